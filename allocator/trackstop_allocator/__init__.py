@@ -1,0 +1,1 @@
+"""Routes users to arms by the latest plan."""

@@ -1,0 +1,48 @@
+"""Where Kafka is and how to talk to it, for the consumer, the commands and the allocator alike."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from trackstop_allocator.errors import InvalidInputError
+
+EXPOSURES_TOPIC = "trackstop.exposures"
+CONVERSIONS_TOPIC = "trackstop.conversions"
+DEAD_LETTERS_TOPIC = "trackstop.dead-letters"
+JOURNAL_TOPIC = "trackstop.journal"
+
+_VARIABLE_PREFIX = "TRACKSTOP_KAFKA_OPTION_"
+
+
+@dataclass(frozen=True, kw_only=True)
+class KafkaSettings:
+    brokers: str
+    options: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """librdkafka settings. They may hold secrets."""
+    exposures_topic: str = EXPOSURES_TOPIC
+    conversions_topic: str = CONVERSIONS_TOPIC
+    dead_letters_topic: str = DEAD_LETTERS_TOPIC
+    journal_topic: str = JOURNAL_TOPIC
+
+    def client_config(self, defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """A librdkafka configuration in which the operator's options win over `defaults`."""
+        return {"bootstrap.servers": self.brokers, **(defaults or {}), **self.options}
+
+
+def read_options(pairs: Iterable[str] = ()) -> dict[str, str]:
+    """librdkafka settings from the environment, then from `key=value` flags.
+
+    TRACKSTOP_KAFKA_OPTION_SASL_PASSWORD sets sasl.password.
+    """
+    options = {
+        name.removeprefix(_VARIABLE_PREFIX).lower().replace("_", "."): value
+        for name, value in os.environ.items()
+        if name.startswith(_VARIABLE_PREFIX)
+    }
+    for pair in pairs:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise InvalidInputError("--kafka-option takes key=value")  # The text may be a secret.
+        options[key.strip()] = value
+    return options

@@ -1,0 +1,1 @@
+"""Adaptive A/B/n testing as a streaming service."""

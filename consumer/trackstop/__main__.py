@@ -1,0 +1,6 @@
+"""`python -m trackstop`"""
+
+from trackstop.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,5 @@
+"""The `allocator` command."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""The `consumer` and `rebuild` commands."""
+
+import typer
+
+commands = typer.Typer()

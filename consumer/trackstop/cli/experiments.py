@@ -1,0 +1,5 @@
+"""Commands that create, show and change experiments."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands that read events and tables."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""The `demo` and `up` commands."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,45 @@
+"""The settings that several commands share, as flags with environment variables behind them."""
+
+from typing import Annotated
+
+import typer
+
+from trackstop_allocator import kafka_settings
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+DEFAULT_REDIS_URL = "redis://127.0.0.1:6379/0"
+DEFAULT_BROKERS = "127.0.0.1:9092"
+DEFAULT_HOST = "127.0.0.1"
+DEFAULT_API_PORT = 8470
+DEFAULT_ALLOCATOR_PORT = 8471
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The experiment's name.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Host = Annotated[str, typer.Option("--host", envvar="TRACKSTOP_HOST", help="The address to listen on.")]
+RedisUrl = Annotated[
+    str,
+    typer.Option(
+        "--redis-url",
+        envvar="TRACKSTOP_REDIS_URL",
+        help="redis://, rediss://, unix:// or redis+sentinel://. A Cluster is detected.",
+    ),
+]
+Brokers = Annotated[
+    str, typer.Option("--kafka-brokers", envvar="TRACKSTOP_KAFKA_BROKERS", help="host:port, with commas.")
+]
+KafkaOptions = Annotated[
+    list[str] | None,
+    typer.Option("--kafka-option", metavar="KEY=VALUE", help="Any librdkafka setting. May be repeated."),
+]
+ExposuresTopic = Annotated[str, typer.Option("--exposures-topic", envvar="TRACKSTOP_EXPOSURES_TOPIC")]
+ConversionsTopic = Annotated[str, typer.Option("--conversions-topic", envvar="TRACKSTOP_CONVERSIONS_TOPIC")]
+DeadLettersTopic = Annotated[str, typer.Option("--dead-letters-topic", envvar="TRACKSTOP_DEAD_LETTERS_TOPIC")]
+JournalTopic = Annotated[str, typer.Option("--journal-topic", envvar="TRACKSTOP_JOURNAL_TOPIC")]
+MappingFile = Annotated[
+    str | None,
+    typer.Option("--mapping", envvar="TRACKSTOP_MAPPING", metavar="FILE", help="How to read each topic."),
+]
+
+
+def kafka(brokers: str, options: list[str] | None, **topics: str) -> KafkaSettings:
+    return KafkaSettings(brokers=brokers, options=kafka_settings.read_options(options or ()), **topics)

@@ -1,0 +1,5 @@
+"""The `plan` and `simulate` commands."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,1 @@
+"""The statistics, as pure functions of arrays: no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""Counts from files, with no servers."""

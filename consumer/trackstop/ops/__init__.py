@@ -1,0 +1,1 @@
+"""Metrics, the operations API and the page."""

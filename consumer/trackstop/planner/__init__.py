@@ -1,0 +1,1 @@
+"""Counts to a report and the next plan, and the lifecycle, as pure functions."""

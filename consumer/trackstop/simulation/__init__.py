@@ -1,0 +1,1 @@
+"""Simulated traffic through the planner's own step."""

@@ -1,0 +1,37 @@
+"""Time. Every instant and duration is a whole number of microseconds; instants count from 1970, UTC."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+Micros = int
+
+MILLISECOND: Micros = 1_000
+SECOND: Micros = 1_000_000
+MINUTE: Micros = 60 * SECOND
+HOUR: Micros = 60 * MINUTE
+DAY: Micros = 24 * HOUR
+
+_UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "ms": MILLISECOND, "m": MINUTE, "s": SECOND}
+_PART = re.compile(r"(\d{1,12}(?:\.\d{1,9})?)\s*(ms|[wdhms])\s*")
+_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def parse_duration(text: str) -> Micros:
+    """Read "90s", "1.5h" or "1h30m". Raises ValueError for anything else."""
+    cleaned = text.strip().lower()
+    if cleaned == "0":
+        return 0
+    if not cleaned or _PART.sub("", cleaned):
+        raise ValueError(f'{text!r} is not a duration such as "30s", "10m", "1h" or "7d"')
+    return round(sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(cleaned)))
+
+
+def from_datetime(moment: datetime) -> Micros:
+    """A time with no zone is UTC."""
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return (aware - _ORIGIN) // timedelta(microseconds=1)
+
+
+def to_iso(moment: Micros) -> str:
+    """ISO 8601 to the second, in UTC."""
+    return (_ORIGIN + timedelta(microseconds=moment)).strftime("%Y-%m-%dT%H:%M:%SZ")
