@@ -1,0 +1,1 @@
+"""Servers, commands and references that the tests and the benchmarks share."""

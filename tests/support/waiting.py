@@ -1,0 +1,28 @@
+import time
+
+
+def wait_for(condition, what="a condition", *, timeout=60, interval=0.05, ignoring=()):
+    """Polls until `condition()` is true, and returns its value. Exceptions in `ignoring` mean "not yet"."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            if last := condition():
+                return last
+        except ignoring as error:
+            last = error
+        if time.monotonic() > deadline:
+            raise AssertionError(f"waited {timeout} s for {what}; last saw {last!r}")
+        time.sleep(interval)
+
+
+def wait_until_equal(read, expected, *, timeout=60, interval=0.1, ignoring=()):
+    """Polls until `read()` equals `expected`. On failure pytest shows the difference."""
+    deadline = time.monotonic() + timeout
+    while time.monotonic() < deadline:
+        try:
+            if read() == expected:
+                return
+        except ignoring:
+            pass
+        time.sleep(interval)
+    assert read() == expected
