@@ -1,16 +1,20 @@
 """Fixtures for every test, and the rule that nothing skips in CI."""
 
+# ruff: noqa: E402 - assertions are rewritten only in modules imported after the request.
+
 import os
 
 import pytest
 
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support.commands import Trackstop  # noqa: E402
-from tests.support.ports import free_port  # noqa: E402
-from tests.support.tools import REPOSITORY  # noqa: E402
-from tests.support.topics import fresh_topics  # noqa: E402
-from trackstop.local import servers  # noqa: E402
+from tests.support.apache_kafka import ApacheKafka
+from tests.support.commands import Trackstop
+from tests.support.ports import free_port
+from tests.support.redis_servers import RedisServer
+from tests.support.tools import REPOSITORY
+from tests.support.topics import fresh_topics
+from trackstop.local import servers
 
 
 def _fail_a_skip_in_ci(report):
@@ -58,3 +62,27 @@ def trackstop(redis_url, kafka):
     """The command line, pointed at `redis_url` and `kafka`."""
     with Trackstop(redis_url=redis_url, kafka=kafka) as commands:
         yield commands
+
+
+@pytest.fixture(params=["valkey", "redis-7.0"])
+def any_redis_url(request):
+    """An empty server of each make."""
+    with RedisServer(valkey=request.param == "valkey") as server:
+        yield server.url
+
+
+@pytest.fixture(scope="session")
+def apache_broker():
+    """It takes seconds to start, so tests share it. One that kills it must start it again."""
+    with ApacheKafka() as broker:
+        yield broker
+
+
+@pytest.fixture
+def apache_kafka(apache_broker):
+    return fresh_topics(apache_broker.address)
+
+
+@pytest.fixture(params=["tansu", "apache"])
+def any_kafka(request):
+    return request.getfixturevalue("kafka" if request.param == "tansu" else "apache_kafka")
