@@ -13,7 +13,7 @@ MAX_CELLS = 5_000
 MAX_EPOCH = 100_000
 MAX_DURATION = 3_650 * DAY
 MAX_RECORD_BYTES = 1_000_000
-MAX_NESTING = 64
+MAX_NESTING = 256
 MAX_VALUE = 1e12
 """The largest absolute value of one conversion."""
 MAX_AHEAD = HOUR

@@ -1,0 +1,124 @@
+"""Turns Kafka records, and the lines of a log, into events."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from trackstop import clock
+from trackstop.events import framing
+from trackstop.events.compiled import DECLINED, Shortcut, compile_layout
+from trackstop.events.framing import ALWAYS_WITHIN_LIMITS
+from trackstop.events.layout import Kind, Layout
+from trackstop.events.mapping import NATIVE, TopicMapping, preset
+from trackstop.events.model import Event, Rejected
+from trackstop.events.reading import read_event
+from trackstop.events.registry import AvroReader
+from trackstop.units import MILLISECOND, Micros
+from trackstop_allocator.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
+
+if TYPE_CHECKING:
+    from confluent_kafka import Message
+
+_whole_json = msgspec.json.Decoder(msgspec.Raw).decode
+
+
+def native_topic(kind: Kind) -> Layout:
+    """A topic of ours alone, whose name says what a record with no `type` is."""
+    return replace(preset(NATIVE), unnamed=kind, shared=False)
+
+
+class JsonReader:
+    """Reads JSON in one layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._shortcut = compile_layout(layout)
+
+    def read(self, data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Event | None:
+        """`time_of(record)` stands in for a missing time. Raises Rejected."""
+        data = framing.unframe(data)
+        if len(data) > ALWAYS_WITHIN_LIMITS:
+            framing.check_limits(data)
+        try:
+            return self._shortcut(data, now, record, time_of)
+        except DECLINED:
+            document = framing.parse_object(data)
+        if self.layout.cloudevents:
+            document = framing.with_plain_data(document)
+        return read_event(self.layout, document, time_of(record), now)
+
+
+class Decoder:
+    """Reads each topic as the mapping says. `kafka` names the two default topics, if they were renamed."""
+
+    def __init__(self, mapping: TopicMapping, kafka: KafkaSettings | None = None) -> None:
+        exposures = kafka.exposures_topic if kafka else EXPOSURES_TOPIC
+        conversions = kafka.conversions_topic if kafka else CONVERSIONS_TOPIC
+        layouts: dict[str | None, Layout] = {None: preset(NATIVE)}
+        if exposures != conversions:
+            layouts |= {exposures: native_topic("exposure"), conversions: native_topic("conversion")}
+        layouts.update(mapping.layouts.items())
+        self._readers = {topic: JsonReader(layout) for topic, layout in layouts.items()}
+        self._shortcuts: dict[str | None, Shortcut] = {
+            topic: compile_layout(layout)
+            for topic, layout in layouts.items()
+            if not layout.avro and not layout.cloudevents
+        }
+        self._avro = AvroReader(mapping.registry) if any(each.avro for each in layouts.values()) else None
+
+    def decode(self, message: "Message", now: Micros) -> Event | None:
+        """None for a record of some other kind on a shared topic.
+
+        Raises Rejected for a record that cannot be used, and UnavailableError while a Schema Registry
+        cannot be asked. Only the first record of each Avro schema blocks, on that registry.
+        """
+        data = message.value() or b""
+        topic = message.topic()
+        shortcut = self._shortcuts.get(topic)
+        if shortcut is not None:
+            if len(data) > ALWAYS_WITHIN_LIMITS:
+                framing.check_limits(data)
+            try:
+                return shortcut(data, now, message, _record_time)
+            except DECLINED:
+                pass
+        reader = self._readers.get(topic)
+        if reader is None:
+            reader = self._readers[topic] = self._readers[None]
+            self._shortcuts[topic] = self._shortcuts[None]
+        if reader.layout.avro or reader.layout.cloudevents:
+            return self._open(reader, message, data, now)
+        return reader.read(data, now, message, _record_time)
+
+    def _open(self, reader: JsonReader, message: "Message", data: bytes, now: Micros) -> Event | None:
+        """Reads a record whose headers matter."""
+        framing.check_size(data)
+        layout = reader.layout
+        try:
+            headers: Any = message.headers()
+        except (ValueError, SystemError):
+            raise Rejected("malformed", "the name of a header is not valid UTF-8") from None
+        attributes = framing.cloudevent_attributes(headers) if layout.cloudevents else {}
+        if "type" in attributes and layout.kind_of(attributes["type"]) is None:
+            return None  # Its data may be in any format, or absent.
+        document = self._avro.read(message.topic(), data, headers) if self._avro and layout.avro else None
+        if document is None:
+            if "type" not in attributes:
+                return reader.read(data, now, message, _record_time)
+            data = framing.unframe(data) or b"{}"
+            try:
+                structured = msgspec.json.encode({**attributes, "data": _whole_json(data)})
+            except DECLINED:
+                document = framing.parse_object(data)
+            else:
+                return reader.read(structured, now, message, _record_time)
+        if "type" in attributes:
+            document = {**attributes, "data": document}
+        return read_event(layout, document, _record_time(message), now)
+
+
+def _record_time(message: "Message") -> Micros:
+    milliseconds = message.timestamp()[1]
+    return milliseconds * MILLISECOND if milliseconds > 0 else clock.now()

@@ -1,0 +1,99 @@
+"""Reads a settings file (TOML, YAML or JSON) however an editor saved it."""
+
+import json
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import structlog
+import yaml
+
+from trackstop.events.encoding import WESTERN, marked_encoding
+from trackstop_allocator.errors import InvalidInputError
+
+_MAX_BYTES = 1_000_000
+_MAX_YAML_VALUES = 100_000
+_YAML_TAGS = "tag:yaml.org,2002:"
+
+
+def load_document(path: str | Path) -> object:
+    """The file's content. YAML scalars stay text, so `no`, `on` and `010` are what they look like."""
+    parse = _PARSERS.get(Path(path).suffix.lower())
+    if parse is None:
+        raise InvalidInputError(f"{path}: the name must end in .toml, .yaml, .yml or .json")
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+    except OSError as error:
+        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > _MAX_BYTES:
+        raise InvalidInputError(f"{path}: a settings file may have at most {_MAX_BYTES:,} bytes")
+    try:
+        return parse(_text(data, path))
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        raise InvalidInputError(f"{path}: {line}{error.problem}") from None
+    except RecursionError:
+        raise InvalidInputError(f"{path}: its values are nested too deeply") from None
+    except (ValueError, yaml.YAMLError) as error:
+        raise InvalidInputError(f"{path}: {' '.join(str(error).split())}") from None
+
+
+def unique_keys(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InvalidInputError(f"the key {key!r} appears twice")
+        table[key] = value
+    return table
+
+
+def _text(data: bytes, path: str | Path) -> str:
+    try:
+        text = data.decode(marked_encoding(data) or "utf-8")
+    except UnicodeDecodeError:
+        if marked_encoding(data):
+            raise
+        structlog.get_logger().warning("not UTF-8, so read as Windows-1252", file=str(path))
+        text = data.decode("utf-8", WESTERN)
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _yaml(text: str) -> object:
+    budget = iter(range(_MAX_YAML_VALUES))  # A few aliases can stand for billions of values.
+
+    def build(node: yaml.Node) -> Any:
+        if next(budget, None) is None:
+            raise ValueError(f"it holds more than {_MAX_YAML_VALUES:,} values")
+        if isinstance(node, yaml.SequenceNode):
+            return [item.value if isinstance(item, yaml.ScalarNode) else build(item) for item in node.value]
+        if isinstance(node, yaml.ScalarNode):
+            return None if node.tag == f"{_YAML_TAGS}null" else node.value
+        inherited: dict[str, Any] = {}
+        table: dict[str, Any] = {}
+        for key, value in node.value:
+            line = key.start_mark.line + 1
+            if key.tag == f"{_YAML_TAGS}merge":
+                for parent in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                    if not isinstance(parent, yaml.MappingNode):
+                        raise ValueError(f"line {line}: << takes a table")
+                    inherited = build(parent) | inherited
+            elif not isinstance(key, yaml.ScalarNode):
+                raise ValueError(f"line {line}: a key must be text")
+            elif key.value in table:
+                raise ValueError(f"line {line}: the key {key.value!r} appears twice")
+            else:
+                table[key.value] = build(value)
+        return inherited | table
+
+    root = yaml.compose(text, Loader=yaml.SafeLoader)
+    return None if root is None else build(root)
+
+
+_PARSERS: dict[str, Callable[[str], object]] = {
+    ".toml": tomllib.loads,
+    ".yaml": _yaml,
+    ".yml": _yaml,
+    ".json": lambda text: json.loads(text, object_pairs_hook=unique_keys),
+}

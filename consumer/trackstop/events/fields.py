@@ -1,0 +1,133 @@
+"""What each field of an event may hold. Every reader raises Rejected with the field's name."""
+
+import re
+import reprlib
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+
+from trackstop import limits
+from trackstop.events.model import Rejected
+from trackstop.units import SECOND, Micros, from_datetime, to_iso
+
+# Unix times in different units cannot be confused: each bound is 1973 in one unit and 5138 in the next.
+SECONDS_BELOW = 10**11
+MILLISECONDS_BELOW = 10**14
+MICROSECONDS_BELOW = 10**17
+_NANOSECONDS_BELOW = 10**20
+_LAST_TIME = from_datetime(datetime(9999, 1, 1))
+
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
+_COMPACT_DATE = re.compile(r"20\d{6}")
+_ISO_TIME = re.compile(
+    r"(\d{4}-?\d\d-?\d\d)(?:[T ](\d\d(?::?\d\d(?::?\d\d(?:[.,]\d+)?)?)?) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?",
+    re.ASCII,
+)
+
+_quoting = reprlib.Repr()
+_quoting.maxstring = _quoting.maxother = 80
+_quoting.maxlevel = 1
+
+
+def quote(value: object) -> str:
+    """A short, printable form of something found in a record."""
+    return f"{value:.30g}" if isinstance(value, Decimal) else _quoting.repr(value)
+
+
+def read_id(field: str, value: object, limit: int = limits.MAX_ID_LENGTH) -> str:
+    """Text as it stands, or a whole number as its decimal text."""
+    if isinstance(value, str):
+        text = value
+    elif (whole := _whole(value)) is not None:
+        text = str(whole)
+    else:
+        raise Rejected("bad_field", f"{field} must be text or a whole number, not {quote(value)}")
+    if len(text) > limit:
+        raise Rejected("too_large", f"{field} is longer than {limit:,} characters")
+    if not text.isascii():
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            raise Rejected("malformed", f"{field} is not valid UTF-8: {quote(text)}") from None
+    return text
+
+
+def read_name(field: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return read_id(field, value, limits.MAX_NAME_LENGTH)
+
+
+def read_epoch(field: str, value: object) -> int:
+    epoch = _whole(_number(value))
+    if epoch is None or not 0 <= epoch <= limits.MAX_EPOCH:
+        problem = f"must be a whole number from 0 to {limits.MAX_EPOCH:,}"
+        raise Rejected("bad_field", f"{field} {problem}, not {quote(value)}")
+    return epoch
+
+
+def read_value(field: str, value: object) -> float:
+    number = _number(value)
+    if number is None or not abs(amount := float(number)) <= limits.MAX_VALUE:
+        problem = f"must be a number within ±{limits.MAX_VALUE:g}"
+        raise Rejected("bad_value", f"{field} {problem}, not {quote(value)}")
+    return amount + 0.0  # -0.0 and 0.0 are one value when conversions are compared.
+
+
+def read_time(field: str, value: object) -> Micros:
+    """ISO 8601, or Unix time in seconds, milliseconds, microseconds or nanoseconds."""
+    moment = None
+    if isinstance(value, datetime):
+        moment = from_datetime(value)
+    elif isinstance(value, str) and (not _NUMBER.fullmatch(value.strip()) or _COMPACT_DATE.fullmatch(value)):
+        moment = _from_iso(value)
+    elif (number := _number(value)) is not None and 0 <= number < _NANOSECONDS_BELOW:
+        moment = from_unix(int(number) if number == int(number) else float(number))
+    if moment is None or not 0 <= moment < _LAST_TIME:
+        raise Rejected("bad_time", f"{field} is not an ISO 8601 or Unix time since 1970: {quote(value)}")
+    return moment
+
+
+def from_unix(number: float) -> Micros:
+    if number < SECONDS_BELOW:
+        return round(number * SECOND)
+    if number < MILLISECONDS_BELOW:
+        return round(number * 1_000)
+    return round(number) if number < MICROSECONDS_BELOW else int(number) // 1_000
+
+
+def refuse_future(ts: Micros, now: Micros) -> None:
+    if ts > now + limits.MAX_AHEAD:
+        when = to_iso(min(ts, _LAST_TIME))
+        raise Rejected("future_time", f"the time {when} is over an hour ahead of the clock")
+
+
+def _from_iso(text: str) -> Micros | None:
+    try:
+        return from_datetime(msgspec.convert(text, datetime))
+    except (ValueError, msgspec.ValidationError):
+        parts = _ISO_TIME.fullmatch(text.strip().upper())
+    if parts is None:
+        return None
+    day, clock, zone = parts.groups("")
+    try:
+        return from_datetime(datetime.fromisoformat(f"{day}T{clock or '00'}{'' if zone.isalpha() else zone}"))
+    except ValueError:
+        return None
+
+
+def _number(value: object) -> Decimal | None:
+    if isinstance(value, str):
+        return Decimal(value.strip()) if _NUMBER.fullmatch(value.strip()) else None
+    if isinstance(value, bool) or not isinstance(value, int | float | Decimal):
+        return None
+    number = Decimal(value)
+    return number if number.is_finite() else None
+
+
+def _whole(value: object) -> int | None:
+    number = None if isinstance(value, str) else _number(value)
+    if number is None or number.adjusted() > limits.MAX_ID_LENGTH or number != number.to_integral_value():
+        return None
+    return int(number)

@@ -1,0 +1,162 @@
+"""The mapping file: a layout for each topic, built on a preset. Every message names the key at fault."""
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any, NoReturn
+
+from trackstop import limits
+from trackstop.events.documents import load_document
+from trackstop.events.fields import quote, read_name
+from trackstop.events.layout import FIELDS, FieldPath, Layout
+from trackstop.events.model import Rejected
+from trackstop_allocator.errors import InvalidInputError
+
+NATIVE = "native"
+_REGISTRY_VARIABLES = {
+    "url": "TRACKSTOP_SCHEMA_REGISTRY_URL",
+    "basic.auth.user.info": "TRACKSTOP_SCHEMA_REGISTRY_AUTH",
+}
+_ALIASES = ("experiments", "metrics", "segments")
+_FLAGS = ("skip_without_arm", "cloudevents", "avro")
+_KEYS = ("preset", "fields", "exposures", "conversions", "defaults", "arms", *_ALIASES, *_FLAGS)
+_TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TopicMapping:
+    layouts: Mapping[str, Layout] = field(default_factory=dict)
+    """By topic. Any other topic is native."""
+    registry: Mapping[str, str] = field(default_factory=dict, repr=False)
+    """Settings of the Schema Registry client. They may hold secrets."""
+
+    @property
+    def topics(self) -> tuple[str, ...]:
+        return tuple(self.layouts)
+
+
+def load_mapping(path: str | Path | None) -> TopicMapping:
+    """Raises InvalidInputError. Without a file, every topic is native."""
+    if path is None:
+        return TopicMapping()
+    document = load_document(path)
+    try:
+        return parse_mapping(document)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}") from None
+
+
+def parse_mapping(document: object) -> TopicMapping:
+    given = _table("", document, ("topics", "schema_registry"))
+    layouts = {}
+    for topic, table in _table("topics", given.get("topics")).items():
+        if not _TOPIC_NAME.fullmatch(topic):
+            _refuse("topics", f"{quote(topic)} cannot be the name of a Kafka topic")
+        layouts[topic] = _layout(f"topics.{topic}", table, preset(NATIVE))
+    if not layouts:
+        _refuse("topics", 'is missing: add a table such as [topics."my.topic"]')
+    registry = {
+        key: str(value) for key, value in _table("schema_registry", given.get("schema_registry")).items()
+    }
+    registry |= {key: os.environ[name] for key, name in _REGISTRY_VARIABLES.items() if os.environ.get(name)}
+    if "url" not in registry and any(layout.avro for layout in layouts.values()):
+        _refuse("schema_registry.url", f"is needed for Avro; or set {_REGISTRY_VARIABLES['url']}")
+    return TopicMapping(layouts=layouts, registry=registry)
+
+
+@cache
+def preset(name: str) -> Layout:
+    presets = tomllib.loads(resources.files(__package__).joinpath("presets.toml").read_text("utf-8"))
+    if name.lower() not in presets:
+        raise InvalidInputError(f"there is no preset {quote(name)}; there are {', '.join(presets)}")
+    blank = Layout(fields=dict.fromkeys(FIELDS, ()), exposures=(), conversions=())
+    return _layout(name, presets[name.lower()], blank)
+
+
+def _layout(key: str, table: object, base: Layout) -> Layout:
+    given = _table(key, table, _KEYS)
+    if "preset" in given:
+        base = preset(_name(f"{key}.preset", given["preset"]))
+    paths = {
+        name: tuple(_path(f"{key}.fields.{name}", path) for path in _names(f"{key}.fields.{name}", value))
+        for name, value in _table(f"{key}.fields", given.get("fields"), FIELDS).items()
+    }
+    defaults = _table(f"{key}.defaults", given.get("defaults"), ("event", "experiment", "metric", "segment"))
+    changes: dict[str, Any] = {
+        "fields": {**base.fields, **paths},
+        "defaults": {name: _name(f"{key}.defaults.{name}", value) for name, value in defaults.items()},
+        "arms": _arm_aliases(f"{key}.arms", given.get("arms")),
+        **{name: _aliases(f"{key}.{name}", given.get(name)) for name in _ALIASES},
+        **{
+            name: _names(f"{key}.{name}", given[name])
+            for name in ("exposures", "conversions")
+            if name in given
+        },
+        **{name: _flag(f"{key}.{name}", given[name]) for name in _FLAGS if name in given},
+    }
+    layout = replace(base, **changes)
+    if "event" in layout.defaults and layout.kind_of(layout.defaults["event"]) is None:
+        _refuse(f"{key}.defaults.event", "must be one of the names in exposures or conversions")
+    return layout
+
+
+def _path(key: str, text: str) -> FieldPath:
+    steps = tuple(step.replace("\\.", ".") for step in re.split(r"(?<!\\)\.", text))
+    if not all(steps) or len(steps) > limits.MAX_NESTING:
+        _refuse(key, f'{quote(text)} is not a path such as "properties.plan"')
+    return steps
+
+
+def _arm_aliases(key: str, table: object) -> dict[tuple[str | None, str], str]:
+    aliases: dict[tuple[str | None, str], str] = {}
+    for name, value in _table(key, table).items():
+        experiment, pairs = (name, value) if isinstance(value, dict) else (None, {name: value})
+        for alias, arm in pairs.items():
+            aliases[experiment, alias] = "" if arm == "" else _name(f"{key}.{name}", arm)
+    return aliases
+
+
+def _aliases(key: str, table: object) -> dict[str, str]:
+    return {alias: _name(f"{key}.{alias}", name) for alias, name in _table(key, table).items()}
+
+
+def _names(key: str, value: object) -> tuple[str, ...]:
+    return tuple(_name(key, item) for item in (value if isinstance(value, list) else [value]))
+
+
+def _name(key: str, value: object) -> str:
+    try:
+        return read_name("it", value) or _refuse(key, "cannot be empty")
+    except Rejected as rejection:
+        _refuse(key, str(rejection))
+
+
+def _flag(key: str, value: object) -> bool:
+    if str(value).lower() not in ("true", "yes", "false", "no"):
+        _refuse(key, f"must be true or false, not {quote(value)}")
+    return str(value).lower() in ("true", "yes")
+
+
+def _table(key: str, value: object, known: Collection[str] | None = None) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, dict):
+        _refuse(key or "the mapping file", "must be a table of keys and values")
+    for name, entry in value.items():
+        if known is not None and name not in known:
+            close = difflib.get_close_matches(name.lower(), known, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+            if known is _KEYS and isinstance(entry, dict) and not close:
+                hint += "; a topic's name needs quotes if it has dots"
+            _refuse(f"{key}.{name}".lstrip("."), f"unknown key; {hint}")
+    return value
+
+
+def _refuse(key: str, problem: str) -> NoReturn:
+    raise InvalidInputError(f"{key}: {problem}") from None
