@@ -1,0 +1,51 @@
+# Each target installs what it needs into .venv. Only Python 3.11 or later is required.
+
+PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
+	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+# More workers than a small machine has cores, because most tests wait on a server.
+WORKERS ?= 4
+TESTS ?=
+
+.PHONY: help demo test lint bench constraints
+
+help:
+	@echo "make demo         the whole system on embedded servers, to a decision"
+	@echo "make test         every test; TESTS=tests/store picks some"
+	@echo "make lint         ruff, mypy and the import rules"
+	@echo "make bench        every benchmark"
+	@echo "make constraints  pin today's versions in constraints.txt"
+
+demo: .venv/has-local
+	@$(BIN)/trackstop demo
+
+test: .venv/has-dev
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(TESTS)
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-dev
+	$(BIN)/python -m benchmarks
+
+constraints:
+	$(PYTHON) -m venv --clear .cache/pins
+	.cache/pins/bin/python -m pip install --quiet --editable ".[local,plot,dev]"
+	.cache/pins/bin/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
+
+$(BIN)/pip:
+	$(if $(PYTHON),,$(error Python 3.11 or later was not found: name it with make PYTHON=/path/to/python))
+	$(PYTHON) -m venv .venv
+
+.venv/has-local: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable ".[local]"
+	@touch $@
+
+.venv/has-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable ".[local,plot,dev]"
+	@touch $@ .venv/has-local
