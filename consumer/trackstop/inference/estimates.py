@@ -1,0 +1,62 @@
+"""From counts pooled over epochs, each [A, J], to the means and the family that the GLR takes."""
+
+import numpy as np
+
+from trackstop.counts import Floats
+from trackstop.experiment import FamilyName, Metric
+from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
+
+
+def cell_means(users: Floats, total: Floats) -> Floats:
+    """0 where a cell is empty."""
+    return total / np.where(users > 0, users, 1.0)
+
+
+def smoothed_means(name: FamilyName, users: Floats, total: Floats) -> Floats:
+    """Means to allocate by, never to decide by.
+
+    Taken at its word, a cell with no conversion yet has no variance and deserves no users. So each cell
+    gets imagined users at the overall mean: one, or as many as bring half of the rarer outcome.
+    """
+    if name == "gaussian":
+        overall, imagined = total.sum() / max(users.sum(), 1.0), 1.0
+    else:
+        overall = (total.sum() + 0.5) / (users.sum() + 1)
+        imagined = max(1.0, 0.5 / (min(overall, 1 - overall) if name == "bernoulli" else overall))
+    smoothed: Floats = (total + imagined * overall) / (users + imagined)
+    return smoothed
+
+
+def sample_variances(users: Floats, total: Floats, squares: Floats) -> Floats:
+    """Each cell's own. One that shows no spread takes that of all users, and failing that infinity."""
+    own = _variance(users, total, squares)
+    if own.all():
+        return own
+    overall = _variance(users.sum(), total.sum(), squares.sum())
+    return np.where(own > 0, own, overall or np.inf)
+
+
+def mixture_variances(variances: Floats, spread: Floats | float) -> Floats:
+    """[A, 1], σ² + M²: the paper's sub-Gaussian bound on a mixture of segments with means within ±M."""
+    bound: Floats = (variances.max(1) + spread * spread)[:, None]
+    return bound
+
+
+def family_of(metric: Metric, users: Floats, total: Floats, squares: Floats) -> Family:
+    if metric.family != "gaussian":
+        return Bernoulli() if metric.family == "bernoulli" else Poisson()
+    if metric.variances is None:
+        return Gaussian(sample_variances(users, total, squares))
+    known = np.array(metric.variances)
+    if metric.spread is not None and users.shape[1] == 1:
+        return Gaussian(mixture_variances(known, metric.spread))
+    if known.shape == users.shape:
+        return Gaussian(known)
+    # Oblivious, and nobody said how far apart the segments are: the data must.
+    return Gaussian(np.maximum(mixture_variances(known, 0.0), sample_variances(users, total, squares)))
+
+
+def _variance(users: Floats, total: Floats, squares: Floats) -> Floats:
+    scatter = squares - total * cell_means(users, total)
+    # Equal outcomes leave a scatter of rounding error, which would pass for a tiny variance.
+    return np.where((users > 1) & (scatter > 1e-12 * squares), scatter / np.maximum(users - 1, 1e-9), 0.0)

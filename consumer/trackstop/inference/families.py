@@ -1,0 +1,150 @@
+"""The exponential families, behind the little that the GLR and the oracle need of one.
+
+Both rest on one problem: the cheapest move of some cells' means that closes a gap,
+
+    minimise Σ weight·d(μ, μ + shift)  subject to  Σ pull·shift = gap.
+
+Its dual has one variable, the price θ of the constraint, and given θ each shift is in closed form.
+Cells run along the first axis, and any further axes hold independent problems.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from trackstop.counts import Floats
+
+_MAX_STEPS = 100
+_TINY = 1e-100
+
+
+class Move(NamedTuple):
+    shifts: Floats
+    """[cells, ...]"""
+    price: Floats
+    """[...]"""
+    response: Floats
+    """[cells, ...], the derivative of pull·shift in ln θ."""
+
+
+class Family(Protocol):
+    lowest: ClassVar[float]
+    highest: ClassVar[float]
+    """The range of a mean."""
+
+    def variance(self, means: Floats) -> Floats: ...
+
+    def divergence(self, means: Floats, shifts: Floats) -> Floats:
+        """d(μ, μ + shift). Taking the shift keeps the precision that μ + shift would round away."""
+
+    def move(self, weights: Floats, means: Floats, pulls: Floats, gap: Floats, tolerance: float) -> Move:
+        """Close all but `tolerance` of the gap. Weights and gaps are above 0, and no pull is 0."""
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    variances: Floats
+    """One for each cell. Infinity stands for a variance that nothing is known of."""
+
+    lowest: ClassVar[float] = -np.inf
+    highest: ClassVar[float] = np.inf
+
+    def variance(self, means: Floats) -> Floats:
+        return self.variances
+
+    def divergence(self, means: Floats, shifts: Floats) -> Floats:
+        return shifts * shifts / (2 * self.variances)
+
+    def move(self, weights: Floats, means: Floats, pulls: Floats, gap: Floats, tolerance: float) -> Move:
+        give = pulls * self.variances / weights
+        price = gap / (pulls * give).sum(0)
+        shifts = price * give
+        return Move(shifts, price, pulls * shifts)
+
+
+@dataclass(frozen=True)
+class Poisson:
+    lowest: ClassVar[float] = 0.0
+    highest: ClassVar[float] = np.inf
+
+    def variance(self, means: Floats) -> Floats:
+        return means
+
+    def divergence(self, means: Floats, shifts: Floats) -> Floats:
+        return _excess(means, shifts)
+
+    def move(self, weights: Floats, means: Floats, pulls: Floats, gap: Floats, tolerance: float) -> Move:
+        # shift = μ·θ·pull / (weight − θ·pull) has a pole at the least weight / pull. In x = θ / (pole − θ)
+        # the closed gap is concave, so Newton's method rises to the root from 0 and needs no safeguard.
+        # A mean of 0 moves only at the pole itself, which a negligible mean in its place reproduces.
+        ease = pulls / weights
+        pole = 1 / ease.max(0)
+        ratio = ease / ease.max(0)
+        rest = 1 - ratio
+        slopes = np.maximum(pulls * means * ratio, 1e-40 * gap * (ratio == 1))
+        x = gap / slopes.sum(0)
+        for _ in range(_MAX_STEPS):
+            damping = 1 / (1 + x * rest)
+            rates = slopes * damping
+            left = gap - x * rates.sum(0)
+            unfinished = left > tolerance * gap
+            if not unfinished.any():
+                break
+            x = x + unfinished * left / (rates * damping).sum(0)
+        closed = x * rates
+        return Move(closed / pulls, pole * x / (1 + x), closed * damping * (1 + x))
+
+
+@dataclass(frozen=True)
+class Bernoulli:
+    lowest: ClassVar[float] = 0.0
+    highest: ClassVar[float] = 1.0
+
+    def variance(self, means: Floats) -> Floats:
+        return means * (1 - means)
+
+    def divergence(self, means: Floats, shifts: Floats) -> Floats:
+        return _excess(means, shifts) + _excess(1 - means, -shifts)
+
+    def move(self, weights: Floats, means: Floats, pulls: Floats, gap: Floats, tolerance: float) -> Move:
+        # A cell's distance s solves s² + (u − skew)·s = μ(1 − μ), with u = weight / (θ·|pull|).
+        sizes, signs = np.abs(pulls), np.sign(pulls)
+        inertia = weights / sizes
+        skew = signs * (0.5 - means)
+        variances = means * (1 - means)
+        give = sizes / inertia
+        # No variance is above 1/4; and a cell ends within u of its bound, with half of all pulls to spare.
+        low = 3.9 * gap / give.sum(0)
+        high = 2.1 * weights.sum(0) / sizes.sum(0)
+        price = np.minimum(gap / ((give * variances).sum(0) + _TINY), high)
+        inertia = inertia / 2
+        last_step = high
+        for _ in range(_MAX_STEPS):
+            half_u = inertia / price
+            middle = half_u - skew
+            root = np.sqrt(middle * middle + variances) + _TINY
+            far = root + np.abs(middle)
+            distances = np.where(middle > 0, variances / far, far)
+            closed = sizes * distances
+            response = closed * half_u / root
+            left = gap - closed.sum(0)
+            unfinished = (np.abs(left) > tolerance * gap) & (last_step > 2e-16 * price)
+            if not unfinished.any():
+                break
+            short = left > 0
+            low, high = np.where(short, price, low), np.where(short, high, price)
+            step = price * left / (response.sum(0) + _TINY)
+            # Means near 0 or 1 put kinks in the curve, round which Newton's method alone would cycle.
+            newton = price + step
+            sound = (newton >= low) & (newton <= high) & (np.abs(step) < last_step)
+            step = np.where(sound, step, np.sqrt(low * high) - price) * unfinished
+            price, last_step = price + step, np.abs(step)
+        return Move(signs * distances, price, response)
+
+
+def _excess(means: Floats, shifts: Floats) -> Floats:
+    """shift − μ·ln(1 + shift/μ): the Poisson divergence, and either half of the Bernoulli one."""
+    ratio = np.maximum(shifts / (means + _TINY), -1 + 1e-16)
+    series = shifts * ratio * (0.5 - ratio / 3)
+    return np.where(np.abs(ratio) < 1e-5, series, shifts - means * np.log1p(ratio))

@@ -1,0 +1,196 @@
+"""Newton's method for max over weights of min over arms of the cost of a tie.
+
+The unknowns x are [rows, columns], and each column keeps its sum: one column of all cells in the active
+mode, one for each segment in the proportional mode, one of the arms in the agnostic mode. The Hessian is a
+diagonal plus one term for each arm, so a step solves 2K + 1 equations however many segments there are.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from trackstop.counts import Floats
+from trackstop.experiment import Mode
+from trackstop.inference.glr import Alternative, Comparisons, pair
+
+_INNER_TOLERANCE = 1e-11
+
+
+class Point(NamedTuple):
+    weights: Floats
+    """[A, J]"""
+    value: float
+    """The least cost of a tie at these weights."""
+    bound: float
+    """No weights have a greater value."""
+
+
+@dataclass(frozen=True)
+class Game:
+    comparisons: Comparisons
+    shares: Floats
+    mode: Mode
+
+    def unknowns(self, cells: Floats) -> Floats:
+        """Sum [..., A, J] into [..., rows, columns]."""
+        if self.mode == "active":
+            return cells.reshape(*cells.shape[:-2], -1, 1)
+        return cells if self.mode == "proportional" else cells.sum(-1)[..., None]
+
+    def budgets(self) -> Floats:
+        return self.shares if self.mode == "proportional" else np.ones(1)
+
+    def weights(self, x: Floats) -> Floats:
+        return x.reshape(-1, len(self.shares)) if self.mode in ("active", "proportional") else x * self.shares
+
+    def feasible(self, x: Floats) -> Floats:
+        x = np.maximum(x / x.sum(0), 1e-60)
+        return x * self.budgets()
+
+    def respond(self, x: Floats) -> Alternative:
+        return self.comparisons.closest(pair(self.weights(x)), _INNER_TOLERANCE)
+
+    def spread(self, paired: Floats) -> Floats:
+        """From [2J, K] to [K, rows, columns], with zeros for the arms outside each comparison."""
+        segments, arms = len(self.shares), np.arange(paired.shape[1])
+        cells = np.zeros((len(arms), len(arms) + 1, segments))
+        cells[:, 0] = paired[:segments].T
+        cells[arms, arms + 1] = paired[segments:].T
+        return self.unknowns(cells)
+
+    def gains(self, x: Floats, divergences: Floats) -> Floats:
+        """[K, rows, columns], the gradient of each arm's cost in ln x."""
+        return self.spread(pair(self.weights(x)) * divergences)
+
+    def bound(self, x: Floats, gains: Floats, mix: Floats) -> float:
+        """Weak duality: the best reply to any `mix` [K] of alternatives bounds the value from above."""
+        mixed = (mix @ gains.reshape(len(mix), -1)).reshape(x.shape) / x
+        return float(mixed.max(0) @ self.budgets() / mix.sum())
+
+
+def polish(game: Game, x: Floats, *, within: float) -> Iterator[Point]:
+    """Undamped steps towards equal costs: quadratic near the optimum, and soon given up elsewhere.
+
+    It gives up at once if the starting point's bound is over `within` times its value.
+    """
+    mix = None
+    for _ in range(12):
+        reply = game.respond(x)
+        gains = game.gains(x, reply.divergences)
+        if mix is None:
+            mix = _balancing_mix(game, x, gains)
+        point = Point(game.weights(x), float(reply.cost.min()), game.bound(x, gains, mix))
+        yield point
+        if not point.bound < within * point.value:
+            return
+        step, target = _newton(game, x, reply, gains, mix, 0.0)
+        mix = np.maximum(target, mix / 10)
+        # Costs are close to linear in 1/x where x is scarce, so a fall is taken in that variable.
+        x = game.feasible(x * np.where(step > 0, 1 + step, 1 / (1 + np.abs(step))))
+
+
+def follow_path(game: Game, x: Floats) -> Iterator[Point]:
+    """A logarithmic barrier method: slower, but sure where some cells deserve no users at all.
+
+    Means at the edge of their range put corners in the cost, so they too are eased in as the barrier falls.
+    """
+    x = game.feasible(game.feasible(x) + game.budgets() / len(x))
+    terms = x.size + len(game.comparisons.gaps)
+    for level in 0.2 ** np.arange(1, 16):
+        eased = replace(game, comparisons=_ease(game.comparisons, level))
+        reply = eased.respond(x)
+        barrier = level * float(reply.cost.min()) / terms
+        height, mix = _barrier_value(x, reply.cost, barrier)
+        for _ in range(40):
+            gains = eased.gains(x, reply.divergences)
+            step, target = _newton(eased, x, reply, gains, mix, barrier)
+            rise = float(mix @ gains.reshape(len(mix), -1) @ step.ravel() + barrier * step.sum())
+            if not rise > 1e-4 * barrier:
+                break
+            size = min(1.0, 0.9 / max(-float(step.min()), 1e-9))
+            for _ in range(25):
+                trial = game.feasible(x * (1 + size * step))
+                trial_reply = eased.respond(trial)
+                trial_height, trial_mix = _barrier_value(trial, trial_reply.cost, barrier)
+                if trial_height >= height + 0.05 * size * rise:
+                    break
+                size *= 0.4
+            else:
+                break
+            x, reply, height, mix = trial, trial_reply, trial_height, trial_mix
+        # The eased problem's alternatives are ties in the true one too, so they bound its value.
+        true = game.comparisons
+        shifts = reply.shifts + (eased.comparisons.means - true.means)
+        gains = game.gains(x, true.family.divergence(true.means, shifts))
+        bound = min(game.bound(x, gains, mix), game.bound(x, gains, np.maximum(target, mix / 10)))
+        yield Point(game.weights(x), float(game.respond(x).cost.min()), bound)
+
+
+def _balancing_mix(game: Game, x: Floats, gains: Floats) -> Floats:
+    """[K], the mix of alternatives under which a further user is worth the same in every arm."""
+    arms = np.arange(len(gains))
+    if game.mode != "proportional":
+        own = gains.reshape(len(arms), len(arms) + 1, -1)[arms, arms + 1].sum(1)
+        mix: Floats = x.reshape(len(arms) + 1, -1)[1:].sum(1) / own
+        return mix / mix.sum()
+    own, by_segment = gains[arms, arms + 1].sum(1), gains.sum(1) / game.shares
+    mix = x[1:].sum(1) / own
+    for _ in range(2):
+        mix = x[1:] @ (mix @ by_segment) / own
+        mix /= mix.sum()
+    return mix
+
+
+def _newton(
+    game: Game, x: Floats, reply: Alternative, gains: Floats, mix: Floats, barrier: float
+) -> tuple[Floats, Floats]:
+    """The relative step in x, and the mix of alternatives after it."""
+    count = len(mix)
+    stiffness = game.spread(reply.stiffness)
+    curvature = (mix @ stiffness.reshape(count, -1)).reshape(x.shape) + barrier + 1e-12 * reply.cost.min() * x
+    # Taking out each column's weighted mean keeps the step on the constraints.
+    lean = x / curvature
+    lean /= (x * lean).sum(0)
+    rows = np.concatenate((gains, stiffness, np.full((1, *x.shape), barrier)))
+    rows = (rows - (rows * lean).sum(1)[:, None] * x).reshape(len(rows), -1)
+    steps = rows / curvature.ravel()
+    system = rows @ steps.T
+    wanted = -system[-1]
+    wanted[:count] += 2 * barrier / mix - (reply.cost - reply.cost.min())
+    wanted[-1] = 1
+    system[-1] = system[:, -1] = 0
+    system[-1, :count] = system[:count, -1] = 1
+    diagonal = np.concatenate((barrier / mix**2, -reply.stiffness.sum(0) / mix, (0,)))
+    system.flat[:: len(system) + 1] += diagonal
+    scale = np.concatenate((mix, mix, (reply.cost.min(),)))
+    try:
+        solution = scale * np.linalg.solve(system * scale * scale[:, None], wanted * scale)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(x), mix
+    solution[-1] = 1
+    return (solution @ steps).reshape(x.shape), solution[:count]
+
+
+def _barrier_value(x: Floats, costs: Floats, barrier: float) -> tuple[float, Floats]:
+    """max over z of z + barrier·(Σ ln(cost − z) + Σ ln x), and the mix of alternatives at that z."""
+    excess = (costs - costs.min()) / barrier
+    slack = 1.0
+    for _ in range(50):
+        mix = 1 / (excess + slack)
+        total = mix.sum()
+        if total < 1 + 1e-12:
+            break
+        slack += (total - 1) * total / (mix @ mix)
+    return float(costs.min() + barrier * (np.log(x).sum() - np.log(mix).sum() - slack)), mix
+
+
+def _ease(comparisons: Comparisons, level: float) -> Comparisons:
+    """Start each mean that sits at the edge of its range a little way towards the tie."""
+    family, means, pulls = comparisons.family, comparisons.means, comparisons.pulls
+    behind = np.where(pulls > 0, means - family.lowest, family.highest - means)
+    reach = np.minimum(comparisons.gaps / np.abs(len(pulls) * pulls), family.highest - family.lowest)
+    shifts = np.sign(pulls) * np.maximum(level * reach - behind, 0)
+    shifts = (means + shifts) - means
+    return Comparisons(family, means + shifts, pulls, comparisons.gaps - (pulls * shifts).sum(0))
