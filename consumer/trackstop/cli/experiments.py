@@ -1,5 +1,172 @@
 """Commands that create, show and change experiments."""
 
+import getpass
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
 import typer
 
+from trackstop.cli.options import DEFAULT_REDIS_URL, AsJson, Name, RedisUrl
+from trackstop_allocator.errors import InvalidInputError
+
+if TYPE_CHECKING:
+    from trackstop.service.desk import Desk
+
 commands = typer.Typer()
+
+
+def _valid_text(text: str | None) -> str | None:
+    """Bytes that the locale cannot decode reach Python as lone surrogates, which JSON cannot hold."""
+    return text and text.encode(errors="replace").decode()
+
+
+Reason = Annotated[str, typer.Option("--reason", callback=_valid_text, help="Why, for the audit trail.")]
+By = Annotated[
+    str | None,
+    typer.Option(
+        "--by",
+        envvar="TRACKSTOP_ACTOR",
+        callback=_valid_text,
+        help="Who, for the audit trail. [default: user@host]",
+    ),
+]
+
+
+@commands.command()
+def apply(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The experiment: TOML, YAML or JSON.")],
+    by: By = None,
+    redis_url: RedisUrl = DEFAULT_REDIS_URL,
+) -> None:
+    """Create or update an experiment, and start it."""
+    from trackstop.experiment_file import load_experiment
+
+    experiment = load_experiment(file)
+    ledger = _desk(redis_url).apply(experiment, by=_actor(by))
+    _say(f"{experiment.name} is {ledger.state}.")
+
+
+@commands.command("list")
+def list_experiments(as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
+    """List the experiments, from current counts."""
+    from contextlib import suppress
+
+    from trackstop.cli import display
+    from trackstop_allocator.errors import UnknownExperimentError
+
+    desk = _desk(redis_url)
+    reports = []
+    for name in sorted(desk.names()):
+        with suppress(UnknownExperimentError):  # Deleted since the names were read.
+            reports.append(desk.report(name))
+    if as_json:
+        display.print_json({"experiments": reports})
+    else:
+        display.show(display.list_view(reports))
+
+
+@commands.command()
+def status(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
+    """Show an experiment's report, from current counts."""
+    from trackstop.cli import display
+
+    desk = _desk(redis_url)
+    display.print_report(desk.report(name), as_json=as_json, ledger=None if as_json else desk.ledger(name))
+
+
+@commands.command()
+def pause(name: Name, reason: Reason = "", by: By = None, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
+    """Take nobody into an experiment until it is resumed."""
+    ledger = _desk(redis_url).pause(name, by=_actor(by), reason=reason)
+    _say(f"{name} is {ledger.state}.")
+
+
+@commands.command()
+def resume(name: Name, reason: Reason = "", by: By = None, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
+    """Go on with a paused experiment."""
+    ledger = _desk(redis_url).resume(name, by=_actor(by), reason=reason)
+    _say(f"{name} is {ledger.state}.")
+
+
+@commands.command()
+def stop(
+    name: Name,
+    serve: Annotated[
+        str | None, typer.Option(metavar="ARM", help="The arm that everyone gets. [default: the control]")
+    ] = None,
+    reason: Reason = "",
+    by: By = None,
+    redis_url: RedisUrl = DEFAULT_REDIS_URL,
+) -> None:
+    """End an experiment, freeze its report and give everyone one arm."""
+    from trackstop.ops.figures import risk
+
+    ledger = _desk(redis_url).stop(name, serve=serve, by=_actor(by), reason=reason)
+    reached = f" at δ̂ = {risk(ledger.final_report.delta_hat)}" if ledger.final_report else ""
+    _say(f"{name} is stopped{reached}. Everyone gets {ledger.serve}.")
+
+
+@commands.command()
+def disable(
+    name: Name,
+    arm: Annotated[str, typer.Argument(metavar="ARM", help="The arm to switch off.")],
+    reason: Reason = "",
+    by: By = None,
+    redis_url: RedisUrl = DEFAULT_REDIS_URL,
+) -> None:
+    """Switch one arm off for good. Its users get the control, and the other arms go on."""
+    _desk(redis_url).disable(name, arm, by=_actor(by), reason=reason)
+    _say(f"{arm} is switched off in {name}. Its users get the control.")
+
+
+@commands.command()
+def delete(
+    name: Name,
+    yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
+    redis_url: RedisUrl = DEFAULT_REDIS_URL,
+) -> None:
+    """Remove an experiment with its counts, assignments and audit trail."""
+    if not yes:
+        if not sys.stdin.isatty():
+            raise InvalidInputError(f"deleting {name!r} cannot be undone: add --yes to do it")
+        typer.confirm(f"Delete {name!r} and all its data?", abort=True, err=True)
+    _desk(redis_url).delete(name)
+    _say(f"{name} is deleted.")
+
+
+@commands.command()
+def audit(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
+    """Show who changed an experiment, when and why."""
+    from trackstop.cli import display
+    from trackstop.ops.audit import audit_trail
+
+    ledger = _desk(redis_url).ledger(name)
+    if as_json:
+        display.print_json(audit_trail(ledger))
+    else:
+        display.show(display.audit_view(ledger.changes))
+
+
+def _desk(redis_url: str) -> "Desk":
+    from trackstop.service.desk import Desk
+
+    return Desk(redis_url)
+
+
+def _say(sentence: str) -> None:
+    from trackstop.cli import display
+
+    display.say(sentence)
+
+
+def _actor(given: str | None) -> str:
+    if given:
+        return given
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # A container's user often has no name.
+        user = f"uid {os.getuid()}"
+    return f"{user}@{socket.gethostname()}"

@@ -1,0 +1,177 @@
+"""Reports for a terminal, and as JSON. Names are only ever put in `Text`, which rich never reads as markup."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+import msgspec
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Column, Table
+from rich.text import Text
+
+from trackstop.ops import figures
+from trackstop.ops.summary import split_in_force, what_is_known, what_to_do
+from trackstop.planner.ledger import Change, Ledger
+from trackstop.planner.report import ArmReport, Report
+from trackstop.units import to_iso
+
+_TONES = {"good": "green", "bad": "red", "neutral": ""}
+_UNWRAPPED = 10_000
+_MOST_CELLS = 60
+
+
+def print_json(value: object) -> None:
+    """One line of UTF-8, whatever the locale."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(msgspec.json.encode(value) + b"\n")
+    sys.stdout.buffer.flush()
+
+
+def show(view: RenderableType) -> None:
+    """Print to standard output. Nothing is wrapped for a pipe, so that grep finds whole lines."""
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else _UNWRAPPED)
+    with console.capture() as captured:
+        console.print(view)
+    text = "".join(f"{line.rstrip()}\n" for line in captured.get().splitlines())
+    sys.stdout.write(text.encode(console.encoding, "backslashreplace").decode(console.encoding))
+
+
+def say(sentence: str) -> None:
+    show(_text(sentence))
+
+
+def print_report(report: Report, *, as_json: bool, ledger: Ledger | None = None) -> None:
+    if as_json:
+        print_json(report)
+    else:
+        show(report_view(report, ledger))
+
+
+def report_view(report: Report, ledger: Ledger | None = None, *, cells: bool = True) -> RenderableType:
+    """`ledger` marks a live experiment: it adds the traffic split and the command to run next."""
+    advice = what_to_do(report)
+    parts: list[RenderableType] = [
+        Text.assemble(
+            _text(report.experiment, "bold"),
+            f"  {report.state}  {figures.count(report.users)} users",
+            f" ({figures.count(report.mature_users)} mature)",
+            f"  δ̂ = {figures.risk(report.delta_hat)} (target {report.delta:g})",
+        ),
+        "",
+        _arms(report),
+    ]
+    if ledger and (split := _split(ledger)):
+        parts += ["", split]
+    if cells and len(report.arms) < len(report.cells) <= _MOST_CELLS:
+        parts += ["", _cells(report)]
+    parts.append("")
+    parts += [_text(f"Warning ({item.kind}): {item.message}", "yellow") for item in report.warnings]
+    parts += [_text(what_is_known(report)), _text(advice.text, _TONES[advice.tone])]
+    if ledger and advice.command:
+        parts.append(_text(f"  {advice.command}", "bold"))
+    return Group(*parts)
+
+
+def list_view(reports: Sequence[Report]) -> RenderableType:
+    if not reports:
+        return Text("There are no experiments. Start one with `trackstop apply FILE`.")
+    return _table(
+        ("experiment", "state", ">users", ">δ̂", ">target", "best", "warnings"),
+        (
+            (
+                report.experiment,
+                report.state,
+                figures.count(report.users),
+                figures.risk(report.delta_hat),
+                f"{report.delta:g}",
+                report.best or figures.MISSING,
+                ", ".join(sorted({warning.kind for warning in report.warnings})),
+            )
+            for report in reports
+        ),
+    )
+
+
+def audit_view(changes: Sequence[Change]) -> RenderableType:
+    rows = ((to_iso(change.at), change.action, change.by, change.reason) for change in changes)
+    return _table(("when", "what", "who", "why"), rows)
+
+
+def _arms(report: Report) -> Table:
+    return _table(
+        ("arm", ">users", ">mean", ">lift", ">interval", ">δ̂", "verdict"),
+        (
+            (
+                name,
+                figures.count(arm.users),
+                figures.number(arm.mean),
+                _two_lines(
+                    figures.number(arm.lift, signed=True), figures.percent(arm.relative_lift, signed=True)
+                ),
+                _two_lines(figures.interval(arm.interval), figures.relative_interval(arm.relative_interval)),
+                figures.risk(arm.delta_hat),
+                _verdict(arm),
+            )
+            for name, arm in report.arms.items()
+        ),
+    )
+
+
+def _two_lines(absolute: str, relative: str) -> Text:
+    if relative == figures.MISSING:
+        return Text(absolute)
+    return Text.assemble(absolute, "\n", (relative, "dim"))
+
+
+def _verdict(arm: ArmReport) -> Text:
+    return Text(figures.verdict(arm), "red" if arm.harmful else "green" if arm.verdict == "better" else "")
+
+
+def _split(ledger: Ledger) -> Table | None:
+    probabilities = split_in_force(ledger)
+    experiment = ledger.experiment
+    if not probabilities or len(experiment.arms) * len(experiment.segment_names) > _MOST_CELLS:
+        return None
+    return _table(
+        ("new users", *(f">{arm}" for arm in experiment.arms)),
+        (
+            (segment, *(figures.percent(row[index]) for row in probabilities))
+            for index, segment in enumerate(experiment.segment_names)
+        ),
+    )
+
+
+def _cells(report: Report) -> Table:
+    return _table(
+        ("segment", "arm", ">users", ">mature", ">mean"),
+        (
+            (
+                cell.segment,
+                cell.arm,
+                figures.count(cell.users),
+                figures.count(cell.mature_users),
+                figures.number(cell.mature_total / cell.mature_users if cell.mature_users else None),
+            )
+            for cell in sorted(report.cells, key=lambda cell: cell.segment)
+        ),
+    )
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Table:
+    """A header that starts with ">" is of a column set to the right."""
+    columns = [
+        Column(
+            _text(header.removeprefix(">")),
+            justify="right" if header.startswith(">") else "left",
+            overflow="fold",
+        )
+        for header in headers
+    ]
+    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for row in rows:
+        table.add_row(*(_text(cell) if isinstance(cell, str) else cell for cell in row))
+    return table
+
+
+def _text(text: str, style: str = "") -> Text:
+    return Text(figures.printable(text), style)

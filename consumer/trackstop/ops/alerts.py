@@ -1,0 +1,171 @@
+"""Turns Alertmanager's and Grafana's notifications into changes.
+
+Notifications come late, twice and out of order, so an alert is only a trigger: it is checked against the
+experiment as it stands now. Whatever a retry would not mend is answered as an outcome, not as an error.
+"""
+
+from datetime import datetime
+from typing import Literal
+
+import msgspec
+import structlog
+from msgspec import Struct
+
+from trackstop.limits import MAX_NAME_LENGTH
+from trackstop.ops.audit import MAX_REASON_LENGTH
+from trackstop.ops.figures import risk
+from trackstop.ops.summary import has_sample_ratio_warning
+from trackstop.planner.ledger import Ledger
+from trackstop.service.desk import Desk
+from trackstop.units import SECOND, Micros, from_datetime
+from trackstop_allocator.errors import InvalidInputError, RefusedError, UnknownExperimentError
+
+ACTION_LABEL = "trackstop_action"
+START_LABEL = "experiment_start"
+
+_ACTIONS = ("stop", "pause", "disable", "ship", "none")
+"""In the order in which one notification's alerts are obeyed: a guardrail wins over a ship."""
+_GRAFANA_FAILURES = ("DatasourceError", "DatasourceNoData")
+"""Grafana fires these, with a rule's own labels, when it could not evaluate the rule."""
+
+_log = structlog.get_logger()
+
+
+class Alert(Struct, frozen=True, rename="camel"):
+    labels: dict[str, str]
+    status: str | None = None
+    annotations: dict[str, str] | None = None
+    starts_at: datetime | None = None
+
+    @property
+    def name(self) -> str:
+        return self.labels.get("alertname", "")[:MAX_NAME_LENGTH]
+
+    @property
+    def action(self) -> str:
+        """Without the label, the safe thing to do to what the alert names."""
+        return self.labels.get(ACTION_LABEL) or ("disable" if self.labels.get("arm") else "stop")
+
+    def began_before(self, moment: Micros) -> bool:
+        began = from_datetime(self.starts_at) if self.starts_at else 0
+        if began <= 0:  # Go writes a time that was never set as the year 1.
+            return False
+        return began < (moment - moment % SECOND if began % SECOND == 0 else moment)
+
+
+class Notification(Struct, frozen=True):
+    alerts: list[Alert]
+    status: str | None = None
+
+
+class Outcome(Struct, frozen=True):
+    alert: str
+    experiment: str | None
+    outcome: Literal["applied", "ignored"]
+    message: str
+
+
+def start_label(ledger: Ledger) -> str:
+    """Tells apart the experiments that have had one name."""
+    return str(ledger.started_at)
+
+
+def read_notification(body: bytes) -> Notification:
+    try:
+        return msgspec.json.decode(body, type=Notification)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InvalidInputError(f"this is not an Alertmanager or Grafana notification: {error}") from None
+
+
+def obey(desk: Desk, notification: Notification, *, sender: str) -> list[Outcome]:
+    """Raises UnavailableError when Redis is away, so that the sender tries again."""
+    outcomes = []
+    for alert in sorted(notification.alerts, key=_precedence):
+        name = alert.labels.get("experiment")
+        try:
+            if (alert.status or notification.status) != "firing":
+                raise RefusedError("the alert is not firing")
+            outcome = Outcome(alert.name, name, "applied", _act(desk, alert, sender))
+        except (RefusedError, InvalidInputError, UnknownExperimentError) as refusal:
+            outcome = Outcome(alert.name, name, "ignored", str(refusal))
+        _log.info("alert received", **msgspec.structs.asdict(outcome))
+        outcomes.append(outcome)
+    return outcomes
+
+
+def _precedence(alert: Alert) -> int:
+    return _ACTIONS.index(alert.action) if alert.action in _ACTIONS else len(_ACTIONS)
+
+
+def _act(desk: Desk, alert: Alert, sender: str) -> str:
+    _require_an_order(alert)
+    name = alert.labels["experiment"]
+    ledger = desk.ledger(name)
+    _require_current(alert, ledger)
+    by = f"alert {alert.name or 'without a name'}, from {sender}"
+    notes = alert.annotations or {}
+    reason = (notes.get("summary") or notes.get("description") or "the alert fired")[:MAX_REASON_LENGTH]
+    if alert.action == "pause":
+        _require_not_overruled(alert, ledger)
+        desk.pause(name, by=by, reason=reason)
+        return "paused"
+    if alert.action == "disable":
+        arm = _arm_to_disable(alert, ledger)
+        desk.disable(name, arm, by=by, reason=reason)
+        return f"switched {arm!r} off"
+    serve = _arm_to_ship(desk, ledger) if alert.action == "ship" else ledger.experiment.arms[0]
+    desk.stop(name, serve=serve, by=by, reason=reason)
+    return f"stopped, serving {serve!r}"
+
+
+def _require_an_order(alert: Alert) -> None:
+    if alert.action not in _ACTIONS:
+        raise RefusedError(f"{ACTION_LABEL} must be one of {', '.join(_ACTIONS)}")
+    if alert.action == "none":
+        raise RefusedError("the alert only informs")
+    if alert.name in _GRAFANA_FAILURES:
+        raise RefusedError("Grafana could not evaluate the rule, which says nothing of the experiment")
+    if not alert.labels.get("experiment"):
+        raise RefusedError("the alert has no experiment label")
+
+
+def _require_current(alert: Alert, ledger: Ledger) -> None:
+    if start := alert.labels.get(START_LABEL):
+        if start != start_label(ledger):
+            raise RefusedError("the alert is about an earlier experiment of this name")
+    elif alert.began_before(ledger.started_at):
+        raise RefusedError("the alert began before this experiment did")
+    if ledger.state == "stopped":
+        raise RefusedError("the experiment is already stopped")
+
+
+def _require_not_overruled(alert: Alert, ledger: Ledger) -> None:
+    if ledger.state == "paused":
+        raise RefusedError("the experiment is already paused")
+    if any(change.action == "resume" and alert.began_before(change.at) for change in ledger.changes):
+        raise RefusedError("the experiment was resumed after the alert began")
+
+
+def _arm_to_disable(alert: Alert, ledger: Ledger) -> str:
+    arm = alert.labels.get("arm")
+    if not arm:
+        raise RefusedError("the alert has no arm label")
+    if arm in ledger.disabled:
+        raise RefusedError(f"{arm!r} is already switched off")
+    if alert.labels.get("verdict") == "better" and not alert.labels.get(ACTION_LABEL):
+        raise RefusedError(f"the alert is good news about {arm!r}: say what to do with {ACTION_LABEL}")
+    return arm
+
+
+def _arm_to_ship(desk: Desk, ledger: Ledger) -> str:
+    experiment = ledger.experiment
+    if ledger.state == "paused":
+        raise RefusedError("the experiment is paused, so nothing ships")
+    report = desk.report(experiment.name)
+    if not report.decided:
+        raise RefusedError(f"the experiment is not decided: δ̂ is {risk(report.delta_hat)}")
+    if has_sample_ratio_warning(report):
+        raise RefusedError("a sample-ratio warning holds the ship back")
+    if experiment.on_decision == "control":
+        return experiment.arms[0]
+    return ledger.serve or report.best or experiment.arms[0]

@@ -1,0 +1,132 @@
+"""The routes under /v1."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, TypeVar
+
+import msgspec
+from msgspec import Meta, Struct
+from starlette.concurrency import run_in_threadpool
+from starlette.convertors import PathConvertor, register_url_convertor
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from trackstop.limits import MAX_NAME_LENGTH
+from trackstop.ops import alerts
+from trackstop.ops.audit import MAX_REASON_LENGTH, audit_trail
+from trackstop.service.desk import Desk
+from trackstop_allocator.errors import InvalidInputError
+
+MAX_BODY_BYTES = 8_000_000
+"""Room for one notification that groups thousands of alerts."""
+
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+
+
+class _NameConvertor(PathConvertor):
+    regex = r"[\s\S]+"  # Any text, slashes and line breaks included.
+
+
+register_url_convertor("name", _NameConvertor())
+
+
+class _Change(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A misspelt `serve` must not quietly serve the control, so unknown fields are refused."""
+
+    by: Annotated[str, Meta(max_length=MAX_NAME_LENGTH)] = ""
+    reason: Annotated[str, Meta(max_length=MAX_REASON_LENGTH)] = ""
+
+
+class _Stop(_Change, frozen=True, kw_only=True):
+    serve: str | None = None
+
+
+class _Disable(_Change, frozen=True, kw_only=True):
+    arm: str
+
+
+_Options = TypeVar("_Options", bound=_Change)
+
+
+def json_response(value: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    body = msgspec.json.encode(value) + b"\n"
+    return Response(body, status, {**_HEADERS, **(headers or {})}, "application/json")
+
+
+def routes(desk: Desk) -> list[Route]:
+    """Nothing that GET serves has a suffix after the name, so a name may end in "/stop" or "/audit"."""
+
+    def listing(_: Request) -> Response:
+        reports = (report for _, report, _ in desk.overview())
+        return json_response({"experiments": sorted(reports, key=lambda report: report.experiment)})
+
+    def report(request: Request) -> Response:
+        return json_response(desk.report(request.path_params["name"]))
+
+    def audit(request: Request) -> Response:
+        return json_response(audit_trail(desk.ledger(request.path_params["name"])))
+
+    async def hook(request: Request) -> Response:
+        notification = alerts.read_notification(await _body(request))
+        outcomes = await run_in_threadpool(alerts.obey, desk, notification, sender=_address(request))
+        return json_response({"alerts": outcomes})
+
+    def change(verb: str, kind: type[_Options], act: Callable[[str, _Options, str], object]) -> Route:
+        async def endpoint(request: Request) -> Response:
+            name = request.path_params["name"]
+            options = await _options(request, kind)
+            who = f"{options.by} through the API" if options.by else "the API"
+            await run_in_threadpool(act, name, options, f"{who}, from {_address(request)}")
+            return json_response(await run_in_threadpool(desk.report, name))
+
+        return Route(f"/v1/experiments/{{name:name}}/{verb}", endpoint, methods=["POST"])
+
+    return [
+        Route("/v1/experiments", listing),
+        Route("/v1/experiments/", listing),
+        Route("/v1/experiments/{name:name}", report),
+        Route("/v1/audit/{name:name}", audit),
+        Route("/v1/hooks/alerts", hook, methods=["POST"]),
+        change("pause", _Change, lambda name, given, by: desk.pause(name, by=by, reason=given.reason)),
+        change("resume", _Change, lambda name, given, by: desk.resume(name, by=by, reason=given.reason)),
+        change(
+            "stop",
+            _Stop,
+            lambda name, given, by: desk.stop(name, serve=given.serve, by=by, reason=given.reason),
+        ),
+        change(
+            "disable",
+            _Disable,
+            lambda name, given, by: desk.disable(name, given.arm, by=by, reason=given.reason),
+        ),
+    ]
+
+
+async def _options(request: Request, kind: type[_Options]) -> _Options:
+    """From the query and from a JSON body of any content type, since `curl -d` calls it a form."""
+    body = (await _body(request)).strip()
+    try:
+        fields = msgspec.json.decode(body, type=dict[str, object]) if body else {}
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InvalidInputError(f"the body must be empty or a JSON object: {error}") from None
+    for key, value in request.query_params.multi_items():
+        if fields.setdefault(key, value) != value:
+            raise InvalidInputError(f"{key!r} is given twice, with different values")
+    try:
+        return msgspec.convert(fields, kind)
+    except msgspec.ValidationError as error:
+        raise InvalidInputError(f"{error}; the options are {', '.join(kind.__struct_fields__)}") from None
+
+
+async def _body(request: Request) -> bytes:
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_BODY_BYTES:
+            raise HTTPException(413, f"a body may have at most {MAX_BODY_BYTES} bytes")
+    return bytes(body)
+
+
+def _address(request: Request) -> str:
+    return request.client.host if request.client else "an unknown address"

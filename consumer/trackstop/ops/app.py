@@ -1,0 +1,91 @@
+"""The consumer's HTTP application: its routes, the guard before them and the errors after them."""
+
+import structlog
+from starlette.applications import Starlette
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, PlainTextResponse, Response
+from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from trackstop import clock
+from trackstop.ops import api, metrics, page
+from trackstop.ops.guard import Access
+from trackstop.service.desk import Desk
+from trackstop.service.health import Health
+from trackstop_allocator.errors import (
+    InvalidInputError,
+    RefusedError,
+    TrackstopError,
+    UnknownExperimentError,
+)
+
+_STATUSES = {InvalidInputError: 400, UnknownExperimentError: 404, RefusedError: 409}
+_log = structlog.get_logger()
+
+
+def create_app(desk: Desk, health: Health, access: Access) -> Starlette:
+    """Handlers that wait for Redis are plain functions, which Starlette runs in its threads."""
+
+    async def healthz(_: Request) -> Response:
+        return PlainTextResponse("ok\n") if health.alive() else PlainTextResponse("stuck\n", 503)
+
+    def readyz(_: Request) -> Response:
+        problems = health.problems()
+        return PlainTextResponse("\n".join(problems or ["ok"]) + "\n", 503 if problems else 200)
+
+    def scrape(_: Request) -> Response:
+        return Response(metrics.exposition(desk, health, clock.now()), media_type=metrics.CONTENT_TYPE)
+
+    def home(request: Request) -> Response:
+        try:
+            status, html = 200, page.render_live(desk.overview(), request.query_params, clock.now())
+        except TrackstopError as error:
+            status, html = _status_of(error), page.render_problem(str(error))
+        return HTMLResponse(html, status, page.HEADERS)
+
+    app = Starlette(
+        routes=[
+            Route("/", home),
+            Route("/metrics", scrape),
+            Route("/healthz", healthz),
+            Route("/readyz", readyz),
+            *api.routes(desk),
+        ],
+        middleware=[Middleware(_Guarded, access), Middleware(GZipMiddleware, compresslevel=1)],
+        exception_handlers={HTTPException: _error, TrackstopError: _error, Exception: _error},
+    )
+    app.router.redirect_slashes = False  # A trailing slash may be part of a name.
+    return app
+
+
+class _Guarded:
+    """Stands before every route, so that a new one cannot be left open."""
+
+    def __init__(self, app: ASGIApp, access: Access) -> None:
+        self._app = app
+        self._access = access
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        app = self._app
+        try:
+            self._access.check(scope["method"], Headers(scope=scope))
+        except HTTPException as refusal:
+            app = await _error(Request(scope), refusal)
+        await app(scope, receive, send)
+
+
+def _status_of(error: TrackstopError) -> int:
+    return next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 503)
+
+
+async def _error(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return api.json_response({"error": error.detail}, error.status_code, error.headers)
+    if isinstance(error, TrackstopError):
+        return api.json_response({"error": str(error)}, _status_of(error))
+    _log.error("a request failed", path=request.scope["path"], exc_info=error)
+    return api.json_response({"error": "internal error: see the consumer's log"}, 500)

@@ -1,0 +1,25 @@
+"""The audit trail as the API and `audit --json` give it, apart from the form in which it is stored."""
+
+from msgspec import Struct
+
+from trackstop.planner.ledger import Action, Ledger
+from trackstop.units import to_iso
+
+MAX_REASON_LENGTH = 1_000
+
+
+class AuditLine(Struct, frozen=True):
+    at: str
+    action: Action
+    by: str
+    reason: str
+
+
+class AuditTrail(Struct, frozen=True):
+    experiment: str
+    changes: tuple[AuditLine, ...]
+
+
+def audit_trail(ledger: Ledger) -> AuditTrail:
+    lines = (AuditLine(to_iso(item.at), item.action, item.by, item.reason) for item in ledger.changes)
+    return AuditTrail(ledger.experiment.name, tuple(lines))

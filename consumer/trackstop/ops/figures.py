@@ -1,0 +1,70 @@
+"""Numbers and names as people read them, the same in the terminal and on the page."""
+
+import unicodedata
+
+from trackstop.planner.report import ArmReport
+
+MISSING = "–"
+
+_DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+_SPANS = (("year", 365 * 86_400), ("day", 86_400), ("hour", 3_600), ("minute", 60))
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that could move a cursor, break a line or reverse the text after them."""
+    if text.isprintable():
+        return text
+    return "".join(
+        ascii(character)[1:-1]
+        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _DIRECTION_MARKS
+        else character
+        for character in text
+    )
+
+
+def count(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def number(value: float | None, *, signed: bool = False) -> str:
+    if value is None:
+        return MISSING
+    sign = "+" if signed and value else ""
+    return format(value, f"{sign},.0f" if abs(value) >= 1_000 else f"{sign}.4g")
+
+
+def percent(value: float | None, *, signed: bool = False) -> str:
+    if value is None:
+        return MISSING
+    digits = 2 if 0 < abs(value) < 0.01 else 1
+    return format(value, f"{'+' if signed and value else ''},.{digits}%")
+
+
+def risk(value: float | None) -> str:
+    """A δ̂. It underflows to 0 on overwhelming evidence, which is still not certainty."""
+    if value is None:
+        return MISSING
+    return "<1e-300" if value < 1e-300 else f"{value:.3g}"
+
+
+def interval(bounds: tuple[float, float] | None) -> str:
+    return " to ".join(number(bound, signed=True) for bound in bounds) if bounds else MISSING
+
+
+def relative_interval(bounds: tuple[float, float] | None) -> str:
+    return " to ".join(percent(bound, signed=True) for bound in bounds) if bounds else MISSING
+
+
+def duration(seconds: float) -> str:
+    unit, length = next((span for span in _SPANS if seconds >= 2 * span[1]), ("second", 1))
+    amount = max(1, round(seconds / length))
+    return f"{amount:,} {unit}{'s' * (amount != 1)}"
+
+
+def verdict(arm: ArmReport) -> str:
+    words = [(arm.verdict or "control").replace("_", " ")]
+    if arm.harmful and arm.verdict != "worse":
+        words.append("harmful")
+    if arm.disabled:
+        words.append("off")
+    return ", ".join(words)

@@ -1,0 +1,146 @@
+"""The page for an experiment's owner. It is one document: no other file, font or script is fetched."""
+
+import base64
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib.resources import files
+from urllib.parse import urlencode
+
+import jinja2
+from markupsafe import Markup
+
+from trackstop.ops import charts, figures, summary
+from trackstop.planner.ledger import Ledger
+from trackstop.planner.report import CellReport, Report
+from trackstop.units import Micros, to_iso
+from trackstop_allocator.errors import UnknownExperimentError
+
+PAGE_SIZE = 50
+
+_STYLE = files("trackstop.ops").joinpath("templates", "page.css").read_text("utf-8")
+_SCRIPT = files("trackstop.ops").joinpath("templates", "refresh.js").read_text("utf-8")
+
+
+def _digest(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+_POLICY = (
+    f"default-src 'none'; style-src {_digest(_STYLE)}; script-src {_digest(_SCRIPT)}; img-src data:; "
+    "connect-src 'self'; form-action 'self'; base-uri 'none'"
+)
+HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+
+
+def _as_text(value: object) -> object:
+    return figures.printable(value) if type(value) is str else value
+
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("trackstop.ops"),
+    autoescape=True,
+    auto_reload=False,
+    finalize=_as_text,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_templates.globals.update(
+    figures=figures,
+    summary=summary,
+    policy=_POLICY,
+    style=Markup(_STYLE),
+    script=Markup(_SCRIPT),
+    link=lambda **query: f"?{urlencode(query)}",
+    when=lambda moment: to_iso(moment).replace("T", " ").replace("Z", " UTC"),
+)
+
+
+@dataclass(frozen=True)
+class _SegmentRow:
+    name: str
+    share: float
+    cells: Sequence[tuple[CellReport | None, float | None]]
+    """For each arm, its counts and its probability for a new user."""
+
+
+def render_standalone(ledger: Ledger, report: Report) -> str:
+    """One experiment as a file: no script, and no history, which only a live experiment has."""
+    return _render_experiment(ledger, report, live=False, risk=None, split=None)
+
+
+def render_live(
+    standings: Sequence[tuple[Ledger, Report, Micros]], query: Mapping[str, str], now: Micros
+) -> str:
+    """The list, or the experiment that the query names, or the only one. Raises UnknownExperimentError."""
+    name = query.get("experiment")
+    if name is None and (query or len(standings) != 1):
+        return _render_list(standings, query)
+    for ledger, report, planned_at in standings:
+        if name in (None, ledger.experiment.name):
+            end = ledger.stopped_at or now
+            return _render_experiment(
+                ledger,
+                report,
+                live=True,
+                planned_at=planned_at,
+                risk=charts.risk_chart(ledger, report, end),
+                split=charts.split_chart(ledger, report, end),
+            )
+    raise UnknownExperimentError(name or "")
+
+
+def render_problem(message: str) -> str:
+    return _templates.get_template("problem.html").render(message=message, live=True)
+
+
+def _render_list(standings: Sequence[tuple[Ledger, Report, Micros]], query: Mapping[str, str]) -> str:
+    search = query.get("search", "")
+    found = [standing for standing in standings if search.casefold() in standing[1].experiment.casefold()]
+    found.sort(key=lambda standing: (standing[0].state == "stopped", -standing[0].started_at))
+    pages = max(1, math.ceil(len(found) / PAGE_SIZE))
+    try:
+        number = min(max(int(query.get("page", "1")), 1), pages)
+    except ValueError:
+        number = 1
+    return _templates.get_template("list.html").render(
+        reports=[report for _, report, _ in found[(number - 1) * PAGE_SIZE : number * PAGE_SIZE]],
+        found=len(found),
+        search=search,
+        number=number,
+        pages=pages,
+        live=True,
+    )
+
+
+def _render_experiment(ledger: Ledger, report: Report, **context: object) -> str:
+    return _templates.get_template("experiment.html").render(
+        ledger=ledger,
+        experiment=ledger.experiment,
+        report=report,
+        lifts=charts.lift_chart(ledger, report),
+        segments=_segment_rows(ledger, report),
+        **context,
+    )
+
+
+def _segment_rows(ledger: Ledger, report: Report) -> list[_SegmentRow]:
+    experiment = ledger.experiment
+    if not experiment.reads_segments:
+        return []
+    cells = {(cell.arm, cell.segment): cell for cell in report.cells}
+    table = summary.split_in_force(ledger)
+    shares = charts.segment_mix(ledger, report)
+    return [
+        _SegmentRow(
+            segment,
+            shares[column],
+            [
+                (cells.get((arm, segment)), table[row][column] if table else None)
+                for row, arm in enumerate(experiment.arms)
+            ],
+        )
+        for column, segment in enumerate(experiment.segment_names)
+    ]
