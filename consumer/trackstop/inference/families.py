@@ -138,8 +138,8 @@ class Bernoulli:
             # Means near 0 or 1 put kinks in the curve, round which Newton's method alone would cycle.
             newton = price + step
             sound = (newton >= low) & (newton <= high) & (np.abs(step) < last_step)
-            step = np.where(sound, step, np.sqrt(low * high) - price) * unfinished
-            price, last_step = price + step, np.abs(step)
+            moved = np.where(unfinished, np.where(sound, newton, np.sqrt(low * high)), price)
+            price, last_step = moved, np.abs(moved - price)
         return Move(signs * distances, price, response)
 
 

@@ -46,8 +46,8 @@ class Game:
         return x.reshape(-1, len(self.shares)) if self.mode in ("active", "proportional") else x * self.shares
 
     def feasible(self, x: Floats) -> Floats:
-        x = np.maximum(x / x.sum(0), 1e-60)
-        return x * self.budgets()
+        scaled: Floats = np.maximum(x / x.sum(0), 1e-60) * self.budgets()
+        return scaled
 
     def respond(self, x: Floats) -> Alternative:
         return self.comparisons.closest(pair(self.weights(x)), _INNER_TOLERANCE)
@@ -134,7 +134,8 @@ def _balancing_mix(game: Game, x: Floats, gains: Floats) -> Floats:
     if game.mode != "proportional":
         own = gains.reshape(len(arms), len(arms) + 1, -1)[arms, arms + 1].sum(1)
         mix: Floats = x.reshape(len(arms) + 1, -1)[1:].sum(1) / own
-        return mix / mix.sum()
+        mix /= mix.sum()
+        return mix
     own, by_segment = gains[arms, arms + 1].sum(1), gains.sum(1) / game.shares
     mix = x[1:].sum(1) / own
     for _ in range(2):

@@ -63,7 +63,7 @@ def conditional(joint: Floats) -> Floats:
 
 
 def _by_arm(cells: Floats) -> Floats:
-    return cells.sum(1)[:, None]
+    return np.sum(cells, axis=1, keepdims=True)
 
 
 def _catch_up(users: Floats, weights: Floats, owed: Floats | None, arriving: Floats) -> Floats:
@@ -76,7 +76,7 @@ def _catch_up(users: Floats, weights: Floats, owed: Floats | None, arriving: Flo
 
 def _forced(users: Floats, arriving: Floats) -> Floats:
     """Users that bring each cell up to √t, the emptiest first."""
-    lacking = np.maximum(np.sqrt(users.sum(0) + arriving) - users, 0)
+    lacking: Floats = np.maximum(np.sqrt(users.sum(0) + arriving) - users, 0)
     if not lacking.any():
         return lacking
     return _fill(lacking, np.minimum(arriving, lacking.sum(0)))
