@@ -27,23 +27,32 @@ def count_users(experiment, events, *, epoch_of=lambda exposure: 0):
     takes such a dict, for an exposure that has no epoch. An exposure that fits no cell is left out.
     """
     records = [_as_record(event) for event in events]
-    exposures = defaultdict(list)
+    exposures, conversions, first_seen = defaultdict(list), defaultdict(list), {}
     for record in records:
-        if record["type"] == "exposure" and (placed := _place(experiment, record, epoch_of)):
+        if record["type"] == "conversion":
+            if _is_for(experiment, record):
+                conversions[record["user"]].append(record)
+        elif placed := _place(experiment, record, epoch_of):
             exposures[record["user"]].append(placed)
+            for name in filter(None, (record["user"], record.get("anonymous_id"))):
+                first_seen[name] = min(record["ts"], first_seen.get(name, math.inf))
 
-    owner = {}
-    for record in sorted(records, key=lambda record: (record["ts"], record["user"])):
-        seen = exposures.get(record.get("anonymous_id"))
-        if seen and record["ts"] >= min(seen)[0]:
-            owner.setdefault(record["anonymous_id"], record["user"])
+    # An anonymous id that is linked to a user at or after its first exposure is that user.
+    owners = defaultdict(set)
+    for record in records:
+        if record["ts"] >= first_seen.get(record.get("anonymous_id"), math.inf):
+            owners[record["anonymous_id"]].add(record["user"])
 
     seen_by, converted_by = defaultdict(list), defaultdict(list)
     for name, seen in exposures.items():
-        seen_by[owner.get(name, name)] += seen
-    for record in records:
-        if record["type"] == "conversion" and _is_for(experiment, record):
-            converted_by[owner.get(record["user"], record["user"])].append(record)
+        if name not in owners:
+            seen_by[name] += seen
+        elif min(seen)[0] == first_seen[name]:
+            for owner in owners[name]:
+                seen_by[owner].append(min(seen))
+    for name, converted in conversions.items():
+        for owner in owners.get(name, [name]):
+            converted_by[owner] += converted
 
     users = {}
     for name, seen in seen_by.items():
