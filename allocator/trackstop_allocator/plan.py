@@ -1,8 +1,12 @@
 """The plan: all that a sidecar needs to route one experiment. The planner writes it as JSON."""
 
+from collections.abc import Iterator, Sequence
+from math import isclose
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import DecodeError, Struct, json
+
+from trackstop_allocator.errors import InvalidInputError, NewerFormatError
 
 PLAN_FORMAT = 1
 
@@ -30,8 +34,55 @@ class Plan(Struct, frozen=True, kw_only=True):
     segment_probabilities: tuple[float, ...] | None = None
     """P(segment) in the active mode, where the allocator picks the segment too."""
     serve: str | None = None
-    """Everyone gets this arm, outside the experiment, known users included."""
+    """Everyone gets this arm, outside the experiment, known users included.
+
+    Without it, a paused or stopped experiment serves the control.
+    """
     disabled: tuple[str, ...] = ()
     """The known users of these arms get the control, outside the experiment."""
     external: bool = False
     """Another system assigns arms, so the answer is the control, outside the experiment."""
+
+
+class _Header(Struct):
+    format: int = PLAN_FORMAT
+
+
+def read_plan(document: bytes) -> Plan:
+    """A plan that is safe to route by. Raises InvalidInputError or NewerFormatError."""
+    try:
+        if (found := json.decode(document, type=_Header).format) > PLAN_FORMAT:
+            raise NewerFormatError(f"the plan has format {found}, and this release reads {PLAN_FORMAT}")
+        plan = json.decode(document, type=Plan)
+    except (DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InvalidInputError(f"the plan cannot be read: {error}") from None
+    if fault := next(_faults(plan), None):
+        raise InvalidInputError(f"the plan cannot be used: {fault}")
+    return plan
+
+
+def _faults(plan: Plan) -> Iterator[str]:
+    # The bounds are those of keys.ASSIGNMENT.
+    if not 0 < len(plan.arms) <= 2**8 or len(plan.segments) > 2**16:
+        yield "it has no arms, or too many arms or segments"
+    if not (0 <= plan.uid < 2**32 and 0 <= plan.epoch < 2**32 and 0 < plan.shards < 2**32):
+        yield "its uid, epoch or shards is out of range"
+    if not {plan.serve, *plan.disabled} <= {None, *plan.arms}:
+        yield "it serves or disables an arm that it does not have"
+    if plan.segments and plan.default_segment not in (None, *plan.segments):
+        yield "its default segment is not one of its segments"
+    if plan.probabilities is None:
+        return
+    columns = len(plan.segments) or 1
+    if [len(row) for row in plan.probabilities] != [columns] * len(plan.arms):
+        yield "its probabilities do not match its arms and segments"
+    shares = plan.segment_probabilities
+    if shares is not None and (len(shares) != columns or not _is_distribution(shares)):
+        yield "its segment probabilities are not a distribution over its segments"
+    for segment, column in enumerate(zip(*plan.probabilities, strict=True)):
+        if (shares is None or shares[segment]) and not _is_distribution(column):
+            yield "a segment's probabilities are negative or do not sum to 1"
+
+
+def _is_distribution(values: Sequence[float]) -> bool:
+    return min(values) >= 0 and isclose(sum(values), 1, abs_tol=1e-3)

@@ -1,5 +1,90 @@
 """The `allocator` command."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from trackstop.cli import options
+from trackstop.units import MILLISECOND, SECOND, parse_duration
+from trackstop_allocator import defaults
+from trackstop_allocator.errors import InvalidInputError
+from trackstop_allocator.kafka_settings import EXPOSURES_TOPIC
+
 commands = typer.Typer()
+
+Port = Annotated[int, typer.Option(envvar="TRACKSTOP_ALLOCATOR_PORT", min=0, max=65_535, help="0 picks one.")]
+Deadline = Annotated[
+    str,
+    typer.Option(envvar="TRACKSTOP_DEADLINE", metavar="TIME", help="How long an answer may wait for Redis."),
+]
+CacheSize = Annotated[
+    int, typer.Option(envvar="TRACKSTOP_CACHE_SIZE", help="Assignments to remember, at 16 bytes each.")
+]
+SavedPlans = Annotated[
+    Path | None,
+    typer.Option(
+        envvar="TRACKSTOP_SAVED_PLANS",
+        metavar="FILE",
+        dir_okay=False,
+        help="Keep the plans here, and start from them while Redis is away.",
+    ),
+]
+Stateless = Annotated[
+    bool,
+    typer.Option(
+        "--stateless", envvar="TRACKSTOP_STATELESS", help="Store no assignments: callers hand back tokens."
+    ),
+]
+TokenSecret = Annotated[
+    str | None, typer.Option(envvar="TRACKSTOP_TOKEN_SECRET", help="Signs tokens, and turns them on.")
+]
+PublishExposures = Annotated[
+    bool,
+    typer.Option(
+        "--publish-exposures",
+        envvar="TRACKSTOP_PUBLISH_EXPOSURES",
+        help="Send exposures to Kafka, so that the app sends only conversions.",
+    ),
+]
+
+
+@commands.command()
+def allocator(
+    host: options.Host = options.DEFAULT_HOST,
+    port: Port = options.DEFAULT_ALLOCATOR_PORT,
+    redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+    deadline: Deadline = f"{defaults.DEADLINE * SECOND / MILLISECOND:g}ms",
+    cache_size: CacheSize = defaults.CACHE_SIZE,
+    saved_plans: SavedPlans = None,
+    stateless: Stateless = False,
+    token_secret: TokenSecret = None,
+    publish_exposures: PublishExposures = False,
+    kafka_brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    exposures_topic: options.ExposuresTopic = EXPOSURES_TOPIC,
+) -> None:
+    """Run the sidecar that assigns users to arms."""
+    from trackstop_allocator.engine import Engine
+    from trackstop_allocator.http.app import App
+    from trackstop_allocator.http.server import find_address, serve
+
+    try:
+        seconds = parse_duration(deadline) / SECOND
+    except ValueError:
+        raise InvalidInputError(f'--deadline takes a time such as "50ms", not {deadline!r}') from None
+    address = find_address(host, port)
+    kafka = options.kafka(kafka_brokers, kafka_options, exposures_topic=exposures_topic)
+    engine = Engine(
+        redis_url,
+        deadline=seconds,
+        cache_size=cache_size,
+        saved_plans=saved_plans,
+        stateless=stateless,
+        token_secret=token_secret,
+        publish_to=kafka if publish_exposures else None,
+    )
+    try:
+        serve(App(engine), *address)
+    finally:
+        engine.close()

@@ -1,0 +1,33 @@
+"""Assignments that were given out while Redis was away, packed tightly until it can store them."""
+
+from struct import Struct
+
+from trackstop_allocator.claims import Claim
+from trackstop_allocator.keys import ASSIGNMENT
+
+_RECORD = Struct(f">IIQ{ASSIGNMENT.size}s")
+
+MAX_BACKLOG = 200_000
+
+
+class Backlog:
+    """Any thread may add; one thread takes."""
+
+    def __init__(self, limit: int = MAX_BACKLOG) -> None:
+        self._limit = limit
+        self._records = bytearray()
+        self.dropped = 0
+
+    def __len__(self) -> int:
+        return len(self._records) // _RECORD.size
+
+    def add(self, claim: Claim) -> None:
+        if len(self) < self._limit:
+            self._records.extend(_RECORD.pack(claim.uid, claim.shards, claim.user_hash, claim.proposal))
+        else:
+            self.dropped += 1
+
+    def take(self, count: int) -> list[Claim]:
+        oldest = self._records[: count * _RECORD.size]
+        del self._records[: len(oldest)]
+        return [Claim(*fields) for fields in _RECORD.iter_unpack(oldest)]

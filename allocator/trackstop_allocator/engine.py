@@ -1,0 +1,203 @@
+"""One answer, from the request to the assignment. The clients add only the wait for Redis.
+
+While Redis is away, a user whom this process does not remember is drawn from the last plan and stays *in*
+the experiment. A new user is then enrolled exactly as usual, only stored later. A known user mostly draws the
+arm that they hold, and their first exposure stands whatever they draw. Giving the same arms outside the
+experiment would bias it: see `route`.
+"""
+
+import atexit
+import os
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from trackstop_allocator.assignment import Assignment, Reason
+from trackstop_allocator.cache import Cache
+from trackstop_allocator.claims import Claim
+from trackstop_allocator.connection import describe
+from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
+from trackstop_allocator.follower import Follower
+from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop_allocator.keys import hash_user
+from trackstop_allocator.plan_book import PlanBook
+from trackstop_allocator.registrar import Registrar
+from trackstop_allocator.route import Route
+from trackstop_allocator.tokens import Tokens
+from trackstop_allocator.users import user_text
+
+if TYPE_CHECKING:
+    from threading import Thread
+
+    from trackstop_allocator.exposures import Publisher
+
+_MAX_DEADLINE = 60
+_MAX_CACHE_SIZE = 1_000_000_000
+_START_SECONDS = 2.0
+_CLOSE_SECONDS = 4.0
+
+
+class Pending(Struct, gc=False):
+    """A request that waits for Redis."""
+
+    registrar: Registrar
+    route: Route
+    user: str
+    expose: bool
+    claim: Claim
+    remembered: bytes | None
+
+
+class Engine:
+    def __init__(
+        self,
+        redis_url: str,
+        *,
+        deadline: float,
+        cache_size: int,
+        saved_plans: Path | None,
+        stateless: bool,
+        token_secret: str | None,
+        publish_to: KafkaSettings | None,
+    ) -> None:
+        if not 0 < deadline <= _MAX_DEADLINE:
+            raise InvalidInputError(f"the deadline must be above 0 and at most {_MAX_DEADLINE} seconds")
+        if not 0 < cache_size <= _MAX_CACHE_SIZE:
+            raise InvalidInputError(f"the cache size must be from 1 to {_MAX_CACHE_SIZE:,}")
+        self.deadline = deadline
+        self.started_at = monotonic()
+        self.book = PlanBook()
+        self.tokens = Tokens(token_secret or "") if stateless or token_secret else None
+        self.registrar: Registrar | None = None
+        self.publisher: Publisher | None = None
+        self._redis_url = redis_url
+        self._place = describe(redis_url)
+        self._cache = Cache(0 if stateless else cache_size)
+        self._saved_plans = saved_plans
+        self._stateless = stateless
+        self._publish_to = publish_to
+        self.start_threads()
+        _open.add(self)
+        try:
+            self._await_start()
+        except BaseException:
+            self.close()
+            raise
+
+    def begin(
+        self, experiment: str, user: object, segment: str | None, token: str | None, expose: bool
+    ) -> Assignment | Pending:
+        """Never blocks. A Pending's claim goes to the registrar, and then the Pending to `finish`."""
+        user = user_text(user)
+        route = self.book.routes.get(experiment)
+        if route is None:
+            raise self._missing(experiment)
+        if route.fixed is not None:
+            return route.fixed
+        plan = route.plan
+        user_hash = hash_user(user)
+        remembered, confirmed = self._cache.get(plan.uid, user_hash)
+        reason: Reason = "assigned" if monotonic() < self.follower.link.good_until else "redis_unavailable"
+        if confirmed and remembered:
+            return self._answer(route, user, remembered, reason, expose)
+        carried = self.tokens.read(route.salt, user, token) if token and self.tokens else None
+        proposal = carried or remembered or route.propose(user_hash, segment)
+        if self.registrar is None:
+            return self._answer(route, user, proposal, reason, expose) if proposal else route.turn_away()
+        claim = Claim(plan.uid, plan.shards, user_hash, proposal)
+        pending = Pending(self.registrar, route, user, expose, claim, remembered)
+        return pending if self.registrar.link.is_good() else self.finish(pending)
+
+    def finish(self, pending: Pending) -> Assignment:
+        """The answer, whether or not Redis has settled the claim."""
+        route, claim = pending.route, pending.claim
+        if (outcome := claim.outcome) is not None:
+            if not outcome:
+                return route.turn_away()
+            return self._answer(route, pending.user, outcome, "assigned", pending.expose)
+        if claim.proposal is None:
+            return route.outside("redis_unavailable")
+        if claim.proposal != pending.remembered:
+            self._cache.put(claim.uid, claim.user_hash, claim.proposal, confirmed=False)
+            pending.registrar.backlog.add(claim)
+        return self._answer(route, pending.user, claim.proposal, "redis_unavailable", pending.expose)
+
+    def require_plans(self) -> None:
+        """Raises UnavailableError until Redis or the saved plans have said which experiments there are."""
+        if self.book.confirmed_at is None:
+            cause = self.follower.link.error or f"Redis at {self._place} has not answered"
+            raise UnavailableError(f"there are no plans yet: {cause}")
+
+    def threads(self) -> "list[Thread]":
+        return [part.thread for part in (self.follower, self.registrar, self.publisher) if part]
+
+    def start_threads(self) -> None:
+        """Also after a fork, which keeps the plans and the cache but no thread, lock or connection."""
+        url = self._redis_url
+        self.follower = Follower(url, self.book, file=self._saved_plans, on_loss=self._cache.doubt)
+        if not self._stateless:
+            self.registrar = Registrar(url, self._cache, deadline=self.deadline, live_uids=self._live_uids)
+        if self._publish_to:
+            from trackstop_allocator.exposures import Publisher  # Kafka's client takes megabytes.
+
+            self.publisher = Publisher(self._publish_to)
+
+    def close(self) -> None:
+        """Blocks for a few seconds at most, to store waiting assignments and deliver waiting exposures."""
+        _open.discard(self)
+        give_up_at = monotonic() + _CLOSE_SECONDS
+        for part in (self.registrar, self.publisher, self.follower):
+            if part:
+                part.close()
+                part.thread.join(max(0, give_up_at - monotonic()))
+
+    def _answer(self, route: Route, user: str, packed: bytes, reason: Reason, expose: bool) -> Assignment:
+        answer = route.answer(packed, reason)
+        if self.publisher and expose and answer.in_experiment:
+            self.publisher.publish(route.plan.uid, user, answer)
+        if self.tokens:
+            return replace(answer, token=self.tokens.issue(route.salt, user, packed))
+        return answer
+
+    def _missing(self, experiment: str) -> Exception:
+        self.require_plans()
+        if experiment in self.book.unreadable:
+            return UnavailableError(f"the plan of {experiment!r} cannot be read; the log says why")
+        return UnknownExperimentError(experiment)
+
+    def _live_uids(self) -> set[int] | None:
+        """Nothing would ever free an assignment that was stored after its experiment ended."""
+        if not self.follower.is_current():
+            return None
+        return {route.plan.uid for route in self.book.routes.values() if route.plan.state != "stopped"}
+
+    def _await_start(self) -> None:
+        give_up_at = monotonic() + _START_SECONDS
+        for part in (self.follower, self.registrar):
+            if part:
+                part.tried.wait(max(0, give_up_at - monotonic()))
+                if isinstance(part.link.error, InvalidInputError):
+                    raise part.link.error
+        if self.publisher:
+            self.publisher.started.result()
+
+
+_open: set[Engine] = set()
+
+
+def _restart_all() -> None:
+    for engine in _open:
+        engine.start_threads()
+
+
+@atexit.register
+def _close_all() -> None:
+    for engine in list(_open):
+        engine.close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_restart_all)

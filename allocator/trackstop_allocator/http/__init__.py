@@ -1,0 +1,1 @@
+"""The sidecar: the engine behind HTTP."""

@@ -1,0 +1,69 @@
+"""Reads requests and writes responses, within limits."""
+
+import asyncio
+from functools import lru_cache
+from string import punctuation
+from urllib.parse import quote, unquote
+
+from granian.rsgi import HTTPProtocol
+from msgspec import json
+
+from trackstop_allocator.errors import InvalidInputError
+
+MAX_HEAD_BYTES = 65_536
+MAX_BODY_BYTES = 65_536
+_BODY_SECONDS = 5
+
+Headers = list[tuple[str, str]]
+
+JSON_HEADERS: Headers = [("content-type", "application/json"), ("cache-control", "no-store")]
+
+_PLAIN = punctuation.replace("%", "")
+
+
+class RequestError(InvalidInputError):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def read_query(query: str) -> dict[str, str]:
+    """Stricter than `parse_qsl`, and several times faster. Raises InvalidInputError.
+
+    A repeated name is what an unescaped id looks like, and replacing bad bytes would merge different users.
+    """
+    fields: dict[str, str] = {}
+    is_escaped = "%" in query or "+" in query
+    for pair in query.split("&"):
+        name, _, value = pair.partition("=")
+        if name in fields and name:
+            raise InvalidInputError(f"the parameter {name[:50]!r} is given twice")
+        try:
+            fields[name] = unquote(value.replace("+", " "), errors="strict") if is_escaped else value
+        except UnicodeDecodeError:
+            raise InvalidInputError(f"the parameter {name[:50]!r} is not UTF-8") from None
+    return fields
+
+
+async def read_body(protocol: HTTPProtocol) -> bytes:
+    """Raises RequestError."""
+    body = b""
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for chunk in protocol:
+                body += chunk
+                if len(body) > MAX_BODY_BYTES:
+                    raise RequestError(413, f"the body is larger than {MAX_BODY_BYTES} bytes")
+    except TimeoutError:
+        raise RequestError(408, f"the body took longer than {_BODY_SECONDS} seconds") from None
+    return body
+
+
+@lru_cache(maxsize=4_096)
+def header_text(name: str) -> str:
+    """Percent-encodes `%`, all but printable ASCII, and spaces if the name begins or ends with one."""
+    return quote(name, safe=_PLAIN + " " if name == name.strip(" ") else _PLAIN)
+
+
+def send_json(protocol: HTTPProtocol, status: int, document: object, *headers: tuple[str, str]) -> None:
+    protocol.response_bytes(status, [*JSON_HEADERS, *headers], json.encode(document))

@@ -1,0 +1,127 @@
+"""Decides which plan to route by, given what Redis holds. No I/O and no clock.
+
+Redis is the truth, except just after a restore or a failover, when it may hold an older plan or none until
+a consumer repairs it. Following it then would undo a stop, or drop an experiment for a few seconds.
+"""
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from logging import WARNING
+
+from trackstop_allocator.background import log
+from trackstop_allocator.errors import InvalidInputError, TrackstopError
+from trackstop_allocator.plan import Plan, read_plan
+from trackstop_allocator.route import Route
+
+GRACE = 30.0
+"""Seconds for which a plan outlives a Redis that has gone back in time."""
+
+_RESTRAINT = {"running": 0, "decided": 0, "paused": 1, "stopped": 2}
+
+
+@dataclass
+class _Page:
+    route: Route
+    document: bytes
+    confirmed_at: float
+    witnessed: bool = False
+    """Redis has held this plan since it last may have lost data, so its going is a deletion."""
+    disputed_at: float | None = None
+
+
+class PlanBook:
+    """One thread writes. `routes` and `unreadable` are replaced whole, so any thread may read them."""
+
+    def __init__(self) -> None:
+        self.routes: dict[str, Route] = {}
+        self.unreadable: dict[str, bytes] = {}
+        self.confirmed_at: float | None = None
+        """When Redis last agreed with every plan in use. None until there is anything to go by."""
+        self.settled = False
+        """Reading the same documents again would change nothing."""
+        self._pages: dict[str, _Page] = {}
+        self._stamps: deque[bytes | None] = deque(maxlen=1_000)
+
+    def documents(self) -> list[bytes]:
+        return [page.document for page in self._pages.values()]
+
+    def restore(self, documents: list[bytes], *, saved_at: float) -> None:
+        """Start from saved plans. Raises as `read_plan` does, and then takes none of them."""
+        pages = [_Page(Route(read_plan(document)), document, saved_at) for document in documents]
+        self._publish({page.route.plan.experiment: page for page in pages}, saved_at)
+
+    def doubt(self) -> None:
+        """The next Redis to answer may have lost data."""
+        self.settled = False
+        for page in self._pages.values():
+            page.witnessed = False
+
+    def confirm(self, now: float) -> None:
+        """The book is settled, and the stamp has not changed."""
+        self.confirmed_at = now
+
+    def update(self, stamp: bytes | None, documents: Mapping[str, bytes], now: float) -> bool:
+        """Take in all that Redis holds. Returns whether it has newly shown signs of lost data."""
+        lost = False
+        if not self._stamps or stamp != self._stamps[-1]:
+            lost = bool(self._stamps) and (stamp is None or stamp in self._stamps)
+            self._stamps.append(stamp)
+        if lost:
+            self.doubt()
+        pages: dict[str, _Page] = {}
+        unreadable: dict[str, bytes] = {}
+        for name, document in documents.items():
+            page = self._pages.get(name)
+            try:
+                page = self._choose(name, page, document, now)
+            except TrackstopError as error:
+                unreadable[name] = document
+                if self.unreadable.get(name) != document:
+                    log(WARNING, "a plan is ignored", experiment=name, cause=str(error))
+            if page:
+                pages[name] = page
+        for name, page in self._pages.items():
+            # With no stamp nobody has written to this Redis, so nobody has deleted anything from it.
+            if name not in documents and not page.witnessed and (stamp is None or _holds(page, now)):
+                pages[name] = page
+        self.unreadable = unreadable
+        self._publish(pages, now)
+        self.settled = all(page.confirmed_at == now for page in pages.values())
+        return lost
+
+    def _choose(self, name: str, page: _Page | None, document: bytes, now: float) -> _Page:
+        if page and page.document == document:
+            return _Page(page.route, document, now, witnessed=True)
+        plan = read_plan(document)
+        if plan.experiment != name:
+            raise InvalidInputError("the plan is stored under another experiment's name")
+        if page and _is_step_back(page.route.plan, plan):
+            undoes_stop = page.route.plan.state == "stopped" and plan.state != "stopped"
+            if _holds(page, now) or undoes_stop:
+                page.witnessed = True
+                return page
+        return _Page(Route(plan), document, now, witnessed=True)
+
+    def _publish(self, pages: dict[str, _Page], now: float) -> None:
+        self._pages = pages
+        self.routes = {name: page.route for name, page in pages.items()}
+        floor = now if self.confirmed_at is None else self.confirmed_at
+        self.confirmed_at = min((max(page.confirmed_at, floor) for page in pages.values()), default=now)
+
+
+def _is_step_back(held: Plan, found: Plan) -> bool:
+    """A pause or a stop is obeyed whatever its epoch: an operator may have ordered it after the restore."""
+    is_older = found.uid == held.uid and found.epoch < held.epoch
+    return is_older and _RESTRAINT[found.state] <= _RESTRAINT[held.state]
+
+
+def _holds(page: _Page, now: float) -> bool:
+    if page.disputed_at is None:
+        page.disputed_at = now
+        log(
+            WARNING,
+            "Redis has an older plan or none: keeping this one",
+            experiment=page.route.plan.experiment,
+        )
+    return now - page.disputed_at < GRACE

@@ -1,0 +1,37 @@
+"""The file from which a sidecar starts while Redis is away."""
+
+import os
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from time import time
+
+from msgspec import DecodeError, Raw, Struct, json
+
+from trackstop_allocator.errors import InvalidInputError
+
+
+class _File(Struct):
+    plans: list[Raw]
+
+
+def load(path: Path) -> tuple[list[bytes], float]:
+    """The plans, and their age in seconds. Raises OSError or InvalidInputError."""
+    try:
+        plans = json.decode(path.read_bytes(), type=_File).plans
+    except (DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InvalidInputError(f"it is not a file of saved plans: {error}") from None
+    return [bytes(plan) for plan in plans], max(0.0, time() - path.stat().st_mtime)
+
+
+def save(path: Path, plans: list[bytes]) -> None:
+    """Replaces the file in one step, so that processes may share it and a crash leaves a whole one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as file:
+        draft = Path(file.name)
+        try:
+            file.write(json.encode(_File([Raw(plan) for plan in plans])))
+            file.flush()
+            os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,38 @@
+"""A user's id as the text that events carry."""
+
+from operator import index
+from uuid import UUID
+
+from trackstop_allocator.errors import InvalidInputError
+
+UserId = str | int | UUID
+
+MAX_USER_LENGTH = 1_024
+
+
+def user_text(user: object) -> str:
+    """42, 42.0 and "42" are one user. Raises InvalidInputError."""
+    text = user if isinstance(user, str) else _spell(user)
+    if not text or text.isspace():
+        raise InvalidInputError("the user is empty")
+    if len(text) > MAX_USER_LENGTH:
+        raise InvalidInputError(f"the user is longer than {MAX_USER_LENGTH} characters")
+    if not text.isascii():
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            raise InvalidInputError("the user is not valid Unicode") from None
+    return text
+
+
+def _spell(user: object) -> str:
+    if isinstance(user, UUID):
+        return str(user)
+    if isinstance(user, float) and user.is_integer() and abs(user) <= 2**53:  # Beyond, digits are lost.
+        return str(int(user))
+    if hasattr(user, "__index__") and not isinstance(user, bool):
+        try:
+            return str(index(user))
+        except ValueError:
+            raise InvalidInputError(f"the user is longer than {MAX_USER_LENGTH} characters") from None
+    raise InvalidInputError(f"the user must be text or a whole number, not {type(user).__name__}")
