@@ -1,4 +1,4 @@
-"""Reports for a terminal, and as JSON. Names are only ever put in `Text`, which rich never reads as markup."""
+"""Reports for a terminal, and as JSON. Names go only into `Text`, which rich never reads as markup."""
 
 import sys
 from collections.abc import Iterable, Sequence

@@ -1,0 +1,90 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: trackstop-consumer
+spec:
+  replicas: 2
+  selector:
+    matchLabels: &labels
+      app.kubernetes.io/name: trackstop
+      app.kubernetes.io/component: consumer
+  template:
+    metadata:
+      labels: *labels
+      annotations:
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "8470"
+    spec:
+      automountServiceAccountToken: false
+      # Links to Services named trackstop-* would arrive as TRACKSTOP_* settings.
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 45
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: { type: RuntimeDefault }
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector: { matchLabels: *labels }
+      containers:
+        - name: consumer
+          image: trackstop:0.1.0
+          args: [consumer]
+          ports:
+            - { name: http, containerPort: 8470 }
+          envFrom:
+            - configMapRef: { name: trackstop }
+          env:
+            - name: TRACKSTOP_REDIS_URL
+              valueFrom: { secretKeyRef: { name: trackstop, key: redis-url } }
+            - name: TRACKSTOP_API_TOKEN
+              valueFrom: { secretKeyRef: { name: trackstop, key: api-token } }
+          startupProbe:
+            httpGet: { path: /healthz, port: http }
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            timeoutSeconds: 5
+          resources:
+            requests: { cpu: 500m, memory: 512Mi }
+            limits: { cpu: "2", memory: 1Gi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: tmp, mountPath: /tmp }
+      volumes:
+        - name: tmp
+          emptyDir: { sizeLimit: 64Mi }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: trackstop-consumer
+spec:
+  # A consumer that has lost Kafka is not ready, but can still stop an experiment.
+  publishNotReadyAddresses: true
+  selector:
+    app.kubernetes.io/name: trackstop
+    app.kubernetes.io/component: consumer
+  ports:
+    - { name: http, port: 8470, targetPort: http }
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: trackstop-consumer
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: trackstop
+      app.kubernetes.io/component: consumer

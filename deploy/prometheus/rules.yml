@@ -1,0 +1,107 @@
+# Every consumer exports every experiment, so each rule folds the consumers into one alert.
+# trackstop_action tells /v1/hooks/alerts what to do, and experiment_start tells it which experiment of that
+# name is meant. After a change here, run deploy/grafana/generate.py: Grafana's rules are made from these.
+groups:
+  - name: trackstop-experiments
+    rules:
+      - alert: TrackstopDecided
+        expr: |
+          max by (experiment, experiment_start) (
+            trackstop_experiment_info
+            and ignoring (experiment_start) (trackstop_delta_hat <= trackstop_delta_target)
+            and ignoring (experiment_start) (trackstop_decided == 1)
+          )
+          unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
+        labels:
+          severity: info
+          trackstop_action: ship
+        annotations:
+          summary: "δ̂ of {{ $labels.experiment }} crossed its target"
+          runbook: docs/operations.md#trackstopdecided
+
+      - alert: TrackstopArmHarmful
+        expr: |
+          max by (experiment, experiment_start, arm) (
+            (trackstop_arm_harmful == 1)
+            * ignoring (arm, experiment_start) group_left (experiment_start) trackstop_experiment_info
+          )
+          unless on (experiment, arm) (trackstop_arm_disabled == 1)
+          unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
+        labels:
+          severity: warning
+          trackstop_action: disable
+        annotations:
+          summary: "{{ $labels.arm }} does harm in {{ $labels.experiment }}"
+          runbook: docs/operations.md#trackstoparmharmful
+
+      - alert: TrackstopSampleRatioMismatch
+        expr: |
+          max by (experiment) (trackstop_warnings{kind="sample_ratio"}) > 0
+          unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: "The arms of {{ $labels.experiment }} did not get the users that they should have"
+          runbook: docs/operations.md#trackstopsampleratiomismatch
+
+  - name: trackstop-service
+    rules:
+      - alert: TrackstopPlanStale
+        expr: max(min by (experiment) (trackstop_plan_age_seconds)) > 120
+        for: 2m
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: An experiment has not been planned for minutes
+          runbook: docs/operations.md#trackstopplanstale
+
+      - alert: TrackstopConsumerLag
+        expr: sum by (topic) (max by (topic, partition) (trackstop_consumer_lag_records)) > 100000
+        for: 10m
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: "Counting is far behind on {{ $labels.topic }}"
+          runbook: docs/operations.md#trackstopconsumerlag
+
+      - alert: TrackstopWatermarkDelayed
+        expr: min(trackstop_watermark_delay_seconds) > 900
+        for: 10m
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: The watermark is far behind the clock, so users mature late
+          runbook: docs/operations.md#trackstopwatermarkdelayed
+
+      - alert: TrackstopDeadLetters
+        expr: sum by (reason) (increase(trackstop_dead_letters_total[10m])) > 0
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: "Records are being rejected as {{ $labels.reason }}"
+          runbook: docs/operations.md#trackstopdeadletters
+
+      - alert: TrackstopNoConsumerReady
+        expr: absent(trackstop_ready == 1)
+        for: 2m
+        labels:
+          severity: critical
+          trackstop_action: none
+        annotations:
+          summary: No consumer is ready, so nothing is counted or planned
+          runbook: docs/operations.md#trackstopnoconsumerready
+
+      - alert: TrackstopAllocatorStale
+        expr: count(trackstop_allocator_plan_age_seconds > 60 or trackstop_allocator_unreadable_plans > 0) > 0
+        for: 2m
+        labels:
+          severity: critical
+          trackstop_action: none
+        annotations:
+          summary: An allocator routes by old plans, so a stop would not reach it
+          runbook: docs/operations.md#trackstopallocatorstale
