@@ -75,25 +75,9 @@ class Poisson:
         return _excess(means, shifts)
 
     def move(self, weights: Floats, means: Floats, pulls: Floats, gap: Floats, tolerance: float) -> Move:
-        # shift = μ·θ·pull / (weight − θ·pull) has a pole at the least weight / pull. In x = θ / (pole − θ)
-        # the closed gap is concave, so Newton's method rises to the root from 0 and needs no safeguard.
-        # A mean of 0 moves only at the pole itself, which a negligible mean in its place reproduces.
         ease = pulls / weights
-        pole = 1 / ease.max(0)
-        ratio = ease / ease.max(0)
-        rest = 1 - ratio
-        slopes = np.maximum(pulls * means * ratio, 1e-40 * gap * (ratio == 1))
-        x = gap / slopes.sum(0)
-        for _ in range(_MAX_STEPS):
-            damping = 1 / (1 + x * rest)
-            rates = slopes * damping
-            left = gap - x * rates.sum(0)
-            unfinished = left > tolerance * gap
-            if not unfinished.any():
-                break
-            x = x + unfinished * left / (rates * damping).sum(0)
-        closed = x * rates
-        return Move(closed / pulls, pole * x / (1 + x), closed * damping * (1 + x))
+        price, closed, response = _rise(ease, ease * pulls * means, gap, tolerance)
+        return Move(closed / pulls, price, response)
 
 
 @dataclass(frozen=True)
@@ -119,7 +103,7 @@ class Bernoulli:
         high = 2.1 * weights.sum(0) / sizes.sum(0)
         price = np.minimum(gap / ((give * variances).sum(0) + _TINY), high)
         inertia = inertia / 2
-        last_step = high
+        last_step, kink = high, None
         for _ in range(_MAX_STEPS):
             half_u = inertia / price
             middle = half_u - skew
@@ -135,12 +119,41 @@ class Bernoulli:
             short = left > 0
             low, high = np.where(short, price, low), np.where(short, high, price)
             step = price * left / (response.sum(0) + _TINY)
+            moved = price + step
             # Means near 0 or 1 put kinks in the curve, round which Newton's method alone would cycle.
-            newton = price + step
-            sound = (newton >= low) & (newton <= high) & (np.abs(step) < last_step)
-            moved = np.where(unfinished, np.where(sound, newton, np.sqrt(low * high)), price)
+            astray = unfinished & ((moved < low) | (moved > high) | (np.abs(step) > 0.7 * last_step))
+            if astray.any():
+                if kink is None:  # Without its s², a cell is Poisson's. That price is just below the root.
+                    ease = np.maximum(skew / inertia, 1e-3 / high)
+                    kink = _rise(ease, give * variances, gap, tolerance)[0]
+                moved = np.where(
+                    astray, np.where((low < kink) & (kink < high), kink, np.sqrt(low * high)), moved
+                )
+            moved = np.where(unfinished, moved, price)
             price, last_step = moved, np.abs(moved - price)
         return Move(signs * distances, price, response)
+
+
+def _rise(ease: Floats, slopes: Floats, gap: Floats, tolerance: float) -> tuple[Floats, Floats, Floats]:
+    """Solve Σ slope·θ/(1 − θ·ease) = gap, for θ, each term, and each term's derivative in ln θ.
+
+    The sum has a pole at 1/max(ease). In x = θ/(pole − θ) it is concave, so Newton's method rises from 0 to
+    the root with no safeguard. A mean of 0 moves only at the pole itself, as one with a negligible slope does.
+    """
+    steepest = ease.max(0)
+    rest = 1 - ease / steepest
+    slopes = np.maximum(slopes / steepest, 1e-40 * gap * (rest == 0))
+    x = gap / slopes.sum(0)
+    for _ in range(_MAX_STEPS):
+        damping = 1 / (1 + x * rest)
+        rates = slopes * damping
+        terms = x * rates
+        left = gap - terms.sum(0)
+        unfinished = left > tolerance * gap
+        if not unfinished.any():
+            break
+        x = x + unfinished * left / (rates * damping).sum(0)
+    return x / (1 + x) / steepest, terms, terms * damping * (1 + x)
 
 
 def _excess(means: Floats, shifts: Floats) -> Floats:

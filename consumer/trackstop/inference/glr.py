@@ -26,8 +26,9 @@ class Alternative(NamedTuple):
     """[2J, K], λ − μ."""
     divergences: Floats
     """[2J, K], d(μ, λ): the gradient of the cost in the weights."""
-    stiffness: Floats
-    """[2J, K]. When each weight grows by a fraction x, the cost bends by −min_y Σ stiffness·(x − y)²."""
+    price: Floats
+    response: Floats
+    """As in `Move`. If each weight grows by a fraction x, the cost bends by −min_y θ·Σ response·(x − y)²."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Comparisons:
         shifts = shifts * apart
         divergences = self.family.divergence(self.means, shifts)
         cost = (weights * divergences).sum(0) + price * (self.gaps - (self.pulls * shifts).sum(0))
-        return Alternative(np.maximum(cost, 0), shifts, divergences, price * response)
+        return Alternative(np.maximum(cost, 0), shifts, divergences, price, response)
 
 
 def lifts(means: Floats, importances: Floats) -> Floats:

@@ -96,10 +96,13 @@ def follow_path(game: Game, x: Floats) -> Iterator[Point]:
 
     Means at the edge of their range put corners in the cost, so they too are eased in as the barrier falls.
     """
+    true = game.comparisons
     x = game.feasible(game.feasible(x) + game.budgets() / len(x))
     terms = x.size + len(game.comparisons.gaps)
+    value = float(game.respond(x).cost.min())
+    mix = np.ones(len(true.gaps))
     for level in 0.2 ** np.arange(1, 16):
-        eased = replace(game, comparisons=_ease(game.comparisons, level))
+        eased = _ease(game, level, value / mix)
         reply = eased.respond(x)
         barrier = level * float(reply.cost.min()) / terms
         height, mix = _barrier_value(x, reply.cost, barrier)
@@ -121,11 +124,10 @@ def follow_path(game: Game, x: Floats) -> Iterator[Point]:
                 break
             x, reply, height, mix = trial, trial_reply, trial_height, trial_mix
         # The eased problem's alternatives are ties in the true one too, so they bound its value.
-        true = game.comparisons
-        shifts = reply.shifts + (eased.comparisons.means - true.means)
+        shifts = _after_step(eased, x, reply, step) + (eased.comparisons.means - true.means)
         gains = game.gains(x, true.family.divergence(true.means, shifts))
-        bound = min(game.bound(x, gains, mix), game.bound(x, gains, np.maximum(target, mix / 10)))
-        yield Point(game.weights(x), float(game.respond(x).cost.min()), bound)
+        value = float(game.respond(x).cost.min())
+        yield Point(game.weights(x), value, game.bound(x, gains, np.maximum(target, mix / 10)))
 
 
 def _balancing_mix(game: Game, x: Floats, gains: Floats) -> Floats:
@@ -149,7 +151,8 @@ def _newton(
 ) -> tuple[Floats, Floats]:
     """The relative step in x, and the mix of alternatives after it."""
     count = len(mix)
-    stiffness = game.spread(reply.stiffness)
+    paired = reply.price * reply.response
+    stiffness = game.spread(paired)
     curvature = (mix @ stiffness.reshape(count, -1)).reshape(x.shape) + barrier + 1e-12 * reply.cost.min() * x
     # Taking out each column's weighted mean keeps the step on the constraints.
     lean = x / curvature
@@ -163,7 +166,7 @@ def _newton(
     wanted[-1] = 1
     system[-1] = system[:, -1] = 0
     system[-1, :count] = system[:count, -1] = 1
-    diagonal = np.concatenate((barrier / mix**2, -reply.stiffness.sum(0) / mix, (0,)))
+    diagonal = np.concatenate((barrier / mix**2, -paired.sum(0) / mix, (0,)))
     system.flat[:: len(system) + 1] += diagonal
     scale = np.concatenate((mix, mix, (reply.cost.min(),)))
     try:
@@ -187,11 +190,28 @@ def _barrier_value(x: Floats, costs: Floats, barrier: float) -> tuple[float, Flo
     return float(costs.min() + barrier * (np.log(x).sum() - np.log(mix).sum() - slack)), mix
 
 
-def _ease(comparisons: Comparisons, level: float) -> Comparisons:
-    """Start each mean that sits at the edge of its range a little way towards the tie."""
+def _after_step(game: Game, x: Floats, reply: Alternative, step: Floats) -> Floats:
+    """The shifts that a Newton step predicts. At a corner they are far steadier than a fresh solve's."""
+    family, means, pulls = game.comparisons.family, game.comparisons.means, game.comparisons.pulls
+    growth = pair(game.weights(x * step) / game.weights(x))
+    left = game.comparisons.gaps - (pulls * reply.shifts).sum(0)
+    price_growth = (left + (reply.response * growth).sum(0)) / reply.response.sum(0)
+    shifts = reply.shifts + reply.response * (price_growth - growth) / pulls
+    possible = (shifts >= family.lowest - means) & (shifts <= family.highest - means)
+    return np.where(possible.all(0), shifts, reply.shifts)
+
+
+def _ease(game: Game, level: float, worth: Floats) -> Game:
+    """Start each mean at the edge of its range a little way towards the tie.
+
+    That is at most `level` times the gap, and costs at most `level` times the alternative's `worth` [K].
+    """
+    comparisons = game.comparisons
     family, means, pulls = comparisons.family, comparisons.means, comparisons.pulls
     behind = np.where(pulls > 0, means - family.lowest, family.highest - means)
     reach = np.minimum(comparisons.gaps / np.abs(len(pulls) * pulls), family.highest - family.lowest)
+    reach = np.minimum(reach, worth if game.mode == "active" else worth / np.tile(game.shares, 2)[:, None])
     shifts = np.sign(pulls) * np.maximum(level * reach - behind, 0)
     shifts = (means + shifts) - means
-    return Comparisons(family, means + shifts, pulls, comparisons.gaps - (pulls * shifts).sum(0))
+    gaps = comparisons.gaps - (pulls * shifts).sum(0)
+    return replace(game, comparisons=Comparisons(family, means + shifts, pulls, gaps))
