@@ -7,12 +7,16 @@ field is ever renamed.
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from trackstop.experiment import Experiment
 from trackstop.planner.report import Report, State, Verdict
 from trackstop.units import Micros
 
 Action = Literal["start", "edit", "pause", "resume", "stop", "disable", "verdict", "decide", "rebuild"]
+
+PLANNER = "planner"
+"""Who made a change that nobody asked for."""
 
 
 class Epoch(Struct, frozen=True, kw_only=True):
@@ -21,13 +25,25 @@ class Epoch(Struct, frozen=True, kw_only=True):
     number: int
     started_at: Micros
     probabilities: tuple[tuple[float, ...], ...] | None
-    """[arm][segment], P(arm | segment) for a new user. All 0 while nobody is enrolled; None if external."""
+    """[arm][segment], P(arm | segment) for a new user. All 0 while nobody is enrolled.
+
+    None if another system assigns arms.
+    """
     segment_probabilities: tuple[float, ...] | None = None
     """P(segment) in the active mode."""
     users: int = 0
     """The experiment's users when the epoch began."""
     delta_hat: float = 1.0
     """The experiment's δ̂ when the epoch began."""
+    mature_users: int = 0
+    weights: tuple[tuple[float, ...], ...] | None = None
+    """The oracle's weights, [arm][segment], kept only for cumulative tracking."""
+    split: tuple[float, ...] | None = None
+    """Without `probabilities`, the split that the other system was said to use."""
+
+    @property
+    def enrols(self) -> bool:
+        return self.probabilities is None or any(map(any, self.probabilities))
 
 
 class Change(Struct, frozen=True, kw_only=True):
@@ -46,6 +62,8 @@ class Ruling(Struct, frozen=True, kw_only=True):
     verdict: Verdict
     at: Micros
     log_delta_hat: float
+    multiplicity: float = 1.0
+    """The arm was tested at δ over this, and that part of δ is spent."""
 
 
 class Ledger(Struct, frozen=True, kw_only=True):
@@ -63,3 +81,20 @@ class Ledger(Struct, frozen=True, kw_only=True):
     final_report: Report | None = None
     """The report as it stood at the stop."""
     changes: tuple[Change, ...] = ()
+
+    @property
+    def open_arms(self) -> list[int]:
+        """The arms beside the control that are enabled and have no verdict."""
+        closed = {*self.disabled, *(ruling.arm for ruling in self.rulings)}
+        return [index for index, arm in enumerate(self.experiment.arms) if index and arm not in closed]
+
+    @property
+    def decided(self) -> bool:
+        return bool(self.rulings) and not self.open_arms
+
+    def ruling_of(self, arm: str) -> Ruling | None:
+        return next((ruling for ruling in self.rulings if ruling.arm == arm), None)
+
+    def changed(self, change: Change, **fields: object) -> "Ledger":
+        """A copy with new values for `fields`, and the change in its audit trail."""
+        return replace(self, changes=(*self.changes, change), **fields)

@@ -6,6 +6,22 @@ from msgspec import Struct
 
 State = Literal["running", "paused", "decided", "stopped"]
 Verdict = Literal["undecided", "better", "worse", "no_gain"]
+WarningKind = Literal[
+    "sample_ratio",
+    "lost_events",
+    "rejected",
+    "two_arms",
+    "unplanned_users",
+    "thin_data",
+    "empty_segment",
+    "rare_segment",
+    "share_mismatch",
+    "moving_mix",
+    "cycle",
+    "overdispersed",
+    "user_limit",
+    "nothing_to_compare",
+]
 
 
 class ArmReport(Struct, frozen=True, kw_only=True):
@@ -35,7 +51,7 @@ class CellReport(Struct, frozen=True, kw_only=True):
 
 
 class ReportWarning(Struct, frozen=True, kw_only=True):
-    kind: str
+    kind: WarningKind
     """From a fixed set, so it is safe as a metric label."""
     message: str
 
@@ -48,7 +64,7 @@ class Report(Struct, frozen=True, kw_only=True):
     delta: float
     delta_hat: float
     decided: bool
-    """Every arm has a verdict. It stays true after a stop."""
+    """Every arm that is not disabled has a verdict. It stays true after a stop."""
     better: tuple[str, ...]
     best: str | None
     """The arm that `ship_best` would serve, if any has the verdict `better`."""

@@ -1,0 +1,55 @@
+"""The normal-mixture e-value of a z-score, and the confidence sequences that invert it."""
+
+import math
+from collections.abc import Sequence
+
+from trackstop.inference.epochs import Lift
+
+SCALES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
+"""Each r makes the boundary tight near n = 10 r, so their mixture needs no guess at the sample size."""
+
+
+def log_e_value(z_squared: float, size: float, scales: Sequence[float] = SCALES) -> float:
+    """ln of the mean over r of (1 + n/r)^(−1/2) · exp(z² n/(2(n + r)))."""
+    terms = [(z_squared * size / (size + r) - math.log1p(size / r)) / 2 for r in scales]
+    top = max(terms)
+    return top + math.log(sum([math.exp(term - top) for term in terms]) / len(terms))
+
+
+def critical_z_squared(log_level: float, size: float, scales: Sequence[float] = SCALES) -> float:
+    """The z² at which the log e-value reaches `log_level`, which is above 0."""
+    lines = [
+        (size / (size + r) / 2, log_level + math.log(len(scales)) + math.log1p(size / r) / 2) for r in scales
+    ]
+    # One scale alone reaches the level here. The function is convex, so Newton's steps fall to the root.
+    z_squared = min(offset / slope for slope, offset in lines)
+    for _ in range(50):
+        terms = [math.exp(slope * z_squared - offset) for slope, offset in lines]
+        total = sum(terms)
+        step = (
+            math.log(total) * total / sum([term * line[0] for term, line in zip(terms, lines, strict=True)])
+        )
+        z_squared -= step
+        if step < 1e-12 * z_squared:
+            break
+    return z_squared
+
+
+def interval(lift: Lift, z_squared: float) -> tuple[float, float]:
+    radius = math.sqrt(z_squared * lift.variance)
+    return lift.value - radius, lift.value + radius
+
+
+def relative_interval(lift: Lift, z_squared: float) -> tuple[float, float] | None:
+    """Fieller's interval for lift/|baseline|: the ratios ρ with (D − ρ·baseline)² ≤ z² var(D − ρ·baseline).
+
+    None while the baseline may be 0, which leaves the ratio unbounded.
+    """
+    a = lift.baseline**2 - z_squared * lift.baseline_variance
+    if a <= 0:
+        return None
+    b = lift.value * lift.baseline + z_squared * lift.baseline_variance
+    c = lift.value**2 - z_squared * lift.variance
+    centre = b / a if lift.baseline > 0 else -b / a
+    radius = math.sqrt(max(b * b - a * c, 0)) / a
+    return centre - radius, centre + radius

@@ -1,0 +1,47 @@
+"""Lines up the epochs in the counts with the probabilities that assigned their users."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import chain
+
+import numpy as np
+
+from trackstop.counts import FIRST_HOURLY_EPOCH, Counts, Floats
+from trackstop.inference.sample_ratio import Mismatch, find_mismatch
+from trackstop.planner.ledger import Epoch, Ledger
+from trackstop.units import HOUR
+
+
+def published(ledger: Ledger, counts: Counts) -> Floats:
+    """[E, A, J]: P(arm | segment) in each epoch of the counts, and NaN for one that was never published."""
+    epochs, arms, segments = counts.users.shape
+    unknown, not_yet_added = ((np.nan,) * segments,) * arms, ((0.0,) * segments,)
+    by_number = {epoch.number: epoch.probabilities for epoch in ledger.epochs}
+    tables = [by_number.get(number) or unknown for number in counts.epochs.tolist()]
+    if min(map(len, tables), default=arms) < arms:
+        tables = [table + not_yet_added * (arms - len(table)) for table in tables]
+    flat = chain.from_iterable(chain.from_iterable(tables))
+    return np.fromiter(flat, np.float64, counts.users.size).reshape(epochs, arms, segments)
+
+
+def mismatch_of(ledger: Ledger, counts: Counts) -> Mismatch | None:
+    """The sample-ratio check, against the published probabilities or another system's declared split."""
+    if ledger.epochs[-1].probabilities is not None:
+        return find_mismatch(counts.users, np.nan_to_num(published(ledger, counts)))
+    if not any(epoch.split for epoch in ledger.epochs):
+        return None
+    return find_mismatch(counts.users, _declared(ledger.epochs, counts))
+
+
+def _declared(epochs: Sequence[Epoch], counts: Counts) -> Floats:
+    """[E, A, J], all 0 where the split is not known: in the hour of an edit to it, or in undated epochs."""
+    turns = [
+        epoch for index, epoch in enumerate(epochs) if not index or epoch.split != epochs[index - 1].split
+    ]
+    hours = [FIRST_HOURLY_EPOCH + turn.started_at // HOUR for turn in turns[1:]]
+    probabilities = np.zeros(counts.users.shape)
+    for row, number in enumerate(counts.epochs.tolist()):
+        known = not hours or (number >= FIRST_HOURLY_EPOCH and number not in hours)
+        if known and (split := turns[bisect_right(hours, number)].split):
+            probabilities[row, : len(split)] = np.array(split)[:, None]
+    return probabilities

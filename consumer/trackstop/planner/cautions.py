@@ -1,0 +1,183 @@
+"""The report's warnings. Each says what was seen, what follows from it, and what to do."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trackstop.counts import Counts
+from trackstop.inference import shares
+from trackstop.planner.assignment import mismatch_of, published
+from trackstop.planner.findings import Reading
+from trackstop.planner.ledger import Ledger
+from trackstop.planner.population import Population, declared_shares, unseen_segments
+from trackstop.planner.report import ReportWarning, WarningKind
+
+_Found = Iterator[tuple[WarningKind, str]]
+_NAMES_SHOWN = 10
+_OVERDISPERSED = 1.25
+_UNDERSAMPLED = 5
+"""A segment slows the decision once its part of the importance is this many times its part of the users."""
+
+
+def warnings_of(ledger: Ledger, counts: Counts, reading: Reading) -> tuple[ReportWarning, ...]:
+    found = [*_assignment(ledger, counts), *_events(counts), *_enrolment(ledger, counts)]
+    if counts.mature_users.any():
+        found += [*_thin_data(ledger, reading), *_time(ledger, counts, reading.population)]
+        found += _dispersion(ledger, counts)
+        if ledger.experiment.reads_segments:
+            found += _segments(ledger, reading.population)
+    return tuple(ReportWarning(kind=kind, message=message) for kind, message in found)
+
+
+def _assignment(ledger: Ledger, counts: Counts) -> _Found:
+    experiment = ledger.experiment
+    if mismatch := mismatch_of(ledger, counts):
+        where = (
+            "" if mismatch.segment is None else f" in segment {experiment.segment_names[mismatch.segment]!r}"
+        )
+        held = experiment.on_decision == "ship_best" and ledger.serve is None
+        yield (
+            "sample_ratio",
+            f"Arm {experiment.arms[mismatch.arm]!r} has {mismatch.users:,.0f} users{where}, "
+            f"where its probabilities give about {mismatch.expected:,.0f}. "
+            "Exposures are being lost or misrouted, so the lifts may be biased."
+            + " No winner ships by itself while this lasts."
+            * held,
+        )
+    if unplanned := int(counts.users[published(ledger, counts) == 0].sum()):
+        effect = "They are left out of the lifts. " if experiment.method == "epoch" else ""
+        yield (
+            "unplanned_users",
+            f"{_users(unplanned)} came in an arm that had probability 0 in their epoch. {effect}"
+            "Send each exposure with the allocator's epoch, and none when in_experiment is false.",
+        )
+
+
+def _events(counts: Counts) -> _Found:
+    for loss in counts.losses:
+        yield "lost_events", loss
+    if rejected := sum(counts.rejected.values()):
+        reasons = ", ".join(
+            f"{reason}: {count:,}" for reason, count in sorted(counts.rejected.items()) if count
+        )
+        yield "rejected", f"{rejected:,} of the events or rows were rejected and not counted ({reasons})."
+    if counts.users_in_two_arms:
+        yield (
+            "two_arms",
+            f"{_users(counts.users_in_two_arms)} appeared in two arms or more. Each counts in the first.",
+        )
+
+
+def _enrolment(ledger: Ledger, counts: Counts) -> _Found:
+    limit = ledger.experiment.max_users
+    if ledger.state == "stopped" or ledger.decided:
+        return
+    if not ledger.open_arms:
+        yield (
+            "nothing_to_compare",
+            "Every arm but the control is disabled. Add an arm, or stop the experiment.",
+        )
+    elif limit is not None and counts.users.sum() >= limit:
+        yield (
+            "user_limit",
+            f"max_users, {limit:,}, is reached. The experiment stops once those users are mature.",
+        )
+
+
+def _thin_data(ledger: Ledger, reading: Reading) -> _Found:
+    experiment = ledger.experiment
+    matters = reading.importances != 0
+    blocked = [arm for arm in ledger.open_arms if (reading.unmet & matters)[arm - 1].any()]
+    if blocked:
+        lacking = (reading.unmet & matters)[[arm - 1 for arm in blocked]].any(axis=0)
+        where = (
+            f" in {_listed('segment', _chosen(experiment.segment_names, lacking))}"
+            * experiment.reads_segments
+        )
+        yield (
+            "thin_data",
+            f"There are too few mature users{where} to compare "
+            f"{_listed('arm', [experiment.arms[arm] for arm in blocked])} with the control, so the decision waits.",
+        )
+    left_out = (reading.unmet & ~matters).any(axis=0) & (reading.population.importances != 0)
+    if left_out.any():
+        yield (
+            "rare_segment",
+            f"Too few users come from {_listed('segment', _chosen(experiment.segment_names, left_out))} "
+            "to compare every arm. Such an arm's lift leaves them out until there are more.",
+        )
+
+
+def _dispersion(ledger: Ledger, counts: Counts) -> _Found:
+    if (ledger.experiment.method, ledger.experiment.metric.family) != ("glr", "poisson"):
+        return
+    users, total, squares = (
+        a.sum(axis=0) for a in (counts.mature_users, counts.mature_total, counts.mature_squares)
+    )
+    scatter = (squares - total**2 / np.maximum(users, 1)).sum()
+    if total.sum() >= 1_000 and (ratio := scatter / total.sum()) > _OVERDISPERSED:
+        yield (
+            "overdispersed",
+            f'The counts vary {ratio:.1f} times as much as Poisson counts do, so method "glr" '
+            'understates the risk. Method "epoch" does not assume a variance.',
+        )
+
+
+def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
+    experiment, arrivals = ledger.experiment, counts.arrivals
+    if population.waits_for == "cycle" and ledger.open_arms:
+        yield (
+            "cycle",
+            "No verdict falls until the users of one whole cycle, without a long pause, are mature.",
+        )
+    elif experiment.cycle and arrivals is None:
+        yield "cycle", "The data has no times, so it is taken to cover whole cycles."
+    elif not experiment.cycle and experiment.mode != "active" and arrivals and shares.mix_moves(arrivals):
+        yield (
+            "moving_mix",
+            "The mix of segments moves over time, so the users so far may not stand for those to come. "
+            'If the traffic repeats, set its period, such as cycle = "1d".',
+        )
+
+
+def _segments(ledger: Ledger, population: Population) -> _Found:
+    experiment, seen = ledger.experiment, population.seen
+    names, declared = experiment.segment_names, declared_shares(experiment)
+    if population.waits_for == "cycle":
+        return
+    if population.follows_traffic and (unseen := unseen_segments(experiment, seen)):
+        effect = (
+            "It may come at another time of day, so verdicts wait for it, or for a whole day of traffic."
+            if population.waits_for
+            else "The lifts say nothing about it."
+        )
+        yield "empty_segment", f"No user has been seen in {_listed('segment', unseen)}. {effect}"
+    if experiment.mode == "active":
+        return
+    if declared is not None and (far := shares.far_from(declared, seen)):
+        parts = [
+            f"{names[j]!r} has {seen[j] / seen.sum():.1%}, not {declared[j]:.1%}" for j in far[:_NAMES_SHOWN]
+        ]
+        yield "share_mismatch", f"The declared shares are far from those of the users: {'; '.join(parts)}."
+    importance = np.abs(population.importances) / np.abs(population.importances).sum()
+    scarce = (importance * seen.sum() > _UNDERSAMPLED * (seen + 5)) & (seen > 0)
+    if scarce.any() and ledger.open_arms:
+        yield (
+            "rare_segment",
+            f"Few users come from {_listed('segment', _chosen(names, scarce))} for the importance given, "
+            "which slows every verdict.",
+        )
+
+
+def _chosen(names: Sequence[str], mask: NDArray[np.bool_]) -> list[str]:
+    return [names[index] for index in np.flatnonzero(mask)]
+
+
+def _listed(noun: str, names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES_SHOWN} more" if len(names) > _NAMES_SHOWN else ""
+    return f"{noun}{'s' * (len(names) > 1)} {', '.join(map(repr, names[:_NAMES_SHOWN]))}{more}"
+
+
+def _users(count: int) -> str:
+    return f"{count:,} user{'s' * (count != 1)}"

@@ -1,0 +1,76 @@
+"""Estimates the users and the time still needed, if the lifts and the traffic stay as they are."""
+
+import math
+from collections.abc import Sequence
+from itertools import takewhile
+
+import numpy as np
+
+from trackstop.counts import Counts
+from trackstop.inference import shares
+from trackstop.inference.gaussian_oracle import solve_gaussian
+from trackstop.planner.findings import Estimate
+from trackstop.planner.ledger import Ledger
+from trackstop.units import DAY, SECOND
+
+_OUT_OF_SIGHT = 1e15
+
+
+def users_needed(ledger: Ledger, counts: Counts, estimates: Sequence[Estimate]) -> int | None:
+    """Further users to enrol. None while some open arm may as well tie with the control."""
+    if ledger.decided:
+        return 0
+    open_arms, needs = ledger.open_arms, []
+    if ledger.state == "stopped" or not open_arms:
+        return None
+    for arm in open_arms:
+        estimate = estimates[arm - 1]
+        if estimate.pairs_needed is None:
+            return None
+        needs.append(max(estimate.pairs_needed - estimate.pairs, 1e-9))
+    split = ledger.experiment.split
+    if split is None and ledger.experiment.external:
+        split = tuple(counts.users.sum(axis=(0, 2)) / counts.users.sum())
+    if split is None:
+        # With unit variances, an arm at a gap of 1/√need reaches a GLR of 1/2 after `need` pairs.
+        gaps, one = np.array(needs) ** -0.5, np.ones(1)
+        users = (
+            solve_gaussian(gaps, np.ones((len(needs) + 1, 1)), one, one, "agnostic").characteristic_time / 2
+        )
+    elif all(split[arm] for arm in open_arms):
+        users = max(
+            need * (1 / split[0] + 1 / split[arm]) for arm, need in zip(open_arms, needs, strict=True)
+        )
+    else:
+        return None
+    users -= counts.users.sum() - counts.mature_users.sum()
+    return max(round(users), 0) if users < _OUT_OF_SIGHT else None
+
+
+def seconds_needed(ledger: Ledger, counts: Counts, users: int | None, *, awaits_cycle: bool) -> float | None:
+    """To enrol `users`, see them mature, and finish the first cycle."""
+    experiment = ledger.experiment
+    if ledger.decided:
+        return 0.0
+    rate = _users_per_second(ledger, counts)
+    if users is None or not rate or ledger.state != "running":
+        return None
+    seconds = users / rate + (experiment.metric.window + experiment.lateness) / SECOND
+    if awaits_cycle and experiment.cycle and counts.arrivals:
+        seconds = max(seconds, (experiment.cycle - shares.span(counts.arrivals)) / SECOND)
+    return float(math.ceil(seconds))
+
+
+def _users_per_second(ledger: Ledger, counts: Counts) -> float | None:
+    """Over up to a week of mature traffic, or over the latest epochs until there is a day of it."""
+    arrivals = counts.arrivals
+    if arrivals and (span := min(shares.span(arrivals), 7 * DAY) // DAY * DAY):
+        end = min(arrivals.slices[-1] + 1, arrivals.complete_until // arrivals.width)
+        recent = (arrivals.slices < end) & (arrivals.slices >= end - span // arrivals.width)
+        return float(arrivals.users[recent].sum()) * SECOND / span
+    last = ledger.epochs[-1]
+    # The first epoch may have waited long for any traffic.
+    run = list(takewhile(lambda epoch: epoch.enrols and epoch.users, reversed(ledger.epochs)))
+    since = next((epoch for epoch in run if 2 * epoch.users <= last.users), run[-1] if run else last)
+    elapsed = last.started_at - since.started_at
+    return (last.users - since.users) * SECOND / elapsed if elapsed else None

@@ -1,0 +1,91 @@
+"""Puts the report together."""
+
+import math
+
+import numpy as np
+
+from trackstop.counts import Counts, Floats
+from trackstop.planner import outlook, rulings
+from trackstop.planner.by_glr import GlrReading
+from trackstop.planner.cautions import warnings_of
+from trackstop.planner.findings import Estimate, Reading
+from trackstop.planner.ledger import Ledger
+from trackstop.planner.report import ArmReport, CellReport, Report
+
+_CLEARLY = 2
+"""Standard errors below 0 from which a `no_gain` arm is called harmful."""
+
+
+def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
+    experiment, findings = ledger.experiment, reading.findings
+    users, total, mature, mature_total = (
+        array.sum(axis=0) for array in (counts.users, counts.total, counts.mature_users, counts.mature_total)
+    )
+    means = _means(mature, mature_total, reading.population.importances)
+    estimates = [reading.estimate(arm) for arm in range(1, len(experiment.arms))]
+    pooled = reading if isinstance(reading, GlrReading) else GlrReading(ledger, counts, reading.population)
+    arms = {experiment.arms[0]: ArmReport(users=int(users[0].sum()), mean=means[0])}
+    for arm, name in enumerate(experiment.arms[1:], start=1):
+        figures = int(users[arm].sum()), means[arm], pooled.statistics[arm - 1]
+        arms[name] = _arm_report(ledger, reading, arm, estimates[arm - 1], *figures)
+    cells = tuple(
+        CellReport(arm=arm, segment=segment, users=int(n), total=x, mature_users=int(m), mature_total=y)
+        for arm, row in zip(
+            experiment.arms, np.stack([users, total, mature, mature_total], 2).tolist(), strict=True
+        )
+        for segment, (n, x, m, y) in zip(experiment.segment_names, row, strict=True)
+    )
+    needed = outlook.users_needed(ledger, counts, estimates)
+    awaits_cycle = reading.population.waits_for == "cycle"
+    return Report(
+        experiment=experiment.name,
+        state=ledger.state,
+        users=int(users.sum()),
+        mature_users=int(mature.sum()),
+        delta=experiment.delta,
+        delta_hat=rulings.delta_hat(ledger, findings),
+        decided=ledger.decided,
+        better=rulings.recommended(ledger, findings),
+        best=rulings.best_arm(ledger, findings),
+        arms=arms,
+        cells=cells,
+        warnings=warnings_of(ledger, counts, reading),
+        epoch=ledger.epochs[-1].number,
+        serving=ledger.serve,
+        users_needed=needed,
+        seconds_needed=outlook.seconds_needed(ledger, counts, needed, awaits_cycle=awaits_cycle),
+    )
+
+
+def _arm_report(
+    ledger: Ledger, reading: Reading, arm: int, estimate: Estimate, users: int, mean: float | None, glr: float
+) -> ArmReport:
+    name = ledger.experiment.arms[arm]
+    ruling, disabled = ledger.ruling_of(name), name in ledger.disabled
+    verdict = ruling.verdict if ruling else "undecided"
+    clearly_negative = (reading.findings[arm - 1].gain or 0) < -_CLEARLY * (estimate.error or math.inf)
+    return ArmReport(
+        users=users,
+        mean=mean,
+        lift=estimate.lift,
+        interval=estimate.interval,
+        relative_lift=_finite(estimate.relative_lift),
+        relative_interval=estimate.relative_interval,
+        glr=_finite(glr),
+        delta_hat=1.0 if disabled and not ruling else rulings.arm_delta_hat(ledger, reading.findings, arm),
+        verdict=verdict,
+        harmful=verdict == "worse" or (verdict == "no_gain" and clearly_negative),
+        disabled=disabled,
+    )
+
+
+def _means(users: Floats, total: Floats, importances: Floats) -> list[float | None]:
+    """Each arm's Σ β·mean over its segments, or its plain mean while a segment that matters is empty."""
+    weighted = (total / np.maximum(users, 1)) @ importances
+    complete = ((users > 0) | (importances == 0)).all(axis=1)
+    means = np.where(complete, weighted, total.sum(axis=1) / np.maximum(users.sum(axis=1), 1))
+    return [mean if seen else None for mean, seen in zip(means.tolist(), users.any(axis=1), strict=True)]
+
+
+def _finite(number: float | None) -> float | None:
+    return number if number is not None and math.isfinite(number) else None
