@@ -59,7 +59,7 @@ def list_experiments(as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDI
 
     desk = _desk(redis_url)
     reports = []
-    for name in sorted(desk.names()):
+    for name in desk.names():
         with suppress(UnknownExperimentError):  # Deleted since the names were read.
             reports.append(desk.report(name))
     if as_json:

@@ -15,8 +15,12 @@ from trackstop.limits import MAX_NAME_LENGTH
 from trackstop.ops.audit import MAX_REASON_LENGTH
 from trackstop.ops.figures import risk
 from trackstop.ops.summary import has_sample_ratio_warning
+from trackstop.planner import lifecycle
 from trackstop.planner.ledger import Ledger
+from trackstop.planner.report import Report
+from trackstop.planner.step import report_of
 from trackstop.service.desk import Desk
+from trackstop.store.entry import Entry
 from trackstop.units import SECOND, Micros, from_datetime
 from trackstop_allocator.errors import InvalidInputError, RefusedError, UnknownExperimentError
 
@@ -99,23 +103,27 @@ def _precedence(alert: Alert) -> int:
 
 def _act(desk: Desk, alert: Alert, sender: str) -> str:
     _require_an_order(alert)
-    name = alert.labels["experiment"]
-    ledger = desk.ledger(name)
-    _require_current(alert, ledger)
     by = f"alert {alert.name or 'without a name'}, from {sender}"
     notes = alert.annotations or {}
     reason = (notes.get("summary") or notes.get("description") or "the alert fired")[:MAX_REASON_LENGTH]
-    if alert.action == "pause":
-        _require_not_overruled(alert, ledger)
-        desk.pause(name, by=by, reason=reason)
-        return "paused"
+
+    # The checks and the change are one compare-and-set: two consumers may get two alerts at once.
+    def change(entry: Entry, now: Micros) -> Ledger:
+        ledger = entry.ledger
+        _require_current(alert, ledger)
+        if alert.action == "pause":
+            _require_not_overruled(alert, ledger)
+            return lifecycle.pause(ledger, now=now, by=by, reason=reason)
+        if alert.action == "disable":
+            return lifecycle.disable(ledger, _arm_to_disable(alert, ledger), now=now, by=by, reason=reason)
+        counts = desk.counts(entry)
+        serve = _arm_to_ship(ledger, report_of(ledger, counts, now)) if alert.action == "ship" else None
+        return lifecycle.stop(ledger, counts, serve=serve, now=now, by=by, reason=reason)
+
+    changed = desk._change(alert.labels["experiment"], change)
     if alert.action == "disable":
-        arm = _arm_to_disable(alert, ledger)
-        desk.disable(name, arm, by=by, reason=reason)
-        return f"switched {arm!r} off"
-    serve = _arm_to_ship(desk, ledger) if alert.action == "ship" else ledger.experiment.arms[0]
-    desk.stop(name, serve=serve, by=by, reason=reason)
-    return f"stopped, serving {serve!r}"
+        return f"switched {alert.labels['arm']!r} off"
+    return "paused" if alert.action == "pause" else f"stopped, serving {changed.serve!r}"
 
 
 def _require_an_order(alert: Alert) -> None:
@@ -157,15 +165,12 @@ def _arm_to_disable(alert: Alert, ledger: Ledger) -> str:
     return arm
 
 
-def _arm_to_ship(desk: Desk, ledger: Ledger) -> str:
-    experiment = ledger.experiment
+def _arm_to_ship(ledger: Ledger, report: Report) -> str | None:
+    """None for the control. What `on_decision` already serves stays."""
     if ledger.state == "paused":
         raise RefusedError("the experiment is paused, so nothing ships")
-    report = desk.report(experiment.name)
     if not report.decided:
         raise RefusedError(f"the experiment is not decided: δ̂ is {risk(report.delta_hat)}")
     if has_sample_ratio_warning(report):
         raise RefusedError("a sample-ratio warning holds the ship back")
-    if experiment.on_decision == "control":
-        return experiment.arms[0]
-    return ledger.serve or report.best or experiment.arms[0]
+    return report.serving or report.best

@@ -58,8 +58,7 @@ def routes(desk: Desk) -> list[Route]:
     """Nothing that GET serves has a suffix after the name, so a name may end in "/stop" or "/audit"."""
 
     def listing(_: Request) -> Response:
-        reports = (report for _, report, _ in desk.overview())
-        return json_response({"experiments": sorted(reports, key=lambda report: report.experiment)})
+        return json_response({"experiments": [standing.report for standing in desk.overview()]})
 
     def report(request: Request) -> Response:
         return json_response(desk.report(request.path_params["name"]))

@@ -11,7 +11,6 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from trackstop import clock
 from trackstop.ops import api, metrics, page
 from trackstop.ops.guard import Access
 from trackstop.service.desk import Desk
@@ -28,21 +27,21 @@ _log = structlog.get_logger()
 
 
 def create_app(desk: Desk, health: Health, access: Access) -> Starlette:
-    """Handlers that wait for Redis are plain functions, which Starlette runs in its threads."""
+    """Plain handlers run in threads. The probes are coroutines, so that a hung Redis cannot starve them."""
 
     async def healthz(_: Request) -> Response:
         return PlainTextResponse("ok\n") if health.alive() else PlainTextResponse("stuck\n", 503)
 
-    def readyz(_: Request) -> Response:
+    async def readyz(_: Request) -> Response:
         problems = health.problems()
         return PlainTextResponse("\n".join(problems or ["ok"]) + "\n", 503 if problems else 200)
 
-    def scrape(_: Request) -> Response:
-        return Response(metrics.exposition(desk, health, clock.now()), media_type=metrics.CONTENT_TYPE)
+    async def scrape(_: Request) -> Response:
+        return Response(await metrics.exposition(desk, health), media_type=metrics.CONTENT_TYPE)
 
     def home(request: Request) -> Response:
         try:
-            status, html = 200, page.render_live(desk.overview(), request.query_params, clock.now())
+            status, html = 200, page.render_live(desk.overview(), request.query_params, desk.clock())
         except TrackstopError as error:
             status, html = _status_of(error), page.render_problem(str(error))
         return HTMLResponse(html, status, page.HEADERS)

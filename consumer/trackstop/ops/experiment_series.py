@@ -101,7 +101,7 @@ def _arm_samples(arm: ArmReport, labels: str) -> Iterator[_Sample]:
 
 
 def _allocation_samples(ledger: Ledger, labels: str) -> Iterator[_Sample]:
-    probabilities = ledger.epochs[-1].probabilities if ledger.epochs else None
+    probabilities = ledger.epochs[-1].probabilities
     segments = [_label("segment", name) for name in ledger.experiment.segment_names]
     for arm, row in zip(ledger.experiment.arms, probabilities or (), strict=False):
         arm_labels = f"{labels},{_label('arm', arm)}"

@@ -14,6 +14,7 @@ from markupsafe import Markup
 from trackstop.ops import charts, figures, summary
 from trackstop.planner.ledger import Ledger
 from trackstop.planner.report import CellReport, Report
+from trackstop.service.desk import Standing
 from trackstop.units import Micros, to_iso
 from trackstop_allocator.errors import UnknownExperimentError
 
@@ -71,9 +72,7 @@ def render_standalone(ledger: Ledger, report: Report) -> str:
     return _render_experiment(ledger, report, live=False, risk=None, split=None)
 
 
-def render_live(
-    standings: Sequence[tuple[Ledger, Report, Micros]], query: Mapping[str, str], now: Micros
-) -> str:
+def render_live(standings: Sequence[Standing], query: Mapping[str, str], now: Micros) -> str:
     """The list, or the experiment that the query names, or the only one. Raises UnknownExperimentError."""
     name = query.get("experiment")
     if name is None and (query or len(standings) != 1):
@@ -96,10 +95,10 @@ def render_problem(message: str) -> str:
     return _templates.get_template("problem.html").render(message=message, live=True)
 
 
-def _render_list(standings: Sequence[tuple[Ledger, Report, Micros]], query: Mapping[str, str]) -> str:
+def _render_list(standings: Sequence[Standing], query: Mapping[str, str]) -> str:
     search = query.get("search", "")
-    found = [standing for standing in standings if search.casefold() in standing[1].experiment.casefold()]
-    found.sort(key=lambda standing: (standing[0].state == "stopped", -standing[0].started_at))
+    found = [standing for standing in standings if search.casefold() in standing.report.experiment.casefold()]
+    found.sort(key=lambda standing: (standing.ledger.state == "stopped", -standing.ledger.started_at))
     pages = max(1, math.ceil(len(found) / PAGE_SIZE))
     try:
         number = min(max(int(query.get("page", "1")), 1), pages)

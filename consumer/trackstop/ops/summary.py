@@ -28,8 +28,7 @@ def has_sample_ratio_warning(report: Report) -> bool:
 
 def split_in_force(ledger: Ledger) -> tuple[tuple[float, ...], ...] | None:
     """[arm][segment], or None while no new user is taken in."""
-    probabilities = ledger.epochs[-1].probabilities if ledger.epochs else None
-    return probabilities if probabilities and any(map(any, probabilities)) else None
+    return ledger.epochs[-1].probabilities if ledger.epochs[-1].enrols else None
 
 
 def what_is_known(report: Report) -> str:
@@ -37,7 +36,10 @@ def what_is_known(report: Report) -> str:
         return "No users have been counted."
     if not report.mature_users:
         return f"None of the {figures.count(report.users)} users is mature yet, so nothing is known."
-    arms = report.arms.items()
+    findings = {
+        name: "off" if arm.disabled and arm.verdict == "undecided" else arm.verdict
+        for name, arm in report.arms.items()
+    }
     clauses = [
         f"{_listed(names)} {one if len(names) == 1 else several}"
         for verdict, one, several in (
@@ -45,8 +47,9 @@ def what_is_known(report: Report) -> str:
             ("worse", "is worse than the control", "are worse than the control"),
             ("no_gain", "brings no gain that matters", "bring no gain that matters"),
             ("undecided", "is undecided", "are undecided"),
+            ("off", "was switched off", "were switched off"),
         )
-        if (names := [name for name, arm in arms if arm.verdict == verdict])
+        if (names := [name for name, found in findings.items() if found == verdict])
     ]
     known = f"After {figures.count(report.mature_users)} mature users, {'; '.join(clauses)}."
     if has_sample_ratio_warning(report):
@@ -70,10 +73,10 @@ def what_to_do(report: Report) -> Advice:
         )
     if report.decided and report.best:
         return Advice("good", f"Ship {_quoted(report.best)}.", _command("stop", name, serve=report.best))
-    if report.decided and not report.better:
-        return Advice("neutral", "Keep the control.", _command("stop", name))
     if report.decided:
-        return Advice("neutral", "Every arm that beats the control is switched off.", _command("stop", name))
+        return Advice("neutral", "Keep the control.", _command("stop", name))
+    if all(arm.disabled for arm in report.arms.values() if arm.verdict):
+        return Advice("neutral", "No arm is left to compare with the control.", _command("stop", name))
     for arm_name, arm in report.arms.items():
         if arm.harmful and not arm.disabled:
             text = f"Switch {_quoted(arm_name)} off: it does harm to the users who already have it."
