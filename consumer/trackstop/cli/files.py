@@ -1,5 +1,174 @@
 """Commands that read events and tables."""
 
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
 import typer
 
+from trackstop.cli import checking, dead_letters, options
+from trackstop.cli import file_options as reading
+from trackstop_allocator import kafka_settings
+from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
+
+if TYPE_CHECKING:
+    from trackstop.experiment import Experiment
+
 commands = typer.Typer()
+commands.add_typer(checking.commands)
+commands.add_typer(dead_letters.commands, name="dead-letters")
+
+_FORMATS = "CSV, TSV or JSON Lines, gzipped or not; - is standard input."
+
+
+@commands.command()
+def analyze(
+    context: typer.Context,
+    spec: Annotated[str, typer.Argument(metavar="SPEC", help="The experiment file.")],
+    path: Annotated[str, typer.Argument(metavar="DATA", help=_FORMATS)],
+    as_json: options.AsJson = False,
+    html: Annotated[str | None, typer.Option("--html", metavar="FILE", help="Also write the page.")] = None,
+    as_of: Annotated[
+        str | None, typer.Option("--as-of", metavar="TIME", help="When a log was exported. [default: now]")
+    ] = None,
+    preset: reading.Preset = None,
+    mapping: Annotated[
+        str | None, typer.Option("--mapping", metavar="FILE", help="How to read a log.")
+    ] = None,
+    topic: Annotated[
+        str | None, typer.Option("--topic", help="The mapping's topic that the log is like.")
+    ] = None,
+    arm_column: reading.ArmColumn = None,
+    segment_column: reading.SegmentColumn = None,
+    value_column: reading.ValueColumn = None,
+    user_column: reading.UserColumn = None,
+    ts_column: reading.TsColumn = None,
+    epoch_column: reading.EpochColumn = None,
+    experiment_column: reading.ExperimentColumn = None,
+    users_column: reading.UsersColumn = None,
+    total_column: reading.TotalColumn = None,
+    squares_column: reading.SquaresColumn = None,
+    encoding: reading.Encoding = None,
+    decimal: reading.DecimalMark = None,
+    time_format: reading.TimeFormat = None,
+    skip_bad_rows: reading.SkipBadRows = False,
+) -> None:
+    """Report on an event log, a table of users or a table of counts, with no servers."""
+    from trackstop import clock
+    from trackstop.cli.display import print_report
+    from trackstop.experiment_file import load_experiment
+    from trackstop.offline.analysis import analyse
+
+    experiment = load_experiment(spec)
+    moment = None if as_of is None else _instant("--as-of", as_of)
+    if html and Path(html).resolve() in (Path(path).resolve(), Path(spec).resolve()):
+        raise InvalidInputError(f"--html would overwrite {html}, which is being read")
+    layout = reading.layout_of(preset, mapping, topic)
+    with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, findings):
+        ledger, report = analyse(experiment, data, findings, now=clock.now(), as_of=moment)
+    reading.warn(findings.describe(), data.name)
+    if html:
+        from trackstop.ops.page import render_standalone
+
+        try:
+            Path(html).write_text(render_standalone(ledger, report), encoding="utf-8")
+        except OSError as error:
+            raise InvalidInputError(f"cannot write {html}: {error.strerror}") from None
+    print_report(report, as_json=as_json)
+
+
+@commands.command()
+def send(
+    context: typer.Context,
+    path: Annotated[str, typer.Argument(metavar="FILE", help=_FORMATS)],
+    experiment: Annotated[
+        str | None, typer.Option("--experiment", metavar="NAME", help="The experiment of a table of users.")
+    ] = None,
+    family: Annotated[
+        Literal["bernoulli", "gaussian", "poisson"] | None,
+        typer.Option("--family", help="The family of a table's metric. [default: as stored in Redis]"),
+    ] = None,
+    topic: Annotated[str | None, typer.Option("--topic", help="Send everything to this one topic.")] = None,
+    arm_column: reading.ArmColumn = None,
+    segment_column: reading.SegmentColumn = None,
+    value_column: reading.ValueColumn = None,
+    user_column: reading.UserColumn = None,
+    ts_column: reading.TsColumn = None,
+    epoch_column: reading.EpochColumn = None,
+    experiment_column: reading.ExperimentColumn = None,
+    encoding: reading.Encoding = None,
+    decimal: reading.DecimalMark = None,
+    time_format: reading.TimeFormat = None,
+    skip_bad_rows: reading.SkipBadRows = False,
+    brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
+    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
+    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
+    journal_topic: options.JournalTopic = kafka_settings.JOURNAL_TOPIC,
+    redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+) -> None:
+    """Publish an event log, or with --experiment a table of users, to Kafka."""
+    from trackstop import clock
+    from trackstop.cli.display import say
+    from trackstop.events.publishing import publish
+    from trackstop.ingest.clients import make_producer
+    from trackstop.ingest.topics import ensure_topics
+    from trackstop.offline.logs import Log
+    from trackstop.offline.records import Topics, log_records, table_records
+
+    topics = Topics(exposures=topic or exposures_topic, conversions=topic or conversions_topic)
+    kafka = options.kafka(
+        brokers,
+        kafka_options,
+        exposures_topic=topics.exposures,
+        conversions_topic=topics.conversions,
+        dead_letters_topic=dead_letters_topic,
+        journal_topic=journal_topic,
+    )
+    known, doubts = _look_up(experiment, redis_url) if experiment and not family else (None, [])
+    with reading.opened(path, context.params, experiment=known) as (data, findings):
+        if isinstance(data, Log) and experiment:
+            raise InvalidInputError(
+                f"{data.name} is a log, whose events name their experiment: drop --experiment"
+            )
+        if not isinstance(data, Log) and not experiment:
+            raise InvalidInputError(f"{data.name} is a table, so it needs --experiment NAME")
+        ensure_topics(kafka)
+        now = clock.now()
+        if isinstance(data, Log):
+            records = log_records(data, topics)
+        else:
+            family = known.metric.family if known else family
+            records = table_records(data, topics, experiment or "", known=known, family=family, now=now)
+        delivery = publish(make_producer(kafka), records, now=now, brokers=brokers)
+    reading.warn(doubts)
+    reading.warn(findings.describe(), data.name)
+    say(f"Sent {delivery.stored:,} {'event' if delivery.stored == 1 else 'events'}.")
+    if lines := delivery.too_large:
+        raise InvalidInputError(
+            f"{data.name}, line {lines[0]}: too large for Kafka; all but {len(lines):,} such lines were sent"
+        )
+
+
+def _look_up(name: str, redis_url: str) -> "tuple[Experiment | None, list[str]]":
+    """Sending needs Kafka alone, so Redis is only consulted."""
+    from trackstop.service.desk import Desk
+
+    try:
+        with closing(Desk(redis_url)) as desk:
+            return desk.ledger(name).experiment, []
+    except UnknownExperimentError as error:
+        return None, [f"{error}, so these events count only after `apply` and `rebuild`"]
+    except UnavailableError as error:
+        return None, [f"the rows were not checked against the experiment: {error}"]
+
+
+def _instant(flag: str, text: str) -> int:
+    from trackstop.events.fields import read_time
+    from trackstop.events.model import Rejected
+
+    try:
+        return read_time(flag, text)
+    except Rejected as rejection:
+        raise InvalidInputError(str(rejection)) from None

@@ -20,6 +20,8 @@ _CODE_PAGES = (
 
 def marked_encoding(head: bytes) -> str | None:
     """UTF-16 or UTF-32, by the byte-order mark or, without one, by where the zero bytes fall."""
+    if b'{"' in head and head.count(0) < len(head) // 10:
+        return None  # A log of single-byte JSON, whatever its first record looks like.
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

@@ -97,6 +97,11 @@ def from_unix(number: float) -> Micros:
     return round(number) if number < MICROSECONDS_BELOW else int(number) // 1_000
 
 
+def to_unix(ts: Micros) -> float:
+    """A number that `from_unix` reads back. Microseconds close to 1970 would be taken for a coarser unit."""
+    return ts if ts >= MILLISECONDS_BELOW else ts / SECOND
+
+
 def refuse_future(ts: Micros, now: Micros) -> None:
     if ts > now + limits.MAX_AHEAD:
         when = to_iso(min(ts, _LAST_TIME))

@@ -1,0 +1,143 @@
+"""The `check` command."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from trackstop.cli import file_options as reading
+from trackstop.cli import options
+from trackstop_allocator import kafka_settings
+from trackstop_allocator.errors import InvalidInputError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+if TYPE_CHECKING:
+    from trackstop.events.mapping import TopicMapping
+    from trackstop.offline.checking import Check, Outcome
+
+commands = typer.Typer()
+
+
+@commands.command()
+def check(
+    context: typer.Context,
+    path: Annotated[
+        str | None, typer.Argument(metavar="[FILE]", help="A log or a table; - is standard input.")
+    ] = None,
+    topic: Annotated[
+        str | None,
+        typer.Option("--topic", help="Read this topic. With FILE: the mapping's topic that it is like."),
+    ] = None,
+    spec: Annotated[
+        str | None,
+        typer.Option("--spec", metavar="FILE", help="Check arms and segments against this experiment."),
+    ] = None,
+    samples: Annotated[int, typer.Option("--samples", min=0, help="Records to show of each outcome.")] = 5,
+    last: Annotated[int, typer.Option("--last", min=1, help="Records to read from each partition.")] = 1_000,
+    as_json: options.AsJson = False,
+    preset: reading.Preset = None,
+    mapping: options.MappingFile = None,
+    arm_column: reading.ArmColumn = None,
+    segment_column: reading.SegmentColumn = None,
+    value_column: reading.ValueColumn = None,
+    user_column: reading.UserColumn = None,
+    ts_column: reading.TsColumn = None,
+    epoch_column: reading.EpochColumn = None,
+    experiment_column: reading.ExperimentColumn = None,
+    users_column: reading.UsersColumn = None,
+    total_column: reading.TotalColumn = None,
+    squares_column: reading.SquaresColumn = None,
+    encoding: reading.Encoding = None,
+    decimal: reading.DecimalMark = None,
+    time_format: reading.TimeFormat = None,
+    brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
+    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
+) -> None:
+    """Show how the records of a file or a topic are read, and why any is rejected. It changes nothing."""
+    from trackstop import clock
+    from trackstop.cli.display import say
+    from trackstop.events import mapping as mappings
+    from trackstop.experiment_file import load_experiment
+    from trackstop.offline import checking
+    from trackstop.offline.logs import Log
+
+    experiment = load_experiment(spec) if spec else None
+    if path and path.lower().endswith((".toml", ".yaml", ".yml")):
+        say(f"{path} is a valid file for the experiment {load_experiment(path).name!r}.")
+        return
+    if path:
+        layout = reading.layout_of(preset, mapping, topic)
+        with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, findings):
+            lines = (
+                data.events(clock.now())
+                if isinstance(data, Log)
+                else checking.table_outcomes(data, experiment)
+            )
+            records = ((f"line {line}", outcome) for line, outcome in lines)
+            result = checking.check(records, experiment=experiment, samples=samples)
+        reading.warn(
+            findings.describe() if isinstance(data, Log) else findings.doubts() + findings.notes(), data.name
+        )
+    elif topic:
+        kafka = options.kafka(
+            brokers, kafka_options, exposures_topic=exposures_topic, conversions_topic=conversions_topic
+        )
+        mapped = mappings.load_mapping(mapping)
+        if preset:
+            mapped = replace(mapped, layouts={topic: mappings.preset(preset)})
+        result = checking.check(_latest(kafka, mapped, topic, last), experiment=experiment, samples=samples)
+    else:
+        raise InvalidInputError("give a FILE, or --topic")
+    _print(result, as_json=as_json)
+
+
+def _latest(
+    kafka: KafkaSettings, mapping: "TopicMapping", topic: str, last: int
+) -> "Iterator[tuple[str, Outcome]]":
+    from collections import defaultdict, deque
+
+    from confluent_kafka import Message
+
+    from trackstop import clock
+    from trackstop.events.decoding import Decoder
+    from trackstop.events.model import Rejected
+    from trackstop.events.scanning import CONSUMER_CONFIG, scan
+    from trackstop.ingest.clients import make_consumer, require_kafka
+
+    decoder = Decoder(mapping, kafka)
+    require_kafka(kafka)
+    kept: defaultdict[int, deque[Message]] = defaultdict(lambda: deque(maxlen=last))
+    with closing(make_consumer(kafka, CONSUMER_CONFIG)) as consumer:
+        for message in scan(consumer, topic, brokers=kafka.brokers, last=last):
+            kept[message.partition() or 0].append(message)
+    for message in sorted(
+        (each for part in kept.values() for each in part), key=lambda each: -each.timestamp()[1]
+    ):
+        where = f"partition {message.partition()} offset {message.offset()}"
+        try:
+            yield where, decoder.decode(message, clock.now())
+        except Rejected as rejection:
+            yield where, rejection
+
+
+def _print(result: "Check", *, as_json: bool) -> None:
+    from trackstop.cli.display import print_json, say
+
+    if as_json:
+        print_json(result)
+        return
+    for sample in result.samples:
+        if sample.fields:
+            detail = " ".join(f"{name}={value!r}" for name, value in sample.fields.items())
+        else:
+            detail = f"as {sample.reason}: {sample.message}" if sample.reason else "as another kind of record"
+        say(f"{sample.where}: {sample.outcome} {detail}")
+    say("")
+    tables = {"outcome": result.outcomes or {"records": 0}, "reason": result.rejected, **result.names}
+    for title, counts in tables.items():
+        if counts:
+            say(f"{title}s: " + ", ".join(f"{name} ({count:,})" for name, count in counts.items()))

@@ -1,0 +1,172 @@
+"""The `dead-letters` commands."""
+
+import sys
+from collections import Counter, deque
+from collections.abc import Iterator
+from contextlib import closing
+from functools import cache
+from typing import TYPE_CHECKING, Annotated, Any, get_args
+
+import typer
+
+from trackstop.cli import options
+from trackstop_allocator import kafka_settings
+from trackstop_allocator.errors import InvalidInputError, UnknownExperimentError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+if TYPE_CHECKING:
+    from confluent_kafka import Message
+
+    from trackstop.events.letters import Letter
+    from trackstop.experiment import Experiment
+
+commands = typer.Typer(
+    help="List the records that were rejected, and replay them after a fix.", no_args_is_help=True
+)
+
+Reason = Annotated[str | None, typer.Option("--reason", help="Only those rejected for this reason.")]
+_SHOWN_CHARACTERS = 300
+
+
+@commands.command("list")
+def list_letters(
+    reason: Reason = None,
+    limit: Annotated[int, typer.Option("--limit", min=0, help="How many of the latest to show.")] = 20,
+    values: Annotated[
+        bool, typer.Option("--values", help="Print every record alone, to edit and `send`.")
+    ] = False,
+    as_json: options.AsJson = False,
+    brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
+) -> None:
+    """Count the dead letters by reason, and show the latest."""
+    from trackstop.cli.display import print_json, say
+    from trackstop.events.letters import read_letters
+
+    _check(reason)
+    kafka = options.kafka(brokers, kafka_options, dead_letters_topic=dead_letters_topic)
+    reasons: Counter[str] = Counter()
+    latest: deque[Letter] = deque(maxlen=limit)
+    for letter in read_letters(_read(kafka, dead_letters_topic), reason):
+        reasons[letter.reason] += 1
+        latest.append(letter)
+        if values:
+            _write_value(letter)
+    if values:
+        return
+    shown = [_describe(letter) for letter in latest]
+    if as_json:
+        print_json({"reasons": dict(reasons.most_common()), "letters": shown})
+        return
+    for each in shown:
+        say("{topic} partition {partition} offset {offset}: {reason}: {message}".format(**each))
+        say(f"  {(each['value'] or '(no value)')[:_SHOWN_CHARACTERS]}")
+    say(f"Dead letters: {_by_reason(reasons)}." if reasons else "There are no dead letters.")
+
+
+@commands.command()
+def replay(
+    reason: Reason = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what would be sent, and send nothing.")
+    ] = False,
+    mapping: options.MappingFile = None,
+    brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
+    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
+    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
+    redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+) -> None:
+    """Publish the dead letters that can now be read, with their users' conversions. It is safe to repeat."""
+    from trackstop import clock
+    from trackstop.cli.display import say
+    from trackstop.events.letters import Replay, read_letters
+    from trackstop.events.mapping import load_mapping
+    from trackstop.events.publishing import publish
+    from trackstop.ingest.clients import make_producer
+    from trackstop.service.desk import Desk
+
+    _check(reason)
+    kafka = options.kafka(
+        brokers,
+        kafka_options,
+        exposures_topic=exposures_topic,
+        conversions_topic=conversions_topic,
+        dead_letters_topic=dead_letters_topic,
+    )
+    plan = Replay(load_mapping(mapping), kafka, clock.now())
+    with closing(Desk(redis_url)) as desk:
+
+        @cache
+        def experiment_named(name: str) -> "Experiment | None":
+            try:
+                return desk.ledger(name).experiment
+            except UnknownExperimentError:
+                return None
+
+        plan.add_letters(read_letters(_read(kafka, dead_letters_topic), reason), experiment_named)
+        if plan.exposed:
+            for topic in dict.fromkeys((conversions_topic, exposures_topic, *plan.mapping.topics)):
+                plan.add_conversions(_read(kafka, topic))
+    if not dry_run:
+        # Conversions go first, so that no user is ever counted without theirs.
+        for records in (plan.conversions, plan.fixed):
+            delivery = publish(make_producer(kafka), records, now=clock.now(), brokers=brokers)
+            if delivery.too_large:
+                raise InvalidInputError(f"{len(delivery.too_large):,} records were too large for Kafka")
+    say(
+        f"{'To replay' if dry_run else 'Replayed'}: dead letters ({len(plan.fixed):,}), "
+        f"their users' conversions ({len(plan.conversions):,})."
+    )
+    if plan.still_rejected:
+        say(f"Still rejected, so left alone: {_by_reason(plan.still_rejected)}.")
+    if plan.skipped:
+        say(f"Now read as records of another kind: {plan.skipped:,}.")
+
+
+def _read(kafka: KafkaSettings, topic: str) -> "Iterator[Message]":
+    """A topic that does not exist has no records."""
+    from trackstop.events.scanning import CONSUMER_CONFIG, scan, topic_names
+    from trackstop.ingest.clients import make_consumer, require_kafka
+
+    require_kafka(kafka)
+    with closing(make_consumer(kafka, CONSUMER_CONFIG)) as consumer:
+        if topic in topic_names(consumer, kafka.brokers):
+            yield from scan(consumer, topic, brokers=kafka.brokers)
+
+
+def _check(reason: str | None) -> None:
+    from trackstop.events import model
+
+    if reason is not None and reason not in get_args(model.Reason):
+        raise InvalidInputError(
+            f"--reason must be one of {', '.join(get_args(model.Reason))}, not {reason!r}"
+        )
+
+
+def _describe(letter: "Letter") -> dict[str, Any]:
+    value = letter.value()
+    return {
+        "topic": letter.topic(),
+        "partition": letter.partition,
+        "offset": letter.offset,
+        "reason": letter.reason,
+        "message": letter.message,
+        "value": None if value is None else value.decode(errors="backslashreplace"),
+    }
+
+
+def _write_value(letter: "Letter") -> None:
+    from trackstop.cli.display import say
+
+    line = b" ".join((letter.value() or b"").splitlines())
+    if sys.stdout.isatty():
+        say(line.decode(errors="backslashreplace"))
+    else:
+        sys.stdout.buffer.write(line + b"\n")
+
+
+def _by_reason(reasons: Counter[str]) -> str:
+    return ", ".join(f"{reason} ({count:,})" for reason, count in reasons.most_common())

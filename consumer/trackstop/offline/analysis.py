@@ -1,0 +1,29 @@
+"""From a data file to the report, by the same path as the live service's."""
+
+from msgspec.structs import replace
+
+from trackstop.experiment import Experiment
+from trackstop.offline.count_log import count_log
+from trackstop.offline.count_table import count_table
+from trackstop.offline.findings import Findings
+from trackstop.offline.logs import Log
+from trackstop.offline.tables import Table
+from trackstop.planner import lifecycle
+from trackstop.planner.ledger import Ledger
+from trackstop.planner.report import Report, ReportWarning
+from trackstop.planner.step import report_of
+from trackstop.units import Micros
+
+
+def analyse(
+    experiment: Experiment, data: Log | Table, findings: Findings, *, now: Micros, as_of: Micros | None = None
+) -> tuple[Ledger, Report]:
+    if isinstance(data, Log):
+        counts = count_log(experiment, data, findings, now=now, as_of=as_of)
+    else:
+        counts = count_table(experiment, data, now=now)
+    ledger = lifecycle.start(experiment, now=now, by="analyze", assigned_elsewhere=True)
+    report = report_of(ledger, counts, now)
+    # The JSON and the page travel without standard error, so they carry what bears on the figures.
+    doubts = [ReportWarning(kind="data_file", message=f"In the data, {text}.") for text in findings.doubts()]
+    return ledger, replace(report, warnings=(*report.warnings, *doubts))

@@ -1,0 +1,166 @@
+"""Numbers, times and ids as spreadsheets write them. Each reader raises Rejected, or Ambiguous."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+from decimal import Decimal
+
+from trackstop import limits
+from trackstop.events.fields import quote, read_id, read_time
+from trackstop.events.model import Rejected
+from trackstop.units import Micros, from_datetime
+
+EMPTY = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>", "nat", "-"})
+"""Ways to write that a number or a time is absent, in lower case."""
+
+_WORDS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui"), 1.0),
+    **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar", "nein", "non"), 0.0),
+}
+_DECORATION = str.maketrans({"\u2212": "-", **dict.fromkeys("$€£¥₹")})
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(?!\d))")
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other}]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?", re.ASCII
+    )
+    for mark, other in (".,", ",.")
+}
+_DATE = re.compile(
+    r"(\d{1,4})([./-])(\d{1,2})\2(\d{1,4})"
+    r"(?:(?:,? +|T)(\d{1,2})(:\d\d(?::\d\d(?:[.,]\d+)?)?) ?([AP]M)?(.*))?",
+    re.ASCII,
+)
+_NAMED_MONTHS = [
+    f"{day}{clock}"
+    for month in ("%b", "%B")
+    for day in (f"%d {month} %Y", f"%d-{month}-%Y", f"%d-{month}-%y", f"{month} %d %Y")
+    for clock in ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+]
+_SPREADSHEET_DAY = re.compile(r"[45]\d{4}([.,]\d+)?")
+_WHOLE_AS_FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0+|-?\d([.,]\d+)?[eE]\+\d\d", re.ASCII)
+_DIGITS_IN_A_SPREADSHEET = 11
+
+
+class Ambiguous(Rejected):
+    """The cell can be read in two ways, so its whole column is in doubt."""
+
+
+class Numbers:
+    """Reads one column. The user, its other cells or the delimiter settle what 1,234 and 1.234 mean."""
+
+    def __init__(
+        self, header: str, sample: Iterable[str], delimiter: str | None, decimal: str | None
+    ) -> None:
+        self._header = header
+        proven = {marks[0] for text in set(sample) if len(marks := _marks_that_fit(_bare(text))) == 1}
+        self._mark = decimal or (proven.pop() if len(proven) == 1 else None)
+        self._usual = "," if delimiter == ";" else "."
+        self._told = decimal is not None
+
+    def read(self, text: str, *, whole: bool = False) -> float | None:
+        """None for an empty cell. With `whole`, 1,234 can only be a count."""
+        bare = _bare(text)
+        if bare in EMPTY or bare in _WORDS:
+            return _WORDS.get(bare)
+        marks = [mark for mark in _marks_that_fit(bare) if not self._told or mark == self._mark]
+        if not marks:
+            raise Rejected("bad_value", f"{self._header} is not a number: {quote(text)}")
+        readings = {
+            mark: float(bare.replace("," if mark == "." else ".", "").replace(",", ".")) for mark in marks
+        }
+        choices = set(readings.values())
+        if whole and len(choices) > 1:
+            choices = {number for number in choices if number.is_integer()}
+        if len(choices) == 1:
+            return choices.pop() + 0.0
+        if self._mark is None and self._usual not in bare:
+            low, high = sorted(choices)
+            problem = f"{quote(text)} may mean {low:g} or {high:g}; pass --decimal . or --decimal ,"
+            raise Ambiguous("bad_value", f"{self._header} {problem}")
+        return readings[self._mark or self._usual]
+
+
+class Times:
+    """Reads one column. Whether 01/02/2026 starts with the day is settled by the column's other cells."""
+
+    def __init__(self, header: str, sample: Iterable[str], time_format: str | None) -> None:
+        self._header, self._format = header, time_format
+        filled = [text.strip().upper() for text in sample if text.strip()]
+        dates = [date for text in filled if (date := _DATE.fullmatch(text)) and len(date[1]) <= 2]
+        proven = {first for date in dates for first, part in ((True, 1), (False, 3)) if int(date[part]) > 12}
+        self._day_first = proven.pop() if len(proven) == 1 else None
+        self._days = bool(filled) and all(map(_SPREADSHEET_DAY.fullmatch, filled))
+
+    def read(self, text: str) -> Micros | None:
+        text = text.strip()
+        if text.lower() in EMPTY:
+            return None
+        if self._format:
+            return self._read_as(text, [self._format])
+        if self._days:
+            problem = "looks like a spreadsheet's day number; format the column as dates and save it again"
+            raise Ambiguous("bad_time", f"{self._header} {quote(text)} {problem}")
+        try:
+            return read_time(self._header, text.replace(",", "."))
+        except Rejected:
+            date = _DATE.fullmatch(text.upper())
+        if date is None:
+            return self._read_as(" ".join(text.replace(",", " ").split()), _NAMED_MONTHS)
+        first, mark, second, third, hour, minutes, half, zone = date.groups("")
+        if len(first) == 4:
+            year, month, day = first, second, third
+        else:
+            day_first = self._day_first
+            if day_first is None and (
+                mark == "." or int(first) == int(second) or max(int(first), int(second)) > 12
+            ):
+                day_first = int(second) <= 12
+            if day_first is None:
+                problem = 'may start with the day or the month; pass --time-format, such as "%d/%m/%Y %H:%M"'
+                raise Ambiguous("bad_time", f"{self._header} {quote(text)} {problem}")
+            year, (day, month) = (
+                third.rjust(4, "#").replace("##", "20"),
+                (first, second)[:: 1 if day_first else -1],
+            )
+        hours = int(hour or 0) % 12 + 12 * (half == "PM") if half else int(hour or 0)
+        try:
+            return read_time(self._header, f"{year}-{month:0>2}-{day:0>2}T{hours:02}{minutes or ':00'}{zone}")
+        except Rejected:
+            raise self._unreadable(text) from None
+
+    def _read_as(self, text: str, formats: list[str]) -> Micros:
+        for time_format in formats:
+            try:
+                if (moment := from_datetime(datetime.strptime(text, time_format))) >= 0:
+                    return moment
+            except (ValueError, re.error):
+                continue
+        raise self._unreadable(text)
+
+    def _unreadable(self, text: str) -> Rejected:
+        wanted = f"a time in the format {self._format!r}" if self._format else "an ISO 8601 or Unix time"
+        return Rejected("bad_time", f"{self._header} is not {wanted}: {quote(text)}")
+
+
+def read_cell_id(header: str, text: str) -> str:
+    """A column with gaps turns 42 into 42.0 on its way through a data frame."""
+    text = text.strip()
+    if not text.isalnum() and _WHOLE_AS_FLOAT.fullmatch(text):
+        number = Decimal(text.replace(",", "."))
+        if "E" in text and number.adjusted() >= max(_DIGITS_IN_A_SPREADSHEET, len(number.as_tuple().digits)):
+            raise Ambiguous(
+                "bad_field", f"{header} {quote(text)} was rounded by a spreadsheet; export it as text"
+            )
+        if number == int(number):
+            text = str(int(number))
+    return text if len(text) <= limits.MAX_ID_LENGTH else read_id(header, text)
+
+
+def _bare(text: str) -> str:
+    bare = text.strip().lower()
+    plain = _SPACED_THOUSANDS.sub("", bare.removeprefix("'").translate(_DECORATION)).strip()
+    return f"-{plain[1:-1].strip()}" if plain.startswith("(") and plain.endswith(")") else plain or bare
+
+
+def _marks_that_fit(bare: str) -> list[str]:
+    return [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(bare)]

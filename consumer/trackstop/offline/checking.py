@@ -1,0 +1,103 @@
+"""Shows how records are read, before anything depends on it."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from trackstop.events.model import Event, Exposure, Rejected
+from trackstop.events.placement import place
+from trackstop.experiment import Experiment
+from trackstop.offline.tables import CountRow, Table, UserRow
+from trackstop.units import to_iso
+
+Outcome = Event | UserRow | CountRow | Rejected | None
+
+_KINDS = {"Exposure": "exposure", "Conversion": "conversion", "UserRow": "user", "CountRow": "counts"}
+_MOST_NAMES = 50
+
+
+class Sample(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    where: str
+    outcome: str
+    """exposure, conversion, user, counts, skipped or rejected."""
+    fields: dict[str, Any] | None = None
+    reason: str | None = None
+    message: str | None = None
+
+
+class Check(Struct, frozen=True, kw_only=True):
+    samples: list[Sample]
+    """The first records of each outcome, and of each reason for a rejection."""
+    outcomes: dict[str, int]
+    rejected: dict[str, int]
+    names: dict[str, dict[str, int]]
+    """The experiments, arms, segments and metrics seen, with their numbers of records."""
+
+
+def check(records: Iterable[tuple[str, Outcome]], *, experiment: Experiment | None, samples: int) -> Check:
+    """With `experiment`, its arms and segments are checked too."""
+    shown: list[Sample] = []
+    seen: Counter[tuple[str, str | None]] = Counter()
+    names: dict[str, Counter[str]] = {
+        field: Counter() for field in ("experiment", "arm", "segment", "metric")
+    }
+    for where, record in records:
+        outcome = placed(record, experiment)
+        reason = outcome.reason if isinstance(outcome, Rejected) else None
+        kind = "rejected" if reason else _KINDS.get(type(outcome).__name__, "skipped")
+        seen[kind, reason] += 1
+        for field, found in names.items():
+            if isinstance(record, Struct) and (name := getattr(record, field, None)):
+                found[name if name in found or len(found) < _MOST_NAMES else "(others)"] += 1
+        if seen[kind, reason] <= samples:
+            message = str(outcome) if reason else None
+            shown.append(
+                Sample(where=where, outcome=kind, fields=_fields(outcome), reason=reason, message=message)
+            )
+    outcomes: Counter[str] = Counter()
+    for (kind, _), count in seen.items():
+        outcomes[kind] += count
+    return Check(
+        samples=shown,
+        outcomes=dict(outcomes),
+        rejected={reason: count for (_, reason), count in seen.items() if reason},
+        names={field: dict(found.most_common()) for field, found in names.items() if found},
+    )
+
+
+def table_outcomes(table: Table, experiment: Experiment | None) -> Iterator[tuple[int, Outcome]]:
+    name, family = (experiment.name, experiment.metric.family) if experiment else (None, None)
+    whole = family in ("bernoulli", "poisson")
+    rows: Iterable[UserRow | CountRow] = (
+        table.counts(name, whole=whole) if table.holds_counts else table.users(name, family)
+    )
+    waiting = table.sheet.findings.watch()
+    for row in rows:
+        while waiting and waiting[0][0] < row.line:
+            yield waiting.popleft()
+        yield row.line, row
+    yield from waiting
+
+
+def placed(record: Outcome, experiment: Experiment | None) -> Outcome:
+    """The record, or its rejection if the experiment has no cell for it."""
+    if experiment and isinstance(record, Exposure | UserRow | CountRow):
+        try:
+            if getattr(record, "experiment", experiment.name) == experiment.name:
+                place(experiment, record.arm, record.segment)
+        except Rejected as rejection:
+            return rejection
+    return record
+
+
+def _fields(outcome: Outcome) -> dict[str, Any] | None:
+    if not isinstance(outcome, Struct):
+        return None
+    fields = msgspec.structs.asdict(outcome) | {
+        "line": None,
+        "ts": None if outcome.ts is None else to_iso(outcome.ts),
+    }
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,127 @@
+"""Counts from a table of users or of counts. All its users are mature."""
+
+import math
+from collections.abc import Iterator
+
+from trackstop import limits
+from trackstop.counts import Counts
+from trackstop.events.fields import refuse_future
+from trackstop.events.model import Rejected
+from trackstop.experiment import Experiment
+from trackstop.offline.spill import Record, group_by_user
+from trackstop.offline.tables import CountRow, Table
+from trackstop.offline.tally import Cell, Tally, epoch_of
+from trackstop.units import Micros
+from trackstop_allocator.errors import InvalidInputError
+
+_ROUNDING = 1e-4  # Exported sums are often rounded, which can put the squares just under their least value.
+
+
+def count_table(experiment: Experiment, table: Table, *, now: Micros) -> Counts:
+    require_segments(experiment, table)
+    tally = Tally(experiment)
+    findings = table.sheet.findings
+    if table.holds_counts:
+        _add_cells(experiment, table, tally)
+    else:
+        _add_users(experiment, table, tally, now)
+    counts = tally.counts(findings.rejected)
+    if not counts.users.any() and (cause := findings.first_rejection()):
+        raise InvalidInputError(f"{table.name}: no row can be used; {cause}")
+    return counts
+
+
+def require_segments(experiment: Experiment, table: Table) -> None:
+    if experiment.reads_segments and experiment.default_segment is None:
+        table.require("segment", f", and {experiment.name!r} has segments")
+    elif experiment.reads_segments and "segment" not in table.columns:
+        table.sheet.findings.doubt(
+            f"there is no segment column, so every row is in {experiment.default_segment!r}"
+        )
+
+
+def _add_users(experiment: Experiment, table: Table, tally: Tally, now: Micros) -> None:
+    findings, metric = table.sheet.findings, experiment.metric
+    untimed = now + limits.MAX_AHEAD + 1
+
+    def identified() -> Iterator[Record]:
+        for row in table.users(experiment.name, metric.family):
+            try:
+                cell = tally.cell_of(row.arm, row.segment)
+                if row.ts is not None:
+                    refuse_future(row.ts, now)
+            except Rejected as rejection:
+                findings.reject(row.line, rejection)
+                continue
+            value = 1.0 if row.value and metric.family == "bernoulli" else row.value
+            epoch = epoch_of(row.epoch, row.ts)
+            if row.user is None:
+                tally.add_user(row.ts, epoch, cell, value)
+            else:
+                yield row.user, untimed if row.ts is None else row.ts, epoch, cell, value
+
+    repeated = 0
+    for rows in group_by_user(identified()):
+        _, first, epoch, cell, outcome = min(rows)
+        if len(rows) > 1:
+            # As for the events that `send` makes of them: rows that agree in time and value are one.
+            repeated += 1
+            tally.note_arms([row[3] for row in rows])
+            conversions = {(row[1], row[4]) for row in rows if row[1] <= first + metric.window}
+            outcome = math.fsum(value for _, value in conversions)
+        tally.add_user(None if first == untimed else first, epoch, cell, outcome)
+    if repeated:
+        findings.doubt(
+            f"{repeated:,} users have several rows; each counts once, with their distinct values added"
+        )
+
+
+def _add_cells(experiment: Experiment, table: Table, tally: Tally) -> None:
+    findings, metric = table.sheet.findings, experiment.metric
+    if metric.family == "gaussian" and metric.variances is None:
+        table.require("squares", ", the sum of squared outcomes that a gaussian metric needs")
+    if metric.family == "poisson" and experiment.method == "epoch" and "squares" not in table.columns:
+        findings.doubt("without squares the variance is taken to equal the mean; real counts often vary more")
+    if metric.cap is not None and metric.family != "bernoulli":
+        findings.doubt("metric.cap cannot be applied to sums, so they are taken as already capped")
+    for row in table.counts(experiment.name, whole=metric.family != "gaussian"):
+        try:
+            cell = tally.cell_of(row.arm, row.segment)
+        except Rejected as rejection:
+            findings.reject(row.line, rejection)
+            continue
+        try:
+            squares = _squares(experiment, row, cell)
+        except Rejected as rejection:
+            table.sheet.refuse(row.line, rejection)
+            continue
+        # By Cauchy and Schwarz, at least this many outcomes are not 0. For outcomes of 0 and 1 it is exact.
+        nonzero = min(row.users, row.total * (row.total / squares)) if squares else 0.0
+        epoch = epoch_of(row.epoch, row.ts)
+        tally.add_cell(
+            row.ts, epoch, cell, users=row.users, total=row.total, squares=squares, nonzero=nonzero
+        )
+
+
+def _squares(experiment: Experiment, row: CountRow, cell: Cell) -> float:
+    """The row's own, or what the family implies. Raises Rejected for sums that no users could have."""
+    metric, users, total = experiment.metric, row.users, row.total
+    most = users * (1 if metric.family == "bernoulli" else limits.MAX_VALUE)
+    if not abs(total) <= most or (metric.family != "gaussian" and (total < 0 or total % 1)):
+        raise Rejected(
+            "bad_value", f"{users:g} users cannot have a total of {total:g} in a {metric.family} metric"
+        )
+    if metric.family == "bernoulli" or not users:
+        return total
+    least = total * total / users
+    if row.squares is not None:
+        if not least * (1 - _ROUNDING) <= row.squares <= users * limits.MAX_VALUE**2:
+            problem = f"must be the sum of squared outcomes, at least {least:g} here, not {row.squares:g}"
+            raise Rejected("bad_value", f"squares {problem}")
+        return max(least, row.squares)
+    if metric.family == "poisson":
+        return total + least
+    if metric.variances is None:
+        raise Rejected("missing_field", "squares is empty")
+    arm, segment = divmod(cell, len(experiment.segment_names))
+    return (users - 1) * metric.variances[arm][segment] + least
