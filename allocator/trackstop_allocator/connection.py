@@ -14,17 +14,14 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import redis
-import redis.asyncio
-import redis.asyncio.retry
-import redis.retry
 from redis.backoff import NoBackoff
 from redis.connection import parse_url
 from redis.exceptions import RedisClusterException, RedisError, ResponseError
+from redis.retry import Retry
 
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 Client = redis.Redis | redis.RedisCluster
-AsyncClient = redis.asyncio.Redis | redis.asyncio.RedisCluster
 
 REDIS_ERRORS = (RedisError, RedisClusterException, OSError)
 """All that a call to Redis may raise when the server is at fault."""
@@ -54,12 +51,12 @@ def unavailable(url: str, error: BaseException) -> UnavailableError:
 def connect(url: str, *, timeout: float) -> Client:
     """Blocks for one round trip. Raises InvalidInputError or UnavailableError."""
     address = _parse(url)
-    limits = _limits(timeout) | {"retry": redis.retry.Retry(NoBackoff(), 0)}
+    limits = _limits(timeout)
     options = limits | address.options
     try:
         if address.sentinels:
             sentinel = redis.Sentinel(address.sentinels, sentinel_kwargs=limits | address.sentinel_options)
-            master = sentinel.master_for(address.service, **options)
+            master: redis.Redis = sentinel.master_for(address.service, **options)
             master.ping()
             return master
         single = redis.Redis(**options)
@@ -69,34 +66,7 @@ def connect(url: str, *, timeout: float) -> Client:
         except ResponseError:  # Cluster support is off, or this user may not ask.
             return single
         single.close()
-        return redis.RedisCluster(**_for_cluster(options, redis.retry.Retry(NoBackoff(), 1)))
-    except REDIS_ERRORS as error:
-        raise unavailable(url, error) from None
-    except TypeError as error:
-        raise InvalidInputError(f"the Redis URL has an unknown option: {error}") from None
-
-
-async def connect_async(url: str, *, timeout: float) -> AsyncClient:
-    """`connect`, for asyncio."""
-    address = _parse(url)
-    limits = _limits(timeout) | {"retry": redis.asyncio.retry.Retry(NoBackoff(), 0)}
-    options = limits | address.options
-    try:
-        if address.sentinels:
-            sentinel: Any = redis.asyncio.Sentinel  # Its constructor has no annotations.
-            watchers = sentinel(address.sentinels, sentinel_kwargs=limits | address.sentinel_options)
-            master: redis.asyncio.Redis = watchers.master_for(address.service, **options)
-            await master.ping()
-            return master
-        single = redis.asyncio.Redis(**options)
-        await single.ping()
-        try:
-            await single.execute_command("CLUSTER SLOTS")  # type: ignore[no-untyped-call]
-        except ResponseError:
-            return single
-        await single.aclose()
-        retry = redis.asyncio.retry.Retry(NoBackoff(), 1)
-        return await redis.asyncio.RedisCluster(**_for_cluster(options, retry)).initialize()
+        return redis.RedisCluster(**_for_cluster(options))
     except REDIS_ERRORS as error:
         raise unavailable(url, error) from None
     except TypeError as error:
@@ -105,15 +75,20 @@ async def connect_async(url: str, *, timeout: float) -> AsyncClient:
 
 def _limits(timeout: float) -> dict[str, Any]:
     # RESP2 gives the same replies from every server version and proxy.
-    return {"socket_timeout": timeout, "socket_connect_timeout": timeout, "protocol": 2}
+    return {
+        "socket_timeout": timeout,
+        "socket_connect_timeout": timeout,
+        "protocol": 2,
+        "retry": Retry(NoBackoff(), 0),
+    }
 
 
-def _for_cluster(options: dict[str, Any], retry: object) -> dict[str, Any]:
+def _for_cluster(options: dict[str, Any]) -> dict[str, Any]:
     """A Cluster client needs one retry to follow a failover, and serves whichever slots are up."""
     if options.get("db"):
         raise InvalidInputError("a Redis Cluster has only database 0")
     kept = {key: value for key, value in options.items() if key != "db"}
-    return kept | {"retry": retry, "require_full_coverage": False}
+    return kept | {"retry": Retry(NoBackoff(), 1), "require_full_coverage": False}
 
 
 def _parse(url: str) -> _Address:

@@ -27,19 +27,21 @@ def count_users(experiment, events, *, epoch_of=lambda exposure: 0):
     takes such a dict, for an exposure that has no epoch. An exposure that fits no cell is left out.
     """
     records = [_as_record(event) for event in events]
-    exposures, conversions, first_seen = defaultdict(list), defaultdict(list), {}
+    exposures, conversions, first_seen, own = defaultdict(list), defaultdict(list), {}, []
     for record in records:
         if record["type"] == "conversion":
             if _is_for(experiment, record):
                 conversions[record["user"]].append(record)
+                own.append(record)
         elif placed := _place(experiment, record, epoch_of):
             exposures[record["user"]].append(placed)
+            own.append(record)
             for name in filter(None, (record["user"], record.get("anonymous_id"))):
                 first_seen[name] = min(record["ts"], first_seen.get(name, math.inf))
 
     # An anonymous id that is linked to a user at or after its first exposure is that user.
     owners = defaultdict(set)
-    for record in records:
+    for record in own:
         if record["ts"] >= first_seen.get(record.get("anonymous_id"), math.inf):
             owners[record["anonymous_id"]].add(record["user"])
 

@@ -1,5 +1,97 @@
 """The `consumer` and `rebuild` commands."""
 
+import signal
+from typing import Annotated
+
 import typer
 
+from trackstop.cli import options
+from trackstop_allocator import kafka_settings as topics
+
 commands = typer.Typer()
+
+
+@commands.command()
+def consumer(
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="For the API, /metrics and the page.")
+    ] = options.DEFAULT_API_PORT,
+    host: options.Host = options.DEFAULT_HOST,
+    token: Annotated[
+        str | None,
+        typer.Option("--api-token", envvar="TRACKSTOP_API_TOKEN", help="Changes through the API need it."),
+    ] = None,
+    group: Annotated[
+        str, typer.Option(envvar="TRACKSTOP_GROUP", help="The Kafka consumer group.")
+    ] = "trackstop",
+    shards: options.Shards = None,
+    mapping: options.MappingFile = None,
+    redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+    brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
+    conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
+    dead_letters: options.DeadLettersTopic = topics.DEAD_LETTERS_TOPIC,
+    journal: options.JournalTopic = topics.JOURNAL_TOPIC,
+) -> None:
+    """Count events, plan, and serve the API, /metrics and the page."""
+    from trackstop.events.mapping import load_mapping
+    from trackstop.ops.server import serve
+    from trackstop.service.consumer import ConsumerService
+    from trackstop.service.desk import Desk
+
+    settings = options.kafka(
+        brokers,
+        kafka_options,
+        exposures_topic=exposures,
+        conversions_topic=conversions,
+        dead_letters_topic=dead_letters,
+        journal_topic=journal,
+    )
+    topic_mapping = load_mapping(mapping)
+    desk = Desk(redis_url, shards=shards)
+    service = ConsumerService(desk, settings, topic_mapping, group=group)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: service.stop())
+    with serve(desk, service.health, host=host, port=port, token=token or None):
+        service.run()
+
+
+@commands.command()
+def rebuild(
+    name: options.Name,
+    partial: Annotated[
+        bool, typer.Option("--partial", help="Go ahead though Kafka has deleted some events.")
+    ] = False,
+    mapping: options.MappingFile = None,
+    redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+    brokers: options.Brokers = options.DEFAULT_BROKERS,
+    kafka_options: options.KafkaOptions = None,
+    exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
+    conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
+) -> None:
+    """Recount an experiment from the topics, or backfill a new one."""
+    import getpass
+
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn
+
+    from trackstop.events.mapping import load_mapping
+    from trackstop.service import rebuild as service
+    from trackstop.service.desk import Desk
+
+    settings = options.kafka(brokers, kafka_options, exposures_topic=exposures, conversions_topic=conversions)
+    topic_mapping, desk, console = load_mapping(mapping), Desk(redis_url), Console(stderr=True)
+    columns = (SpinnerColumn(), TextColumn("{task.completed:,} records read"))
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("", total=None)
+        service.rebuild(
+            desk,
+            name,
+            settings,
+            topic_mapping,
+            by=getpass.getuser(),
+            partial=partial,
+            progress=lambda records: bar.advance(task, records),
+        )
+    print(f"Rebuilt {name!r}: {desk.report(name).users:,} users.")

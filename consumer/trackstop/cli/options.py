@@ -35,6 +35,14 @@ ExposuresTopic = Annotated[str, typer.Option("--exposures-topic", envvar="TRACKS
 ConversionsTopic = Annotated[str, typer.Option("--conversions-topic", envvar="TRACKSTOP_CONVERSIONS_TOPIC")]
 DeadLettersTopic = Annotated[str, typer.Option("--dead-letters-topic", envvar="TRACKSTOP_DEAD_LETTERS_TOPIC")]
 JournalTopic = Annotated[str, typer.Option("--journal-topic", envvar="TRACKSTOP_JOURNAL_TOPIC")]
+Shards = Annotated[
+    int | None,
+    typer.Option(
+        "--shards",
+        envvar="TRACKSTOP_SHARDS",
+        help="For a new store only. The default is 1, or 16 on a Cluster.",
+    ),
+]
 MappingFile = Annotated[
     str | None,
     typer.Option("--mapping", envvar="TRACKSTOP_MAPPING", metavar="FILE", help="How to read each topic."),

@@ -1,0 +1,91 @@
+"""Kafka clients whose failures become clear errors, with no secret in them."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from trackstop_allocator.errors import InvalidInputError, UnavailableError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+ClientT = TypeVar("ClientT")
+
+TIMEOUT = 5.0
+"""Seconds that one request may take."""
+
+# librdkafka would print every failed attempt to standard error, as plain text.
+_QUIET = {"log_level": 0, "client.id": "trackstop", "reconnect.backoff.max.ms": 2_000}
+_READING = {
+    "enable.auto.commit": False,
+    "enable.auto.offset.store": False,
+    "isolation.level": "read_committed",
+    "fetch.wait.max.ms": 100,
+    "fetch.queue.backoff.ms": 10,
+    "queued.max.messages.kbytes": 32_768,
+}
+_SECRET_SETTING = re.compile(r"password|secret|passphrase|key\.pem|jaas|oauthbearer\.config")
+
+
+def make_producer(settings: KafkaSettings, config: Mapping[str, Any] | None = None) -> Producer:
+    return _make(Producer, settings, {"linger.ms": 10, **(config or {})})
+
+
+def make_consumer(settings: KafkaSettings, config: Mapping[str, Any] | None = None) -> Consumer:
+    """It reports each partition's end, and commits nothing by itself."""
+    defaults = {**_READING, "group.id": "trackstop-reader", **(config or {})}
+    # Counting depends on these, so no option overrides them.
+    fixed = {key: value for key, value in defaults.items() if key == "auto.offset.reset"}
+    return _make(Consumer, settings, defaults, fixed | {"enable.partition.eof": True})
+
+
+def make_admin(settings: KafkaSettings, config: Mapping[str, Any] | None = None) -> AdminClient:
+    return _make(AdminClient, settings, config or {})
+
+
+def require_kafka(settings: KafkaSettings) -> None:
+    """Blocks for up to TIMEOUT. Raises UnavailableError with the cause, such as a wrong password."""
+    errors: list[KafkaError] = []
+    admin = make_admin(settings, {"error_cb": errors.append})
+    try:
+        admin.list_topics(timeout=TIMEOUT)
+    except KafkaException as error:
+        admin.poll(0)
+        causes = [cause for cause in errors if cause.code() != KafkaError._ALL_BROKERS_DOWN]
+        raise unavailable(settings, causes[-1] if causes else error) from None
+
+
+def unavailable(settings: KafkaSettings, error: object) -> UnavailableError:
+    return UnavailableError(f"Kafka at {settings.brokers} is not available: {explain(settings, error)}")
+
+
+@contextmanager
+def translating_errors(settings: KafkaSettings) -> Iterator[None]:
+    try:
+        yield
+    except (KafkaException, TimeoutError) as error:
+        raise unavailable(settings, error) from None
+
+
+def explain(settings: KafkaSettings, error: object) -> str:
+    if isinstance(error, KafkaException) and error.args:
+        error = error.args[0]
+    text = error.str() if isinstance(error, KafkaError) else str(error) or "no answer in time"
+    for key, value in settings.options.items():
+        if value and _SECRET_SETTING.search(key):
+            text = text.replace(value, "***")
+    return text
+
+
+def _make(
+    kind: Callable[[dict[str, Any]], ClientT],
+    settings: KafkaSettings,
+    defaults: Mapping[str, Any],
+    fixed: Mapping[str, Any] | None = None,
+) -> ClientT:
+    try:
+        return kind(settings.client_config({**_QUIET, **defaults}) | dict(fixed or {}))
+    except (KafkaException, ValueError, TypeError) as error:
+        raise InvalidInputError(f"a Kafka option cannot be used: {explain(settings, error)}") from None

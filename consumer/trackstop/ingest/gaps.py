@@ -1,0 +1,65 @@
+"""Lines the stored offsets up with what Kafka still holds, and says so when events are gone."""
+
+from collections.abc import Collection
+
+import structlog
+
+from trackstop.ingest.survey import Partition, Survey, Surveyor
+from trackstop.ingest.topics import first_record_time
+from trackstop.store import partitions
+from trackstop.store.database import Database
+from trackstop.store.partitions import Loss
+from trackstop.store.writer import Progress, Writer
+from trackstop.units import MINUTE, Micros, to_iso
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+log = structlog.get_logger()
+
+_RECENTLY: Micros = MINUTE
+"""A topic that was read to its end this recently is taken to have lost nothing when it was made anew."""
+
+
+def reconcile(
+    settings: KafkaSettings,
+    surveyor: Surveyor,
+    survey: Survey,
+    database: Database,
+    writer: Writer,
+    out_of_range: Collection[Partition],
+) -> None:
+    """After this, every partition's stored offset is one that Kafka can serve."""
+
+    def lose(name: str, until: Micros, message: str) -> None:
+        log.error("events lost", cause=message)
+        partitions.record_loss(database, name, Loss(until, survey.at, message))
+
+    topics = {partition.topic for partition in survey.names}
+    for name, reached in partitions.declare(database, survey.names.values()).items():
+        topic, _, topic_id = name.split(" ")
+        if topic in topics:
+            log.warning("topic made anew", topic=topic)
+            if reached.offset and reached.time < survey.at - _RECENTLY:
+                since = to_iso(reached.time)
+                message = f"The topic {topic} was made anew; what it held after {since} was never read."
+                lose(f"{topic} {topic_id}", survey.at, message)
+
+    # The beginnings come first: an offset that is below one afterwards was truly never reached.
+    beginnings = surveyor.beginnings(survey.names.keys())
+    offsets = writer.resume()
+    for partition, name in survey.names.items():
+        stored, beginning = offsets.get(name, 0), beginnings[partition]
+        where = f"{partition.topic} partition {partition.number}"
+        if stored < beginning:
+            # On a first read, only experiments older than the oldest record can have lost anything.
+            until = survey.at if stored else first_record_time(settings, *partition) or survey.at
+            message = (
+                f"Kafka deleted offsets {stored} to {beginning - 1} of {where} before they were counted."
+            )
+            lose(f"{name} {beginning}", until, message)
+        elif partition in out_of_range and stored > survey.ends[partition]:
+            log.warning("partition is shorter than its stored offset; reading it again", partition=where)
+            writer.resume(restart=[name])
+        else:
+            continue
+        writer.advance({name: Progress(beginning, 0)})
+    writer.wait()

@@ -1,0 +1,119 @@
+"""A second copy of every experiment and its decisions, in a compacted topic.
+
+Counts can be replayed from the events, but verdicts and published plans cannot, so they must outlive a Redis
+that comes back with older data.
+"""
+
+from collections.abc import Iterable
+
+import msgspec
+import structlog
+from confluent_kafka import KafkaException
+
+from trackstop.ingest import clients
+from trackstop.ingest.throttle import Throttle
+from trackstop.ingest.topics import read_to_end
+from trackstop.planner.ledger import Epoch
+from trackstop.store import layout
+from trackstop.store.catalog import with_epochs, without_epochs
+from trackstop.store.entry import Entry
+from trackstop_allocator.errors import NewerFormatError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+log = structlog.get_logger()
+
+
+class _Page(msgspec.Struct, frozen=True):
+    """The value under `STORE/UID`. Epoch N is under `STORE/UID/N`, so that no record grows with time."""
+
+    format: int
+    entry: Entry | None = None
+    """None once the experiment is deleted."""
+    epochs: int = 0
+
+
+class Journal:
+    """For one thread at a time."""
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self._settings = settings
+        self._producer = clients.make_producer(settings, {"linger.ms": 0})
+        self._written: dict[int, Entry] = {}
+        self._throttle = Throttle()
+
+    def read(self, store: str) -> tuple[list[Entry], set[int]]:
+        """The store's experiments, and the uids of its deleted ones. Blocks until the topic is read."""
+        prefix, values = f"{store}/".encode(), {}
+        pages: dict[int, _Page] = {}
+        for records in read_to_end(self._settings, [(self._settings.journal_topic, 0)]):
+            for record in records:
+                key, value = record.key() or b"", record.value()
+                if key.startswith(prefix) and value:
+                    uid, _, epoch = key.removeprefix(prefix).partition(b"/")
+                    if epoch:
+                        values[int(uid), int(epoch)] = value
+                    else:
+                        page = self._decode(value)
+                        pages[int(uid)] = max(page, pages.get(int(uid), page), key=_age)
+        for number, page in pages.items():
+            texts = [values.get((number, index), b"") for index in range(page.epochs)]
+            if page.entry and all(texts):
+                epochs = tuple(msgspec.json.decode(text, type=Epoch) for text in texts)
+                self._written[number] = with_epochs(page.entry, epochs)
+        return list(self._written.values()), {number for number, page in pages.items() if not page.entry}
+
+    def write(self, store: str, entries: Iterable[Entry]) -> None:
+        """Send what has changed. It never blocks, and what fails is sent again on the next call."""
+        self._producer.poll(0)
+        for entry in entries:
+            before = self._written.get(entry.uid)
+            if before and before.stamp == entry.stamp:
+                continue
+            self._written[entry.uid] = entry
+            epochs, known = entry.ledger.epochs, before.ledger.epochs if before else ()
+            for index in range(len(known) if epochs[: len(known)] == known else 0, len(epochs)):
+                self._send(entry.uid, f"{store}/{entry.uid}/{index}", epochs[index])
+            self._send(
+                entry.uid, f"{store}/{entry.uid}", _Page(layout.FORMAT, without_epochs(entry), len(epochs))
+            )
+
+    def erase(self, store: str, entry: Entry) -> None:
+        self._written.pop(entry.uid, None)
+        self._send(entry.uid, f"{store}/{entry.uid}", _Page(layout.FORMAT))
+        for index in range(len(entry.ledger.epochs)):
+            self._send(entry.uid, f"{store}/{entry.uid}/{index}", None)
+
+    def flush(self) -> None:
+        self._producer.flush(2.0)
+
+    def _send(self, uid: int, key: str, value: object) -> None:
+        def delivered(error: object, _: object = None) -> None:
+            if error is not None:
+                self._written.pop(uid, None)
+                if self._throttle.admit("failed"):
+                    log.error("journal not written", cause=clients.explain(self._settings, error))
+
+        text = None if value is None else msgspec.json.encode(value)
+        try:
+            self._producer.produce(
+                self._settings.journal_topic, text, key, partition=0, on_delivery=delivered
+            )
+        except (KafkaException, BufferError) as error:
+            delivered(error)
+
+    def _decode(self, value: bytes) -> _Page:
+        try:
+            page = msgspec.json.decode(value, type=_Page)
+        except msgspec.DecodeError:
+            page = None
+        if page is None or page.format > layout.FORMAT:
+            topic = self._settings.journal_topic
+            raise NewerFormatError(
+                f"the topic {topic} holds a format newer than this release's: upgrade trackstop"
+            )
+        return page
+
+
+def _age(page: _Page) -> float:
+    """A consumer that was frozen may write an old page after a newer one."""
+    return page.entry.revision if page.entry else float("inf")

@@ -1,0 +1,208 @@
+"""One stay in the consumer group: from the stored offsets until a stop or a fault.
+
+Nothing here tries to mend a fault in place. The fold is idempotent, so the one remedy for every fault is to
+leave the group and begin again from the offsets that Redis holds.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import structlog
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from trackstop.clock import Clock
+from trackstop.events.decoding import Decoder
+from trackstop.ingest import clients
+from trackstop.ingest.dead_letters import DeadLetters
+from trackstop.ingest.figures import IngestFigures
+from trackstop.ingest.position import Position
+from trackstop.ingest.reading import read_records
+from trackstop.ingest.survey import Partition, Survey
+from trackstop.ingest.throttle import Throttle
+from trackstop.store.entry import Entry
+from trackstop.store.operations import Batch, Encoder
+from trackstop.store.writer import Progress, Rejections, Writer
+from trackstop.units import MILLISECOND, SECOND, Micros
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+log = structlog.get_logger()
+
+_BATCH_RECORDS = 8_192
+_BATCH_SECONDS = 0.05
+_HEARTBEAT: Micros = 250 * MILLISECOND
+_COMMIT_EVERY: Micros = 5 * SECOND
+_CLASSIC_GROUP = {
+    "partition.assignment.strategy": "cooperative-sticky",
+    "session.timeout.ms": 10_000,
+    "heartbeat.interval.ms": 1_000,
+}
+
+
+class StartAgainError(Exception):
+    """The partitions or their offsets are no longer those that this stay began with."""
+
+    def __init__(self, why: str, out_of_range: Partition | None = None) -> None:
+        super().__init__(why)
+        self.out_of_range = out_of_range
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ingredients:
+    """What outlives a stay."""
+
+    settings: KafkaSettings
+    group: str
+    decoder: Decoder
+    entries: Callable[[], Mapping[str, Entry]]
+    dead_letters: DeadLetters
+    figures: IngestFigures
+    clock: Clock
+
+
+class Membership:
+    """For one thread. After an UnavailableError or a StartAgainError, only `close` is left."""
+
+    def __init__(self, given: Ingredients, survey: Survey, writer: Writer, shards: int) -> None:
+        self._given = given
+        self._names = survey.names
+        self._writer = writer
+        self._shards = shards
+        self._positions: dict[Partition, Position] = {}
+        self._entries: Mapping[str, Entry] | None = None
+        self._encoder = Encoder(())
+        self._unstored: dict[str, Progress] | None = None
+        self._rejections: Rejections = {}
+        self._stored_at = self._committed_at = 0
+        self._throttle = Throttle()
+        self._closing = False
+        config: dict[str, Any] = {"group.id": given.group, "auto.offset.reset": "error"}
+        if given.settings.options.get("group.protocol") != "consumer":
+            config |= _CLASSIC_GROUP
+        self._consumer = clients.make_consumer(given.settings, config)
+        topics = sorted({partition.topic for partition in self._names})
+        self._consumer.subscribe(topics, on_assign=self._take, on_revoke=self._give_up, on_lost=self._give_up)
+
+    def turn(self, survey: Survey) -> None:
+        """Read one batch while Redis folds the one before. Blocks for about 50 ms when there is nothing."""
+        if survey.names != self._names:
+            raise StartAgainError("the topics' partitions have changed")
+        with clients.translating_errors(self._given.settings):
+            records = self._consumer.consume(_BATCH_RECORDS, _BATCH_SECONDS)
+        now, batch = self._given.clock(), Batch(self._shards)
+        rejections = self._read(records, batch, now) if records else {}
+        self._store_offsets()
+        self._writer.fold(batch)
+        if records or now - self._stored_at >= _HEARTBEAT:
+            for partition, position in self._positions.items():
+                position.compare(survey.ends[partition], survey.at)
+            self._unstored = {position.name: position.progress for position in self._positions.values()}
+            self._rejections, self._stored_at = rejections, now
+            self._given.figures.lag = {
+                partition: max(0, survey.ends[partition] - position.offset)
+                for partition, position in self._positions.items()
+            }
+        if now - self._committed_at >= _COMMIT_EVERY:
+            self._commit(now)
+
+    def drain(self) -> None:
+        """Store all that has been read."""
+        self._store_offsets()
+        self._writer.wait()
+
+    def close(self) -> None:
+        self._closing = True
+        self._given.figures.lag = {}
+        with suppress(KafkaException):
+            self._consumer.close()
+
+    def _read(self, records: list[Message], batch: Batch, now: Micros) -> Rejections:
+        given = self._given
+        # After the fetch, so that an event sent once `apply` has returned always finds its experiment.
+        if (entries := given.entries()) is not self._entries:
+            self._entries, self._encoder = entries, Encoder(entries.values())
+            self._writer.install(self._encoder.specs())
+        self._encoder.now, self._encoder.watermark = now, self._writer.watermark
+        rejections: dict[tuple[str, int, str], list[int]] = defaultdict(list)
+        first = 0
+        sources = zip(
+            *(map(part, records) for part in (Message.topic, Message.partition, Message.error)), strict=True
+        )
+        for (topic, number, error), run in groupby(sources):
+            last = first + len(list(run))
+            position = self._positions.get(Partition(topic, number))
+            if error is not None:
+                self._notice(records[last - 1], error, position, now)
+            elif position:  # Otherwise it was revoked during the fetch, and its new owner reads these.
+                read = read_records(records[first:last], given.decoder, self._encoder, batch)
+                position.read(records[last - 1].offset() or 0, read.times, now)
+                given.figures.events["skipped"] += read.skipped
+                given.figures.events["rejected"] += len(read.rejected)
+                for record, refusal in read.rejected:
+                    given.dead_letters.send(record, refusal)
+                    given.figures.rejections[refusal.reason] += 1
+                    if entry := self._encoder.entries.get(refusal.experiment or ""):
+                        rejections[position.name, entry.tally.id, refusal.reason].append(record.offset() or 0)
+            first = last
+        return rejections
+
+    def _notice(self, message: Message, error: KafkaError, position: Position | None, now: Micros) -> None:
+        if error.code() == KafkaError._PARTITION_EOF:
+            if position:
+                position.reach_end(message.offset() or 0, now)
+        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+            partition = Partition(message.topic() or "", message.partition() or 0)
+            raise StartAgainError("an offset is out of range", partition)
+        elif error.fatal():
+            raise clients.unavailable(self._given.settings, error)
+        elif times := self._throttle.admit(error.name()):
+            log.warning(
+                "Kafka reported an error", cause=clients.explain(self._given.settings, error), times=times
+            )
+
+    def _store_offsets(self) -> None:
+        """Wait for the batch in flight, then queue the offsets that it covers."""
+        self._writer.wait()
+        self._given.figures.events.update(self._writer.outcomes)
+        self._writer.outcomes.clear()
+        if self._unstored is not None:
+            self._given.dead_letters.flush()
+            self._writer.advance(self._unstored, self._rejections)
+            self._unstored = None
+
+    def _commit(self, now: Micros) -> None:
+        """Only for other people's lag monitors: these offsets are never read back."""
+        self._committed_at = now
+        if offsets := [TopicPartition(*where, at.offset) for where, at in self._positions.items()]:
+            with suppress(KafkaException):
+                self._consumer.commit(offsets=offsets, asynchronous=True)
+
+    def _take(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
+        if self._closing:
+            return
+        self._store_offsets()
+        offsets = self._writer.resume()
+        for item in assigned:
+            partition = Partition(item.topic, item.partition)
+            name = self._names.get(partition, "")
+            if name not in offsets:
+                raise StartAgainError("the group has a partition that the store does not know")
+            item.offset = offsets[name]
+            self._positions[partition] = Position(name, item.offset, self._given.clock())
+        if self._given.settings.options.get("partition.assignment.strategy", "cooperative").startswith(
+            "coop"
+        ):
+            consumer.incremental_assign(assigned)
+        else:
+            consumer.assign(assigned)
+        log.info("partitions assigned", added=len(assigned), owned=len(self._positions))
+
+    def _give_up(self, _: Consumer, revoked: list[TopicPartition]) -> None:
+        """Stores what was read, to spare the next owner a replay. A late write could do no harm."""
+        for item in revoked:
+            self._positions.pop(Partition(item.topic, item.partition), None)
+        if not self._closing:
+            self.drain()

@@ -1,0 +1,58 @@
+"""Counts one experiment from the start of the topics, outside the consumer group."""
+
+from collections import Counter
+from collections.abc import Callable, Collection
+from contextlib import closing
+
+from trackstop.clock import Clock
+from trackstop.events.decoding import Decoder
+from trackstop.events.model import Exposure, Rejected
+from trackstop.ingest.survey import Partition
+from trackstop.ingest.topics import read_to_end
+from trackstop.store import tallies
+from trackstop.store.database import Database
+from trackstop.store.entry import Entry
+from trackstop.store.operations import Batch, Encoder
+from trackstop.store.writer import Writer
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+
+def recount(
+    entry: Entry,
+    *,
+    settings: KafkaSettings,
+    partitions: Collection[Partition],
+    decoder: Decoder,
+    database: Database,
+    clock: Clock,
+    progress: Callable[[int], None],
+) -> None:
+    """Fill `entry.tally` and seal it. Blocks until every partition has been read to its end, twice.
+
+    The consumers' watermark is already past most of these events, so a conversion read before its exposure
+    could expire. Hence the first pass takes exposures and links, and the second takes conversions.
+    """
+    encoder = Encoder([entry])
+    rejected: Counter[str] = Counter()
+    with closing(Writer(database)) as writer:
+        writer.install(encoder.specs())
+        for first_pass in (True, False):
+            for records in read_to_end(settings, partitions):
+                encoder.now, batch = clock(), Batch(database.shards)
+                for record in records:
+                    try:
+                        event = decoder.decode(record, encoder.now)
+                        if isinstance(event, Exposure):
+                            if first_pass:
+                                encoder.exposure(event, batch)
+                        elif event and (event.anonymous_id or not first_pass):
+                            encoder.conversion(event, batch)
+                    except Rejected as refusal:
+                        if first_pass and refusal.experiment == entry.name:
+                            rejected[refusal.reason] += 1
+                writer.wait()
+                writer.fold(batch)
+                progress(len(records))
+        writer.wait()
+        tallies.seal(database, entry.tally.id, rejected)
+        writer.resume()  # Fails if a shard lost any of the above before its seal.

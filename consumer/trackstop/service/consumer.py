@@ -1,0 +1,127 @@
+"""The consumer process: ingest, planning and tidying, each a job that outlasts any server's fault."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+
+import structlog
+
+from trackstop.events.decoding import Decoder
+from trackstop.events.mapping import TopicMapping
+from trackstop.ingest.dead_letters import DeadLetters
+from trackstop.ingest.journal import Journal
+from trackstop.ingest.loop import SURVEY_SECONDS, Ingest
+from trackstop.ingest.membership import Ingredients
+from trackstop.ingest.topics import ensure_topics
+from trackstop.service.desk import Desk
+from trackstop.service.health import STARTING, Health
+from trackstop.service.keeper import Keeper
+from trackstop.service.planning import ROUND_SECONDS, Planning
+from trackstop.store import janitor
+from trackstop_allocator.errors import UnavailableError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+log = structlog.get_logger()
+
+_WATCH_SECONDS = 0.2
+_RETRY_SECONDS = 0.5
+_TIDY_SECONDS = 1.0
+_SHUTDOWN_SECONDS = 20.0
+
+
+def event_topics(settings: KafkaSettings, mapping: TopicMapping) -> set[str]:
+    return {settings.exposures_topic, settings.conversions_topic, *mapping.topics}
+
+
+class ConsumerService:
+    def __init__(self, desk: Desk, settings: KafkaSettings, mapping: TopicMapping, *, group: str) -> None:
+        """Makes missing topics and reads the journal. Raises UnavailableError if a server is away."""
+        self.health = Health()
+        self._desk = desk
+        self._stop = threading.Event()
+        self._crash: BaseException | None = None
+        for policy in desk.database.evicting_policies():
+            log.warning(
+                f"Redis may evict counts: set maxmemory-policy to noeviction, not {policy}", policy=policy
+            )
+        ensure_topics(settings)
+        self._journal = Journal(settings)
+        self._keeper = Keeper(desk, self._journal)
+        self._planning = Planning(desk, self._keeper, self.health)
+        given = Ingredients(
+            settings=settings,
+            group=group,
+            decoder=Decoder(mapping, settings),
+            entries=self._keeper.entries,
+            dead_letters=DeadLetters(settings),
+            figures=self.health,
+            clock=desk.clock,
+        )
+        self._ingest = Ingest(given, event_topics(settings, mapping), desk.database)
+        self._keeper.entries()
+        self.health.failing("ingest", STARTING)
+
+    def stop(self) -> None:
+        """Ask `run` to drain and return. Safe in a signal handler."""
+        self._stop.set()
+
+    def run(self) -> None:
+        """Blocks until `stop`. Anything but a server's fault ends all jobs, and is raised here."""
+        jobs = {
+            "ingest": (self._count, _RETRY_SECONDS),
+            "survey": (self._ingest.survey, SURVEY_SECONDS),
+            "journal": (self._keeper.watch, _WATCH_SECONDS),
+            "planning": (lambda: self._planning.round(self._stop.is_set), ROUND_SECONDS),
+            "tidying": (self._tidy, _TIDY_SECONDS),
+        }
+        threads = [
+            threading.Thread(target=self._repeat, args=(name, *job), name=name, daemon=True)
+            for name, job in jobs.items()
+        ]
+        for thread in threads:
+            thread.start()
+        while not self._stop.is_set():  # Not `wait`: a signal handler would need the lock that it holds.
+            time.sleep(0.1)
+        deadline = time.monotonic() + _SHUTDOWN_SECONDS
+        for thread in threads:
+            thread.join(max(0.0, deadline - time.monotonic()))
+        if self._crash:
+            raise self._crash
+        with suppress(UnavailableError):
+            self._planning.lease.release()
+            self._keeper.watch()
+        self._journal.flush()
+
+    def _repeat(self, name: str, job: Callable[[], object], pause: float) -> None:
+        while not self._stop.is_set():
+            try:
+                job()
+                self.health.working(name)
+            except UnavailableError as error:
+                self.health.failing(name, str(error))
+            except BaseException as error:
+                self._crash = error
+                self._stop.set()
+            self._stop.wait(pause)
+
+    def _count(self) -> None:
+        self._ingest.run(self._stop, lambda: self.health.working("ingest"))
+
+    def _tidy(self) -> None:
+        if self._planning.leading:
+            database = self._desk.database
+            self._gently(janitor.expire(database))
+            settled = self._desk.clock() - janitor.SETTLING
+            self._gently(
+                janitor.bury(database, [grave for grave in janitor.graves(database) if grave.at < settled])
+            )
+
+    def _gently(self, steps: Iterable[None]) -> None:
+        """Rest as long as each step took, which leaves Redis to the allocator at least half of the time."""
+        began = time.monotonic()
+        for _ in steps:
+            self.health.working("tidying")
+            if self._stop.wait(min(0.005, time.monotonic() - began)):
+                return
+            began = time.monotonic()

@@ -1,0 +1,165 @@
+"""What operators do with experiments, from a command or through the API."""
+
+import secrets
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from trackstop import clock as wall_clock
+from trackstop.clock import Clock
+from trackstop.counts import Counts
+from trackstop.experiment import Experiment
+from trackstop.planner import lifecycle
+from trackstop.planner.ledger import Ledger
+from trackstop.planner.report import Report
+from trackstop.planner.step import report_of, step
+from trackstop.store import janitor, partitions, tallies
+from trackstop.store.board import Board, Posting
+from trackstop.store.catalog import Catalog, ConflictError
+from trackstop.store.database import Database
+from trackstop.store.entry import Entry, Grave, Tally
+from trackstop.units import SECOND, Micros
+from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
+
+
+class Standing(NamedTuple):
+    ledger: Ledger
+    report: Report
+    planned_at: Micros
+    """When a planner last found the plan current; the experiment's start if none ever has."""
+
+
+class Desk:
+    """Safe to share between threads. Every call blocks on Redis, and needs neither Kafka nor a consumer.
+
+    Calls raise UnavailableError, UnknownExperimentError, or what the lifecycle raises.
+    """
+
+    def __init__(self, redis_url: str, *, shards: int | None = None, clock: Clock = wall_clock.now) -> None:
+        self.database = Database(redis_url, shards=shards)
+        self.catalog = Catalog(self.database)
+        self.board = Board(self.database)
+        self.clock = clock
+        self._stand_ins: dict[str, Posting] = {}
+
+    def ping(self) -> None:
+        self.database.call("PING")
+
+    def names(self) -> list[str]:
+        return sorted(self.catalog.entries())
+
+    def ledger(self, name: str) -> Ledger:
+        return self.catalog.entry(name).ledger
+
+    def watermark(self) -> Micros | None:
+        return tallies.watermark(self.database) or None
+
+    def counts(self, entry: Entry) -> Counts:
+        losses = partitions.losses_of(entry, partitions.losses(self.database))
+        return tallies.read(self.database, entry, losses).counts
+
+    def report(self, name: str) -> Report:
+        """From current counts. A verdict is stored before it is shown, so none is shown and then lost."""
+        while True:
+            entry = self.catalog.entry(name)
+            counts, now = self.counts(entry), self.clock()
+            if self.catalog.entry(name).tally != entry.tally:  # A rebuild ended, and those rows are going.
+                continue
+            report = report_of(entry.ledger, counts, now)
+            if not _is_news(report, entry.ledger):
+                return report
+            stepped = step(entry.ledger, counts, now)
+            with suppress(ConflictError):
+                with suppress(UnavailableError):  # This user of Redis may only read.
+                    if stepped.ledger is not entry.ledger:
+                        self.catalog.commit(entry, replace(entry, ledger=stepped.ledger))
+                return stepped.report
+
+    def overview(self) -> list[Standing]:
+        """Every experiment with the planner's latest report: cheap, and the same on every consumer."""
+        postings, stand_ins, standings = self.board.postings(), {}, []
+        for name, entry in sorted(self.catalog.entries().items()):
+            posted = current = postings.get(name)
+            if not current or current.entry_stamp != entry.stamp:  # Changed since the planner's last round.
+                current = self._stand_ins.get(name)
+                if not current or current.entry_stamp != entry.stamp or current.at < self.clock() - SECOND:
+                    now = self.clock()
+                    current = Posting(report_of(entry.ledger, self.counts(entry), now), entry.stamp, now)
+                stand_ins[name] = current
+            standings.append(
+                Standing(entry.ledger, current.report, posted.at if posted else entry.ledger.started_at)
+            )
+        self._stand_ins = stand_ins
+        return standings
+
+    def apply(self, experiment: Experiment, *, by: str) -> Ledger:
+        """Create and start the experiment, or edit the one with its name."""
+
+        def edit(entry: Entry, now: Micros) -> Ledger:
+            return lifecycle.edit(entry.ledger, experiment, now=now, by=by, counts=self.counts(entry))
+
+        while True:
+            with suppress(UnknownExperimentError):
+                return self._change(experiment.name, edit)
+            now = self.clock()
+            ledger = lifecycle.start(experiment, now=now, by=by)
+            entry = Entry(uid=secrets.randbits(32), ledger=ledger, tally=Tally.new(experiment, now))
+            with suppress(ConflictError):
+                return self.catalog.commit(None, entry).ledger
+
+    def pause(self, name: str, *, by: str, reason: str = "") -> Ledger:
+        return self._change(
+            name, lambda entry, now: lifecycle.pause(entry.ledger, now=now, by=by, reason=reason)
+        )
+
+    def resume(self, name: str, *, by: str, reason: str = "") -> Ledger:
+        return self._change(
+            name, lambda entry, now: lifecycle.resume(entry.ledger, now=now, by=by, reason=reason)
+        )
+
+    def stop(self, name: str, *, serve: str | None = None, by: str, reason: str = "") -> Ledger:
+        def stop(entry: Entry, now: Micros) -> Ledger:
+            return lifecycle.stop(
+                entry.ledger, self.counts(entry), serve=serve, now=now, by=by, reason=reason
+            )
+
+        return self._change(name, stop)
+
+    def disable(self, name: str, arm: str, *, by: str, reason: str = "") -> Ledger:
+        def disable(entry: Entry, now: Micros) -> Ledger:
+            return lifecycle.disable(entry.ledger, arm, now=now, by=by, reason=reason)
+
+        return self._change(name, disable)
+
+    def delete(self, name: str) -> None:
+        """Returns once the data is freed. If it is cut short, a consumer frees the rest."""
+        while True:
+            entry = self.catalog.entry(name)
+            grave = Grave.of(entry, self.clock())
+            with suppress(ConflictError):
+                self.catalog.remove(entry, grave)
+                break
+        time.sleep(janitor.SETTLING / SECOND)
+        for _ in janitor.bury(self.database, [grave]):
+            pass
+
+    def close(self) -> None:
+        self.database.close()
+
+    def _change(self, name: str, change: Callable[[Entry, Micros], Ledger]) -> Ledger:
+        while True:
+            entry = self.catalog.entry(name)
+            ledger = change(entry, self.clock())
+            if ledger == entry.ledger:
+                return ledger
+            with suppress(ConflictError):
+                return self.catalog.commit(entry, replace(entry, ledger=ledger)).ledger
+
+
+def _is_news(report: Report, ledger: Ledger) -> bool:
+    stored = {ruling.arm: ruling.verdict for ruling in ledger.rulings}
+    shown = {name: arm.verdict for name, arm in report.arms.items() if arm.verdict not in (None, "undecided")}
+    return report.state != ledger.state or not shown.items() <= stored.items()

@@ -1,0 +1,43 @@
+"""This process's own figures and troubles, for its probes and metrics."""
+
+import time
+from dataclasses import dataclass, field
+
+import structlog
+
+from trackstop.ingest.figures import IngestFigures
+from trackstop.ingest.throttle import Throttle
+
+log = structlog.get_logger()
+
+STARTING = "starting"
+_STUCK_SECONDS = 300.0
+
+
+@dataclass
+class Health(IngestFigures):
+    solver_seconds: float = 0.0
+    solver_steps: int = 0
+    _problems: dict[str, str] = field(default_factory=dict)
+    _heard_at: dict[str, float] = field(default_factory=dict)
+    _throttle: Throttle = field(default_factory=Throttle)
+
+    def problems(self) -> list[str]:
+        """Empty when the consumer is ready."""
+        return sorted(set(self._problems.copy().values()))
+
+    def alive(self) -> bool:
+        """False if a job hangs. A job that waits for a server is alive: a restart would not help it."""
+        return all(time.monotonic() - at < _STUCK_SECONDS for at in self._heard_at.copy().values())
+
+    def working(self, job: str) -> None:
+        self._heard_at[job] = time.monotonic()
+        if self._problems.pop(job, STARTING) != STARTING:
+            log.info("working again", job=job)
+
+    def failing(self, job: str, problem: str) -> None:
+        self._heard_at[job] = time.monotonic()
+        self._problems[job] = problem
+        # The first words tell one kind of problem from another, and hold no varying detail.
+        if problem != STARTING and self._throttle.admit(f"{job} {problem[:48]}"):
+            log.error("waiting to try again", job=job, cause=problem)

@@ -1,0 +1,137 @@
+"""Runs the planner's step on every experiment that has changed, while this consumer holds the lease."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import structlog
+from msgspec.structs import replace
+
+from trackstop.ingest.throttle import Throttle
+from trackstop.planner import lifecycle
+from trackstop.planner.step import step
+from trackstop.service.desk import Desk
+from trackstop.service.health import Health
+from trackstop.service.keeper import Keeper
+from trackstop.store import partitions, tallies
+from trackstop.store.board import Lease
+from trackstop.store.catalog import ConflictError
+from trackstop.store.entry import Entry, Grave
+from trackstop.units import MINUTE, SECOND, Micros
+from trackstop_allocator.errors import UnavailableError
+
+log = structlog.get_logger()
+
+ROUND_SECONDS = 1.0
+_LOOK_AGAIN: Micros = 10 * MINUTE
+"""Even with no new counts, since a report also speaks of time."""
+_LOOKS_PER_CYCLE = 48
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """The state that an experiment was last planned in."""
+
+    inputs: tuple[object, ...]
+    next_due: Micros | None
+    look_at: Micros
+
+
+class Planning:
+    """For one thread."""
+
+    def __init__(self, desk: Desk, keeper: Keeper, health: Health) -> None:
+        self._desk = desk
+        self._keeper = keeper
+        self._health = health
+        self._seen: dict[int, _Seen] = {}
+        self._throttle = Throttle()
+        self.lease = Lease(desk.database)
+        self.leading = False
+
+    def round(self, stopping: Callable[[], bool] = bool) -> int:
+        """Returns how many experiments it planned. Raises UnavailableError."""
+        if not self._hold_lease():
+            return 0
+        database, began, renewed = self._desk.database, self._desk.clock(), time.monotonic()
+        entries = self._keeper.entries()
+        changes, losses = tallies.changes(database), partitions.losses(database)
+        seen, self._seen = self._seen, {}
+        planned, failed = 0, []
+        for entry in entries.values():
+            inputs = (changes.stamp(entry.tally.id), partitions.losses_of(entry, losses))
+            last = seen.get(entry.uid)
+            if last and last.inputs == (entry.stamp, *inputs) and not _is_due(entry, last, changes, began):
+                self._seen[entry.uid] = last
+                continue
+            if time.monotonic() - renewed > ROUND_SECONDS:
+                if stopping() or not self._hold_lease():
+                    return planned
+                renewed = time.monotonic()
+            try:
+                self._plan(entry, inputs[0], inputs[1], min(changes.watermarks))
+                planned += 1
+            except ConflictError:
+                continue  # The next round starts from the other party's change.
+            except UnavailableError:
+                raise
+            except Exception:  # One experiment's trouble must not stop the others' plans.
+                failed.append(entry.name)
+                if self._throttle.admit(entry.name):
+                    log.exception("planning failed", experiment=entry.name)
+        self._desk.board.confirm(began, failed, self.lease)
+        return planned
+
+    def _hold_lease(self) -> bool:
+        was_leading, self.leading = self.leading, False
+        self.leading = self.lease.hold()
+        if self.leading != was_leading:
+            log.info("planning here" if self.leading else "another consumer plans")
+            self._seen = {}
+        return self.leading
+
+    def _plan(self, entry: Entry, stamp: object, losses: tuple[str, ...], watermark: Micros) -> None:
+        desk = self._desk
+        reading, now = tallies.read(desk.database, entry, losses), desk.clock()
+        began = time.perf_counter()
+        stepped = step(entry.ledger, reading.counts, now)
+        report = stepped.report
+        self._health.solver_seconds += time.perf_counter() - began
+        self._health.solver_steps += 1
+
+        finishing = _finishes(entry, watermark)
+        if finishing or stepped.ledger is not entry.ledger:
+            for change in stepped.ledger.changes[len(entry.ledger.changes) :]:
+                log.info(
+                    "experiment changed", experiment=entry.name, action=change.action, reason=change.reason
+                )
+            new = replace(entry, ledger=stepped.ledger, finished_at=now if finishing else entry.finished_at)
+            grave = Grave.of(entry, now, keep_counts=True) if finishing else None
+            entry = desk.catalog.commit(entry, new, lease=self.lease.token, grave=grave)
+            self._keeper.remember(entry)
+        if desk.board.post(entry, report, now, self.lease):
+            inputs = (entry.stamp, stamp, losses)
+            self._seen[entry.uid] = _Seen(inputs, reading.next_due, _next_look(entry, now))
+        if reading.loose_rows:
+            tallies.compact(desk.database, entry)
+
+
+def _is_due(entry: Entry, last: _Seen, changes: tallies.Changes, now: Micros) -> bool:
+    maturing = last.next_due is not None and last.next_due <= max(changes.watermarks)
+    return maturing or now >= last.look_at or _finishes(entry, min(changes.watermarks))
+
+
+def _finishes(entry: Entry, watermark: Micros) -> bool:
+    """By the watermark and not the clock, so that a consumer that lags still counts the last events."""
+    end = lifecycle.finished_at(entry.ledger)
+    return entry.finished_at is None and entry.recount is None and end is not None and watermark > end
+
+
+def _next_look(entry: Entry, now: Micros) -> Micros:
+    experiment, moments = entry.experiment, [now + _LOOK_AGAIN]
+    if entry.ledger.state != "stopped":
+        if experiment.deadline is not None:
+            moments.append(experiment.deadline)
+        if experiment.cycle:
+            moments.append(now + max(SECOND, experiment.cycle // _LOOKS_PER_CYCLE))
+    return min(moments)

@@ -1,0 +1,95 @@
+"""Recounts an experiment from the topics while it keeps running."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from msgspec.structs import replace
+
+from trackstop.events.decoding import Decoder
+from trackstop.events.mapping import TopicMapping
+from trackstop.ingest.clients import require_kafka
+from trackstop.ingest.recount import recount
+from trackstop.ingest.survey import Survey, Surveyor
+from trackstop.ingest.topics import first_record_time
+from trackstop.planner.ledger import Change
+from trackstop.service.consumer import event_topics
+from trackstop.service.desk import Desk
+from trackstop.store.catalog import ConflictError
+from trackstop.store.entry import Entry, Grave, Tally
+from trackstop.units import to_iso
+from trackstop_allocator.errors import RefusedError, TrackstopError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+
+def rebuild(
+    desk: Desk,
+    name: str,
+    settings: KafkaSettings,
+    mapping: TopicMapping,
+    *,
+    by: str,
+    partial: bool = False,
+    progress: Callable[[int], None],
+) -> None:
+    """The old counts stand until the new ones are whole. Verdicts that have fallen stay.
+
+    Raises RefusedError if Kafka has deleted some of the experiment's events, unless `partial`.
+    """
+    entry = desk.catalog.entry(name)
+    if entry.finished_at is not None:
+        raise RefusedError(
+            f"{name!r} is finished, so its report is final; apply it under a new name and rebuild that"
+        )
+    require_kafka(settings)
+    surveyor = Surveyor(settings, event_topics(settings, mapping), desk.clock)
+    survey = surveyor.survey()
+    if not partial:
+        _require_whole_history(entry, settings, surveyor, survey)
+
+    tally = Tally.new(entry.experiment, desk.clock(), rebuilt=True)
+    entry = _swap(desk, name, lambda old: (replace(old, recount=tally), old.recount))
+
+    def finish(old: Entry) -> tuple[Entry, Tally | None]:
+        if old.recount != tally:
+            raise RefusedError(f"another rebuild of {name!r} has taken over")
+        changes = (*old.ledger.changes, Change(at=desk.clock(), by=by, action="rebuild"))
+        return replace(old, tally=tally, recount=None, ledger=replace(old.ledger, changes=changes)), old.tally
+
+    try:
+        recount(
+            replace(entry, tally=tally, recount=None),
+            settings=settings,
+            partitions=survey.names.keys(),
+            decoder=Decoder(mapping, settings),
+            database=desk.database,
+            clock=desk.clock,
+            progress=progress,
+        )
+    except BaseException:
+        with suppress(TrackstopError):
+            _swap(
+                desk, name, lambda old: (replace(old, recount=None) if old.recount == tally else old, tally)
+            )
+        raise
+    _swap(desk, name, finish)
+
+
+def _swap(desk: Desk, name: str, change: Callable[[Entry], tuple[Entry, Tally | None]]) -> Entry:
+    """Commit a change of tallies. `change` also names the tally that is left over, to be freed."""
+    while True:
+        old = desk.catalog.entry(name)
+        new, spare = change(old)
+        grave = Grave(at=desk.clock(), tallies=(spare.id,)) if spare else None
+        with suppress(ConflictError):
+            return desk.catalog.commit(old, new, grave=grave)
+
+
+def _require_whole_history(entry: Entry, settings: KafkaSettings, surveyor: Surveyor, survey: Survey) -> None:
+    for partition, beginning in surveyor.beginnings(survey.names.keys()).items():
+        oldest = beginning and (first_record_time(settings, *partition) or survey.at)
+        if oldest > entry.ledger.started_at:
+            raise RefusedError(
+                f"Kafka holds {partition.topic} partition {partition.number} only from {to_iso(oldest)}, "
+                f"after {entry.name!r} began, so a rebuild would lose users; "
+                "pass --partial to count what is left"
+            )

@@ -1,0 +1,76 @@
+"""The planner's lease, and the reports that its holder posts for every consumer to serve."""
+
+import secrets
+import threading
+
+import msgspec
+
+from trackstop.planner.report import Report
+from trackstop.store import layout
+from trackstop.store.database import Database
+from trackstop.store.entry import Entry
+from trackstop.units import MILLISECOND, SECOND, Micros
+
+LEASE_TIME: Micros = 5 * SECOND
+
+
+class Posting(msgspec.Struct, frozen=True):
+    report: Report
+    entry_stamp: str
+    """The state of the experiment that the report is about."""
+    at: Micros
+
+
+class Lease:
+    """The right to plan. Redis checks the token on every write, so a holder that froze can do no harm."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.token = secrets.token_hex(8)
+
+    def hold(self) -> bool:
+        """Take or renew it, if nobody else has it."""
+        return bool(self._database.run("lease", layout.CONTROL_KEYS, [self.token, LEASE_TIME // MILLISECOND]))
+
+    def release(self) -> None:
+        self._database.run("lease", layout.CONTROL_KEYS, [self.token, 0])
+
+
+class Board:
+    """Safe to share between threads."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._lock = threading.Lock()
+        self._cache: dict[bytes, tuple[bytes, Posting]] = {}
+
+    def post(self, entry: Entry, report: Report, now: Micros, lease: Lease) -> bool:
+        """False if the lease was lost, or the experiment has changed."""
+        posting = msgspec.json.encode(Posting(report, entry.stamp, now))
+        arguments = (entry.name, entry.stamp, lease.token, secrets.token_hex(6), posting)
+        return bool(self._database.run("post", layout.CONTROL_KEYS, arguments))
+
+    def confirm(self, now: Micros, failed: list[str], lease: Lease) -> None:
+        """Say that every posting was current at `now`, but for those of the experiments named."""
+        self._database.run("confirm", layout.CONTROL_KEYS, [lease.token, msgspec.json.encode((now, failed))])
+
+    def postings(self) -> dict[str, Posting]:
+        """By experiment, each with the last time that the planner found it current."""
+        with self._lock:
+            confirmed = self._database.call("HGET", layout.META, "confirmed") or b"[0, []]"
+            stamps = self._database.call("HGETALL", layout.REPORT_STAMPS)
+            cache = {name: held for name, held in self._cache.items() if stamps.get(name) == held[0]}
+            missing = [name for name in stamps if name not in cache]
+            for first in range(0, len(missing), 100):
+                names = missing[first : first + 100]
+                for name, text in zip(
+                    names, self._database.call("HMGET", layout.REPORTS, *names), strict=True
+                ):
+                    if text:
+                        cache[name] = stamps[name], msgspec.json.decode(text, type=Posting)
+            self._cache = cache
+        at, failed = msgspec.json.decode(confirmed, type=tuple[int, set[str]])
+        postings = {name.decode(): posting for name, (_, posting) in cache.items()}
+        for title in postings.keys() - failed:
+            postings[title] = msgspec.structs.replace(postings[title], at=max(at, postings[title].at))
+        return postings

@@ -1,0 +1,123 @@
+"""The experiments in a store, with their plans. Every change is a compare-and-set."""
+
+import secrets
+import threading
+from collections.abc import Mapping
+from typing import TypeVar
+
+import msgspec
+from msgspec.structs import replace
+
+from trackstop.planner.ledger import Epoch
+from trackstop.planner.routing import plan_of
+from trackstop.store import layout
+from trackstop.store.database import Argument, Database
+from trackstop.store.entry import Entry, Grave
+from trackstop_allocator.errors import NewerFormatError, UnknownExperimentError
+
+T = TypeVar("T")
+
+
+class ConflictError(Exception):
+    """Somebody else changed the experiment first."""
+
+
+class LeaseLostError(ConflictError):
+    """Another consumer plans now."""
+
+
+def without_epochs(entry: Entry) -> Entry:
+    """Epochs are stored apart, so that a commit writes only the new ones."""
+    return with_epochs(entry, ())
+
+
+def with_epochs(entry: Entry, epochs: tuple[Epoch, ...]) -> Entry:
+    return replace(entry, ledger=replace(entry.ledger, epochs=epochs))
+
+
+class Catalog:
+    """Safe to share between threads. It caches, and asks Redis on every read whether the cache holds."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._lock = threading.RLock()
+        self._entries: dict[str, Entry] = {}
+        self._view: Mapping[str, Entry] = {}
+        self._stamp: bytes | None = None
+
+    def entries(self) -> Mapping[str, Entry]:
+        """By name. The same object comes back until something changes."""
+        with self._lock:
+            stamp, found, store = self._database.call("HMGET", layout.META, "stamp", "format", "id")
+            if found != b"%d" % layout.FORMAT or store != self._database.id.encode():
+                self._database.identify()
+            if stamp != self._stamp:
+                stamps = self._database.call("HGETALL", layout.REVISIONS)
+                current = (self._refresh(name.decode(), stamp.decode()) for name, stamp in stamps.items())
+                self._entries = {entry.name: entry for entry in current if entry}
+                self._view, self._stamp = dict(self._entries), stamp
+            return self._view
+
+    def entry(self, name: str) -> Entry:
+        """Raises UnknownExperimentError."""
+        with self._lock:
+            stamp = self._database.call("HGET", layout.REVISIONS, name.encode(errors="replace"))
+            if not stamp or not (entry := self._refresh(name, stamp.decode())):
+                raise UnknownExperimentError(name)
+            return entry
+
+    def commit(self, old: Entry | None, new: Entry, *, lease: str = "", grave: Grave | None = None) -> Entry:
+        """Replace `old` and publish the plan, in one step. Raises ConflictError."""
+        revision = max(new.revision, old.revision if old else 0) + 1
+        new = replace(new, revision=revision, stamp=secrets.token_hex(8))
+        stored = old.ledger.epochs if old and old.uid == new.uid else ()
+        kept = len(stored) if new.ledger.epochs[: len(stored)] == stored else 0
+        plan = plan_of(new.ledger, uid=new.uid, shards=self._database.shards)
+        encode = msgspec.json.encode
+        arguments: list[Argument] = [new.name, old.stamp if old else "", lease, new.stamp]
+        arguments += [encode(without_epochs(new)), encode(plan), encode(grave) if grave else b"", kept]
+        arguments += map(encode, new.ledger.epochs[kept:])
+        with self._lock:
+            outcome = self._database.run("commit", _keys(new.uid), arguments)
+            if outcome != 1:
+                raise LeaseLostError if outcome < 0 else ConflictError
+            self._entries[new.name] = new
+        return new
+
+    def remove(self, entry: Entry, grave: Grave) -> None:
+        """Raises ConflictError."""
+        arguments = [entry.name, entry.stamp, secrets.token_hex(8), entry.uid, msgspec.json.encode(grave)]
+        if not self._database.run("remove", _keys(entry.uid), arguments):  # type: ignore[arg-type]
+            raise ConflictError
+
+    def was_deleted(self, uid: int) -> bool:
+        return bool(self._database.call("SISMEMBER", layout.DELETED, uid))
+
+    def _refresh(self, name: str, stamp: str) -> Entry | None:
+        cached = self._entries.get(name)
+        if cached and cached.stamp == stamp:
+            return cached
+        # The last epoch that we hold is fetched again, to see that the stored list continues ours.
+        uid, known = (cached.uid, cached.ledger.epochs) if cached else (0, ())
+        while True:
+            _, text, texts = self._database.run("fetch", _keys(uid), [name, max(0, len(known) - 1)])
+            if text is None:
+                return None
+            entry = self._decode(text, Entry)
+            epochs = self._decode(b"[%b]" % b",".join(texts), tuple[Epoch, ...])
+            if entry.uid == uid and (not known or epochs[:1] == known[-1:]):
+                self._entries[name] = with_epochs(entry, known[:-1] + epochs)
+                return self._entries[name]
+            uid, known = entry.uid, ()
+
+    def _decode(self, text: bytes, kind: type[T]) -> T:
+        try:
+            return msgspec.json.decode(text, type=kind)
+        except msgspec.DecodeError as error:
+            raise NewerFormatError(
+                f"Redis at {self._database.place} holds an experiment that this release cannot read: {error}"
+            ) from None
+
+
+def _keys(uid: int) -> list[bytes]:
+    return [*layout.CONTROL_KEYS, layout.epochs_key(uid)]

@@ -1,0 +1,90 @@
+"""A connection to a store, checked against the format that this program knows."""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from redis import RedisCluster
+from redis.exceptions import NoScriptError, OutOfMemoryError, ResponseError
+
+from trackstop.store import layout
+from trackstop.store.scripts import script
+from trackstop_allocator.connection import REDIS_ERRORS, connect, describe, unavailable
+from trackstop_allocator.errors import InvalidInputError, NewerFormatError, UnavailableError
+
+Argument = bytes | str | int
+
+_TIMEOUT = 5.0
+
+
+class RolledBackError(UnavailableError):
+    """Redis holds older data than this process wrote to it."""
+
+
+class Database:
+    """Safe to share between threads. Every call blocks, and raises UnavailableError if Redis fails."""
+
+    def __init__(self, url: str, *, shards: int | None = None) -> None:
+        """`shards` only matters to an empty Redis: a store keeps the number that it was made with."""
+        if shards is not None and (not 1 <= shards <= layout.MAX_SHARDS or shards & (shards - 1)):
+            raise InvalidInputError(f"--shards must be a power of two from 1 to {layout.MAX_SHARDS}")
+        self._url = url
+        self.place = describe(url)
+        self.client = connect(url, timeout=_TIMEOUT)
+        self.shards = shards or (layout.CLUSTER_SHARDS if isinstance(self.client, RedisCluster) else 1)
+        self.id = secrets.token_hex(8)
+        self.identify()
+
+    def identify(self) -> None:
+        """Adopt the store's identity, or give ours to a Redis that is empty. Raises NewerFormatError."""
+        found = self.call("HMGET", layout.META, "format", "shards", "id")
+        if found[0] is None:
+            found = self.run("meta", layout.CONTROL_KEYS, [layout.FORMAT, self.shards, self.id])
+        if int(found[0]) > layout.FORMAT:
+            raise NewerFormatError(
+                f"Redis at {self.place} holds format {int(found[0])}, which is newer than this release's "
+                f"format {layout.FORMAT}: upgrade trackstop"
+            )
+        self.shards, self.id = int(found[1]), found[2].decode()
+
+    def call(self, *command: Argument) -> Any:
+        with self.translating_errors():
+            return self.client.execute_command(*command)  # type: ignore[no-untyped-call]
+
+    def run(self, name: str, keys: Sequence[bytes], arguments: Sequence[Argument] = ()) -> Any:
+        lua = script(name)
+        client: Any = self.client
+        with self.translating_errors():
+            try:
+                return client.evalsha(lua.sha, len(keys), *keys, *arguments)
+            except NoScriptError:
+                return client.eval(lua.text, len(keys), *keys, *arguments)
+
+    def evicting_policies(self) -> set[str]:
+        """Settings of `maxmemory-policy` under which a server may silently drop counts."""
+        client: Any = self.client
+        with self.translating_errors():
+            try:
+                if isinstance(self.client, RedisCluster):
+                    servers = [client.get_redis_connection(node) for node in client.get_primaries()]
+                else:
+                    servers = [client]
+                policies = {str(server.info("memory").get("maxmemory_policy", "")) for server in servers}
+            except ResponseError:  # This user may not ask.
+                return set()
+        return policies - {"noeviction", ""}
+
+    @contextmanager
+    def translating_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except REDIS_ERRORS as error:
+            if str(error).startswith("ROLLBACK"):
+                raise RolledBackError(f"Redis at {self.place} came back with older data") from None
+            if isinstance(error, OutOfMemoryError):
+                raise UnavailableError(f"Redis at {self.place} is out of memory (maxmemory)") from None
+            raise unavailable(self._url, error) from None
+
+    def close(self) -> None:
+        self.client.close()

@@ -1,0 +1,70 @@
+"""What the catalog holds for one experiment."""
+
+import secrets
+
+from msgspec import Struct
+
+from trackstop.counts import slice_width
+from trackstop.experiment import Experiment
+from trackstop.planner.ledger import Ledger
+from trackstop.units import SECOND, Micros
+
+_DUE_STEPS = 40
+
+
+class Tally(Struct, frozen=True, kw_only=True):
+    id: int
+    slice_width: Micros
+    started_at: Micros
+    rebuilt: bool = False
+    """A rebuild filled it, and left a seal on every shard. A replay cannot bring back a shard without one."""
+
+    @classmethod
+    def new(cls, experiment: Experiment, now: Micros, *, rebuilt: bool = False) -> "Tally":
+        width = slice_width(experiment)
+        return cls(id=secrets.randbits(32), slice_width=width, started_at=now, rebuilt=rebuilt)
+
+
+class Entry(Struct, frozen=True, kw_only=True):
+    uid: int
+    ledger: Ledger
+    tally: Tally
+    recount: Tally | None = None
+    """The tally that a rebuild is filling. Consumers count into it too, until it replaces `tally`."""
+    finished_at: Micros | None = None
+    """Once set, nothing more is counted, and the users' records are freed."""
+    revision: int = 0
+    """Rises with every commit."""
+    stamp: str = ""
+    """Random for every commit, because a Redis that lost data can reach one revision twice."""
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.ledger.experiment
+
+    @property
+    def name(self) -> str:
+        return self.ledger.experiment.name
+
+    @property
+    def tallies(self) -> tuple[Tally, ...]:
+        return (self.tally, self.recount) if self.recount else (self.tally,)
+
+
+class Grave(Struct, frozen=True, kw_only=True):
+    """Data that waits to be freed."""
+
+    at: Micros
+    tallies: tuple[int, ...]
+    keep_counts: bool = False
+    uid: int | None = None
+    """The experiment whose assignments go too."""
+
+    @classmethod
+    def of(cls, entry: Entry, now: Micros, *, keep_counts: bool = False) -> "Grave":
+        return cls(at=now, tallies=tuple(t.id for t in entry.tallies), keep_counts=keep_counts, uid=entry.uid)
+
+
+def due_step(experiment: Experiment) -> Micros:
+    """Users mature together in steps of this length: 2.5% of their wait, and at least a second."""
+    return max(1, (experiment.metric.window + experiment.lateness) // _DUE_STEPS // SECOND) * SECOND

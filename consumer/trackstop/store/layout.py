@@ -1,0 +1,109 @@
+"""The stored format: every key, and the bytes inside.
+
+The catalog lives under `trackstop:{control}:`, as JSON. Counts are spread over shards by a hash of the user,
+under `trackstop:{N}:`. A shard is complete in itself (data, offsets and watermark), so it stays consistent
+whatever another shard loses.
+
+A *tally* is one count of one metric of one experiment, named by four random bytes. A rebuild makes a new
+one, and an experiment could have several.
+
+| shard key  | holds |
+| `u:BUCKET` | user -> record, in many small hashes, which Redis packs tightly |
+| `spill`    | user -> a record too long for its bucket; user + page -> conversions of a very active user |
+| `waiting`  | lists of user + page that hold something unneeded, scored by the second when it expires |
+| `specs`    | tally -> SPEC, or nothing once the tally is retired |
+| `rows`     | ROW -> cells by arm, then segment, each six doubles (see rows.lua) |
+| `index`    | the names of the rows, in order |
+| `stamps`   | tally -> text that changes with its counts |
+| `notes`    | tally + kind -> the number of users in two arms, or of rejected events; a rebuild's seal |
+| `partitions` | topic/id/partition -> PROGRESS |
+
+A record is HEADER, a MEMBER for each tally that the user is in (followed by two doubles if the outcome is
+neither 0 nor 1), a count and LINKs if the id is anonymous, then CONVERSIONs. Users whose outcomes become
+final in the same second, `due`, share rows, so maturity needs no pass over users.
+"""
+
+import struct
+from typing import get_args
+
+import numpy as np
+
+from trackstop.events.model import Reason
+from trackstop_allocator.keys import PLANS, PLANS_STAMP, shard_prefix
+
+FORMAT = 1
+
+BUCKETS = 1 << 17
+"""At 10 million users a bucket holds about 76. Past `hash-max-listpack-entries` it takes more memory."""
+MAX_SHARDS = 1_024
+CLUSTER_SHARDS = 16
+
+HEADER = "BH"
+"""Flags, number of members."""
+MEMBER = "BqH4sII"
+"""Marks, exposure time, cell, tally, due, epoch."""
+LINK = "Q4sqI"
+"""The user's hash, scope, the latest time that both ids were seen, the second until which it is kept."""
+CONVERSION = "Q4sqdI"
+"""The id's hash, scope, time, value, the second until which it is kept."""
+LINKED = 2
+"""A header's flag: links follow the members."""
+MERGED_AND_SHARED = 8 | 16
+"""A member's marks: it is not counted here, and its exposure went to the linked user directly."""
+
+SPEC = struct.Struct(">BqqdH4s")
+"""Family, window, slice width, cap, number of segments, the metric's scope."""
+FAMILIES = ("bernoulli", "poisson", "gaussian")
+PROGRESS = struct.Struct(">qq")
+"""The next offset, the event time reached."""
+ROW = np.dtype([("tally", "V4"), ("due", ">u4"), ("epoch", ">u4"), ("slice", ">i8")])
+BY_EPOCH, BY_SLICE = 0, 1
+"""Values of `due` for compacted rows: an epoch's mature cells, and a slice's mature users by segment."""
+CELL_NUMBERS = 6
+WAITING_ITEM_BYTES = 9
+
+TWO_ARMS = "two_arms"
+SEAL = "seal"
+NOTES: tuple[str, ...] = (TWO_ARMS, SEAL, *get_args(Reason))
+
+_CONTROL = b"trackstop:{control}:"
+META = _CONTROL + b"meta"
+ENTRIES = _CONTROL + b"entries"
+REVISIONS = _CONTROL + b"revisions"
+REPORTS = _CONTROL + b"reports"
+REPORT_STAMPS = _CONTROL + b"report-stamps"
+GRAVES = _CONTROL + b"graves"
+DELETED = _CONTROL + b"deleted"
+LEASE = _CONTROL + b"lease"
+LOSSES = _CONTROL + b"losses"
+CONTROL_KEYS = (META, ENTRIES, REVISIONS, PLANS, PLANS_STAMP, REPORTS, REPORT_STAMPS, GRAVES, DELETED, LEASE)
+
+_SHARD_KEYS = (b"specs", b"rows", b"index", b"stamps", b"notes", b"spill", b"waiting", b"partitions")
+
+
+def epochs_key(uid: int) -> bytes:
+    return _CONTROL + b"epochs:%x" % uid
+
+
+def shard_key(shard: int, name: bytes) -> bytes:
+    return shard_prefix(shard) + name
+
+
+def shard_keys(shard: int) -> list[bytes]:
+    return [shard_key(shard, name) for name in _SHARD_KEYS]
+
+
+def bucket_key(user_hash: int, shards: int) -> bytes:
+    return b"trackstop:{%d}:u:%x" % (user_hash % shards, user_hash % BUCKETS)
+
+
+def tally_name(tally: int) -> bytes:
+    return tally.to_bytes(4)
+
+
+def note_field(tally: int, kind: str) -> bytes:
+    return tally_name(tally) + kind.encode()
+
+
+def note_fields(tally: int) -> list[bytes]:
+    return [note_field(tally, kind) for kind in NOTES]

@@ -1,0 +1,32 @@
+#!lua
+-- Records how far each partition has been folded. Offsets and times only rise, so a consumer that wakes
+-- after losing its partitions does no harm.
+-- KEYS: the shard's, the writer's. ARGV: the writer's step, a stamp, the number of partitions, then
+-- (partition, progress) pairs, then (partition, note, offsets) for rejected records. Returns the watermark.
+--include shard
+take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
+local rejections = 4 + 2 * tonumber(ARGV[3])
+
+-- Rejections have no user to be idempotent by, so only those past the stored offset count.
+for index = rejections, #ARGV, 3 do
+  local stored, note, offsets = call('HGET', PARTITIONS, ARGV[index]), ARGV[index + 1], ARGV[index + 2]
+  local tally = sub(note, 1, 4)
+  if stored and call('HSTRLEN', SPECS, tally) > 0 then
+    local done, new = read(PROGRESS, stored), 0
+    for at = 1, #offsets, 8 do
+      if read('>i8', offsets, at) >= done then new = new + 1 end
+    end
+    call('HINCRBY', NOTES, note, new)
+    call('HSET', STAMPS, tally, ARGV[2])
+  end
+end
+
+for index = 4, rejections - 1, 2 do
+  local stored = call('HGET', PARTITIONS, ARGV[index])
+  if stored then
+    local old_offset, old_time = read(PROGRESS, stored)
+    local offset, time = read(PROGRESS, ARGV[index + 1])
+    call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, math.max(offset, old_offset), math.max(time, old_time)))
+  end
+end
+return watermark()

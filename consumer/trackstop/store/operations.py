@@ -1,0 +1,215 @@
+"""Turns events into the operations that fold.lua merges. This is the hot path of ingest."""
+
+import math
+import struct
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest, xxh32_digest
+
+from trackstop.counts import hourly_epoch
+from trackstop.events.model import Conversion, Exposure
+from trackstop.events.placement import place
+from trackstop.store import layout
+from trackstop.store.entry import Entry, Tally, due_step
+from trackstop.units import SECOND, Micros
+from trackstop_allocator.keys import assignment_key, hash_user
+
+# An operation is its kind, the outcome to report if it is new, the user, and a record with its length.
+_GENERAL, _PLAIN, _LOOKUP = 0, 1, 2
+_COUNTED, _LATE, _SILENT = 1, 2, 4
+_OPERATION = struct.Struct(">BBQI")
+_EXPOSURE = struct.Struct(_OPERATION.format + layout.HEADER + layout.MEMBER + "q")  # then the slice
+_SHARED_EXPOSURE = struct.Struct(_OPERATION.format + layout.HEADER + layout.MEMBER + "B" + layout.LINK)
+_CONVERSION = struct.Struct(_OPERATION.format + layout.HEADER + layout.CONVERSION)
+_LINK = struct.Struct(_OPERATION.format + layout.HEADER + "B" + layout.LINK)
+_EXPOSURE_BYTES, _SHARED_BYTES, _CONVERSION_BYTES, _LINK_BYTES = (
+    form.size - _OPERATION.size for form in (_EXPOSURE, _SHARED_EXPOSURE, _CONVERSION, _LINK)
+)
+_UNNAMED = struct.Struct(">qd")
+
+_GRACE = 5 * SECOND
+"""What waits for an exposure is kept this much longer, to cover the time between encoding and folding."""
+_MAX_CACHED_PLACES = 100_000
+
+
+@dataclass(slots=True)
+class Queue:
+    """Operations of like cost for one shard, with the same number of keys each."""
+
+    keys: list[bytes] = field(default_factory=list)
+    operations: list[bytes] = field(default_factory=list)
+
+
+class Batch:
+    """Operations by shard. Exposures go first, so that their conversions need not wait."""
+
+    def __init__(self, shards: int) -> None:
+        self.exposures = [Queue() for _ in range(shards)]
+        self.lookups = [Queue() for _ in range(shards)]
+        self.others = [Queue() for _ in range(shards)]
+        self.buckets = _bucket_keys(shards)
+        self.shards = shards
+
+    def add(self, user: int, operation: bytes) -> None:
+        queue = self.others[user % self.shards]
+        queue.keys.append(self.buckets[user % layout.BUCKETS])
+        queue.operations.append(operation)
+
+    def hand_over(self, user_field: bytes, record: bytes) -> None:
+        user = int.from_bytes(user_field)
+        self.add(user, _OPERATION.pack(_GENERAL, _SILENT, user, len(record)) + record)
+
+
+class _Place(NamedTuple):
+    """All that an exposure needs, for one experiment, arm and segment."""
+
+    entry: Entry
+    cell: int
+    tallies: tuple[tuple[bytes, Micros, Micros], ...]
+    """Name, slice width, start."""
+    lateness: Micros
+    wait: Micros
+    step: Micros
+
+
+class _Metric(NamedTuple):
+    scopes: tuple[bytes, ...]
+    seed: int
+    lateness: Micros
+
+
+class Encoder:
+    """Encodes for one state of the catalog. Set `now` and `watermark` before each batch."""
+
+    def __init__(self, entries: Iterable[Entry]) -> None:
+        self.now: Micros = 0
+        self.watermark: Micros = 0
+        self.entries = {entry.name: entry for entry in entries if entry.finished_at is None}
+        self._places: dict[tuple[str, str, str | None], _Place] = {}
+        self._metrics: dict[tuple[str | None, str | None], _Metric] = {}
+        for name, entry in self.entries.items():
+            metric, lateness = entry.experiment.metric.name, entry.experiment.lateness
+            scope = _scope(metric)
+            own = _Metric(
+                tuple(layout.tally_name(t.id) for t in entry.tallies), int.from_bytes(scope), lateness
+            )
+            self._metrics[name, None] = self._metrics[name, metric] = own
+            if (shared := self._metrics.get((None, metric))) is None or shared.lateness < lateness:
+                self._metrics[None, metric] = own._replace(scopes=(scope,))
+
+    def specs(self) -> dict[bytes, bytes]:
+        """What every shard must know before it folds this encoder's operations."""
+        return {
+            layout.tally_name(tally.id): _spec(entry, tally)
+            for entry in self.entries.values()
+            for tally in entry.tallies
+        }
+
+    def exposure(self, event: Exposure, batch: Batch) -> bool:
+        """False if no running experiment wants it. Raises Rejected."""
+        found = self._places.get((event.experiment, event.arm, event.segment)) or self._place(event)
+        if found is None:
+            return False
+        entry, cell, tallies, lateness, wait, step = found
+        ts, epoch, watermark = event.ts, event.epoch, self.watermark
+        user = hash_user(event.user)
+        outcome = _LATE if ts + lateness < watermark else _COUNTED
+        kind, queue = _PLAIN, batch.exposures[user % batch.shards]
+        if epoch is None:
+            epoch = _epoch_in_force(entry, ts)
+            if not entry.ledger.experiment.external:
+                kind, queue = _PLAIN + _LOOKUP, batch.lookups[user % batch.shards]
+        for tally, width, started_at in tallies:
+            due = ts + wait
+            if ts < watermark or ts < started_at:  # A backfill: its conversions may still be on their way.
+                due = max(due, self.now + lateness)
+            due = (due // step + 1) * step // SECOND
+            queue.keys.append(batch.buckets[user % layout.BUCKETS])
+            if kind != _PLAIN:
+                queue.keys.append(assignment_key(entry.uid, user, batch.shards))
+            queue.operations.append(
+                _EXPOSURE.pack(
+                    kind, outcome, user, _EXPOSURE_BYTES, 0, 1, 0, ts, cell, tally, due, epoch, ts // width
+                )
+            )
+            outcome = _SILENT
+            if event.anonymous_id:
+                visitor = hash_user(event.anonymous_id)
+                member = (layout.MERGED_AND_SHARED, ts, cell, tally, due, epoch)
+                header = (_GENERAL, _SILENT, visitor, _SHARED_BYTES, layout.LINKED, 1)
+                batch.add(visitor, _SHARED_EXPOSURE.pack(*header, *member, 1, user, tally, ts, due))
+        return True
+
+    def conversion(self, event: Conversion, batch: Batch) -> bool:
+        """False if no running experiment wants it."""
+        metric = self._metrics.get((event.experiment, event.metric))
+        if metric is None:
+            return False
+        scopes, seed, lateness = metric
+        ts, value = event.ts, event.value + 0.0  # -0.0 and 0.0 are one value.
+        user = hash_user(event.user)
+        name = xxh3_64_intdigest(_UNNAMED.pack(ts, value) if event.id is None else event.id.encode(), seed)
+        keep = (max(ts, self.now) + lateness + _GRACE) // SECOND
+        outcome = _LATE if ts + lateness < self.watermark else _COUNTED
+        for scope in scopes:
+            batch.add(
+                user,
+                _CONVERSION.pack(
+                    _GENERAL, outcome, user, _CONVERSION_BYTES, 0, 0, name, scope, ts, value, keep
+                ),
+            )
+            outcome = _SILENT
+            if event.anonymous_id:
+                visitor = hash_user(event.anonymous_id)
+                header = (_GENERAL, _SILENT, visitor, _LINK_BYTES, layout.LINKED, 0)
+                batch.add(visitor, _LINK.pack(*header, 1, user, scope, ts, keep))
+        return True
+
+    def _place(self, event: Exposure) -> _Place | None:
+        entry = self.entries.get(event.experiment)
+        if entry is None:
+            return None
+        experiment = entry.experiment
+        arm, segment = place(experiment, event.arm, event.segment)
+        if len(self._places) >= _MAX_CACHED_PLACES:
+            self._places.clear()
+        found = self._places[event.experiment, event.arm, event.segment] = _Place(
+            entry,
+            cell=arm * len(experiment.segment_names) + segment,
+            tallies=tuple((layout.tally_name(t.id), t.slice_width, t.started_at) for t in entry.tallies),
+            lateness=experiment.lateness,
+            wait=experiment.metric.window + experiment.lateness,
+            step=due_step(experiment),
+        )
+        return found
+
+
+def _epoch_in_force(entry: Entry, ts: Micros) -> int:
+    ledger = entry.ledger
+    if ledger.experiment.external:
+        return hourly_epoch(max(ts, 0))
+    if ts >= ledger.epochs[-1].started_at:
+        return ledger.epochs[-1].number
+    return ledger.epochs[
+        max(0, bisect_right(ledger.epochs, ts, key=lambda epoch: epoch.started_at) - 1)
+    ].number
+
+
+def _scope(metric: str) -> bytes:
+    return xxh32_digest(metric.encode())
+
+
+def _spec(entry: Entry, tally: Tally) -> bytes:
+    metric, segments = entry.experiment.metric, len(entry.experiment.segment_names)
+    cap = math.inf if metric.cap is None else metric.cap
+    family = layout.FAMILIES.index(metric.family)
+    return layout.SPEC.pack(family, metric.window, tally.slice_width, cap, segments, _scope(metric.name))
+
+
+@cache
+def _bucket_keys(shards: int) -> list[bytes]:
+    return [layout.bucket_key(bucket, shards) for bucket in range(layout.BUCKETS)]

@@ -1,0 +1,202 @@
+"""Writes batches to the shards without waiting for them, so that Python and Redis work side by side."""
+
+import secrets
+import struct
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain
+from typing import Any, NamedTuple
+
+from redis import RedisCluster
+
+from trackstop.store import layout
+from trackstop.store.database import Argument, Database
+from trackstop.store.operations import Batch, Queue
+from trackstop.store.scripts import script
+from trackstop.units import Micros
+from trackstop_allocator.errors import UnavailableError
+
+OUTCOMES = ("counted", "late", "duplicate")
+
+# Redis serves nobody while a script runs, so these keep one call near a millisecond.
+_EXPOSURES_A_CALL = 400
+_OTHERS_A_CALL = 120
+_MAX_HAND_OVERS = 4
+"""Ids may be linked in a chain, or by mistake in a ring."""
+
+
+class Progress(NamedTuple):
+    offset: int
+    """Every record before it has been folded."""
+    time: Micros
+
+
+Rejections = Mapping[tuple[str, int, str], Sequence[int]]
+"""Offsets by partition, tally and reason."""
+
+
+class _Line:
+    """A connection to one shard, whose calls are numbered: see `take_step` in shard.lua."""
+
+    def __init__(self, database: Database, shard: int, writer: str) -> None:
+        self.key = layout.shard_key(shard, b"writer:" + writer.encode())
+        self._keys = [*layout.shard_keys(shard), self.key]
+        server: Any = database.client
+        if isinstance(database.client, RedisCluster):
+            server = server.get_redis_connection(server.get_node_from_key(self.key))
+        self._pool = server.connection_pool
+        self._connection = self._pool.get_connection()
+        self._step = 0
+        self._unsent: list[bytes] = []
+        self._unread: list[str] = []
+        for name in ("fold", "advance", "resume", "install"):
+            self._queue("", "SCRIPT", "LOAD", script(name).text)
+        self._queue("", "SET", self.key, 0, "EX", 600)
+
+    def call(self, name: str, keys: Sequence[bytes], *arguments: Argument) -> None:
+        self._step += 1
+        count = len(self._keys) + len(keys)
+        self._queue(name, "EVALSHA", script(name).sha, count, *self._keys, *keys, self._step, *arguments)
+
+    def send(self) -> None:
+        if self._unsent:
+            self._connection.send_packed_command([b"".join(self._unsent)], check_health=False)
+            self._unsent.clear()
+
+    def replies(self) -> list[tuple[str, Any]]:
+        names, self._unread = self._unread, []
+        return [(name, self._connection.read_response()) for name in names]
+
+    def close(self) -> None:
+        self._connection.disconnect()
+        self._pool.release(self._connection)
+
+    def _queue(self, name: str, *command: Argument) -> None:
+        self._unsent += self._connection.pack_command(*command)
+        self._unread.append(name)
+
+
+class Writer:
+    """For one thread. After any error it is spent: close it, make another and resume from stored offsets."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._installed: set[bytes] = set()
+        self._lines: list[_Line] = []
+        self.outcomes: Counter[str] = Counter()
+        """Events by OUTCOMES, as far as Redis has confirmed."""
+        self.watermark: Micros = 0
+        """The latest that any shard has reported."""
+        self._broken = False
+        with self._guard():
+            if isinstance(database.client, RedisCluster):
+                database.client.nodes_manager.initialize()
+            name = secrets.token_hex(8)
+            self._lines.extend(_Line(database, shard, name) for shard in range(database.shards))
+        self.wait()
+
+    def install(self, specs: Mapping[bytes, bytes]) -> None:
+        if new := {tally: spec for tally, spec in specs.items() if tally not in self._installed}:
+            self.wait()
+            for line in self._lines:
+                line.call("install", (), *chain.from_iterable(new.items()))
+            self.wait()
+            self._installed.update(new)
+
+    def resume(self, *, restart: Collection[str] = ()) -> dict[str, int]:
+        """Where to read each partition from: the lowest offset that any shard holds, or 0 for `restart`."""
+        self.wait()
+        for line in self._lines:
+            line.call("resume", (), *restart)
+        shards = []
+        for pairs in (reply for _, reply in self._replies()):
+            stored = {name.decode(): Progress(*layout.PROGRESS.unpack(text)) for name, text in _paired(pairs)}
+            self.watermark = max(self.watermark, min((part.time for part in stored.values()), default=0))
+            shards.append(stored)
+        everywhere = set(shards[0]).intersection(*shards)
+        return {name: min(shard[name].offset for shard in shards) for name in everywhere}
+
+    def fold(self, batch: Batch) -> None:
+        """Send the batch, after whatever `advance` queued. It does not wait for Redis."""
+        stamp = secrets.token_hex(6)
+        with self._guard():
+            for shard, line in enumerate(self._lines):
+                for keys, operations in chain(
+                    _calls(batch.exposures[shard], _EXPOSURES_A_CALL),
+                    _calls(batch.lookups[shard], _EXPOSURES_A_CALL),
+                    _calls(batch.others[shard], _OTHERS_A_CALL),
+                ):
+                    line.call("fold", keys, stamp, operations)
+                line.send()
+
+    def advance(self, progress: Mapping[str, Progress], rejections: Rejections | None = None) -> None:
+        """Queue offsets for every shard. Call `wait` first, so that all which they cover is folded."""
+        arguments: list[Argument] = [secrets.token_hex(6), len(progress)]
+        for partition, reached in progress.items():
+            arguments += (partition, layout.PROGRESS.pack(*reached))
+        rejected: list[Argument] = []
+        for (partition, tally, reason), offsets in (rejections or {}).items():
+            rejected += (
+                partition,
+                layout.note_field(tally, reason),
+                struct.pack(f">{len(offsets)}q", *offsets),
+            )
+        for shard, line in enumerate(self._lines):
+            line.call("advance", (), *arguments, *(rejected if shard == 0 else ()))
+
+    def wait(self) -> None:
+        """Block until Redis has done all that was asked, and linked ids' events have reached their users."""
+        for rounds_left in reversed(range(_MAX_HAND_OVERS + 1)):
+            handed: list[bytes] = []
+            for name, reply in self._replies():
+                if name == "fold":
+                    for outcome, events in zip(OUTCOMES, reply, strict=False):
+                        self.outcomes[outcome] += events
+                    handed += reply[len(OUTCOMES) :]
+                elif name == "advance":
+                    self.watermark = max(self.watermark, reply)
+            if not (handed and rounds_left):
+                return
+            batch = Batch(len(self._lines))
+            for user, record in _paired(handed):
+                batch.hand_over(user, record)
+            self.fold(batch)
+
+    def close(self) -> None:
+        for line in self._lines:
+            line.close()
+        with suppress(UnavailableError):  # The keys expire anyway.
+            for line in self._lines:
+                self._database.call("DEL", line.key)
+
+    def _replies(self) -> list[tuple[str, Any]]:
+        with self._guard():
+            for line in self._lines:
+                line.send()
+            return [reply for line in self._lines for reply in line.replies()]
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        if self._broken:
+            raise UnavailableError(f"Redis at {self._database.place} failed during an earlier write")
+        try:
+            with self._database.translating_errors():
+                yield
+        except UnavailableError:
+            self._broken = True
+            lines, self._lines = self._lines, []
+            for line in lines:
+                line.close()
+            raise
+
+
+def _calls(queue: Queue, size: int) -> Iterator[tuple[list[bytes], bytes]]:
+    keys_each = len(queue.keys) // max(1, len(queue.operations))
+    for first in range(0, len(queue.operations), size):
+        keys = queue.keys[first * keys_each : (first + size) * keys_each]
+        yield keys, b"".join(queue.operations[first : first + size])
+
+
+def _paired(items: Sequence[bytes]) -> Iterator[tuple[bytes, bytes]]:
+    return zip(items[::2], items[1::2], strict=True)

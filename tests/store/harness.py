@@ -1,0 +1,78 @@
+"""Drives the store without Kafka, on a clock that the test moves."""
+
+from msgspec.structs import replace
+
+from trackstop.events.model import Exposure
+from trackstop.experiment_schema import parse_experiment
+from trackstop.service.desk import Desk
+from trackstop.store import janitor, partitions, tallies
+from trackstop.store.entry import Grave
+from trackstop.store.operations import Batch, Encoder
+from trackstop.store.writer import Progress, Writer
+from trackstop.units import SECOND
+
+START = 1_796_000_000 * SECOND
+PARTITION = "events 0 id"
+
+
+def experiment(name="test", *, family="bernoulli", window="100s", cap=None, **keys):
+    metric = {"name": "purchase", "family": family, "window": window, "cap": cap}
+    return parse_experiment(
+        {"name": name, "arms": ["a", "b", "c"], "lateness": "20s", "metric": metric} | keys
+    )
+
+
+class Store:
+    def __init__(self, url, shards=None):
+        self.now = START
+        self.desk = Desk(url, shards=shards, clock=lambda: self.now)
+        self.database = self.desk.database
+        partitions.declare(self.database, [PARTITION])
+        self.writer = Writer(self.database)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.writer.close()
+        self.desk.close()
+
+    def apply(self, *experiments):
+        for item in experiments:
+            self.desk.apply(item, by="test")
+
+    def fold(self, *events, encoder=None):
+        encoder = encoder or Encoder(self.desk.catalog.entries().values())
+        encoder.now, encoder.watermark = self.now, self.writer.watermark
+        self.writer.install(encoder.specs())
+        batch = Batch(self.database.shards)
+        for event in events:
+            (encoder.exposure if isinstance(event, Exposure) else encoder.conversion)(event, batch)
+        self.writer.fold(batch)
+        self.writer.wait()
+
+    def pass_time(self, seconds, *, offset=0):
+        """Move the clock and the watermark to this many seconds after START."""
+        self.now = START + round(seconds * SECOND)
+        self.writer.advance({PARTITION: Progress(offset, self.now)})
+        self.writer.wait()
+
+    def tidy(self):
+        list(janitor.expire(self.database))
+        list(janitor.bury(self.database, janitor.graves(self.database)))
+
+    def finish(self, name):
+        entry = self.desk.catalog.entry(name)
+        grave = Grave.of(entry, self.now, keep_counts=True)
+        self.desk.catalog.commit(entry, replace(entry, finished_at=self.now), grave=grave)
+
+    def compact(self, name="test"):
+        tallies.compact(self.database, self.desk.catalog.entry(name))
+
+    def counts(self, name="test"):
+        return self.desk.counts(self.desk.catalog.entry(name))
+
+    def keys(self, *kinds):
+        """The shards' keys of these kinds, such as "u" and "spill"."""
+        found = (key.decode() for key in self.database.client.scan_iter(count=10_000))
+        return [key for key in found if key.split(":")[2] in kinds]

@@ -1,0 +1,68 @@
+from tests.store.harness import START, experiment
+from trackstop.events.model import Conversion, Exposure
+from trackstop.store.operations import Encoder
+from trackstop.units import SECOND
+from trackstop_allocator import keys
+
+PER_USER = ("u", "spill", "waiting", "a")
+
+
+def visits(name, users):
+    for number in range(users):
+        yield Exposure(name, f"u{number}", "b", START, None, 0, f"v{number}")
+        yield from (Conversion(f"u{number}", START + n * SECOND, "purchase") for n in range(number % 4))
+
+
+def test_a_conversion_waits_for_its_exposure_through_lateness(store):
+    store.apply(experiment())
+    store.fold(Conversion("u", START, "purchase"))
+    store.pass_time(20)
+    store.tidy()
+    store.fold(Exposure("test", "u", "a", START, None, 0))
+    assert store.counts().total.sum() == 1
+
+
+def test_an_old_conversion_waits_as_long_after_it_arrives(store):
+    store.apply(experiment())
+    store.pass_time(5_000)
+    store.fold(Conversion("u", START, "purchase"))
+    store.pass_time(5_020)
+    store.tidy()
+    store.fold(Exposure("test", "u", "a", START, None, 0))
+    assert store.counts().total.sum() == 1
+
+
+def test_conversions_and_links_that_no_exposure_claims_expire(store):
+    store.apply(experiment())
+    store.fold(*(Conversion(f"u{n}", START, "purchase", anonymous_id=f"v{n}") for n in range(500)))
+    store.fold(*(Conversion("bot", START + n, "purchase") for n in range(1_000)))
+    assert store.keys("u") and store.keys("spill")
+    store.pass_time(27)
+    store.tidy()
+    assert store.keys(*PER_USER) == []
+
+
+def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
+    store.apply(experiment(family="poisson"))
+    stale = Encoder(store.desk.catalog.entries().values())
+    store.fold(*visits("test", 200))
+    user = keys.hash_user("u1")
+    store.database.call("HSET", keys.assignment_key(store.desk.catalog.entry("test").uid, user, 1), "u", "x")
+    store.pass_time(1_000)
+    store.finish("test")
+    store.tidy()
+    store.fold(Exposure("test", "straggler", "a", START, None, 0), encoder=stale)
+    assert store.keys(*PER_USER) == []
+    assert (store.counts().mature_users.sum(), store.counts().mature_total.sum()) == (200, 300)
+
+
+def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, monkeypatch):
+    monkeypatch.setattr("trackstop.store.janitor.SETTLING", 0)
+    store.apply(experiment("gone", family="poisson"), experiment("kept", family="poisson"))
+    store.fold(*visits("gone", 200), *visits("kept", 100))
+    store.pass_time(1_000)
+    store.desk.delete("gone")
+    store.fold(*visits("kept", 100))
+    assert (store.counts("kept").users.sum(), store.counts("kept").total.sum()) == (100, 150)
+    store.desk.delete("kept")
+    assert store.keys(*PER_USER, "rows", "index", "stamps", "notes", "entries", "epochs", "plans") == []

@@ -1,0 +1,125 @@
+from tests.store.harness import PARTITION, START, experiment
+from trackstop.counts import hourly_epoch
+from trackstop.events.model import Conversion, Exposure
+from trackstop.store import partitions, tallies
+from trackstop.store.writer import Progress
+from trackstop.units import HOUR, SECOND
+from trackstop_allocator import keys
+
+
+def seen(user, seconds, arm="a", epoch=0):
+    return Exposure("test", user, arm, START + round(seconds * SECOND), None, epoch)
+
+
+def bought(user, seconds):
+    return Conversion(user, START + round(seconds * SECOND), "purchase")
+
+
+def test_a_user_matures_once_window_and_lateness_have_passed_and_soon_after(store):
+    store.apply(experiment())
+    store.fold(seen("u", 1), bought("u", 2))
+    store.pass_time(121)
+    counts = store.counts()
+    assert (counts.users.sum(), counts.total.sum(), counts.mature_users.sum()) == (1, 1, 0)
+    store.pass_time(124)
+    assert (store.counts().mature_users.sum(), store.counts().mature_total.sum()) == (1, 1)
+
+
+def test_both_ends_of_the_window_count_and_nothing_beyond(store):
+    store.apply(experiment(family="poisson"))
+    store.fold(seen("u", 1), *(bought("u", at) for at in (0.999999, 1, 101, 101.000001)))
+    assert store.counts().total.sum() == 2
+
+
+def test_a_backfilled_exposure_waits_for_its_conversions(store):
+    store.apply(experiment())
+    store.pass_time(1_000)
+    store.fold(seen("u", 1))
+    store.pass_time(1_020)
+    assert store.counts().mature_users.sum() == 0
+    store.pass_time(1_023)
+    assert store.counts().mature_users.sum() == 1
+
+
+def test_late_events_still_count_after_compaction_and_are_reported_as_late(store):
+    store.apply(experiment())
+    store.fold(seen("u", 10), seen("v", 10))
+    store.pass_time(1_000)
+    store.compact()
+    store.fold(bought("u", 20), seen("v", 5, "b"), bought("u", 20))
+    store.pass_time(1_030)
+    counts = store.counts()
+    assert counts.mature_users[0, :, 0].tolist() == [1, 1, 0]
+    assert counts.mature_total[0, :, 0].tolist() == [1, 0, 0]
+    assert store.writer.outcomes == {"counted": 2, "late": 2, "duplicate": 1}
+
+
+def test_a_new_partition_holds_the_watermark_where_it_is(store):
+    store.pass_time(10)
+    partitions.declare(store.database, [PARTITION, "events 1 id"])
+    store.pass_time(500)
+    assert tallies.watermark(store.database) == START + 10 * SECOND
+
+
+def test_a_stale_consumer_cannot_move_progress_back(store):
+    store.pass_time(10, offset=50)
+    store.writer.advance({PARTITION: Progress(20, START), "gone 0 id": Progress(9, START)})
+    assert store.writer.resume() == {PARTITION: 50}
+    assert tallies.watermark(store.database) == START + 10 * SECOND
+
+
+def test_rejections_are_counted_once_through_a_replay(store):
+    store.apply(experiment())
+    store.fold()
+    where = (PARTITION, store.desk.catalog.entry("test").tally.id, "unknown_arm")
+    store.writer.advance({PARTITION: Progress(5, 0)}, {where: [1, 4]})
+    store.writer.advance({PARTITION: Progress(9, 0)}, {where: [1, 4, 5]})
+    store.writer.wait()
+    assert store.counts().rejected == {"unknown_arm": 3}
+
+
+def test_an_exposure_with_no_epoch_takes_its_assignments_and_then_the_one_in_force(store):
+    store.apply(experiment())
+    for seconds, change in ((10, store.desk.pause), (20, store.desk.resume)):
+        store.now = START + seconds * SECOND
+        change("test", by="test")
+    assigned, uid = keys.hash_user("assigned"), store.desk.catalog.entry("test").uid
+    key = keys.assignment_key(uid, assigned, store.database.shards)
+    store.database.call("HSET", key, keys.user_field(assigned), keys.ASSIGNMENT.pack(1, 0, 0))
+    store.fold(seen("assigned", 25, "b", None), seen("early", -5, "a", None), seen("new", 25, "c", None))
+    counts = store.counts()
+    assert counts.epochs.tolist() == [0, 2]
+    assert counts.users[:, :, 0].tolist() == [[1, 1, 0], [0, 0, 1]]
+
+
+def test_an_external_experiments_epochs_are_hours(store):
+    store.apply(experiment(external=True))
+    store.fold(seen("u", 0, epoch=None), seen("v", 3_600, epoch=None))
+    assert store.counts().epochs.tolist() == [hourly_epoch(START), hourly_epoch(START) + 1]
+
+
+def test_arrivals_are_complete_only_up_to_the_first_immature_user(store):
+    store.apply(experiment())
+    store.fold(seen("u", 0))
+    store.pass_time(5 * 3_600)
+    store.fold(seen("backfilled", 2 * 3_600))
+    arrivals = store.counts().arrivals
+    assert arrivals.slices.tolist() == [START // HOUR]
+    assert arrivals.complete_until == (START // HOUR + 2) * HOUR
+
+
+def test_an_arm_can_be_added_to_stored_rows(store):
+    store.apply(experiment())
+    store.fold(seen("u", 0, "c"))
+    store.apply(experiment(arms=["a", "b", "c", "d"]))
+    store.fold(seen("v", 0, "d"))
+    assert store.counts().users.sum(axis=(0, 2)).tolist() == [0, 0, 1, 1]
+
+
+def test_a_huge_value_that_is_taken_back_leaves_no_trace(store):
+    store.apply(experiment(family="gaussian"))
+    small = [Conversion("v", START + 60 * SECOND, "purchase", value=0.5), seen("v", 50)]
+    store.fold(*small, seen("u", 50), Conversion("u", START + 140 * SECOND, "purchase", value=1e12))
+    store.fold(seen("u", 1))
+    store.pass_time(1_000)
+    assert (store.counts().mature_total.sum(), store.counts().mature_squares.sum()) == (0.5, 0.25)
