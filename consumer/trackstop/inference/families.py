@@ -138,7 +138,7 @@ def _rise(ease: Floats, slopes: Floats, gap: Floats, tolerance: float) -> tuple[
     """Solve Σ slope·θ/(1 − θ·ease) = gap, for θ, each term, and each term's derivative in ln θ.
 
     The sum has a pole at 1/max(ease). In x = θ/(pole − θ) it is concave, so Newton's method rises from 0 to
-    the root with no safeguard. A mean of 0 moves only at the pole itself, as one with a negligible slope does.
+    the root with no safeguard. A mean of 0 moves only at the pole itself, which a tiny slope reproduces.
     """
     steepest = ease.max(0)
     rest = 1 - ease / steepest

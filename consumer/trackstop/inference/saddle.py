@@ -135,15 +135,14 @@ def _balancing_mix(game: Game, x: Floats, gains: Floats) -> Floats:
     arms = np.arange(len(gains))
     if game.mode != "proportional":
         own = gains.reshape(len(arms), len(arms) + 1, -1)[arms, arms + 1].sum(1)
-        mix: Floats = x.reshape(len(arms) + 1, -1)[1:].sum(1) / own
-        mix /= mix.sum()
-        return mix
+        mix = x.reshape(len(arms) + 1, -1)[1:].sum(1) / own
+        return np.asarray(mix / mix.sum())
     own, by_segment = gains[arms, arms + 1].sum(1), gains.sum(1) / game.shares
     mix = x[1:].sum(1) / own
     for _ in range(2):
         mix = x[1:] @ (mix @ by_segment) / own
         mix /= mix.sum()
-    return mix
+    return np.asarray(mix)
 
 
 def _newton(

@@ -63,7 +63,7 @@ def conditional(joint: Floats) -> Floats:
 
 
 def _by_arm(cells: Floats) -> Floats:
-    return np.sum(cells, axis=1, keepdims=True)
+    return np.asarray(cells.sum(1)[:, None])
 
 
 def _catch_up(users: Floats, weights: Floats, owed: Floats | None, arriving: Floats) -> Floats:

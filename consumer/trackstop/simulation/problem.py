@@ -1,0 +1,62 @@
+"""An experiment and its traffic as one instance of the paper's problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trackstop.counts import Floats
+from trackstop.experiment import Experiment, Mode
+from trackstop.inference import oracle
+from trackstop.inference.estimates import mixture_variances
+from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
+from trackstop.simulation.traffic import Traffic
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    family: Family
+    means: Floats
+    variances: Floats
+    """[A, J], of the outcomes. The family may assume others."""
+    importances: Floats
+    shares: Floats
+    """[J]"""
+
+    def solve(self, mode: Mode) -> oracle.Oracle:
+        return oracle.solve(self.family, self.means, self.importances, self.shares, mode)
+
+
+def true_problem(experiment: Experiment, traffic: Traffic) -> Problem:
+    """With every declared segment, whether or not the experiment's mode reads them."""
+    shares = importances = traffic.shares_in(experiment)
+    if experiment.reads_segments and experiment.segments[0].importance is not None:
+        importances = np.array([segment.importance for segment in experiment.segments])
+    elif experiment.reads_segments and experiment.segments[0].share is not None:
+        importances = np.array([segment.share for segment in experiment.segments])
+    family: Family = Bernoulli() if experiment.metric.family == "bernoulli" else Poisson()
+    variances = family.variance(traffic.means) if traffic.variances is None else traffic.variances
+    return Problem(
+        family=Gaussian(variances) if experiment.metric.family == "gaussian" else family,
+        means=traffic.means,
+        variances=variances,
+        importances=importances,
+        shares=shares,
+    )
+
+
+def as_counted(experiment: Experiment, problem: Problem, mode: Mode) -> Problem:
+    """What the planner sees in the long run: no segments if oblivious, and any variances it was given."""
+    metric, family, means, variances = experiment.metric, problem.family, problem.means, problem.variances
+    known = None if metric.variances is None else np.array(metric.variances)
+    importances, shares = problem.importances, problem.shares
+    if mode == "oblivious":
+        means = oracle.pool(family, means, shares)[1]
+        variances = ((variances + (problem.means - means) ** 2) @ shares)[:, None]
+        if known is not None:
+            known = mixture_variances(known, metric.spread or 0.0)
+            if metric.spread is None and len(shares) > 1:
+                known = np.maximum(known, variances)
+        importances = shares = np.ones(1)
+    if isinstance(family, Gaussian):
+        family = Gaussian(variances if known is None else known)
+    return Problem(family=family, means=means, variances=variances, importances=importances, shares=shares)
