@@ -52,7 +52,8 @@ class Ingest:
                 try:
                     while not stop.is_set():
                         membership.turn(self._survey)
-                        working()
+                        if membership.joined:
+                            working()
                 except StartAgainError as reason:
                     log.warning("reading again from the stored offsets", cause=str(reason))
                     if reason.out_of_range:

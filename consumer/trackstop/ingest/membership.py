@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import structlog
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
@@ -79,6 +79,8 @@ class Membership:
         self._stored_at = self._committed_at = 0
         self._throttle = Throttle()
         self._closing = False
+        self.joined = False
+        """The group has said which partitions are ours, if any."""
         config: dict[str, Any] = {"group.id": given.group, "auto.offset.reset": "error"}
         if given.settings.options.get("group.protocol") != "consumer":
             config |= _CLASSIC_GROUP
@@ -128,14 +130,16 @@ class Membership:
         self._encoder.now, self._encoder.watermark = now, self._writer.watermark
         rejections: dict[tuple[str, int, str], list[int]] = defaultdict(list)
         first = 0
-        sources = zip(
-            *(map(part, records) for part in (Message.topic, Message.partition, Message.error)), strict=True
-        )
-        for (topic, number, error), run in groupby(sources):
+        # Runs of one partition's records, found without a step of Python for each record.
+        faults = map(type, map(Message.error, records))
+        for (topic, number, _), run in groupby(
+            zip(map(Message.topic, records), map(Message.partition, records), faults, strict=True)
+        ):
             last = first + len(list(run))
-            position = self._positions.get(Partition(topic, number))
-            if error is not None:
-                self._notice(records[last - 1], error, position, now)
+            position = self._positions.get(Partition(topic or "", number or 0))
+            if records[first].error() is not None:
+                for message in records[first:last]:
+                    self._notice(message, position, now)
             elif position:  # Otherwise it was revoked during the fetch, and its new owner reads these.
                 read = read_records(records[first:last], given.decoder, self._encoder, batch)
                 position.read(records[last - 1].offset() or 0, read.times, now)
@@ -149,7 +153,8 @@ class Membership:
             first = last
         return rejections
 
-    def _notice(self, message: Message, error: KafkaError, position: Position | None, now: Micros) -> None:
+    def _notice(self, message: Message, position: Position | None, now: Micros) -> None:
+        error = cast(KafkaError, message.error())
         if error.code() == KafkaError._PARTITION_EOF:
             if position:
                 position.reach_end(message.offset() or 0, now)
@@ -198,6 +203,7 @@ class Membership:
             consumer.incremental_assign(assigned)
         else:
             consumer.assign(assigned)
+        self.joined = True
         log.info("partitions assigned", added=len(assigned), owned=len(self._positions))
 
     def _give_up(self, _: Consumer, revoked: list[TopicPartition]) -> None:

@@ -120,7 +120,7 @@ def _act(desk: Desk, alert: Alert, sender: str) -> str:
         serve = _arm_to_ship(ledger, report_of(ledger, counts, now)) if alert.action == "ship" else None
         return lifecycle.stop(ledger, counts, serve=serve, now=now, by=by, reason=reason)
 
-    changed = desk._change(alert.labels["experiment"], change)
+    changed = desk.change(alert.labels["experiment"], change)
     if alert.action == "disable":
         return f"switched {alert.labels['arm']!r} off"
     return "paused" if alert.action == "pause" else f"stopped, serving {changed.serve!r}"

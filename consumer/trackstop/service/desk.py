@@ -103,7 +103,7 @@ class Desk:
 
         while True:
             with suppress(UnknownExperimentError):
-                return self._change(experiment.name, edit)
+                return self.change(experiment.name, edit)
             now = self.clock()
             ledger = lifecycle.start(experiment, now=now, by=by)
             entry = Entry(uid=secrets.randbits(32), ledger=ledger, tally=Tally.new(experiment, now))
@@ -111,12 +111,12 @@ class Desk:
                 return self.catalog.commit(None, entry).ledger
 
     def pause(self, name: str, *, by: str, reason: str = "") -> Ledger:
-        return self._change(
+        return self.change(
             name, lambda entry, now: lifecycle.pause(entry.ledger, now=now, by=by, reason=reason)
         )
 
     def resume(self, name: str, *, by: str, reason: str = "") -> Ledger:
-        return self._change(
+        return self.change(
             name, lambda entry, now: lifecycle.resume(entry.ledger, now=now, by=by, reason=reason)
         )
 
@@ -126,13 +126,13 @@ class Desk:
                 entry.ledger, self.counts(entry), serve=serve, now=now, by=by, reason=reason
             )
 
-        return self._change(name, stop)
+        return self.change(name, stop)
 
     def disable(self, name: str, arm: str, *, by: str, reason: str = "") -> Ledger:
         def disable(entry: Entry, now: Micros) -> Ledger:
             return lifecycle.disable(entry.ledger, arm, now=now, by=by, reason=reason)
 
-        return self._change(name, disable)
+        return self.change(name, disable)
 
     def delete(self, name: str) -> None:
         """Returns once the data is freed. If it is cut short, a consumer frees the rest."""
@@ -149,7 +149,8 @@ class Desk:
     def close(self) -> None:
         self.database.close()
 
-    def _change(self, name: str, change: Callable[[Entry, Micros], Ledger]) -> Ledger:
+    def change(self, name: str, change: Callable[[Entry, Micros], Ledger]) -> Ledger:
+        """Check and act in one step: `change` runs again if somebody else got in first."""
         while True:
             entry = self.catalog.entry(name)
             ledger = change(entry, self.clock())

@@ -10,7 +10,7 @@ from trackstop.ingest.throttle import Throttle
 
 log = structlog.get_logger()
 
-STARTING = "starting"
+STARTING = "joining the consumer group"
 _STUCK_SECONDS = 300.0
 
 
@@ -36,7 +36,7 @@ class Health(IngestFigures):
             log.info("working again", job=job)
 
     def failing(self, job: str, problem: str) -> None:
-        self._heard_at[job] = time.monotonic()
+        self._heard_at.pop(job, None)
         self._problems[job] = problem
         # The first words tell one kind of problem from another, and hold no varying detail.
         if problem != STARTING and self._throttle.admit(f"{job} {problem[:48]}"):
