@@ -3,8 +3,16 @@
 import json
 import uuid
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Producer, TopicPartition
-from confluent_kafka.admin import AdminClient, NewTopic
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    OFFSET_END,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
 from tests.support.waiting import wait_for
 from trackstop_allocator.kafka_settings import KafkaSettings
@@ -21,14 +29,18 @@ def fresh_topics(brokers, *, partitions=3, options=None, create=True):
         journal_topic=f"{prefix}.journal",
     )
     if create:
-        create_topics(
-            settings,
-            NewTopic(settings.exposures_topic, partitions, 1),
-            NewTopic(settings.conversions_topic, partitions, 1),
-            NewTopic(settings.dead_letters_topic, 1, 1),
-            NewTopic(settings.journal_topic, 1, 1, config={"cleanup.policy": "compact"}),
-        )
+        create_all(settings, partitions)
     return settings
+
+
+def create_all(settings, partitions=3):
+    create_topics(
+        settings,
+        NewTopic(settings.exposures_topic, partitions, 1),
+        NewTopic(settings.conversions_topic, partitions, 1),
+        NewTopic(settings.dead_letters_topic, 1, 1),
+        NewTopic(settings.journal_topic, 1, 1, config={"cleanup.policy": "compact"}),
+    )
 
 
 def admin(settings):
@@ -92,3 +104,24 @@ def read_topic(settings, topic):
         return messages
     finally:
         consumer.close()
+
+
+def delete_records(settings, topic):
+    """Empties every partition, as retention does. Tansu cannot."""
+    client = admin(settings)
+    ends = [TopicPartition(topic, partition, OFFSET_END) for partition in partitions_of(settings, topic)]
+    for deleted in client.delete_records(ends).values():
+        deleted.result(60)
+
+
+def make_anew(settings, topic):
+    client, partitions = admin(settings), len(partitions_of(settings, topic))
+    client.delete_topics([topic])[topic].result(60)
+    wait_for(lambda: topic not in client.list_topics(timeout=60).topics, "the topic to go")
+    create_topics(settings, NewTopic(topic, partitions, 1))
+
+
+def add_partitions(settings, topic, total):
+    client = admin(settings)
+    client.create_partitions([NewPartitions(topic, total)])[topic].result(60)
+    wait_for(lambda: len(partitions_of(settings, topic)) == total, "the new partitions")

@@ -1,0 +1,128 @@
+"""The whole system on one machine: the embedded servers, and the two services as they run in production."""
+
+import errno
+import os
+import socket
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+from typing import IO
+
+from trackstop.ingest.topics import ensure_topics
+from trackstop.local import servers
+from trackstop.local.child import Child
+from trackstop.local.servers import LOOPBACK, Server
+from trackstop_allocator.errors import UnavailableError
+from trackstop_allocator.kafka_settings import KafkaSettings
+
+_READY_SECONDS = 120
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ports:
+    """Each is used if it is free. Otherwise, or if it is 0, any free port is."""
+
+    kafka: int = 0
+    redis: int = 0
+    api: int = 0
+    allocator: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stack:
+    settings: KafkaSettings
+    kafka: Server
+    redis: Server
+    consumer: Server | None = None
+    allocator: Server | None = None
+
+    def ended(self) -> list[str]:
+        """A sentence for each part that is no longer running."""
+        parts = {
+            "Kafka": self.kafka,
+            "Redis": self.redis,
+            "consumer": self.consumer,
+            "allocator": self.allocator,
+        }
+        return [
+            f"the local {name} ended with status {part.child.process.returncode}"
+            for name, part in parts.items()
+            if part and not part.child.running
+        ]
+
+
+@contextmanager
+def embedded_servers(ports: Ports, topics: Mapping[str, str], *, data: Path | None = None) -> Iterator[Stack]:
+    """Redis, which keeps its data in `data`, and Kafka with its topics made."""
+    with servers.valkey(port=ports.redis, directory=data) as redis, servers.tansu(port=ports.kafka) as kafka:
+        settings = KafkaSettings(brokers=kafka.address, options={}, **topics)
+        ensure_topics(settings)
+        yield Stack(settings=settings, kafka=kafka, redis=redis)
+
+
+@contextmanager
+def services(stack: Stack, ports: Ports, *, inherit: bool, log: IO[bytes] | None = None) -> Iterator[Stack]:
+    """Adds a consumer and an allocator, and blocks until both are ready. Raises UnavailableError.
+
+    With `inherit` they take the user's TRACKSTOP_ variables, except those that say where the servers are.
+    """
+    env = _environment(stack, inherit=inherit)
+    with ExitStack() as running:
+        started = {}
+        for name, preferred in (("consumer", ports.api), ("allocator", ports.allocator)):
+            port = running.enter_context(_claimed_port(preferred))
+            # -P: a folder named trackstop in the working directory must not shadow the package.
+            command = [sys.executable, "-P", "-m", "trackstop", name, "--host", LOOPBACK, "--port", str(port)]
+            started[name] = Server(running.enter_context(Child(command, output=log, env=env)), port, "http")
+        whole = replace(stack, consumer=started["consumer"], allocator=started["allocator"])
+        deadline = time.monotonic() + _READY_SECONDS
+        for name, service in started.items():
+            while not _is_ready(service):
+                if ended := whole.ended():
+                    raise UnavailableError(ended[0])
+                if time.monotonic() > deadline:
+                    raise UnavailableError(f"the local {name} was not ready after {_READY_SECONDS} s")
+                time.sleep(0.1)
+        yield whole
+
+
+@contextmanager
+def _claimed_port(preferred: int) -> Iterator[int]:
+    """A service takes a second to bind. Meanwhile the UDP port of that number keeps other stacks off."""
+    with socket.socket(type=socket.SOCK_DGRAM) as claim:
+        while True:
+            port = servers.choose_port(preferred)
+            try:
+                claim.bind((LOOPBACK, port))
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:
+                    raise
+                preferred = 0
+            else:
+                break
+        yield port
+
+
+def _environment(stack: Stack, *, inherit: bool) -> dict[str, str]:
+    dropped = "TRACKSTOP_KAFKA_" if inherit else "TRACKSTOP_"
+    return {name: value for name, value in os.environ.items() if not name.startswith(dropped)} | {
+        "TRACKSTOP_REDIS_URL": stack.redis.url,
+        "TRACKSTOP_KAFKA_BROKERS": stack.settings.brokers,
+        "TRACKSTOP_EXPOSURES_TOPIC": stack.settings.exposures_topic,
+        "TRACKSTOP_CONVERSIONS_TOPIC": stack.settings.conversions_topic,
+        "TRACKSTOP_DEAD_LETTERS_TOPIC": stack.settings.dead_letters_topic,
+        "TRACKSTOP_JOURNAL_TOPIC": stack.settings.journal_topic,
+    }
+
+
+def _is_ready(service: Server) -> bool:
+    try:
+        with closing(HTTPConnection(LOOPBACK, service.port, timeout=5)) as connection:
+            connection.request("GET", "/readyz")
+            return connection.getresponse().status == 200
+    except (OSError, HTTPException):
+        return False
