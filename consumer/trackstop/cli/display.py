@@ -37,7 +37,7 @@ def show(view: RenderableType) -> None:
 
 
 def say(sentence: str) -> None:
-    show(_text(sentence))
+    show(plain(sentence))
 
 
 def print_report(report: Report, *, as_json: bool, ledger: Ledger | None = None) -> None:
@@ -52,7 +52,7 @@ def report_view(report: Report, ledger: Ledger | None = None, *, cells: bool = T
     advice = what_to_do(report)
     parts: list[RenderableType] = [
         Text.assemble(
-            _text(report.experiment, "bold"),
+            plain(report.experiment, "bold"),
             f"  {report.state}  {figures.count(report.users)} users",
             f" ({figures.count(report.mature_users)} mature)",
             f"  δ̂ = {figures.risk(report.delta_hat)} (target {report.delta:g})",
@@ -65,17 +65,17 @@ def report_view(report: Report, ledger: Ledger | None = None, *, cells: bool = T
     if cells and len(report.arms) < len(report.cells) <= _MOST_CELLS:
         parts += ["", _cells(report)]
     parts.append("")
-    parts += [_text(f"Warning ({item.kind}): {item.message}", "yellow") for item in report.warnings]
-    parts += [_text(what_is_known(report)), _text(advice.text, _TONES[advice.tone])]
+    parts += [plain(f"Warning ({item.kind}): {item.message}", "yellow") for item in report.warnings]
+    parts += [plain(what_is_known(report)), plain(advice.text, _TONES[advice.tone])]
     if ledger and advice.command:
-        parts.append(_text(f"  {advice.command}", "bold"))
+        parts.append(plain(f"  {advice.command}", "bold"))
     return Group(*parts)
 
 
 def list_view(reports: Sequence[Report]) -> RenderableType:
     if not reports:
         return Text("There are no experiments. Start one with `trackstop apply FILE`.")
-    return _table(
+    return table(
         ("experiment", "state", ">users", ">δ̂", ">target", "best", "warnings"),
         (
             (
@@ -94,11 +94,11 @@ def list_view(reports: Sequence[Report]) -> RenderableType:
 
 def audit_view(changes: Sequence[Change]) -> RenderableType:
     rows = ((to_iso(change.at), change.action, change.by, change.reason) for change in changes)
-    return _table(("when", "what", "who", "why"), rows)
+    return table(("when", "what", "who", "why"), rows)
 
 
 def _arms(report: Report) -> Table:
-    return _table(
+    return table(
         ("arm", ">users", ">mean", ">lift", ">interval", ">δ̂", "verdict"),
         (
             (
@@ -132,7 +132,7 @@ def _split(ledger: Ledger) -> Table | None:
     experiment = ledger.experiment
     if not probabilities or len(experiment.arms) * len(experiment.segment_names) > _MOST_CELLS:
         return None
-    return _table(
+    return table(
         ("new users", *(f">{arm}" for arm in experiment.arms)),
         (
             (segment, *(figures.percent(row[index]) for row in probabilities))
@@ -142,7 +142,7 @@ def _split(ledger: Ledger) -> Table | None:
 
 
 def _cells(report: Report) -> Table:
-    return _table(
+    return table(
         ("segment", "arm", ">users", ">mature", ">mean"),
         (
             (
@@ -157,21 +157,21 @@ def _cells(report: Report) -> Table:
     )
 
 
-def _table(headers: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Table:
+def table(headers: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Table:
     """A header that starts with ">" is of a column set to the right."""
     columns = [
         Column(
-            _text(header.removeprefix(">")),
+            plain(header.removeprefix(">")),
             justify="right" if header.startswith(">") else "left",
             overflow="fold",
         )
         for header in headers
     ]
-    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    grid = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for row in rows:
-        table.add_row(*(_text(cell) if isinstance(cell, str) else cell for cell in row))
-    return table
+        grid.add_row(*(plain(cell) if isinstance(cell, str) else cell for cell in row))
+    return grid
 
 
-def _text(text: str, style: str = "") -> Text:
+def plain(text: str, style: str = "") -> Text:
     return Text(figures.printable(text), style)

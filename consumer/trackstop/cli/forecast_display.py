@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from rich.console import Group, RenderableType
 
-from trackstop.cli.display import _table as table
-from trackstop.cli.display import _text as plain
+from trackstop.cli.display import plain, table
 from trackstop.experiment import Experiment
 from trackstop.ops import figures
 from trackstop.simulation.digest import Digest

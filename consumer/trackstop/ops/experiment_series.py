@@ -62,7 +62,7 @@ def _samples(standing: Standing, now: Micros) -> Iterator[_Sample]:
     labels = _label("experiment", ledger.experiment.name)
     yield "experiment_info", f"{labels},{_label(START_LABEL, start_label(ledger))}", 1
     for state in _STATES:
-        yield "experiment_state", f'{labels},state="{state}"', state == ledger.state
+        yield "experiment_state", f'{labels},state="{state}"', state == report.state
     if ledger.state != "stopped":
         yield "plan_age_seconds", labels, max(0, now - planned_at) / SECOND
     yield from _report_samples(report, labels)

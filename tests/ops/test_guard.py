@@ -1,0 +1,71 @@
+import pytest
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+
+from tests.ops.examples import Api
+from trackstop.ops.guard import Access, is_loopback
+from trackstop.ops.server import serve
+
+BEARER = {"authorization": "Bearer s3cr3t"}
+
+
+def status(method, headers, *, token=None, loopback=True):
+    try:
+        Access(token=token, loopback=loopback).check(method, Headers({"host": "127.0.0.1:8470"} | headers))
+    except HTTPException as refusal:
+        return refusal.status_code
+    return 200
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1:8470", "localhost", "LOCALHOST.:1", "[::1]:8470", "a.localhost"])
+def test_plain_curl_may_make_changes_on_loopback(host):
+    assert status("POST", {"host": host}) == 200
+
+
+@pytest.mark.parametrize("host", ["rebound.example:8470", "localhost.example", "127.0.0.1.example", "[", ""])
+def test_a_name_that_was_rebound_to_loopback_can_neither_read_nor_change(host):
+    assert status("GET", {"host": host}) == status("POST", {"host": host, "origin": f"http://{host}"}) == 403
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"origin": "https://other.example"},
+        {"origin": "http://127.0.0.1:3000"},
+        {"origin": "null"},
+        {"sec-fetch-site": "cross-site"},
+        {"sec-fetch-site": "same-site"},
+        {"x-forwarded-for": "192.0.2.1"},
+    ],
+)
+def test_a_foreign_page_or_a_proxy_may_not_make_changes(headers):
+    assert (status("GET", headers), status("POST", headers)) == (200, 403)
+
+
+def test_beyond_loopback_changes_wait_for_a_token():
+    host = {"host": "consumer:8470"}
+    assert status("GET", host, loopback=False) == 200
+    assert status("POST", host, loopback=False) == status("POST", host | BEARER, loopback=False) == 403
+    assert status("POST", {"authorization": "Bearer "}, loopback=False) == 403
+    assert status("POST", host | BEARER, loopback=False, token="s3cr3t") == 200
+
+
+@pytest.mark.parametrize("given", ["", "Bearer", "Bearer s3cr3", "Bearer s3cr3té", "Basic s3cr3t", "s3cr3t"])
+def test_once_a_token_is_set_even_loopback_needs_it(given):
+    assert status("POST", {"authorization": given}, token="s3cr3t") == 401
+
+
+def test_the_address_of_all_interfaces_is_not_loopback():
+    assert list(map(is_loopback, ["127.0.0.1", "::1", "0.0.0.0", "::"])) == [True, True, False, False]
+
+
+def test_the_token_guards_every_route_that_changes_anything(desk, health):
+    before = desk.begin()
+    with serve(desk, health, host="127.0.0.1", port=0, token="s3cr3t\n") as url:
+        api = Api(url)
+        refusals = [api.change(verb) for verb in ("pause", "resume", "stop", "disable?arm=long")]
+        refusals.append(api.call("/v1/hooks/alerts", method="POST", body={"alerts": []}))
+        assert [status for status, _ in refusals] == [401] * 5
+        assert desk.ledger("copy") == before
+        assert api.report()["state"] == "running"
+        assert api.change("stop", headers=BEARER)[1]["state"] == "stopped"

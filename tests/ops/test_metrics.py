@@ -1,0 +1,99 @@
+import re
+import subprocess
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.ops.examples import AWKWARD_NAMES, DECISIVE, LOST_EXPOSURES
+from tests.support.commands import http
+from tests.support.tools import REPOSITORY, require_tool
+from trackstop.experiment import Segment
+from trackstop.ops.experiment_series import GAUGES
+
+
+class Scrape:
+    def __init__(self, api):
+        self.text = http(f"{api.url}/metrics")[1]
+        self.samples = [
+            item for family in text_string_to_metric_families(self.text) for item in family.samples
+        ]
+
+    def values(self, name, **labels):
+        return [
+            sample.value
+            for sample in self.samples
+            if sample.name == f"trackstop_{name}" and labels.items() <= sample.labels.items()
+        ]
+
+
+def test_an_idle_experiment_has_a_risk_of_one_and_a_deleted_one_no_series(api, desk):
+    desk.begin(delta=0.01, segments=(Segment(name="mobile"), Segment(name="desktop")))
+    scrape = Scrape(api)
+    assert scrape.values("delta_hat", experiment="copy") == [1]
+    assert scrape.values("delta_target") == [0.01]
+    assert scrape.values("decided") == [0]
+    assert scrape.values("experiment_state", state="running") == [1]
+    assert scrape.values("arm_verdict", verdict="undecided") == [1, 1]
+    assert scrape.values("allocation_ratio", segment="mobile") == pytest.approx([1 / 3] * 3)
+    assert "nan" not in scrape.text.lower()
+    desk.delete("copy")
+    assert not [sample for sample in Scrape(api).samples if "experiment" in sample.labels]
+
+
+def test_a_decision_shows_in_the_series(api, desk):
+    desk.begin(DECISIVE)
+    scrape = Scrape(api)
+    assert scrape.values("decided") == scrape.values("experiment_state", state="decided") == [1]
+    assert scrape.values("users") == [15_000]
+    assert scrape.values("arm_lift") == pytest.approx([0.1, -0.06])
+    assert 0 < scrape.values("arm_lift_lower")[0] < 0.1 < scrape.values("arm_lift_upper")[0]
+    assert scrape.values("arm_verdict", verdict="better") == [1, 0]
+    assert scrape.values("arm_harmful") == [0, 1]
+    assert scrape.values("warnings", kind="sample_ratio") == [0]
+
+
+def test_a_sample_ratio_warning_shows_in_the_series(api, desk):
+    desk.begin(LOST_EXPOSURES)
+    assert Scrape(api).values("warnings", kind="sample_ratio") == [1]
+
+
+def test_a_plan_ages_until_the_experiment_stops(api, desk):
+    started_at = desk.begin().started_at
+    desk.clock = lambda: started_at + 90_000_000
+    assert Scrape(api).values("plan_age_seconds") == [90]
+    desk.stop("copy", by="test")
+    assert Scrape(api).values("plan_age_seconds") == []
+
+
+def test_the_process_reports_its_own_work(api, desk, health):
+    health.rejections["bad_time"] += 2
+    health.lag = {("clicks", 3): 40}
+    health.solver_seconds, health.solver_steps = 1.5, 6
+    desk.clock, desk.watermark = (lambda: 9_000_000), (lambda: 2_000_000)
+    scrape = Scrape(api)
+    assert scrape.values("dead_letters_total", reason="bad_time") == [2]
+    assert scrape.values("dead_letters_total", reason="malformed") == [0]
+    assert scrape.values("consumer_lag_records", topic="clicks", partition="3") == [40]
+    assert scrape.values("solver_seconds_sum") + scrape.values("solver_seconds_count") == [1.5, 6]
+    assert scrape.values("watermark_delay_seconds") == [7]
+
+
+def test_any_name_survives_as_a_label_and_promtool_finds_no_fault(api, desk, health):
+    health.lag = {("clicks", 0): 0}
+    for name in AWKWARD_NAMES:
+        desk.begin(DECISIVE, name, arms=("control", name, "long"), segments=(Segment(name=name),))
+    scrape = Scrape(api)
+    for name in AWKWARD_NAMES:
+        assert len(scrape.values("allocation_ratio", experiment=name, arm=name, segment=name)) == 1
+    command = [require_tool("promtool"), "check", "metrics"]
+    checked = subprocess.run(command, input=scrape.text, capture_output=True, text=True)
+    assert (checked.returncode, checked.stderr) == (0, "")
+
+
+def test_the_manual_lists_exactly_the_series_that_are_exported(api, desk):
+    desk.watermark = lambda: 1
+    exported = set(re.findall(r"^# TYPE (trackstop_\w+)", Scrape(api).text, re.MULTILINE))
+    manual = (REPOSITORY / "docs" / "operations.md").read_text()
+    rows = re.findall(r"^\| (`trackstop_.*?) \|", manual, re.MULTILINE)
+    listed = set(re.findall(r"trackstop_(?!allocator_)\w+", " ".join(rows)))
+    assert listed == exported > {f"trackstop_{name}" for name in GAUGES}
