@@ -13,6 +13,9 @@ from trackstop.counts import Floats, Ints
 FEW_OUTCOMES = 10
 """Below this many non-zero outcomes, a sample variance is not to be trusted."""
 
+_RARITY = 10
+"""An arm's outcomes may be this many times rarer and larger than the other's, as at a higher price. Until
+then, having seen few of them is no evidence. Waiting for ever would protect an arm that has none at all."""
 _USERS_PER_MERGED_CELL = 10
 _ROUNDING = 1e-14
 """A sum of squared deviations below this part of the sum of squares is rounding error."""
@@ -36,6 +39,8 @@ class Comparisons:
     """Σ h² s₀²/n₀"""
     fewest_outcomes: Floats
     """[K]: the non-zero outcomes of whichever of the two arms has fewer."""
+    too_early: NDArray[np.bool_]
+    """[K]: one arm has shown too few outcomes to tell how large they can be."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,6 +87,7 @@ def compare(cells: Floats, *, binary: bool) -> Comparisons:
         by_arm = np.minimum(by_arm, seen.sum(axis=2) - by_arm)
 
     weight, h_squared, thin = h.sum(axis=2), h * h, together < FEW_OUTCOMES
+    fewest = by_arm.min(axis=0)
     return Comparisons(
         weight=weight,
         difference=np.vecdot(h, gap),
@@ -89,7 +95,8 @@ def compare(cells: Floats, *, binary: bool) -> Comparisons:
         pooled=_at_least_typical(np.vecdot(h, pooled_variance), weight, thin),
         separate=_at_least_typical(np.vecdot(h_squared, gap_variance), weight, thin),
         baseline_variance=np.vecdot(h_squared, np.where(alone[0], pooled_variance, error[0])),
-        fewest_outcomes=by_arm.min(axis=0),
+        fewest_outcomes=fewest,
+        too_early=(fewest < FEW_OUTCOMES) & (by_arm.max(axis=0) < _RARITY * FEW_OUTCOMES) & (not binary),
     )
 
 

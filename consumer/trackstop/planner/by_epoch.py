@@ -9,7 +9,7 @@ from trackstop.counts import FIRST_HOURLY_EPOCH, Counts, Floats
 from trackstop.inference import epochs, sequences, tracking
 from trackstop.inference.epochs import Lift
 from trackstop.inference.gaussian_oracle import solve_gaussian
-from trackstop.planner.assignment import published
+from trackstop.planner.assignment import assignable
 from trackstop.planner.findings import Allocation, Estimate, Finding
 from trackstop.planner.ledger import Ledger
 from trackstop.planner.policy import Policy
@@ -40,7 +40,7 @@ class EpochReading:
 
     def _z_scores(self, index: int, lift: Lift | None) -> dict[Verdict, float]:
         """The z-score of each verdict that the estimate points to."""
-        if lift is None or lift.variance <= 0:
+        if lift is None or lift.variance <= 0 or self._comparisons.too_early[index]:
             return {}
         gain, margin = self._sign * lift.value, self._margin(lift)
         scores: dict[Verdict, float] = {
@@ -123,7 +123,7 @@ class EpochReading:
 def _cells(ledger: Ledger, counts: Counts) -> Floats:
     """The mature counts for `epochs.compare`, less the users that their epoch could not have assigned."""
     cells = np.array([counts.mature_users, counts.mature_total, counts.mature_squares, counts.mature_nonzero])
-    cells *= published(ledger, counts) != 0
+    cells *= assignable(ledger, counts)[..., None]
     first_hour = int(counts.epochs.searchsorted(FIRST_HOURLY_EPOCH))
     if first_hour < len(counts.epochs):
         hours = epochs.merged_starts(cells[0, first_hour:].sum(axis=(1, 2)), cells[0, 0].size)

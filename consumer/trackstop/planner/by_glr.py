@@ -14,7 +14,7 @@ from trackstop.planner.population import Population
 
 _FEW_USERS = 10
 """An arm with fewer has too rough an estimate of a Gaussian variance to decide by."""
-_TOLERANCE = 0.02
+_TOLERANCE = 0.05
 """The means are estimates, so weights nearer than this to their optimum would gain nothing."""
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from trackstop.counts import Counts
 from trackstop.inference import shares
-from trackstop.planner.assignment import mismatch_of, published
+from trackstop.planner.assignment import assignable, mismatch_of
 from trackstop.planner.findings import Reading
 from trackstop.planner.ledger import Ledger
 from trackstop.planner.population import Population, declared_shares, unseen_segments
@@ -45,7 +45,7 @@ def _assignment(ledger: Ledger, counts: Counts) -> _Found:
             + " No winner ships by itself while this lasts."
             * held,
         )
-    if unplanned := int(counts.users[published(ledger, counts) == 0].sum()):
+    if unplanned := int(counts.users[~assignable(ledger, counts)].sum()):
         effect = "They are left out of the lifts. " if experiment.method == "epoch" else ""
         yield (
             "unplanned_users",

@@ -139,7 +139,7 @@ class Trial:
 
 
 def _pieces(traffic: Traffic, start: int, size: int) -> tuple[Ints | None, Ints, Floats]:
-    """Cut a batch where its traffic changes: each piece's hour [P], visitors [P] and drift factor [P, 1, 1]."""
+    """Cut a batch where its traffic changes: the pieces' hours [P], visitors [P] and factors [P, 1, 1]."""
     drift, rate = traffic.drift, traffic.users_per_hour
     if rate:
         hours = np.arange(start // rate, (start + size) // rate)

@@ -12,7 +12,7 @@ class Tally:
     """Batches are [4, P, A, J]: the users, sum, sum of squares and non-zero count of P pieces."""
 
     def __init__(self, arms: int, segments: int, *, wait: Micros | None, hourly_epochs: bool) -> None:
-        """Users are mature `wait` after the end of their hour. With None they have no hours, and are at once."""
+        """Users are mature `wait` after the end of their hour. With None they are mature at once."""
         self._wait, self._hourly_epochs = wait, hourly_epochs
         self._mature: Floats = np.zeros((4, 64, arms, segments))
         self._young: Floats = np.zeros((2, 64, arms, segments))

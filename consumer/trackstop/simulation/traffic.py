@@ -36,8 +36,8 @@ class Traffic:
     shares: Floats | None = None
     """[J]. None takes the experiment's, and failing that equal ones."""
     drift: Drift | None = None
-    basket: Floats | None = None
-    """Gaussian only: a user's outcome is 0 or a draw from these values, as often as the mean requires."""
+    baskets: Floats | None = None
+    """[A, N], for a Gaussian metric: an outcome is 0, or as often as the mean needs, one of the arm's row."""
     users_per_hour: int | None = None
     """Gives users times. Without it they have none, and are mature at once."""
     hourly_shares: Floats | None = None
@@ -74,8 +74,8 @@ def draw_outcomes(
         return np.array([rng.binomial(n, np.minimum(means, 1))] * 3, dtype=np.float64)
     if family == "poisson":
         return _counts(n, means, None if traffic.variances is None else traffic.variances * factor, rng)
-    if traffic.basket is not None:
-        return _baskets(rng.binomial(n, means / traffic.basket.mean()), traffic.basket, rng)
+    if traffic.baskets is not None:
+        return _baskets(rng.binomial(n, means / traffic.baskets.mean(axis=1)[:, None]), traffic.baskets, rng)
     assert traffic.variances is not None
     total = n * means + np.sqrt(n * traffic.variances) * rng.standard_normal(n.shape)
     scatter = 2 * traffic.variances * rng.standard_gamma(np.maximum(n - 1, 0) / 2)
@@ -99,8 +99,8 @@ def _counts(n: Ints, means: Floats, variances: Floats | None, rng: np.random.Gen
     )
 
 
-def _baskets(buyers: Ints, basket: Floats, rng: np.random.Generator) -> Floats:
+def _baskets(buyers: Ints, baskets: Floats, rng: np.random.Generator) -> Floats:
     cells = np.repeat(np.arange(buyers.size), buyers.ravel())
-    values = basket[rng.integers(len(basket), size=len(cells))]
+    values = baskets[cells // buyers.shape[2] % len(baskets), rng.integers(baskets.shape[1], size=len(cells))]
     sums = [np.bincount(cells, weights, buyers.size) for weights in (values, values**2, values != 0)]
     return np.array(sums, dtype=np.float64).reshape(3, *buyers.shape)

@@ -1,0 +1,215 @@
+"""How often each method gives a wrong verdict at δ = 0.05. Exits 1 if `epoch` is over δ in any cell."""
+
+import csv
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from msgspec import structs
+
+from benchmarks import study
+from benchmarks.study import RATES, SHARES, experiment_with, lifted
+from trackstop.experiment import Experiment
+from trackstop.planner import lifecycle
+from trackstop.planner.ledger import Ledger
+from trackstop.planner.policy import Policy
+from trackstop.simulation.engine import Trial
+from trackstop.simulation.traffic import Drift, Stale, Traffic
+
+TENTHS = Policy(growth=0.1)
+"""Half as many looks as the service has epochs, for half the work."""
+
+TREND = Drift(period_users=25_000, factors=tuple(np.linspace(1, 2, 40)))
+WEEKEND = Drift(period_users=50_000, factors=(1, 1, 1, 1, 1, 1.3, 1.3))
+SHIFT = Drift(period_users=200_000, factors=(1, 1.5, 1.5, 0.7, 0.7))
+
+
+@dataclass(frozen=True)
+class Pause:
+    since: int
+    until: int
+
+    def __call__(self, ledger: Ledger, visitors: int, now: int) -> Ledger:
+        if self.since <= visitors < self.until and ledger.state == "running":
+            return lifecycle.pause(ledger, now=now, by="study")
+        return lifecycle.resume(ledger, now=now, by="study") if visitors >= self.until else ledger
+
+
+@dataclass(frozen=True)
+class Edit:
+    at: int
+    arms: tuple[str, ...]
+
+    def __call__(self, ledger: Ledger, visitors: int, now: int) -> Ledger:
+        if visitors < self.at or ledger.decided:
+            return ledger
+        return lifecycle.edit(ledger, structs.replace(ledger.experiment, arms=self.arms), now=now, by="study")
+
+
+def _trial(experiment: Experiment, first: int, last: int, traffic: dict[str, Any], **more: Any) -> Trial:
+    """Look from `first` visitors on, up to `last`."""
+    more = {"policy": TENTHS, "least_batch": first, **more}
+    return Trial(experiment=experiment, traffic=Traffic(**traffic), visitors=last, **more)
+
+
+def _steady() -> Iterator[tuple[str, Trial]]:
+    tie = {"means": lifted([0.05], 0)}
+    yield (
+        "A/A, 1 arm, every epoch of the service",
+        _trial(experiment_with(1), 100, 300_000, tie, policy=Policy()),
+    )
+    yield (
+        "A/A, 4 arms, 4 segments",
+        _trial(experiment_with(4, SHARES), 10_000, 1_000_000, {"means": lifted(RATES, 0, 0, 0, 0)}),
+    )
+    yield "A/A, 10 arms", _trial(experiment_with(10), 10_000, 1_000_000, {"means": lifted([0.05], *[0] * 10)})
+    edges = {"means": lifted([0.05], 0, 10)}
+    yield (
+        "effects of 0 and exactly the margin, 10%",
+        _trial(experiment_with(2, margin="10%"), 2_000, 2_000_000, edges),
+    )
+    rare = experiment_with(1, margin=0.003, split=[95, 5])
+    yield (
+        "exactly the margin, 0.1% to 0.4%, 95/5",
+        _trial(rare, 2_000, 2_000_000, {"means": lifted([0.001], 300)}),
+    )
+    early = experiment_with(1, [None] * 4)
+    yield (
+        "looks from the second user on",
+        _trial(early, 2, 1_000, {"means": lifted([0.05, 0.1, 0.5, 0.95], 0)}),
+    )
+    yield (
+        "rates of 0.1%, 95/5",
+        _trial(experiment_with(1, split=[95, 5]), 2_000, 1_000_000, {"means": lifted([0.001], 0)}),
+    )
+    added = Edit(50_000, experiment_with(4).arms)
+    yield (
+        "A/A, 2 arms and 2 added later",
+        _trial(experiment_with(2), 5_000, 500_000, {"means": lifted([0.05], 0, 0, 0, 0)}, operator=added),
+    )
+
+
+def _moving() -> Iterator[tuple[str, Trial]]:
+    three, near = experiment_with(3), {"means": lifted([0.05], 0, 2, -2)}
+    for name, traffic, operator in (
+        ("trend: rates double", {"drift": TREND}, None),
+        ("weekend: rates 30% higher", {"drift": WEEKEND}, None),
+        ("sudden shifts: +50%, then halved", {"drift": SHIFT}, None),
+        ("a fifth assigned long before, in a trend", {"drift": TREND, "stale": Stale(share=0.2)}, None),
+        (
+            "a third on stale plans, with weekends",
+            {"drift": WEEKEND, "stale": Stale(share=1 / 3, depth=0.3)},
+            None,
+        ),
+        ("a pause across a shift", {"drift": SHIFT}, Pause(150_000, 300_000)),
+    ):
+        yield name, _trial(three, 20_000, 1_000_000, near | traffic, operator=operator)
+
+    clock = {
+        "means": np.array([[0.1] * 4, [0.13, 0.13, 0.07, 0.07]]),
+        "users_per_hour": 500,
+        "hourly_shares": np.eye(4).repeat(6, axis=0),
+    }
+    yield (
+        "segments follow the clock, opposite effects, `cycle`",
+        _trial(experiment_with(1, [None] * 4, cycle="1d"), 1_500, 100_000, clock),
+    )
+    yield (
+        "the same with declared shares and no `cycle`",
+        _trial(experiment_with(1, [0.25] * 4), 1_500, 100_000, clock),
+    )
+    sooner = {"means": lifted([0.1], 0), "users_per_hour": 500, "promptness": np.array([0.2, 0.9])}
+    yield (
+        "an arm converts sooner but no more",
+        _trial(experiment_with(1, metric={"window": "1d"}), 2_000, 150_000, sooner),
+    )
+
+
+def _sparse() -> Iterator[tuple[str, Trial]]:
+    shares = 1 / np.arange(5, 55)
+    many = {"means": lifted(np.linspace(0.02, 0.2, 50), 0), "shares": shares / shares.sum()}
+    slow = {"users_per_hour": 20, "drift": Drift(period_users=480, factors=WEEKEND.factors)}
+    yield "50 segments", _trial(experiment_with(1, [None] * 50), 500, 50_000, many)
+    yield (
+        "20 users an hour, `external`",
+        _trial(experiment_with(1, external=True), 40, 5_000, {"means": lifted([0.1], 0)} | slow),
+    )
+    yield (
+        "50 segments and 20 users an hour",
+        _trial(experiment_with(1, [None] * 50), 200, 10_000, many | slow),
+    )
+    yield (
+        "the same, `external`",
+        _trial(experiment_with(1, [None] * 50, external=True), 200, 10_000, many | slow),
+    )
+
+
+def _outcomes() -> Iterator[tuple[str, Trial]]:
+    gaussian = {"family": "gaussian"}
+    with (study.DATA / "hillstrom.csv").open(newline="") as file:
+        spend = np.array([float(row["spend"]) for row in csv.DictReader(file)])
+    revenue = {"means": lifted([spend.mean()], 0, 0), "baskets": np.tile(spend[spend > 0], (3, 1))}
+    yield "heavy-tailed revenue", _trial(experiment_with(2, metric=gaussian), 500, 200_000, revenue)
+    prices = {"means": np.ones((2, 1)), "baskets": np.array([[10.0], [100.0]])}
+    yield (
+        "equal revenue from a tenth as many buyers",
+        _trial(experiment_with(1, metric=gaussian), 100, 20_000, prices),
+    )
+    unequal = {"means": np.ones((2, 1)), "variances": np.array([[1.0], [25.0]])}
+    yield (
+        "equal means, variances 1 and 25, 90/10",
+        _trial(experiment_with(1, metric=gaussian, split=[9, 1]), 20, 10_000, unequal),
+    )
+    counts = {"means": np.full((3, 1), 0.5), "variances": np.full((3, 1), 3.0)}
+    yield (
+        "counts with 6 times the Poisson variance",
+        _trial(experiment_with(2, metric={"family": "poisson"}), 200, 20_000, counts),
+    )
+    profit = experiment_with(
+        2,
+        mode="active",
+        metric=gaussian | {"goal": "decrease"},
+        segments={"in": {"importance": 1}, "out": {"importance": -1}},
+    )
+    level = {"means": np.array([[5.0, 3], [6, 4], [4, 2]]), "variances": np.array([[1.0, 9]] * 3)}
+    yield "active mode, importances 1 and −1", _trial(profit, 250, 20_000, level)
+
+
+def cells() -> Iterator[tuple[str, Trial]]:
+    for group in (_steady, _moving, _sparse, _outcomes):
+        yield from group()
+
+
+def under_glr(trial: Trial) -> Trial:
+    return replace(trial, experiment=structs.replace(trial.experiment, method="glr"))
+
+
+def main() -> int:
+    parser = study.options(__doc__)
+    parser.add_argument("--method", choices=("epoch", "glr"), help="default: both")
+    given, over = parser.parse_args(), []
+    study.print_header("traffic", "users", "`epoch`", "`glr`")
+    for name, trial in cells():
+        if given.only not in name:
+            continue
+        row = [name, f"{trial.least_batch:,} to {trial.visitors:,}"]
+        for method, variant in (("epoch", trial), ("glr", under_glr(trial))):
+            if given.method not in (None, method) or (method == "glr" and trial.experiment.margin.size):
+                row.append("–")
+                continue
+            summary = study.measure(f"{name}, {method}", variant, given)
+            row.append(
+                study.rate_with_interval(sum(outcome.wrong for outcome in summary.outcomes), given.runs)
+            )
+            if method == "epoch" and summary.error_rate > trial.experiment.delta:
+                over.append(name)
+        study.print_row(row)
+    if over:
+        print(f"epoch is over δ in: {'; '.join(over)}", file=sys.stderr)
+    return bool(over)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
