@@ -16,6 +16,7 @@ import numpy as np
 from trackstop.counts import Floats
 
 _MAX_STEPS = 100
+_MANY_CELLS = 1_500
 _TINY = 1e-100
 
 
@@ -114,8 +115,15 @@ class Bernoulli:
             response = closed * half_u / root
             left = gap - closed.sum(0)
             unfinished = (np.abs(left) > tolerance * gap) & (last_step > 2e-16 * price)
-            if not unfinished.any():
+            if not (count := np.count_nonzero(unfinished)):
                 break
+            if distances.size > _MANY_CELLS and 4 * count < gap.size:
+                # The last few problems may take many more steps, so they go on without the others.
+                shifts, hard = signs * distances, (slice(None), *np.nonzero(unfinished))
+                weights, means, pulls = (np.ascontiguousarray(part[hard]) for part in (weights, means, pulls))
+                rest = self.move(weights, means, pulls, gap[unfinished], tolerance)
+                shifts[hard], price[unfinished], response[hard] = rest
+                return Move(shifts, price, response)
             short = left > 0
             low, high = np.where(short, price, low), np.where(short, high, price)
             step = price * left / (response.sum(0) + _TINY)

@@ -110,7 +110,7 @@ def follow_path(game: Game, x: Floats) -> Iterator[Point]:
             gains = eased.gains(x, reply.divergences)
             step, target = _newton(eased, x, reply, gains, mix, barrier)
             rise = float(mix @ gains.reshape(len(mix), -1) @ step.ravel() + barrier * step.sum())
-            if not rise > 1e-4 * barrier:
+            if not rise > 1e-6 * barrier:
                 break
             size = min(1.0, 0.9 / max(-float(step.min()), 1e-9))
             for _ in range(25):
