@@ -93,6 +93,7 @@ class Trackstop(ExitStack):
     def __init__(self, *, redis_url=None, kafka=None, env=None):
         super().__init__()
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("TRACKSTOP_")}
+        self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # Hundreds of starts would each compile the source.
         if redis_url:
             self.env["TRACKSTOP_REDIS_URL"] = redis_url
         if kafka:
