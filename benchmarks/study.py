@@ -1,4 +1,4 @@
-"""What the statistical benchmarks share: the paper's traffic, their options, and a cache of finished cells."""
+"""What the statistical benchmarks share: the paper's traffic, their options, and a cache of results."""
 
 import argparse
 import hashlib

@@ -58,7 +58,7 @@ class GlrReading:
         experiment, importances = self._experiment, self.population.importances
         lift, baseline = self._lifts[arm - 1], float(self._means[0] @ importances)
         relative_lift = lift / abs(baseline) if baseline else None
-        cells = np.ix_([0, arm], np.flatnonzero(importances))
+        cells = np.ix_(np.array([0, arm]), np.flatnonzero(importances))
         variances = self._family.variance(self._means)[cells] / self._users[cells]
         error = math.sqrt((variances * importances[cells[1]] ** 2).sum())
         if not 0 < error < math.inf:

@@ -1,6 +1,7 @@
 """The report's warnings. Each says what was seen, what follows from it, and what to do."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,20 +87,17 @@ def _enrolment(ledger: Ledger, counts: Counts) -> _Found:
 
 
 def _thin_data(ledger: Ledger, reading: Reading) -> _Found:
-    experiment = ledger.experiment
-    matters = reading.importances != 0
-    blocked = [arm for arm in ledger.open_arms if (reading.unmet & matters)[arm - 1].any()]
-    if blocked:
-        lacking = (reading.unmet & matters)[[arm - 1 for arm in blocked]].any(axis=0)
-        where = (
-            f" in {_listed('segment', _chosen(experiment.segment_names, lacking))}"
-            * experiment.reads_segments
-        )
-        yield (
-            "thin_data",
-            f"There are too few mature users{where} to compare "
-            f"{_listed('arm', [experiment.arms[arm] for arm in blocked])} with the control, so the decision waits.",
-        )
+    experiment, matters = ledger.experiment, reading.importances != 0
+    lacking = reading.unmet & matters
+    stuck = [arm for arm in ledger.open_arms if not reading.findings[arm - 1].log_risks]
+    if blocked := [arm for arm in stuck if lacking[arm - 1].any()]:
+        arms = _listed("arm", [experiment.arms[arm] for arm in blocked])
+        segments = _chosen(experiment.segment_names, lacking[np.array(blocked) - 1].any(axis=0))
+        where = f" in {_listed('segment', segments)}" if experiment.reads_segments else ""
+        yield "thin_data", f"Too few users are mature{where} to compare {arms} with the control."
+    if (flat := [arm for arm in stuck if arm not in blocked]) and not reading.population.waits_for:
+        arms = _listed("arm", [experiment.arms[arm] for arm in flat])
+        yield "thin_data", f"Too few outcomes have been seen to compare {arms} with the control."
     left_out = (reading.unmet & ~matters).any(axis=0) & (reading.population.importances != 0)
     if left_out.any():
         yield (
@@ -171,7 +169,7 @@ def _segments(ledger: Ledger, population: Population) -> _Found:
 
 
 def _chosen(names: Sequence[str], mask: NDArray[np.bool_]) -> list[str]:
-    return [names[index] for index in np.flatnonzero(mask)]
+    return list(compress(names, mask))
 
 
 def _listed(noun: str, names: Sequence[str]) -> str:

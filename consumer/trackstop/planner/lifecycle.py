@@ -43,8 +43,10 @@ def edit(
     change = Change(
         at=now, by=by, action="edit", reason=f"changed {', '.join(edits.changed_keys(old, experiment))}"
     )
-    # With nothing served, the next step acts on the new `on_decision`.
-    serve = ledger.serve if experiment.on_decision == old.on_decision else None
+    serve = ledger.serve
+    if experiment.on_decision != old.on_decision:
+        # A winner takes counts to choose, so that is left to the next step.
+        serve = experiment.arms[0] if ledger.decided and experiment.on_decision == "control" else None
     edited = ledger.changed(change, experiment=experiment, serve=serve)
     last, allocation = ledger.epochs[-1], None
     same_choice = (old.arms, old.mode, old.split, None) == (

@@ -93,4 +93,5 @@ def _rounded(probabilities: Floats) -> Floats:
     """[A, J], with columns that still sum to 1."""
     units = np.rint(probabilities * 10**_DECIMALS)
     units[units.argmax(axis=0), np.arange(units.shape[1])] += 10**_DECIMALS - units.sum(axis=0)
-    return np.divide(units, 10**_DECIMALS, out=units)
+    rounded: Floats = units / 10**_DECIMALS
+    return rounded

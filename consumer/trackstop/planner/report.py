@@ -21,6 +21,7 @@ WarningKind = Literal[
     "overdispersed",
     "user_limit",
     "nothing_to_compare",
+    "data_file",
 ]
 
 

@@ -84,7 +84,7 @@ def _means(users: Floats, total: Floats, importances: Floats) -> list[float | No
     weighted = (total / np.maximum(users, 1)) @ importances
     complete = ((users > 0) | (importances == 0)).all(axis=1)
     means = np.where(complete, weighted, total.sum(axis=1) / np.maximum(users.sum(axis=1), 1))
-    return [mean if seen else None for mean, seen in zip(means.tolist(), users.any(axis=1), strict=True)]
+    return [mean if row.any() else None for mean, row in zip(means.tolist(), users, strict=True)]
 
 
 def _finite(number: float | None) -> float | None:

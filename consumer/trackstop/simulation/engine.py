@@ -102,7 +102,7 @@ class Trial:
                 -1, *traffic.means.shape
             )
             batch = np.concatenate(
-                [users[None], draw_outcomes(self.experiment, traffic, users, factors, rng)]
+                [users[None].astype(np.float64), draw_outcomes(self.experiment, traffic, users, factors, rng)]
             )
             if not self.experiment.reads_segments:
                 batch = batch.sum(axis=3, keepdims=True)

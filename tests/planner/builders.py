@@ -1,0 +1,73 @@
+"""Experiments and counts from a few numbers."""
+
+import numpy as np
+
+from trackstop.counts import Arrivals, Counts
+from trackstop.experiment_schema import parse_experiment
+from trackstop.planner import lifecycle
+from trackstop.planner.step import report_of, step
+from trackstop.units import HOUR
+
+
+def experiment(arms=("control", "a"), metric=None, **keys):
+    return parse_experiment(
+        {"name": "x", "arms": list(arms), "metric": {"name": "m", **(metric or {})}, **keys}
+    )
+
+
+def started(*arguments, **keys):
+    return lifecycle.start(experiment(*arguments, **keys), now=0, by="test")
+
+
+def _cells(values):
+    """[A], [A, J] or [E, A, J] as [E, A, J]."""
+    array = np.array(values, dtype=float)
+    return array[None, :, None] if array.ndim == 1 else array[None] if array.ndim == 2 else array
+
+
+def counts(users, total, *, squares=None, nonzero=None, young=0, epochs=None, **more):
+    """Mature `users`, with outcomes of 0 or 1 unless `squares` is given, and `young` others in each cell."""
+    users, total = _cells(users), _cells(total)
+    return Counts(
+        epochs=np.array(range(len(users)) if epochs is None else epochs, dtype=np.int64),
+        users=users + young,
+        total=total,
+        mature_users=users,
+        mature_total=total,
+        mature_squares=total if squares is None else _cells(squares),
+        mature_nonzero=_cells(nonzero) if nonzero is not None else total if squares is None else users,
+        **more,
+    )
+
+
+def no_counts(ledger):
+    nothing = np.zeros((0, len(ledger.experiment.arms), len(ledger.experiment.segment_names)))
+    return counts(nothing, nothing)
+
+
+def arrivals(by_hour, *, first=0, complete_until=None):
+    users = np.array(by_hour, dtype=float)
+    until = (first + len(users)) * HOUR if complete_until is None else complete_until
+    return Arrivals(width=HOUR, slices=first + np.arange(len(users)), users=users, complete_until=until)
+
+
+def analyze(data, *arguments, **keys):
+    ledger = lifecycle.start(experiment(*arguments, **keys), now=0, by="test", assigned_elsewhere=True)
+    return report_of(ledger, data, 0)
+
+
+def after(ledger, *batches):
+    for batch in batches:
+        ledger = step(ledger, batch, 1).ledger
+    return ledger
+
+
+def warnings(report):
+    return {warning.kind: warning.message for warning in report.warnings}
+
+
+THREE = ("control", "a", "b")
+A_WINS = counts([10_000] * 2, [1_000, 1_400])
+A_LOSES = counts([10_000] * 2, [1_400, 1_000])
+A_WINS_B_TIES = counts([10_000] * 3, [1_000, 1_400, 1_000])
+BOTH_WIN = counts([10_000] * 3, [1_000, 1_400, 1_600])

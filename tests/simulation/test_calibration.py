@@ -1,0 +1,42 @@
+"""A small version of the calibration benchmark, on its hardest cells."""
+
+from dataclasses import replace
+
+import pytest
+from scipy.stats import binom
+
+from benchmarks import calibration
+from trackstop.simulation.runner import in_parallel
+
+RUNS = 100
+MOST_WRONG = binom.ppf(0.99, RUNS, 0.05)
+"""A rule that is wrong 5% of the time stays within this in 99 of 100 seeds."""
+
+
+@pytest.fixture
+def cells(shared):
+    return dict(calibration.cells())
+
+
+def wrong(trial):
+    return sum(run.wrong for run in in_parallel(trial, runs=RUNS, seed=0, workers=1))
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "looks from the second user on",
+        "rates of 0.1%, 95/5",
+        "exactly the margin, 0.1% to 0.4%, 95/5",
+        "segments follow the clock, opposite effects, `cycle`",
+        "equal revenue from a tenth as many buyers",
+        "equal means, variances 1 and 25, 90/10",
+    ],
+)
+def test_epoch_keeps_its_error_rate(cells, name):
+    assert wrong(cells[name]) <= MOST_WRONG
+
+
+def test_pooled_means_fail_in_a_trend_where_epoch_holds(cells):
+    trial = replace(cells["a fifth assigned long before, in a trend"], least_batch=40_000)
+    assert wrong(trial) <= MOST_WRONG < wrong(calibration.under_glr(trial))
