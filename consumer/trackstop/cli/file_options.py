@@ -86,7 +86,7 @@ def opened(
 
     from trackstop.offline.data import open_data
     from trackstop.offline.findings import Findings
-    from trackstop.offline.options import COLUMNS, ReadOptions
+    from trackstop.offline.options import COLUMNS, ReadOptions, names_of
 
     if flags["decimal"] not in (None, ".", ","):
         raise InvalidInputError(f"--decimal must be . or , and not {flags['decimal']!r}")
@@ -97,7 +97,7 @@ def opened(
         decimal=flags["decimal"],
         time_format=flags["time_format"],
         skip_bad_rows=flags.get("skip_bad_rows", True),
-        expected_names=(*experiment.arms, *experiment.segment_names) if experiment else (),
+        expected_names=names_of(experiment) if experiment else (),
     )
     findings = Findings()
     parts = (SpinnerColumn(), BarColumn(), DownloadColumn(), TimeElapsedColumn())

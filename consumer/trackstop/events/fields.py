@@ -4,6 +4,7 @@ import re
 import reprlib
 from datetime import datetime
 from decimal import Decimal
+from uuid import UUID
 
 import msgspec
 
@@ -37,8 +38,8 @@ def quote(value: object) -> str:
 
 def read_id(field: str, value: object, limit: int = limits.MAX_ID_LENGTH) -> str:
     """Text as it stands, or a whole number as its decimal text."""
-    if isinstance(value, str):
-        text = value
+    if isinstance(value, str | UUID):  # Avro has a type for UUIDs.
+        text = str(value)
     elif (whole := _whole(value)) is not None:
         text = str(whole)
     else:

@@ -152,7 +152,7 @@ def _table(key: str, value: object, known: Collection[str] | None = None) -> dic
         if known is not None and name not in known:
             close = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-            if known is _KEYS and isinstance(entry, dict) and not close:
+            if known is _KEYS and isinstance(entry, dict):
                 hint += "; a topic's name needs quotes if it has dots"
             _refuse(f"{key}.{name}".lstrip("."), f"unknown key; {hint}")
     return value

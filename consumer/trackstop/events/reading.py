@@ -78,7 +78,12 @@ class _Record:
         event = self.name("event")
         if event is None:
             # It has the fields of an event of ours, so passing over it in silence would hide a mistake.
-            if layout.unnamed is None and (self._has("arm") or self._has("metric")):
+            # Where any name is a conversion, the records without one are the vendor's other calls.
+            if (
+                layout.unnamed is None
+                and "*" not in layout.conversions
+                and (self._has("arm") or self._has("metric"))
+            ):
                 raise self.missing("event")
             return layout.unnamed
         kind = layout.kind_of(event)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 
@@ -58,7 +59,7 @@ class Numbers:
         self._told = decimal is not None
 
     def read(self, text: str, *, whole: bool = False) -> float | None:
-        """None for an empty cell. With `whole`, 1,234 can only be a count."""
+        """None for an empty cell. With `whole`, an unusual mark can only be between thousands."""
         bare = _bare(text)
         if bare in EMPTY or bare in _WORDS:
             return _WORDS.get(bare)
@@ -69,11 +70,9 @@ class Numbers:
             mark: float(bare.replace("," if mark == "." else ".", "").replace(",", ".")) for mark in marks
         }
         choices = set(readings.values())
-        if whole and len(choices) > 1:
-            choices = {number for number in choices if number.is_integer()}
         if len(choices) == 1:
             return choices.pop() + 0.0
-        if self._mark is None and self._usual not in bare:
+        if self._mark is None and self._usual not in bare and not whole:
             low, high = sorted(choices)
             problem = f"{quote(text)} may mean {low:g} or {high:g}; pass --decimal . or --decimal ,"
             raise Ambiguous("bad_value", f"{self._header} {problem}")
@@ -96,7 +95,8 @@ class Times:
         if text.lower() in EMPTY:
             return None
         if self._format:
-            return self._read_as(text, [self._format])
+            with suppress(Rejected):
+                return self._read_as(text, [self._format])
         if self._days:
             problem = "looks like a spreadsheet's day number; format the column as dates and save it again"
             raise Ambiguous("bad_time", f"{self._header} {quote(text)} {problem}")
@@ -104,7 +104,7 @@ class Times:
             return read_time(self._header, text.replace(",", "."))
         except Rejected:
             date = _DATE.fullmatch(text.upper())
-        if date is None:
+        if date is None or self._format:
             return self._read_as(" ".join(text.replace(",", " ").split()), _NAMED_MONTHS)
         first, mark, second, third, hour, minutes, half, zone = date.groups("")
         if len(first) == 4:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from trackstop.counts import Counts
-from trackstop.events.model import Exposure, Rejected
+from trackstop.events.model import Conversion, Exposure, Rejected
 from trackstop.experiment import Experiment, Metric
 from trackstop.offline.findings import Findings
 from trackstop.offline.logs import Log
@@ -16,7 +16,9 @@ from trackstop.units import Micros, to_iso
 # Records are plain tuples, which spill fastest. Each sorts with the one that stands first.
 _EXPOSURE = 0  # (user, _EXPOSURE, ts, epoch, cell)
 _CONVERSION = 1  # (user, _CONVERSION, ts, value, id)
-_LINK = 2  # (anonymous id, _LINK, ts, user, whether the event was an exposure in this experiment)
+_LINK = 2  # (anonymous id, _LINK, ts, user, whether the event was an exposure)
+
+_OTHERS = "skipped events of other experiments and metrics"
 
 
 def count_log(
@@ -51,10 +53,10 @@ def count_log(
 
     reading.explain_absences()
     if young:
-        findings.note(f"{young:,} users are too recent to be mature; --as-of sets the time to judge them at")
+        findings.note(f"the window and lateness of {_users(young)} have not passed, so they are not mature")
     if cut_short and as_of is None:
         findings.note(
-            f"the log ends at {to_iso(reading.last_time)}, inside the window of {cut_short:,} users; "
+            f"the log ends at {to_iso(reading.last_time)}, inside the window of {_users(cut_short)}; "
             "if it was exported then, pass that time as --as-of"
         )
     return tally.counts(findings.rejected, mature_until)
@@ -81,28 +83,31 @@ class _Reading:
                 continue
             if event.ts > self.last_time:
                 self.last_time = event.ts
-            if isinstance(event, Exposure):
-                if event.experiment == name:
-                    try:
-                        cell = cell_of(event.arm, event.segment)
-                    except Rejected as rejection:
-                        self._reject(line, rejection)
-                        continue
-                    self._exposed = True
-                    yield event.user, _EXPOSURE, event.ts, epoch_of(event.epoch, event.ts), cell
-                else:
-                    self._other_experiment = event.experiment
-                    findings.note("skipped events of other experiments and metrics", line)
-            elif event.experiment in (None, name) and event.metric in (None, metric):
+            if isinstance(event, Exposure) and event.experiment == name:
+                try:
+                    cell = cell_of(event.arm, event.segment)
+                except Rejected as rejection:
+                    self._reject(line, rejection)
+                    continue
+                self._exposed = True
+                yield event.user, _EXPOSURE, event.ts, epoch_of(event.epoch, event.ts), cell
+            elif (
+                isinstance(event, Conversion)
+                and event.experiment in (None, name)
+                and event.metric in (None, metric)
+            ):
                 self._converted = True
                 yield event.user, _CONVERSION, event.ts, event.value, event.id
             else:
-                self._other_metric = event.metric or self._other_metric
-                findings.note("skipped events of other experiments and metrics", line)
+                if isinstance(event, Exposure):
+                    self._other_experiment = event.experiment
+                else:
+                    self._other_metric = event.metric or self._other_metric
+                findings.note(_OTHERS, line)
+                continue
             if event.anonymous_id is not None:
                 self.has_links = True
-                exposes = isinstance(event, Exposure) and event.experiment == name
-                yield event.anonymous_id, _LINK, event.ts, event.user, exposes
+                yield event.anonymous_id, _LINK, event.ts, event.user, isinstance(event, Exposure)
 
     def explain_absences(self) -> None:
         """A misspelt name would otherwise look like an experiment that nobody saw."""
@@ -118,7 +123,7 @@ class _Reading:
 
     def _reject(self, line: int, rejection: Rejected) -> None:
         if rejection.experiment not in (None, self._experiment.name):
-            self._findings.note("skipped events of other experiments and metrics", line)
+            self._findings.note(_OTHERS, line)
             return
         self._findings.reject(line, rejection)
         if "not valid UTF-8" in str(rejection):
@@ -145,6 +150,10 @@ def _under_their_owners(groups: Iterable[list[Record]]) -> Iterator[Record]:
             yield from exposures + conversions
         handed = [record for record in sorted(exposures)[:1] if record[2] == first] + conversions
         yield from ((owner, *record[1:]) for owner in owners for record in handed)
+
+
+def _users(count: int) -> str:
+    return f"{count:,} {'user' if count == 1 else 'users'}"
 
 
 def _outcome(metric: Metric, exposed_at: Micros, records: list[Record]) -> float:

@@ -71,9 +71,7 @@ def _add_users(experiment: Experiment, table: Table, tally: Tally, now: Micros) 
             outcome = math.fsum(value for _, value in conversions)
         tally.add_user(None if first == untimed else first, epoch, cell, outcome)
     if repeated:
-        findings.doubt(
-            f"{repeated:,} users have several rows; each counts once, with their distinct values added"
-        )
+        findings.doubt(f"users with several rows ({repeated:,}) count once, with their distinct values added")
 
 
 def _add_cells(experiment: Experiment, table: Table, tally: Tally) -> None:

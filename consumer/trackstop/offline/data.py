@@ -28,8 +28,8 @@ def open_data(
 
 
 def _recognise(source: Source, options: ReadOptions, findings: Findings) -> Log | Table:
-    if not source.head.strip():
-        return logs.json_log(source, options.layout)
+    if not source.head.strip() and not _JSON_NAME.search(source.name):
+        raise InvalidInputError(f"{source.name} is empty")
     headers = {role: options.columns.get(role, role) for role in COLUMNS}
     wanted = [header for header in headers.values() if header]
     objects = first_objects(source)
@@ -46,7 +46,7 @@ def _recognise(source: Source, options: ReadOptions, findings: Findings) -> Log 
         if options.layout or typed or not is_table:
             if options.columns:
                 raise InvalidInputError(f"{source.name} is a log of events, so it takes no column flags")
-            return logs.json_log(source, options.layout)
+            return logs.json_log(source, options, findings)
         return open_table(open_json_lines(source, wanted, options, findings))
     if options.layout:
         wanted = [

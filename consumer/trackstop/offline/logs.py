@@ -9,10 +9,13 @@ import msgspec
 
 from trackstop.events import framing
 from trackstop.events.decoding import JsonReader, native_topic
+from trackstop.events.encoding import code_page_that_spells
 from trackstop.events.fields import to_unix
 from trackstop.events.layout import Kind, Layout
 from trackstop.events.model import Event, Rejected
 from trackstop.offline.cells import Ambiguous, Numbers, Times, read_cell_id
+from trackstop.offline.findings import Findings
+from trackstop.offline.options import ReadOptions
 from trackstop.offline.sheet import Sheet, loose
 from trackstop.offline.source import Source
 from trackstop.units import Micros
@@ -75,9 +78,17 @@ def _key_part(value: object) -> str:
     return str(value)[:1_024] if isinstance(value, str | int) else ""
 
 
-def json_log(source: Source, layout: Layout | None) -> Log:
-    lines = enumerate((line for block in source.blocks for line in block.splitlines()), 1)
-    return Log(source.name, (line for line in lines if line[1].strip()), layout)
+def json_log(source: Source, options: ReadOptions, findings: Findings) -> Log:
+    """JSON is UTF-8, unless the experiment's own names are spelt in a code page."""
+    blocks = source.blocks
+    page = None if source.transcoded else code_page_that_spells(source.head, options.expected_names)
+    if page and page != "utf-8":
+        findings.note(f"not UTF-8, so read as {page}; `send` needs --encoding {page} to do the same")
+        blocks = (
+            block.decode(page, "surrogateescape").encode("utf-8", "surrogateescape") for block in blocks
+        )
+    lines = enumerate((line for block in blocks for line in block.splitlines()), 1)
+    return Log(source.name, (line for line in lines if line[1].strip()), options.layout)
 
 
 def delimited_log(sheet: Sheet) -> Log:

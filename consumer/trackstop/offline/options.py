@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from trackstop.events.layout import Layout
+from trackstop.experiment import Experiment
 
 COLUMNS = ("arm", "segment", "value", "user", "ts", "epoch", "experiment", "users", "total", "squares")
 
@@ -19,4 +20,8 @@ class ReadOptions:
     time_format: str | None = None
     skip_bad_rows: bool = False
     expected_names: tuple[str, ...] = ()
-    """Arms and segments, whose spelling gives away a code page."""
+    """Their spelling gives away a code page."""
+
+
+def names_of(experiment: Experiment) -> tuple[str, ...]:
+    return (experiment.name, experiment.metric.name, *experiment.arms, *experiment.segment_names)

@@ -79,8 +79,8 @@ def _can_be_sent(
 ) -> bool:
     if family is None and row.value > 1 and row.value.is_integer():
         raise InvalidInputError(
-            f"{table.name}, line {row.line}: {row.value:g} is one gaussian conversion or several poisson ones, "
-            f"and {name!r} was not found in Redis to say which; pass --family"
+            f"{table.name}, line {row.line}: {row.value:g} is one gaussian conversion or several "
+            f"poisson ones, and {name!r} was not found in Redis to say which; pass --family"
         )
     if family == "poisson" and row.value > MAX_CONVERSIONS_PER_ROW:
         table.sheet.refuse(

@@ -110,7 +110,7 @@ class Table:
                     raise Rejected("bad_value", f"{self.header('users')} {problem}")
                 total = numbers["total"].read(cells[at["total"]], whole=whole)
                 if total is None and users:
-                    self.sheet.findings.doubt(f"{self.header('total')} is empty, and counts as 0", line)
+                    raise Rejected("missing_field", f"{self.header('total')} is empty; write 0 if it is 0")
                 row = CountRow(
                     line=line,
                     arm=cells[at["arm"]].strip(),

@@ -1,0 +1,70 @@
+"""Analyses a file in this process."""
+
+import json
+from dataclasses import dataclass
+
+import msgspec
+
+from tests.events.records import TEN
+from trackstop.experiment_schema import parse_experiment
+from trackstop.offline.analysis import analyse
+from trackstop.offline.data import open_data
+from trackstop.offline.findings import Findings
+from trackstop.offline.options import ReadOptions, names_of
+from trackstop.units import DAY
+
+NOW = TEN + 10 * DAY
+
+
+def experiment_with(family="bernoulli", *, segments=(), arms=("a", "b"), metric=None, **settings):
+    metric = {"name": "buy", "family": family, **(metric or {})}
+    document = {
+        "name": "e",
+        "arms": list(arms),
+        "metric": metric,
+        "segments": {name: {} for name in segments},
+    }
+    return parse_experiment(document | settings)
+
+
+def exposure(user, arm="a", ts=TEN, **fields):
+    return {"type": "exposure", "experiment": "e", "user": user, "arm": arm, "ts": ts, **fields}
+
+
+def conversion(user, ts=TEN + 1_000_000, **fields):
+    return {"type": "conversion", "metric": "buy", "user": user, "ts": ts, **fields}
+
+
+def json_lines(records):
+    return b"".join(
+        (each if isinstance(each, bytes) else json.dumps(each).encode()) + b"\n" for each in records
+    )
+
+
+@dataclass
+class Result:
+    report: dict
+    said: str
+
+    @property
+    def arms(self):
+        """{arm: (users, total)}, over all segments."""
+        cells = self.report["cells"]
+        return {
+            arm: tuple(
+                sum(cell[field] for cell in cells if cell["arm"] == arm) for field in ("users", "total")
+            )
+            for arm in self.report["arms"]
+        }
+
+    @property
+    def warnings(self):
+        return {warning["kind"]: warning["message"] for warning in self.report["warnings"]}
+
+
+def analyse_file(path, experiment, *, now=NOW, as_of=None, **options):
+    findings = Findings()
+    options = ReadOptions(expected_names=names_of(experiment), **options)
+    with open_data(str(path), options, findings) as data:
+        _, report = analyse(experiment, data, findings, now=now, as_of=as_of)
+    return Result(json.loads(msgspec.json.encode(report)), "\n".join(findings.describe()))
