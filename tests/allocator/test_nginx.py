@@ -1,0 +1,114 @@
+"""deploy/nginx/trackstop.conf in real nginx, with only its ports and timeouts changed."""
+
+import http.client
+import re
+import socket
+from http.cookies import SimpleCookie
+
+import psutil
+import pytest
+
+from tests.allocator.plans import ARMS, all_to, make_plan, publish, users
+from tests.support.commands import Process
+from tests.support.ports import free_port
+from tests.support.tools import REPOSITORY, require_tool
+from tests.support.waiting import wait_for, wait_until_equal
+
+EXPERIMENT = {"experiment": "checkout-copy", "segments": ("mobile", "desktop")}
+ECHO = (
+    "$http_x_trackstop_user|$http_x_trackstop_segment|$http_x_trackstop_epoch|$http_x_trackstop_in_experiment"
+)
+
+
+class Site(Process):
+    """nginx, which also plays the three upstreams. Each says which it is and what it was told."""
+
+    def __init__(self, directory, sidecar_port, timeout):
+        self.port = free_port()
+        upstreams = [free_port() for _ in ARMS]
+        ports = {8080: self.port, 8471: sidecar_port} | dict(enumerate(upstreams, 9000))
+        shipped = (REPOSITORY / "deploy" / "nginx" / "trackstop.conf").read_text()
+        site = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(ports[int(port[0])]), shipped)
+        for arm, port in zip(ARMS, upstreams, strict=True):
+            site += f'server {{ listen 127.0.0.1:{port}; return 200 "{arm}|{ECHO}"; }}\n'
+        for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"):
+            site += f"{kind}_temp_path {directory};\n"
+        config = directory / "nginx.conf"
+        head = f"daemon off; master_process off; pid {directory}/pid; error_log stderr; events {{}}"
+        config.write_text(f"{head}\nhttp {{ access_log off;\n{site.replace('250ms', timeout)} }}")
+        super().__init__([require_tool("nginx"), "-e", "stderr", "-p", directory, "-c", config])
+        wait_for(lambda: socket.create_connection(("127.0.0.1", self.port)).close() is None, ignoring=OSError)
+
+    def visit(self, cookie="", *, body=None, **headers):
+        """The upstream, user, segment, epoch and in_experiment; and the cookies that were set."""
+        connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        headers = {name.replace("_", "-"): value for name, value in headers.items()} | {"Cookie": cookie}
+        connection.request("POST" if body else "GET", "/cart?user=other", body, headers)
+        response = connection.getresponse()
+        text = response.read().decode()
+        connection.close()
+        assert response.status == 200, self.log
+        cookies = SimpleCookie()
+        for line in response.headers.get_all("Set-Cookie"):
+            cookies.load(line)
+        return text.split("|"), "; ".join(f"{name}={each.value}" for name, each in cookies.items())
+
+
+@pytest.fixture
+def open_site(commands, tmp_path):
+    return lambda port, timeout="20s": commands.enter_context(Site(tmp_path, port, timeout))
+
+
+def test_each_visitor_reaches_the_upstream_of_their_arm(server, commands, open_site):
+    publish(server.client, make_plan(epoch=3, **EXPERIMENT))
+    sidecar = commands.allocator()
+    site = open_site(sidecar.port)
+    seen = {user: site.visit(f"visitor={user}", User_Agent="Mobile Safari")[0] for user in users(40)}
+    assert (
+        sum(
+            c.raddr.port == sidecar.port
+            for c in psutil.Process(site.process.pid).net_connections()
+            if c.raddr
+        )
+        == 1
+    )
+    for user, page in seen.items():
+        arm = sidecar.json(f"/v1/assign?experiment=checkout-copy&user={user}")["arm"]
+        assert page == [arm, user, "mobile", "3", "true"]
+    assert {page[0] for page in seen.values()} == set(ARMS)
+    assert site.visit("visitor=user-0", body=b"x" * 50_000)[0] == seen["user-0"]
+    page, cookie = site.visit("visitor=a&experiment=other")
+    assert re.fullmatch("[0-9a-f]{32}", page[1])
+    assert page[2:] == ["desktop", "3", "true"]
+    assert cookie == f"visitor={page[1]}"
+
+
+@pytest.mark.parametrize("flags", [[], ["--stateless"]], ids=["stored", "stateless"])
+def test_a_new_visitor_keeps_their_arm_by_cookie_through_a_pause(server, commands, open_site, flags):
+    publish(server.client, all_to("short", **EXPERIMENT))
+    site = open_site(commands.allocator(*flags).port)
+    first, cookies = site.visit()
+    publish(server.client, make_plan(None, epoch=1, state="paused", **EXPERIMENT))
+    paused = ["control", first[1], "", "1", "false"], f"visitor={first[1]}"
+    wait_until_equal(lambda: site.visit(cookies), paused)
+    publish(server.client, all_to("long", epoch=2, **EXPERIMENT))
+    wait_until_equal(lambda: site.visit()[0][0], "long")
+    assert first[0] == "short"
+    assert site.visit(cookies)[0] == first
+
+
+def test_the_control_serves_when_the_sidecar_has_no_plan_hangs_or_is_gone(server, commands, open_site):
+    sidecar = commands.allocator()
+    site = open_site(sidecar.port, "250ms")
+
+    def visit():
+        return site.visit("visitor=u", body=b"order", X_Trackstop_In_Experiment="true")[0]
+
+    outside = ["control", "u", "", "", ""]
+    assert visit() == outside
+    publish(server.client, all_to("long", **EXPERIMENT))
+    wait_until_equal(visit, ["long", "u", "desktop", "0", "true"])
+    sidecar.freeze()
+    assert visit() == outside
+    sidecar.kill()
+    assert visit() == outside
