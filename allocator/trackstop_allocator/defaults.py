@@ -2,5 +2,5 @@
 
 DEADLINE = 0.1
 """Seconds that an answer may wait for Redis."""
-CACHE_SIZE = 1_000_000
+CACHE_SIZE = 500_000
 """Assignments that one process remembers, at 16 bytes each."""

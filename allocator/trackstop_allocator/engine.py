@@ -88,7 +88,7 @@ class Engine:
             raise
 
     def begin(
-        self, experiment: str, user: object, segment: str | None, token: str | None, expose: bool
+        self, experiment: str, user: object, segment: object, token: str | None, expose: bool
     ) -> Assignment | Pending:
         """Never blocks. A Pending's claim goes to the registrar, and then the Pending to `finish`."""
         user = user_text(user)
@@ -149,10 +149,11 @@ class Engine:
         """Blocks for a few seconds at most, to store waiting assignments and deliver waiting exposures."""
         _open.discard(self)
         give_up_at = monotonic() + _CLOSE_SECONDS
-        for part in (self.registrar, self.publisher, self.follower):
+        for part in (self.follower, self.registrar, self.publisher):
             if part:
                 part.close()
-                part.thread.join(max(0, give_up_at - monotonic()))
+        for thread in self.threads():
+            thread.join(max(0, give_up_at - monotonic()))
 
     def _answer(self, route: Route, user: str, packed: bytes, reason: Reason, expose: bool) -> Assignment:
         answer = route.answer(packed, reason)

@@ -64,7 +64,8 @@ class Publisher:
         if answer.segment is not None:
             event["segment"] = answer.segment
         record = f"{answer.experiment}:{answer.segment or ''}", json.encode(event)
-        self._bytes_in += _size(record)
+        size = _size(record)
+        self._bytes_in += size  # With no call inside it, no other thread can cut into this line.
         self._waiting.append(record)
         self._recent.put(uid, user_hash, _PRESENT, confirmed=True)
 

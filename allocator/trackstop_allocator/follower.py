@@ -56,9 +56,9 @@ class Follower:
     def _poll(self) -> None:
         found = self.link.call(self._fetch)
         if found is None:
+            self._book.doubt()
             if self._documents is not None:
                 self._documents = None
-                self._book.doubt()
                 self._on_loss()
             return
         self._stamp, documents = found

@@ -7,9 +7,11 @@ from math import inf
 from time import monotonic
 from typing import TypeVar
 
+from redis import RedisCluster
+
 from trackstop_allocator.background import log
 from trackstop_allocator.connection import Client, connect, describe, unavailable
-from trackstop_allocator.errors import TrackstopError
+from trackstop_allocator.errors import TrackstopError, UnavailableError
 
 Result = TypeVar("Result")
 
@@ -24,6 +26,7 @@ class Link:
         self._purpose = purpose
         self._patience = patience
         self._client: Client | None = None
+        self._is_stale = False
         self.error: TrackstopError | None = None
         """Why the last call failed."""
         self.good_until = inf
@@ -37,9 +40,7 @@ class Link:
         due = monotonic() + self._patience
         self.good_until = min(self.good_until, due)
         try:
-            if self._client is None:
-                self._client = connect(self._url, timeout=max(_MIN_TIMEOUT, self._patience))
-            result = action(self._client)
+            result = action(self._connected())
         except Exception as error:  # Whatever a server or its client does, the thread must live to retry.
             self._fail(error if isinstance(error, TrackstopError) else unavailable(self._url, error))
             return None
@@ -49,19 +50,37 @@ class Link:
             log(INFO, f"Redis at {self._place} is back", purpose=self._purpose)
         return result
 
-    def disconnect(self) -> None:
+    def renew(self) -> None:
         """The next call looks for the master afresh."""
-        client, self._client = self._client, None
-        if client is not None:
-            with suppress(Exception):
-                client.close()
+        self._is_stale = True
 
     def close(self) -> None:
         self.good_until = 0
-        self.disconnect()
+        self._replace(None)
+
+    def _connected(self) -> Client:
+        client = self._client
+        if client is None or self._is_stale:
+            try:
+                client = connect(self._url, timeout=max(_MIN_TIMEOUT, self._patience))
+            except UnavailableError:
+                # The URL names one node of a Cluster. If that is the one that died, this knows the others.
+                if not isinstance(client, RedisCluster):
+                    raise
+            else:
+                self._replace(client)
+            self._is_stale = False
+        return client
+
+    def _replace(self, client: Client | None) -> None:
+        old, self._client = self._client, client
+        if old is not None:
+            with suppress(Exception):
+                old.close()
 
     def _fail(self, error: TrackstopError) -> None:
+        self.good_until = 0
         if not self.error:
             log(WARNING, str(error), purpose=self._purpose)
         self.error = error
-        self.close()
+        self.renew()

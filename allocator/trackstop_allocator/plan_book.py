@@ -25,7 +25,7 @@ class _Page:
     route: Route
     document: bytes
     confirmed_at: float
-    witnessed: bool = False
+    witnessed: bool
     """Redis has held this plan since it last may have lost data, so its going is a deletion."""
     disputed_at: float | None = None
 
@@ -48,7 +48,8 @@ class PlanBook:
 
     def restore(self, documents: list[bytes], *, saved_at: float) -> None:
         """Start from saved plans. Raises as `read_plan` does, and then takes none of them."""
-        pages = [_Page(Route(read_plan(document)), document, saved_at) for document in documents]
+        # If Redis answers at once and lacks one of them, it was deleted while this process was not running.
+        pages = [_Page(Route(read_plan(text)), text, saved_at, witnessed=True) for text in documents]
         self._publish({page.route.plan.experiment: page for page in pages}, saved_at)
 
     def doubt(self) -> None:
@@ -67,7 +68,7 @@ class PlanBook:
         if not self._stamps or stamp != self._stamps[-1]:
             lost = bool(self._stamps) and (stamp is None or stamp in self._stamps)
             self._stamps.append(stamp)
-        if lost:
+        if lost or stamp is None:
             self.doubt()
         pages: dict[str, _Page] = {}
         unreadable: dict[str, bytes] = {}
@@ -111,9 +112,10 @@ class PlanBook:
 
 
 def _is_step_back(held: Plan, found: Plan) -> bool:
-    """A pause or a stop is obeyed whatever its epoch: an operator may have ordered it after the restore."""
+    """An order to halt is obeyed whatever its epoch: an operator may have given it after the restore."""
     is_older = found.uid == held.uid and found.epoch < held.epoch
-    return is_older and _RESTRAINT[found.state] <= _RESTRAINT[held.state]
+    halts = _RESTRAINT[found.state] > _RESTRAINT[held.state] or not set(found.disabled) <= set(held.disabled)
+    return is_older and (not halts or held.state == "stopped")
 
 
 def _holds(page: _Page, now: float) -> bool:

@@ -90,7 +90,7 @@ class Registrar:
             self.backlog.add(claim)
         if unsettled:
             self._retry_at = monotonic() + 5 * _RETRY_INTERVAL
-            self.link.disconnect()  # It may lead to a master that has become a replica.
+            self.link.renew()  # It may lead to a master that has become a replica.
         return not unsettled
 
     def _settle(self, claims: list[Claim]) -> None:

@@ -26,7 +26,7 @@ class Route:
         self._loose = {_loosely(n): i for n, i in self._segments.items() if spellings[_loosely(n)] == 1}
         self.fixed = self._answer_for_everyone()
 
-    def propose(self, user_hash: int, segment: str | None) -> bytes | None:
+    def propose(self, user_hash: int, segment: object) -> bytes | None:
         """The packed assignment that this user gets if they are new. None if they cannot be enrolled."""
         if not self._columns:
             return None
@@ -69,12 +69,14 @@ class Route:
             return self.outside("decided")
         return self.outside("external") if self.plan.external else None
 
-    def _find(self, segment: str | None) -> int | None:
+    def _find(self, segment: object) -> int | None:
         """Matches names as the consumer does: exactly, then but for case and spaces, then the default."""
         if not self._segments:
             return 0
         found = None
-        if segment and (found := self._segments.get(segment)) is None:
+        if isinstance(segment, int):
+            segment = str(segment).lower()  # As events spell numbers and booleans.
+        if isinstance(segment, str) and (found := self._segments.get(segment)) is None:
             found = self._loose.get(_loosely(segment))
         if found is None and self.plan.default_segment is not None:
             return self._segments[self.plan.default_segment]

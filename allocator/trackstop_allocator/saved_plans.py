@@ -9,6 +9,8 @@ from msgspec import DecodeError, Raw, Struct, json
 
 from trackstop_allocator.errors import InvalidInputError
 
+_OPENING = b'{"plans":'
+
 
 class _File(Struct):
     plans: list[Raw]
@@ -16,6 +18,8 @@ class _File(Struct):
 
 def load(path: Path) -> tuple[list[bytes], float]:
     """The plans, and their age in seconds. Raises OSError or InvalidInputError."""
+    if path.exists() and not path.is_file():
+        raise InvalidInputError("it is not a plain file")
     try:
         plans = json.decode(path.read_bytes(), type=_File).plans
     except (DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -25,6 +29,9 @@ def load(path: Path) -> tuple[list[bytes], float]:
 
 def save(path: Path, plans: list[bytes]) -> None:
     """Replaces the file in one step, so that processes may share it and a crash leaves a whole one."""
+    path = path.resolve()
+    if path.exists() and not (path.is_file() and _is_ours(path)):
+        raise FileExistsError("it holds something else, which is left as it is")
     path.parent.mkdir(parents=True, exist_ok=True)
     with NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as file:
         draft = Path(file.name)
@@ -35,3 +42,8 @@ def save(path: Path, plans: list[bytes]) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def _is_ours(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(_OPENING)) in (_OPENING, b"")

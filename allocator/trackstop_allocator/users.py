@@ -1,6 +1,6 @@
 """A user's id as the text that events carry."""
 
-from operator import index
+from numbers import Integral
 from uuid import UUID
 
 from trackstop_allocator.errors import InvalidInputError
@@ -12,7 +12,7 @@ MAX_USER_LENGTH = 1_024
 
 def user_text(user: object) -> str:
     """42, 42.0 and "42" are one user. Raises InvalidInputError."""
-    text = user if isinstance(user, str) else _spell(user)
+    text = user if type(user) is str else _spell(user)
     if not text or text.isspace():
         raise InvalidInputError("the user is empty")
     if len(text) > MAX_USER_LENGTH:
@@ -26,13 +26,15 @@ def user_text(user: object) -> str:
 
 
 def _spell(user: object) -> str:
+    if isinstance(user, str):
+        return str.__str__(user)  # A subclass, such as an enum, which would not encode as JSON text.
     if isinstance(user, UUID):
         return str(user)
     if isinstance(user, float) and user.is_integer() and abs(user) <= 2**53:  # Beyond, digits are lost.
         return str(int(user))
-    if hasattr(user, "__index__") and not isinstance(user, bool):
+    if isinstance(user, Integral) and not isinstance(user, bool):
         try:
-            return str(index(user))
+            return str(int(user))
         except ValueError:
             raise InvalidInputError(f"the user is longer than {MAX_USER_LENGTH} characters") from None
     raise InvalidInputError(f"the user must be text or a whole number, not {type(user).__name__}")

@@ -52,7 +52,9 @@ def catch_up(client, *allocators):
     """Waits until each allocator has read all that Redis now holds, by way of an experiment made for that."""
     marker = secrets.token_hex(4)
     publish(client, make_plan(experiment=marker, state="stopped"))
-    wait_for(lambda: all(a.assign(marker, "u", fallback="").reason == "stopped" for a in allocators), "a poll")
+    wait_for(
+        lambda: all(a.assign(marker, "u", fallback="").reason == "stopped" for a in allocators), "a poll"
+    )
 
 
 def stored(client, user, plan=None):

@@ -12,19 +12,13 @@ from trackstop_allocator.errors import InvalidInputError
 
 MAX_HEAD_BYTES = 65_536
 MAX_BODY_BYTES = 65_536
-_BODY_SECONDS = 5
+MAX_BODY_SECONDS = 2
 
 Headers = list[tuple[str, str]]
 
 JSON_HEADERS: Headers = [("content-type", "application/json"), ("cache-control", "no-store")]
 
 _PLAIN = punctuation.replace("%", "")
-
-
-class RequestError(InvalidInputError):
-    def __init__(self, status: int, message: str) -> None:
-        super().__init__(message)
-        self.status = status
 
 
 def read_query(query: str) -> dict[str, str]:
@@ -46,16 +40,16 @@ def read_query(query: str) -> dict[str, str]:
 
 
 async def read_body(protocol: HTTPProtocol) -> bytes:
-    """Raises RequestError."""
+    """Raises InvalidInputError."""
     body = b""
     try:
-        async with asyncio.timeout(_BODY_SECONDS):
+        async with asyncio.timeout(MAX_BODY_SECONDS):
             async for chunk in protocol:
                 body += chunk
                 if len(body) > MAX_BODY_BYTES:
-                    raise RequestError(413, f"the body is larger than {MAX_BODY_BYTES} bytes")
+                    raise InvalidInputError(f"the body is larger than {MAX_BODY_BYTES} bytes")
     except TimeoutError:
-        raise RequestError(408, f"the body took longer than {_BODY_SECONDS} seconds") from None
+        raise InvalidInputError(f"the body took longer than {MAX_BODY_SECONDS} seconds") from None
     return body
 
 

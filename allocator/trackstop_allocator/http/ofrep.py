@@ -10,7 +10,7 @@ from xxhash import xxh3_64_hexdigest
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.http.messages import JSON_HEADERS, RequestError, read_body, send_json
+from trackstop_allocator.http.messages import JSON_HEADERS, read_body, send_json
 from trackstop_allocator.http.metrics import Metrics
 from trackstop_allocator.users import user_text
 from trackstop_allocator.waiting import wait_async
@@ -56,11 +56,8 @@ class Ofrep:
             send_json(protocol, failure.status, ({"key": key} if key else {}) | failure.document)
 
     async def _one(self, key: str, context: _Context, *, expose: bool) -> dict[str, object]:
-        segment = context.segment
-        if isinstance(segment, int):
-            segment = json.encode(segment).decode()
         try:
-            step = self._engine.begin(key, context.user, segment, context.token, expose)
+            step = self._engine.begin(key, context.user, context.segment, context.token, expose)
         except UnknownExperimentError as error:
             raise _Failure(404, "FLAG_NOT_FOUND", error) from None
         except UnavailableError as error:
@@ -92,7 +89,7 @@ async def _read_context(protocol: HTTPProtocol) -> _Context:
         if context.user is None or context.user == "":
             raise _Failure(400, "TARGETING_KEY_MISSING", "the context has no targetingKey")
         context.user = user_text(context.user)
-    except (RequestError, ValidationError, InvalidInputError) as error:
+    except (ValidationError, InvalidInputError) as error:
         raise _Failure(400, "INVALID_CONTEXT", error) from None
     except (DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise _Failure(400, "PARSE_ERROR", f"the body cannot be read as JSON: {error}") from None

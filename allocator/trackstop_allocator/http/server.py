@@ -14,10 +14,10 @@ from granian.server.embed import Server
 
 from trackstop_allocator.background import log
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
-from trackstop_allocator.http.messages import MAX_HEAD_BYTES
+from trackstop_allocator.http.messages import MAX_BODY_SECONDS, MAX_HEAD_BYTES
 
 MAX_CONNECTIONS = 8_192
-_DRAIN_SECONDS = 2
+_DRAIN_SECONDS = MAX_BODY_SECONDS + 2
 
 
 def find_address(host: str, port: int) -> tuple[str, int]:
@@ -57,7 +57,7 @@ async def _serve(app: object, host: str, port: int) -> None:
         asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     serving = asyncio.create_task(server.serve())
     serving.add_done_callback(lambda _: stopping.set())
-    log(logging.INFO, "the allocator is listening", host=host, port=port)
+    log(logging.INFO, "the allocator starts to serve", host=host, port=port)
     await stopping.wait()
     if serving.done():
         raise UnavailableError(f"the server on {host}, port {port} has ended: {serving.exception()}")

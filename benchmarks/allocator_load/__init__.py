@@ -1,0 +1,1 @@
+"""The load generators and the reference server of `benchmarks.allocator`."""

@@ -1,0 +1,45 @@
+import pytest
+
+from tests.support.ports import closed_port
+from trackstop_allocator.connection import connect, describe
+from trackstop_allocator.errors import InvalidInputError, UnavailableError
+
+
+@pytest.mark.parametrize(
+    ("url", "place"),
+    [
+        ("redis://user:s3cr3t@127.0.0.1:7000/2", "127.0.0.1:7000"),
+        ("rediss://127.0.0.1?password=s3cr3t", "127.0.0.1:6379"),
+        ("unix:///run/redis.sock?password=s3cr3t", "/run/redis.sock"),
+        (
+            "redis+sentinel://:s3cr3t@127.0.0.1:1,127.0.0.1:2/main/0",
+            "main (Sentinels 127.0.0.1:1,127.0.0.1:2)",
+        ),
+    ],
+)
+def test_a_place_is_described_without_its_secret(url, place):
+    assert describe(url) == place
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "127.0.0.1:6379",
+        "redis://",
+        "redis://user:s3cr3t/x@127.0.0.1",
+        "redis://s3cr3t#x@127.0.0.1",
+        "redis://s3cr3t?x@127.0.0.1",
+        "redis://127.0.0.1:s3cr3t",
+        "redis+sentinel://:s3cr3t@127.0.0.1:1",
+        "redis+sentinel://s3cr3t/x@127.0.0.1:1/main",
+    ],
+)
+def test_a_url_that_cannot_be_read_is_not_quoted(url):
+    with pytest.raises(InvalidInputError, match="the Redis URL cannot be read") as refusal:
+        describe(url)
+    assert "s3cr3t" not in str(refusal.value)
+
+
+def test_a_server_that_is_away_is_named():
+    with closed_port() as port, pytest.raises(UnavailableError, match=rf"Redis at 127\.0\.0\.1:{port} "):
+        connect(f"redis://127.0.0.1:{port}", timeout=5)
