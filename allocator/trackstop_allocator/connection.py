@@ -94,6 +94,9 @@ def _for_cluster(options: dict[str, Any]) -> dict[str, Any]:
 def _parse(url: str) -> _Address:
     try:
         parts = urlsplit(url.strip())
+        # An unescaped /, ? or # in a password would pass its first part off as the host.
+        if parts.netloc and "@" in parts.path + parts.query + parts.fragment:
+            raise ValueError
         scheme = parts.scheme.removesuffix("+sentinel")
         if scheme == parts.scheme:
             options = _options(url.strip())
@@ -122,8 +125,6 @@ def _parse(url: str) -> _Address:
 
 
 def _options(url: str) -> dict[str, Any]:
-    if "@" in "".join(urlsplit(url)[2::2]):  # An unescaped / or # would pass a password off as the host.
-        raise ValueError
     options: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
     options.pop("connection_class", None)
     if url.lower().startswith("rediss:"):

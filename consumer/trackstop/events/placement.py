@@ -1,5 +1,6 @@
 """Finds the cell that an exposure belongs to, the same way for streams and for files."""
 
+import unicodedata
 from collections.abc import Sequence
 
 from trackstop.events.model import Rejected
@@ -23,9 +24,13 @@ def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, i
 
 
 def _find(names: Sequence[str], wanted: str) -> int | None:
-    """An exact match, or else the only name that differs just in letter case and spaces."""
+    """An exact match, or else the only name that differs just in letter case, spaces and Unicode form."""
     if wanted in names:
         return names.index(wanted)
-    loose = wanted.casefold().split()
-    matches = [index for index, name in enumerate(names) if name.casefold().split() == loose]
+    loose = _loosely(wanted)
+    matches = [index for index, name in enumerate(names) if _loosely(name) == loose]
     return matches[0] if len(matches) == 1 else None
+
+
+def _loosely(name: str) -> list[str]:
+    return unicodedata.normalize("NFKC", name).casefold().split()

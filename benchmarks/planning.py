@@ -1,0 +1,106 @@
+"""Planning 1,000 experiments of three arms and a control, four segments and 200 epochs each."""
+
+import argparse
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from msgspec.structs import replace
+
+from benchmarks.ingest_load.drain import Drain
+from benchmarks.ingest_load.workload import ARMS, SEGMENTS, Backlog, experiment
+from benchmarks.table import Row, print_table
+from tests.support.apache_kafka import ApacheKafka
+from tests.support.topics import fresh_topics
+from trackstop.ingest.journal import Journal
+from trackstop.local.servers import valkey
+from trackstop.planner import lifecycle
+from trackstop.service.desk import Desk
+from trackstop.service.health import Health
+from trackstop.service.keeper import Keeper
+from trackstop.service.planning import Planning
+from trackstop.store import layout
+from trackstop.store.entry import Entry, Tally
+from trackstop.units import HOUR
+
+EPOCHS, USERS_A_CELL, RATE = 200, 100, 0.05
+
+
+def fill(desk: Desk, experiments: int) -> None:
+    """Writes compacted rows directly. Every experiment is due a new epoch, which is the costly case."""
+    rng, began = np.random.default_rng(0), desk.clock() - EPOCHS * HOUR
+    shape = (EPOCHS, len(ARMS), len(SEGMENTS))
+    for number in range(experiments):
+        ledger = lifecycle.start(experiment(f"old-{number}"), now=began, by="benchmark")
+        epochs = tuple(
+            replace(ledger.epochs[0], number=n, started_at=began + n * HOUR) for n in range(EPOCHS)
+        )
+        tally = Tally.new(ledger.experiment, began)
+        desk.catalog.commit(None, Entry(uid=number, ledger=replace(ledger, epochs=epochs), tally=tally))
+
+        cells = np.zeros((2, *shape, layout.CELL_NUMBERS))
+        cells[0, ..., 0] = USERS_A_CELL
+        cells[0, ..., 1] = cells[0, ..., 2] = cells[0, ..., 4] = rng.binomial(USERS_A_CELL, RATE, shape)
+        cells[1, :, 0, :, 0] = USERS_A_CELL * len(ARMS)
+        name, rows = layout.tally_name(tally.id), {}
+        for n in range(EPOCHS):
+            rows[np.array((name, layout.BY_EPOCH, n, 0), layout.ROW).tobytes()] = cells[0, n].tobytes()
+            rows[np.array((name, layout.BY_SLICE, 0, began // HOUR + n), layout.ROW).tobytes()] = cells[
+                1, n, 0
+            ].tobytes()
+        desk.database.client.hset(layout.shard_key(0, b"rows"), mapping=rows)
+        desk.database.client.zadd(layout.shard_key(0, b"index"), dict.fromkeys(rows, 0))
+
+
+def timed_round(planning: Planning) -> tuple[int, float]:
+    began = time.perf_counter()
+    return planning.round(), time.perf_counter() - began
+
+
+def drain(backlog: Backlog, experiments: int) -> tuple[float, int]:
+    """The ingest rate, and how many experiments were planned meanwhile."""
+    with valkey() as server, Drain(backlog, server.url) as run:
+        fill(run.desk, experiments)
+        # The lease is ours until ingest begins, so that all the planning falls within it.
+        run.redis.set(layout.LEASE, "benchmark")
+        run.start()
+        run.redis.delete(layout.LEASE)
+        rate, planned = run.finish(), run.redis.hlen(layout.REPORTS)
+        run.check()
+    return rate, planned
+
+
+def measure(broker: str, experiments: int) -> Iterator[Row]:
+    with valkey() as server:
+        fill(Desk(server.url), experiments)
+        desk = Desk(server.url)
+        planning = Planning(desk, Keeper(desk, Journal(fresh_topics(broker))), Health())
+        planned, seconds = timed_round(planning)
+        standings = desk.overview()
+        users = EPOCHS * len(ARMS) * len(SEGMENTS) * USERS_A_CELL
+        assert planned == len(standings) == experiments
+        assert all(
+            each.report.mature_users == users and len(each.ledger.epochs) > EPOCHS for each in standings
+        )
+        yield Row(f"planning {experiments:,} experiments", f"{seconds:.1f} s", "10 s", seconds <= 10)
+        planning.round()
+        planned, seconds = timed_round(planning)
+        assert planned == 0
+        yield Row("a round in which none has changed", f"{seconds * 1_000:.0f} ms")
+
+    backlog = Backlog(fresh_topics(broker)).add(2_000_000)
+    (alone, _), (beside, planned) = drain(backlog, 0), drain(backlog, experiments)
+    result = f"{beside:,.0f}/s, {beside / alone:.0%} of its rate alone; {planned:,} planned meanwhile"
+    yield Row("ingest while they are planned", result)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--experiments", type=int, default=1_000)
+    experiments = parser.parse_args().experiments
+    with ApacheKafka() as broker:
+        print_table(measure(broker.address, experiments))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Redis goes back to a snapshot, and a consumer puts back what was decided since."""
+
+import json
+
+import pytest
+
+from tests.store.harness import Store, experiment
+from tests.support.redis_servers import RedisServer
+from trackstop.ingest.journal import Journal
+from trackstop.service.desk import Desk
+from trackstop.service.keeper import Keeper
+from trackstop_allocator.keys import PLANS
+
+
+@pytest.fixture
+def server():
+    with RedisServer("--enable-debug-command", "local") as running:
+        yield running
+
+
+@pytest.fixture
+def store(server):
+    with Store(server.url) as opened:
+        opened.apply(experiment())
+        server.client.save()
+        yield opened
+
+
+@pytest.fixture(params=["the same consumer", "a new consumer"])
+def roll_back(request, server, store, kafka):
+    """A consumer sees the present state, Redis loses it, `meanwhile` runs, and a consumer looks again."""
+    journal = Journal(kafka)
+    keeper = Keeper(Desk(server.url), journal)
+    keeper.watch()
+
+    def run(meanwhile=lambda: None):
+        keeper.watch()
+        journal.flush()
+        server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
+        meanwhile()
+        return (keeper if "same" in request.param else Keeper(Desk(server.url), Journal(kafka))).entries()
+
+    return run
+
+
+def test_a_lost_stop_and_a_lost_experiment_come_back(store, roll_back):
+    stopped = store.desk.stop("test", serve="b", by="test")
+    store.apply(experiment("later"))
+    entries = roll_back()
+    assert sorted(entries) == ["later", "test"]
+    assert entries["test"].ledger == stopped
+    assert json.loads(store.database.call("HGET", PLANS, "test"))["serve"] == "b"
+
+
+def test_a_deleted_experiment_stays_deleted(store, roll_back, monkeypatch):
+    monkeypatch.setattr("trackstop.store.janitor.SETTLING", 0)
+    store.desk.delete("test")
+    assert roll_back() == {}
+
+
+def test_a_stop_given_before_the_repair_still_holds_under_a_new_epoch(store, roll_back):
+    store.desk.pause("test", by="test")
+    published = store.desk.resume("test", by="test").epochs
+    store.pass_time(10)
+    ledger = roll_back(lambda: store.desk.stop("test", serve="c", by="operator"))["test"].ledger
+    assert (ledger.state, ledger.serve, ledger.changes[-1].by) == ("stopped", "c", "operator")
+    assert ledger.epochs[:-1] == published

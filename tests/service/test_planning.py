@@ -1,0 +1,92 @@
+import pytest
+
+from tests.store.harness import START, Store, experiment
+from trackstop.events.model import Conversion, Exposure
+from trackstop.ingest.journal import Journal
+from trackstop.service import planning as planning_module
+from trackstop.service.health import Health
+from trackstop.service.keeper import Keeper
+from trackstop.service.planning import Planning
+from trackstop.units import SECOND, to_iso
+
+
+@pytest.fixture
+def store(redis_url):
+    with Store(redis_url) as opened:
+        yield opened
+
+
+@pytest.fixture
+def planning(store, kafka, monkeypatch):
+    monkeypatch.setattr("trackstop.store.board.LEASE_TIME", 600 * SECOND)
+    return Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health())
+
+
+def clear_winners(name="test"):
+    for number in range(900):
+        arm = "abc"[number % 3]
+        yield Exposure(name, f"u{number}", arm, START, None, 0)
+        if number % 10 < (1 if arm == "a" else 6):
+            yield Conversion(f"u{number}", START, experiment=name)
+
+
+def test_an_experiment_is_planned_again_only_when_something_changes(store, planning):
+    store.apply(experiment(), experiment("idle"))
+    assert [planning.round(), planning.round()] == [2, 0]
+    store.fold(*clear_winners())
+    assert [planning.round(), planning.round()] == [1, 0]
+    store.pass_time(100)
+    assert planning.round() == 0
+    store.pass_time(130)
+    assert [planning.round(), planning.round()] == [1, 0]
+    idle, test = store.desk.overview()
+    assert (test.ledger.state, test.report.better) == ("decided", ("b", "c"))
+    assert idle.planned_at == store.now
+
+
+def test_a_deadline_stops_an_experiment_with_no_events(store, planning):
+    store.apply(experiment(deadline=to_iso(START + 60 * SECOND)))
+    planning.round()
+    store.now += 60 * SECOND
+    planning.round()
+    assert store.desk.ledger("test").state == "stopped"
+
+
+def test_a_stopped_experiment_finishes_by_the_watermark_and_not_the_clock(store, planning):
+    store.apply(experiment())
+    store.desk.stop("test", by="test")
+    store.now += 500 * SECOND
+    planning.round()
+    assert store.desk.catalog.entry("test").finished_at is None
+    store.pass_time(500)
+    planning.round()
+    assert store.desk.catalog.entry("test").finished_at == store.now
+
+
+def test_only_the_holder_of_the_lease_plans(store, planning, kafka):
+    store.apply(experiment())
+    other = Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health())
+    assert [planning.round(), other.round()] == [1, 0]
+    planning.lease.release()
+    assert [other.round(), planning.round()] == [1, 0]
+
+
+def test_a_verdict_is_stored_before_it_is_shown(store):
+    store.apply(experiment())
+    store.fold(*clear_winners())
+    store.pass_time(130)
+    assert store.desk.report("test").arms["b"].verdict == "better"
+    assert store.desk.ledger("test").ruling_of("b").verdict == "better"
+
+
+def test_one_experiment_that_cannot_be_planned_goes_stale_alone(store, planning, monkeypatch):
+    def step(ledger, *rest, real=planning_module.step):
+        if ledger.experiment.name == "broken":
+            raise FloatingPointError
+        return real(ledger, *rest)
+
+    monkeypatch.setattr(planning_module, "step", step)
+    store.apply(experiment("broken"), experiment("sound"))
+    store.pass_time(60)
+    planning.round()
+    assert [standing.planned_at for standing in store.desk.overview()] == [START, store.now]
