@@ -106,6 +106,15 @@ def test_contrary_evidence_neither_reverses_a_verdict_nor_moves_its_risk(method,
         before.report.delta_hat,
     )
     assert later.users == 200_000
+    assert later.arms["a"].interval[0] < later.arms["a"].lift < later.arms["a"].interval[1]
+    assert "verdict_in_doubt" in warnings(later)
+
+
+def test_the_interval_of_a_winner_stays_above_zero_when_later_users_weaken_it():
+    weaker = counts([20_000] * 2, [2_000, 2_160])
+    report = report_of(after(started(), counts([10_000] * 2, [1_000, 1_155])), weaker, 2)
+    assert analyze(weaker).arms["a"].interval[0] < 0 < report.arms["a"].interval[0] < report.arms["a"].lift
+    assert (report.arms["a"].relative_interval[0] > 0, report.warnings) == (True, ())
 
 
 def test_no_gain_never_becomes_better():

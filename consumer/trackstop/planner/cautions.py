@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from trackstop.counts import Counts
 from trackstop.inference import shares
 from trackstop.planner.assignment import assignable, mismatch_of
-from trackstop.planner.findings import Reading
+from trackstop.planner.findings import Finding, Reading
 from trackstop.planner.ledger import Ledger
 from trackstop.planner.population import Population, declared_shares, unseen_segments
-from trackstop.planner.report import ReportWarning, WarningKind
+from trackstop.planner.report import ReportWarning, Verdict, WarningKind
 
 _Found = Iterator[tuple[WarningKind, str]]
 _NAMES_SHOWN = 10
@@ -25,7 +25,7 @@ def warnings_of(ledger: Ledger, counts: Counts, reading: Reading) -> tuple[Repor
     found = [*_assignment(ledger, counts), *_events(counts), *_enrolment(ledger, counts)]
     if counts.mature_users.any():
         found += [*_thin_data(ledger, reading), *_time(ledger, counts, reading.population)]
-        found += _dispersion(ledger, counts)
+        found += [*_dispersion(ledger, counts), *_doubts(ledger, reading)]
         if ledger.experiment.reads_segments:
             found += _segments(ledger, reading.population)
     return tuple(ReportWarning(kind=kind, message=message) for kind, message in found)
@@ -105,6 +105,22 @@ def _thin_data(ledger: Ledger, reading: Reading) -> _Found:
             f"Too few users come from {_listed('segment', _chosen(experiment.segment_names, left_out))} "
             "to compare every arm. Such an arm's lift leaves them out until there are more.",
         )
+
+
+def _doubts(ledger: Ledger, reading: Reading) -> _Found:
+    for ruling in ledger.rulings:
+        finding = reading.findings[ledger.experiment.arms.index(ruling.arm) - 1]
+        if ruling.arm not in ledger.disabled and finding.log_risks and _contradicts(finding, ruling.verdict):
+            yield (
+                "verdict_in_doubt",
+                f"Arm {ruling.arm!r} has the verdict {ruling.verdict}, which is final, but the users counted "
+                "since have turned its estimate round. Its effect may have changed.",
+            )
+
+
+def _contradicts(finding: Finding, verdict: Verdict) -> bool:
+    gain = finding.gain or 0
+    return {"better": gain < 0, "worse": gain > 0, "no_gain": gain > finding.margin}[verdict]
 
 
 def _dispersion(ledger: Ledger, counts: Counts) -> _Found:

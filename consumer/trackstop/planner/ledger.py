@@ -64,6 +64,9 @@ class Ruling(Struct, frozen=True, kw_only=True):
     log_delta_hat: float
     multiplicity: float = 1.0
     """The arm was tested at δ over this, and that part of δ is spent."""
+    interval: tuple[float, float] | None = None
+    relative_interval: tuple[float, float] | None = None
+    """As they stood when the verdict fell."""
 
 
 class Ledger(Struct, frozen=True, kw_only=True):

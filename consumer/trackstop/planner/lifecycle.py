@@ -96,7 +96,7 @@ def stop(
             return ledger
         return _reroute(ledger.changed(change, serve=serve), now)
     reading = read(ledger, counts)
-    ruled = rulings.rule(ledger, reading.findings, now)
+    ruled = rulings.rule(ledger, reading, now)
     return freeze(
         ruled.changed(change, state="stopped", serve=serve or ledger.experiment.arms[0]), counts, reading, now
     )

@@ -11,6 +11,7 @@ WarningKind = Literal[
     "lost_events",
     "rejected",
     "two_arms",
+    "verdict_in_doubt",
     "unplanned_users",
     "thin_data",
     "empty_segment",

@@ -64,13 +64,14 @@ def _arm_report(
     ruling, disabled = ledger.ruling_of(name), name in ledger.disabled
     verdict = ruling.verdict if ruling else "undecided"
     clearly_negative = (reading.findings[arm - 1].gain or 0) < -_CLEARLY * (estimate.error or math.inf)
+    interval, relative_interval = rulings.intervals(ledger, reading, arm, estimate)
     return ArmReport(
         users=users,
         mean=mean,
         lift=estimate.lift,
-        interval=estimate.interval,
+        interval=interval,
         relative_lift=_finite(estimate.relative_lift),
-        relative_interval=estimate.relative_interval,
+        relative_interval=relative_interval,
         glr=_finite(glr),
         delta_hat=1.0 if disabled and not ruling else rulings.arm_delta_hat(ledger, reading.findings, arm),
         verdict=verdict,

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from trackstop.planner.findings import Finding
+from trackstop.planner.findings import Estimate, Finding, Reading
 from trackstop.planner.ledger import PLANNER, Change, Ledger, Ruling
 from trackstop.planner.report import Verdict
 from trackstop.units import Micros
+
+Interval = tuple[float, float] | None
 
 _STRONGEST_FIRST: tuple[Verdict, ...] = ("better", "worse", "no_gain")
 
@@ -26,26 +28,25 @@ def multiplicities(ledger: Ledger) -> list[float]:
     return [spent.get(arm) or (len(arms) - len(spent)) / left for arm in arms]
 
 
-def rule(ledger: Ledger, findings: Sequence[Finding], now: Micros) -> Ledger:
+def rule(ledger: Ledger, reading: Reading, now: Micros) -> Ledger:
     """Store new verdicts and bring the old ones up to date. Returns the same ledger if there is no news."""
     experiment, level = ledger.experiment, math.log(ledger.experiment.delta)
-    open_arms = ledger.open_arms
+    findings, open_arms = reading.findings, ledger.open_arms
     ripe = [arm for arm in open_arms if findings[arm - 1].log_risk <= level]
     if experiment.method == "glr" and ripe != open_arms:
         ripe = []
-    rulings = [_revise(ledger, old, findings[experiment.arms.index(old.arm) - 1]) for old in ledger.rulings]
+    rulings = [_revise(ledger, old, reading) for old in ledger.rulings]
     for arm in ripe:
         risks = findings[arm - 1].log_risks
         verdict = next(verdict for verdict in _STRONGEST_FIRST if risks.get(verdict, 0) <= level)
-        rulings.append(
-            Ruling(
-                arm=experiment.arms[arm],
-                verdict=verdict,
-                at=now,
-                log_delta_hat=_risk_of(verdict, findings[arm - 1]),
-                multiplicity=multiplicities(ledger)[arm - 1],
-            )
+        ruling = Ruling(
+            arm=experiment.arms[arm],
+            verdict=verdict,
+            at=now,
+            log_delta_hat=_risk_of(verdict, findings[arm - 1]),
+            multiplicity=multiplicities(ledger)[arm - 1],
         )
+        rulings.append(_with_intervals(ruling, reading.estimate(arm)))
     if tuple(rulings) == ledger.rulings:
         return ledger
     known = {(ruling.arm, ruling.verdict) for ruling in ledger.rulings}
@@ -57,14 +58,20 @@ def rule(ledger: Ledger, findings: Sequence[Finding], now: Micros) -> Ledger:
     return replace(ledger, rulings=tuple(rulings), changes=(*ledger.changes, *news))
 
 
-def _revise(ledger: Ledger, ruling: Ruling, finding: Finding) -> Ruling:
+def _revise(ledger: Ledger, ruling: Ruling, reading: Reading) -> Ruling:
     # The known users of a disabled arm get the control, so its counts no longer measure it.
     if ledger.experiment.method == "glr" or ruling.arm in ledger.disabled:
         return ruling
+    arm = ledger.experiment.arms.index(ruling.arm)
+    finding = reading.findings[arm - 1]
     if ruling.verdict == "no_gain" and finding.log_risks.get("worse", 0) <= math.log(ledger.experiment.delta):
-        ruling = replace(ruling, verdict="worse")
+        ruling = _with_intervals(replace(ruling, verdict="worse"), reading.estimate(arm))
     risk = _risk_of(ruling.verdict, finding)
     return replace(ruling, log_delta_hat=risk) if risk < ruling.log_delta_hat else ruling
+
+
+def _with_intervals(ruling: Ruling, estimate: Estimate) -> Ruling:
+    return replace(ruling, interval=estimate.interval, relative_interval=estimate.relative_interval)
 
 
 def _risk_of(verdict: Verdict, finding: Finding) -> float:
@@ -72,6 +79,28 @@ def _risk_of(verdict: Verdict, finding: Finding) -> float:
     if verdict == "better":
         return finding.log_risks.get("better", 0.0)
     return min(finding.log_risks.get("worse", 0.0), finding.log_risks.get("no_gain", 0.0))
+
+
+def intervals(ledger: Ledger, reading: Reading, arm: int, estimate: Estimate) -> tuple[Interval, Interval]:
+    """An arm's interval and relative interval, which go on agreeing with its verdict while its lift does.
+
+    Users who mature after a verdict can pull the present interval back over the line. A confidence sequence
+    holds at all times at once, so it may then be cut by the interval that gave the verdict.
+    """
+    ruling = ledger.ruling_of(ledger.experiment.arms[arm])
+    level = math.log(ledger.experiment.delta)
+    if ruling is None or reading.findings[arm - 1].log_risks.get(ruling.verdict, 0) <= level:
+        return estimate.interval, estimate.relative_interval
+    return (
+        _cut(estimate.interval, ruling.interval, estimate.lift),
+        _cut(estimate.relative_interval, ruling.relative_interval, estimate.relative_lift),
+    )
+
+
+def _cut(present: Interval, earlier: Interval, lift: float | None) -> Interval:
+    if present is None or earlier is None or lift is None or not earlier[0] <= lift <= earlier[1]:
+        return present
+    return max(present[0], earlier[0]), min(present[1], earlier[1])
 
 
 def arm_delta_hat(ledger: Ledger, findings: Sequence[Finding], arm: int) -> float:

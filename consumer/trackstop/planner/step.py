@@ -85,7 +85,7 @@ def freeze(ledger: Ledger, counts: Counts, reading: Reading, now: Micros) -> Led
 
 def _judge(ledger: Ledger, counts: Counts, reading: Reading, now: Micros) -> Ledger:
     """Everything that the counts and the time change, but for the epoch."""
-    ledger = rulings.rule(ledger, reading.findings, now)
+    ledger = rulings.rule(ledger, reading, now)
     # Whoever paused the experiment had a reason, so nothing ships until they resume it.
     if ledger.state == "running" and ledger.decided:
         change = Change(at=now, by=PLANNER, action="decide", reason="every arm has a verdict")
