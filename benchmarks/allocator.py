@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import chain, count
+from itertools import count
 
 import growthbook
 import psutil
@@ -31,6 +31,7 @@ NAME = "routed"
 PATH = f"/v1/assign?experiment={NAME}&segment=night&user="
 KNOWN_USERS = 10_000
 RATE = 2_000
+BACKLOG = 2_000_000
 
 
 class Bench(ExitStack):
@@ -154,7 +155,7 @@ def speed() -> Iterator[Row]:
         hurried = bench.answers("redis_unavailable")
         yield Row("answers that did not wait for Redis", f"{hurried:,} of {bench.answers('assigned'):,}")
         with ApacheKafka() as broker:
-            backlog = Backlog(fresh_topics(broker.address)).add(1_500_000)
+            backlog = Backlog(fresh_topics(broker.address)).add(BACKLOG)
             with Drain(backlog, bench.url) as drain:
                 drain.start()
                 wait_for(drain.stored, "the consumer to begin")
@@ -183,9 +184,11 @@ def storage(sizes: list[int]) -> Iterator[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--storage", type=int, nargs="+", metavar="USERS", help="measure only Redis's memory")
+    parser.add_argument(
+        "--storage", type=int, nargs="+", metavar="USERS", help="measure Redis's memory instead"
+    )
     sizes = parser.parse_args().storage
-    print_table(storage(sizes) if sizes else chain(speed(), storage([1_000_000])))
+    print_table(storage(sizes) if sizes else speed())
 
 
 if __name__ == "__main__":

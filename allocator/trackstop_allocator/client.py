@@ -74,10 +74,8 @@ class Allocator(_Client):
         """
         try:
             step = self._engine.begin(experiment, user, segment, token, expose)
-        except (UnknownExperimentError, UnavailableError):
-            if fallback is None:
-                raise
-            return _without_plan(experiment, fallback)
+        except (UnknownExperimentError, UnavailableError) as error:
+            return _without_plan(experiment, fallback, error)
         return step if isinstance(step, Assignment) else wait(self._engine, step)
 
     def close(self) -> None:
@@ -107,10 +105,8 @@ class AsyncAllocator(_Client):
         """As `Allocator.assign`, and never blocks the loop."""
         try:
             step = self._engine.begin(experiment, user, segment, token, expose)
-        except (UnknownExperimentError, UnavailableError):
-            if fallback is None:
-                raise
-            return _without_plan(experiment, fallback)
+        except (UnknownExperimentError, UnavailableError) as error:
+            return _without_plan(experiment, fallback, error)
         return step if isinstance(step, Assignment) else await wait_async(self._engine, step)
 
     async def close(self) -> None:
@@ -124,5 +120,7 @@ class AsyncAllocator(_Client):
         await self.close()
 
 
-def _without_plan(experiment: str, arm: str) -> Assignment:
-    return Assignment(experiment, arm, None, 0, False, "no_plan")
+def _without_plan(experiment: str, fallback: str | None, error: Exception) -> Assignment:
+    if fallback is None:
+        raise error
+    return Assignment(experiment, fallback, None, 0, False, "no_plan")

@@ -1,5 +1,6 @@
 """The sidecar's routes, as an RSGI application."""
 
+from functools import lru_cache
 from time import perf_counter
 
 from granian.rsgi import HTTPProtocol, Scope
@@ -36,7 +37,7 @@ class App:
             experiment, user = query.get("experiment"), query.get("user")
             if not experiment or user is None:
                 raise InvalidInputError(f"the {'user' if experiment else 'experiment'} parameter is missing")
-            if (expose := _SWITCH.get(query.get("expose", "true").lower())) is None:
+            if (expose := _SWITCH.get(query["expose"].lower()) if "expose" in query else True) is None:
                 raise InvalidInputError("the expose parameter must be true or false")
             step = self._engine.begin(experiment, user, query.get("segment"), query.get("token"), expose)
         except InvalidInputError as error:
@@ -47,9 +48,7 @@ class App:
             self._refuse(protocol, 503, error)
         else:
             answer = step if isinstance(step, Assignment) else await wait_async(self._engine, step)
-            headers = [*JSON_HEADERS, ("x-trackstop-arm", header_text(answer.arm))]
-            if method == "HEAD":
-                headers += _rest_as_headers(answer)
+            headers = _arm_headers(answer.arm) if method == "GET" else _all_headers(answer)
             protocol.response_bytes(200, headers, _encode(answer))
             self._metrics.answers[answer.reason] += 1
             self._metrics.observe(perf_counter() - began)
@@ -88,9 +87,15 @@ class App:
         send_json(protocol, status, {"error": str(cause)}, *headers)
 
 
-def _rest_as_headers(answer: Assignment) -> Headers:
+@lru_cache(maxsize=4_096)
+def _arm_headers(arm: str) -> Headers:
+    return [*JSON_HEADERS, ("x-trackstop-arm", header_text(arm))]
+
+
+def _all_headers(answer: Assignment) -> Headers:
     """For proxies, which read no body."""
     headers = [
+        *_arm_headers(answer.arm),
         ("x-trackstop-epoch", str(answer.epoch)),
         ("x-trackstop-in-experiment", "true" if answer.in_experiment else "false"),
         ("x-trackstop-reason", answer.reason),
