@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trackstop.counts import Floats
 
@@ -113,8 +114,8 @@ class Bernoulli:
             distances = np.where(middle > 0, variances / far, far)
             closed = sizes * distances
             response = closed * half_u / root
-            left = gap - closed.sum(0)
-            unfinished = (np.abs(left) > tolerance * gap) & (last_step > 2e-16 * price)
+            left, slope = gap - closed.sum(0), response.sum(0)
+            unfinished = _unfinished(left, slope, gap, tolerance) & (last_step > 2e-16 * price)
             if not (count := np.count_nonzero(unfinished)):
                 break
             if distances.size > _MANY_CELLS and 4 * count < gap.size:
@@ -126,7 +127,7 @@ class Bernoulli:
                 return Move(shifts, price, response)
             short = left > 0
             low, high = np.where(short, price, low), np.where(short, high, price)
-            step = price * left / (response.sum(0) + _TINY)
+            step = price * left / (slope + _TINY)
             moved = price + step
             # Means near 0 or 1 put kinks in the curve, round which Newton's method alone would cycle.
             astray = unfinished & ((moved < low) | (moved > high) | (np.abs(step) > 0.7 * last_step))
@@ -156,12 +157,17 @@ def _rise(ease: Floats, slopes: Floats, gap: Floats, tolerance: float) -> tuple[
         damping = 1 / (1 + x * rest)
         rates = slopes * damping
         terms = x * rates
-        left = gap - terms.sum(0)
-        unfinished = left > tolerance * gap
+        left, slope = gap - terms.sum(0), (rates * damping).sum(0)
+        unfinished = _unfinished(left, x * slope, gap, tolerance)
         if not unfinished.any():
             break
-        x = x + unfinished * left / (rates * damping).sum(0)
+        x = x + unfinished * left / slope
     return x / (1 + x) / steepest, terms, terms * damping * (1 + x)
+
+
+def _unfinished(left: Floats, slope: Floats, gap: Floats, tolerance: float) -> NDArray[np.bool_]:
+    """The price must have settled too: once the cheap cells are spent, the last of a gap can cost the most."""
+    return np.abs(left) > np.maximum(tolerance * np.minimum(gap, slope), 2e-15 * gap)
 
 
 def _excess(means: Floats, shifts: Floats) -> Floats:

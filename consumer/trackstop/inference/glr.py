@@ -13,6 +13,8 @@ from trackstop.counts import Floats
 from trackstop.inference.families import Family, Gaussian
 
 _ROUNDING = 1e-14
+_TOLERANCE = 1e-6
+"""The error of a dual value goes with the square of this."""
 _LEAST_PULL = 1e-40
 _LEAST_VARIANCE = 1e-100
 
@@ -90,10 +92,10 @@ def glr(family: Family, users: Floats, means: Floats, importances: Floats) -> Fl
         known &= np.isfinite(family.variances)
         family = Gaussian(np.where(known, family.variances, 1.0))
     if known.all():
-        return compare(family, means, importances).closest(pair(users), 1e-7).cost
+        return compare(family, means, importances).closest(pair(users), _TOLERANCE).cost
     comparisons = compare(family, np.where(known, means, 0.0), importances)
     weights = pair(np.where(known, users, 0.0))
-    return _concede(comparisons, weights == 0).closest(np.where(weights > 0, weights, 1.0), 1e-7).cost
+    return _concede(comparisons, weights == 0).closest(np.where(weights > 0, weights, 1.0), _TOLERANCE).cost
 
 
 def _concede(comparisons: Comparisons, empty: np.ndarray) -> Comparisons:
