@@ -1,5 +1,6 @@
 import json
 import subprocess
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -29,7 +30,7 @@ def run(redis_url):
 
 
 def test_an_experiment_goes_through_its_life_and_leaves_a_trail(run, spec):
-    assert run("apply", spec) == run("apply", spec) == "copy is running.\n"
+    run("apply", spec)
     assert run("pause", "copy", "--reason", "a deploy", "--by", "release-bot") == "copy is paused.\n"
     assert run("status", "copy", "--json")["state"] == "paused"
     assert run("resume", "copy") == "copy is running.\n"
@@ -41,6 +42,13 @@ def test_an_experiment_goes_through_its_life_and_leaves_a_trail(run, spec):
     assert (changes[1]["by"], changes[1]["reason"]) == ("release-bot", "a deploy")
     assert "@" in changes[0]["by"]
     assert "a deploy" in run("audit", "copy")
+
+
+def test_apply_says_what_it_did(run, spec):
+    assert run("apply", spec) == "copy is running (just started).\n"
+    assert run("apply", spec) == "copy is running (nothing changed).\n"
+    Path(spec).write_text("max_users = 900\n" + Path(spec).read_text())
+    assert run("apply", spec) == "copy is running (changed max_users).\n"
 
 
 def test_stop_serves_the_control_by_default_and_is_final(run, spec):

@@ -93,7 +93,7 @@ def test_any_name_survives_as_a_label_and_promtool_finds_no_fault(api, desk, hea
 def test_the_manual_lists_exactly_the_series_that_are_exported(api, desk):
     desk.watermark = lambda: 1
     exported = set(re.findall(r"^# TYPE (trackstop_\w+)", Scrape(api).text, re.MULTILINE))
-    manual = (REPOSITORY / "docs" / "operations.md").read_text()
+    manual = (REPOSITORY / "docs" / "operations.md").read_text().partition("\n## Metrics\n")[2]
     rows = re.findall(r"^\| (`trackstop_.*?) \|", manual, re.MULTILINE)
     listed = set(re.findall(r"trackstop_(?!allocator_)\w+", " ".join(rows)))
     assert listed == exported > {f"trackstop_{name}" for name in GAUGES}

@@ -13,6 +13,7 @@ from tests.ops.examples import (
     experiment,
     planned,
 )
+from trackstop.experiment import Margin
 from trackstop.ops.summary import what_is_known, what_to_do
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of
@@ -40,6 +41,11 @@ def test_a_lead_without_a_verdict_is_not_called_a_win():
     _, report = planned(EARLY)
     assert report.better == ("short",)
     assert "ship" not in what_to_do(report).text.lower()
+
+
+def test_a_loser_that_the_margin_settled_is_not_called_harmless():
+    _, report = planned([(5000, 500), (5000, 500), (5000, 430)], experiment(margin=Margin(size=0.03)))
+    assert "“long” seems to do harm; “short” brings no gain that matters" in what_is_known(report)
 
 
 def test_a_stop_states_the_risk_that_was_taken():

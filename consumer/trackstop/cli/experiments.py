@@ -44,9 +44,12 @@ def apply(
     """Create or update an experiment, and start it."""
     from trackstop.experiment_file import load_experiment
 
-    experiment = load_experiment(file)
-    ledger = _desk(redis_url).apply(experiment, by=_actor(by))
-    _say(f"{experiment.name} is {ledger.state}.")
+    experiment, desk = load_experiment(file), _desk(redis_url)
+    began = desk.clock()
+    ledger = desk.apply(experiment, by=_actor(by))
+    own = [item for item in ledger.changes if item.at >= began and item.action in ("start", "edit")]
+    news = (own[-1].reason or "just started") if own else "nothing changed"
+    _say(f"{experiment.name} is {ledger.state} ({news}).")
 
 
 @commands.command("list")

@@ -30,7 +30,8 @@ def number(value: float | None, *, signed: bool = False) -> str:
     if value is None:
         return MISSING
     sign = "+" if signed and value else ""
-    return format(value, f"{sign},.0f" if abs(value) >= 1_000 else f"{sign}.4g")
+    digits = 3 if signed else 4  # A difference is known less finely than the means that it comes from.
+    return format(value, f"{sign},.0f" if abs(value) >= 10 ** (digits - 1) else f"{sign}.{digits}g")
 
 
 def percent(value: float | None, *, signed: bool = False) -> str:

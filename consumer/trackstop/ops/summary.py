@@ -7,7 +7,7 @@ from typing import Literal
 
 from trackstop.ops import figures
 from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import Report
+from trackstop.planner.report import ArmReport, Report
 
 Tone = Literal["good", "bad", "neutral"]
 
@@ -36,15 +36,13 @@ def what_is_known(report: Report) -> str:
         return "No users have been counted."
     if not report.mature_users:
         return f"None of the {figures.count(report.users)} users is mature yet, so nothing is known."
-    findings = {
-        name: "off" if arm.disabled and arm.verdict == "undecided" else arm.verdict
-        for name, arm in report.arms.items()
-    }
+    findings = {name: _finding(arm) for name, arm in report.arms.items()}
     clauses = [
         f"{_listed(names)} {one if len(names) == 1 else several}"
         for verdict, one, several in (
             ("better", "beats the control", "beat the control"),
             ("worse", "is worse than the control", "are worse than the control"),
+            ("harmful", "seems to do harm", "seem to do harm"),
             ("no_gain", "brings no gain that matters", "bring no gain that matters"),
             ("undecided", "is undecided", "are undecided"),
             ("off", "was switched off", "were switched off"),
@@ -79,11 +77,17 @@ def what_to_do(report: Report) -> Advice:
         return Advice("neutral", "No arm is left to compare with the control.", _command("stop", name))
     for arm_name, arm in report.arms.items():
         if arm.harmful and not arm.disabled:
-            text = f"Switch {_quoted(arm_name)} off: it does harm to the users who already have it."
+            text = f"Switch {_quoted(arm_name)} off: the users who already have it still see it."
             return Advice("bad", text, _command("disable", name, arm_name))
     if report.state == "paused":
         return Advice("neutral", "It is paused: resume it to learn more.", _command("resume", name))
     return _keep_going(report)
+
+
+def _finding(arm: ArmReport) -> str | None:
+    if arm.verdict == "undecided" and arm.disabled:
+        return "off"
+    return "harmful" if arm.verdict == "no_gain" and arm.harmful else arm.verdict
 
 
 def _keep_going(report: Report) -> Advice:
