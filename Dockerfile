@@ -1,7 +1,7 @@
 # One image for the consumer, the allocator and every other command.
 FROM python:3.11-slim-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml constraints.txt README* ./
 COPY allocator allocator
 COPY consumer consumer
 RUN python -m venv /opt/trackstop \

@@ -31,7 +31,7 @@ groups:
           severity: warning
           trackstop_action: disable
         annotations:
-          summary: "{{ $labels.arm }} does harm in {{ $labels.experiment }}"
+          summary: "{{ $labels.arm }} seems to do harm in {{ $labels.experiment }}"
           runbook: docs/operations.md#trackstoparmharmful
 
       - alert: TrackstopSampleRatioMismatch

@@ -53,7 +53,7 @@ tests:
           - exp_labels:
               { experiment: e, experiment_start: "7", arm: long, severity: warning, trackstop_action: disable }
             exp_annotations:
-              summary: long does harm in e
+              summary: long seems to do harm in e
               runbook: docs/operations.md#trackstoparmharmful
       - { alertname: TrackstopArmHarmful, eval_time: 2m }
 

@@ -1,0 +1,92 @@
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import yaml
+
+from tests.deploy.outside import COMPOSE, DEPLOY, LISTENS_ON, TOKEN
+from tests.support.commands import http
+from tests.support.tools import REPOSITORY
+
+DOCKERFILE = (REPOSITORY / "Dockerfile").read_text()
+MANIFESTS = sorted(DEPLOY.glob("kubernetes/*.yaml"))
+RESOURCES = {
+    (resource["kind"], resource["metadata"]["name"]): resource
+    for path in MANIFESTS
+    for resource in yaml.safe_load_all(path.read_text())
+}
+
+
+def lint(tool, *arguments):
+    done = subprocess.run([Path(sys.executable).with_name(tool), *arguments], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_dockerfile_passes_hadolint_and_ends_as_a_numbered_user():
+    assert lint("hadolint", REPOSITORY / "Dockerfile") == ""
+    assert re.search(r"^USER [1-9]\d*\b", DOCKERFILE.rpartition("\nFROM ")[2], re.MULTILINE)
+
+
+def test_the_compose_file_fits_its_schema_and_publishes_on_loopback_only():
+    lint("check-jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml")
+    for name, service in COMPOSE["services"].items():
+        port = 9092 if name == "kafka" else LISTENS_ON[name]
+        assert service["ports"] == [f"127.0.0.1:{port}:{port}"]
+
+
+def test_every_kubernetes_resource_fits_its_schema():
+    # The linter only warns about a kind that it does not know.
+    assert lint("kubernetes-validate", "--strict", *MANIFESTS).count("passed for resource") == len(RESOURCES)
+
+
+def test_what_the_dockerfile_copies_is_enough_to_install_the_page_and_the_scripts(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    source.mkdir()
+    allowed = (REPOSITORY / ".dockerignore").read_text().split()
+    for line in re.findall(r"^COPY (?!--)(.*)", DOCKERFILE, re.MULTILINE):
+        *names, destination = line.split()
+        for name in names:
+            assert f"!{name}" in allowed
+            for path in REPOSITORY.glob(name):
+                (shutil.copytree if path.is_dir() else shutil.copy)(path, source / destination)
+    arguments = shlex.split(re.search(r"pip install (.*)", DOCKERFILE)[1].replace("--no-cache-dir", ""))
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, *arguments]
+    subprocess.run(install, cwd=source, check=True)
+    assert (target / "bin" / "trackstop").exists()
+    for pattern in ("ops/templates/*", "store/lua/*.lua"):
+        packed, written = (
+            sorted(root.glob(f"trackstop/{pattern}")) for root in (target, source / "consumer")
+        )
+        assert [path.name for path in packed] == [path.name for path in written] != []
+
+
+def test_the_pods_commands_and_settings_pass_their_probes(trackstop, redis_url, kafka, tmp_path):
+    secret = {"redis-url": redis_url, "api-token": TOKEN}
+    assert secret.keys() == RESOURCES["Secret", "trackstop"]["stringData"].keys()
+    base = {key: value for key, value in trackstop.env.items() if key != "TRACKSTOP_REDIS_URL"}
+    services = {}
+    for deployment, role in (("trackstop-consumer", "containers"), ("shop", "initContainers")):
+        (container,) = RESOURCES["Deployment", deployment]["spec"]["template"]["spec"][role]
+        settings = RESOURCES["ConfigMap", container["envFrom"][0]["configMapRef"]["name"]]["data"]
+        trackstop.env = base | {
+            key: value.replace("kafka:9092", kafka.brokers) for key, value in settings.items()
+        }
+        trackstop.env |= {
+            item["name"]: secret[item["valueFrom"]["secretKeyRef"]["key"]] for item in container["env"]
+        }
+        (mount,), (port,) = container["volumeMounts"], container["ports"]
+        command, *flags = (word.replace(mount["mountPath"], str(tmp_path)) for word in container["args"])
+        services[command] = getattr(trackstop, command)(*flags)
+
+        assert port["containerPort"] == LISTENS_ON[command]
+        for probe in (value["httpGet"] for key, value in container.items() if key.endswith("Probe")):
+            assert probe["port"] == port["name"]
+            services[command].get(probe["path"])
+    stop = f"{services['consumer'].url}/v1/experiments/none/stop"
+    assert http(stop, method="POST")[0] == 401
+    assert http(stop, method="POST", headers={"Authorization": f"Bearer {TOKEN}"})[0] == 404
+    assert [service.stop() for service in services.values()] == [0, 0]
