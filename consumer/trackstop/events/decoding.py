@@ -38,7 +38,8 @@ class JsonReader:
 
     def read(self, data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Event | None:
         """`time_of(record)` stands in for a missing time. Raises Rejected."""
-        data = framing.unframe(data)
+        if not data.startswith(b"{"):
+            data = framing.unframe(data)
         if len(data) > ALWAYS_WITHIN_LIMITS:
             framing.check_limits(data)
         try:

@@ -5,9 +5,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
+from functools import lru_cache
+
+import msgspec
 
 from trackstop import limits
-from trackstop.events.fields import quote, read_id, read_time
+from trackstop.events.fields import from_unix, quote, read_id, read_time
 from trackstop.events.model import Rejected
 from trackstop.units import Micros, from_datetime
 
@@ -88,10 +91,18 @@ class Times:
         dates = [date for text in filled if (date := _DATE.fullmatch(text)) and len(date[1]) <= 2]
         proven = {first for date in dates for first, part in ((True, 1), (False, 3)) if int(date[part]) > 12}
         self._day_first = proven.pop() if len(proven) == 1 else None
+        self._cached = lru_cache(maxsize=4_096)(self._read_any)
         self._days = bool(filled) and all(map(_SPREADSHEET_DAY.fullmatch, filled))
 
     def read(self, text: str) -> Micros | None:
-        text = text.strip()
+        if not self._format:  # The two usual forms, at a fraction of the cost.
+            if len(text) in (10, 13, 16) and text.isascii() and text.isdigit():
+                return from_unix(int(text))
+            if (moment := _rfc3339(text)) is not None:
+                return moment
+        return self._cached(text.strip())
+
+    def _read_any(self, text: str) -> Micros | None:
         if text.lower() in EMPTY:
             return None
         if self._format:
@@ -145,7 +156,7 @@ class Times:
 def read_cell_id(header: str, text: str) -> str:
     """A column with gaps turns 42 into 42.0 on its way through a data frame."""
     text = text.strip()
-    if not text.isalnum() and _WHOLE_AS_FLOAT.fullmatch(text):
+    if ("." in text or "," in text or "+" in text) and _WHOLE_AS_FLOAT.fullmatch(text):
         number = Decimal(text.replace(",", "."))
         if "E" in text and number.adjusted() >= max(_DIGITS_IN_A_SPREADSHEET, len(number.as_tuple().digits)):
             raise Ambiguous(
@@ -154,6 +165,14 @@ def read_cell_id(header: str, text: str) -> str:
         if number == int(number):
             text = str(int(number))
     return text if len(text) <= limits.MAX_ID_LENGTH else read_id(header, text)
+
+
+def _rfc3339(text: str) -> Micros | None:
+    try:
+        moment = msgspec.convert(text, datetime)
+    except (ValueError, msgspec.ValidationError):
+        return None
+    return from_datetime(moment) if 1970 < moment.year < 9000 else None
 
 
 def _bare(text: str) -> str:

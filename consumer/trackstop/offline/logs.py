@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -87,7 +88,7 @@ def json_log(source: Source, options: ReadOptions, findings: Findings) -> Log:
         blocks = (
             block.decode(page, "surrogateescape").encode("utf-8", "surrogateescape") for block in blocks
         )
-    lines = enumerate((line for block in blocks for line in block.splitlines()), 1)
+    lines = enumerate(chain.from_iterable(map(bytes.splitlines, blocks)), 1)
     return Log(source.name, (line for line in lines if line[1].strip()), options.layout)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from msgspec import Struct
 
@@ -68,7 +68,7 @@ class Table:
         arm_at, value_at = at["arm"], at["value"]
         segment_at, user_at, ts_at, epoch_at = map(at.get, ("segment", "user", "ts", "epoch"))
         read_number, header = self._numbers("value").read, self.header("value")
-        read_time, read_user = self._times(), partial(read_cell_id, "user")
+        read_time = self._times()
 
         @lru_cache(_CACHED_CELLS)
         def read_value(text: str) -> float | None:
@@ -78,7 +78,7 @@ class Table:
         for line, cells in self._rows(experiment):
             try:
                 value = read_value(cells[value_at])
-                user = None if user_at is None else read_user(cells[user_at])
+                user = None if user_at is None else read_cell_id("user", cells[user_at])
                 ts = None if ts_at is None else read_time(cells[ts_at])
                 epoch = None if epoch_at is None else _epoch(cells[epoch_at])
             except Rejected as rejection:
@@ -155,7 +155,7 @@ class Table:
         if "ts" not in self.columns:
             return lambda _: None
         sample = (cells[self.columns["ts"]] for cells in self.sheet.sample)
-        return lru_cache(_CACHED_CELLS)(Times(self.header("ts"), sample, self.sheet.options.time_format).read)
+        return Times(self.header("ts"), sample, self.sheet.options.time_format).read
 
 
 def open_table(sheet: Sheet) -> Table:

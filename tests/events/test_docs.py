@@ -1,0 +1,31 @@
+import re
+import tomllib
+from typing import get_args
+
+from tests.events.records import NOW, Record
+from tests.support.tools import REPOSITORY
+from trackstop.events.decoding import Decoder
+from trackstop.events.mapping import TopicMapping, parse_mapping
+from trackstop.events.model import Conversion, Exposure, Reason
+
+PAGE = (REPOSITORY / "docs" / "events.md").read_text()
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+
+
+def test_the_example_events_are_read():
+    events = [
+        Decoder(TopicMapping()).decode(Record(line.encode()), NOW) for line in blocks("json")[0].splitlines()
+    ]
+    assert [type(event) for event in events] == [Exposure, Conversion]
+
+
+def test_the_example_mappings_load():
+    topics = [parse_mapping(tomllib.loads(block)).topics for block in blocks("toml")]
+    assert topics == [("web.events",), ("orders",), ("shop.events",)]
+
+
+def test_every_reason_for_a_rejection_is_listed():
+    assert [reason for reason in get_args(Reason) if f"`{reason}`" not in PAGE] == []
