@@ -118,6 +118,15 @@ def test_a_value_outside_the_family_stops(analyze, family, value):
         analyze(f"arm,value\na,{value}", experiment_with(family))
 
 
+def test_a_late_cell_that_contradicts_the_assumed_decimal_mark_stops(analyze):
+    with pytest.raises(InvalidInputError, match=r"line 3003: value uses both \. and ,"):
+        analyze("arm;value\na;1,234\n" + "a;0\n" * 3_000 + "a;0.5\n", GAUSSIAN)
+
+
+def test_a_likely_column_that_is_not_read_is_pointed_out(analyze):
+    assert "'Date' is not read; --ts-column" in analyze("arm,value,Date\na,1,2026-12-01").said
+
+
 def test_bad_rows_are_skipped_only_on_request_and_then_reported(analyze):
     result = analyze("arm,value\na,1\na,oops\nb,0", skip_bad_rows=True)
     assert result.arms == {"a": (1, 1), "b": (1, 0)}

@@ -60,6 +60,8 @@ class Numbers:
         self._mark = decimal or (proven.pop() if len(proven) == 1 else None)
         self._usual = "," if delimiter == ";" else "."
         self._told = decimal is not None
+        self._proven: set[str] = set()
+        self._relied_on: str | None = None
 
     def read(self, text: str, *, whole: bool = False) -> float | None:
         """None for an empty cell. With `whole`, an unusual mark can only be between thousands."""
@@ -73,6 +75,13 @@ class Numbers:
             mark: float(bare.replace("," if mark == "." else ".", "").replace(",", ".")) for mark in marks
         }
         choices = set(readings.values())
+        if len(marks) == 1:
+            self._proven.add(marks[0])
+        if len(choices) > 1:
+            self._relied_on = self._mark or self._usual
+        if self._relied_on and self._proven - {self._relied_on} and (len(marks) == 1 or len(choices) > 1):
+            problem = "uses both . and , as its decimal mark, so a number such as 1,234 is in doubt"
+            raise Ambiguous("bad_value", f"{self._header} {problem}; pass --decimal")
         if len(choices) == 1:
             return choices.pop() + 0.0
         if self._mark is None and self._usual not in bare and not whole:

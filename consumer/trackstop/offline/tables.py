@@ -12,11 +12,12 @@ from trackstop.events.model import Rejected
 from trackstop.experiment import FamilyName
 from trackstop.offline.cells import EMPTY, Numbers, Times, read_cell_id
 from trackstop.offline.options import COLUMNS
-from trackstop.offline.sheet import Row, Sheet
+from trackstop.offline.sheet import Row, Sheet, loose
 from trackstop.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
 _CACHED_CELLS = 4_096
+_LIKELY_HEADERS = {"user": ("user_id", "userid"), "ts": ("timestamp", "time", "date", "day", "exposed_at")}
 _NO_ID = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None", "\\N", "<NA>"})
 
 
@@ -172,6 +173,14 @@ def open_table(sheet: Sheet) -> Table:
             columns[role] = index
     if "users" in columns and "total" in columns and not named.get("value"):
         columns.pop("value", None)
+    for role, likely in _LIKELY_HEADERS.items():
+        unread = [
+            each
+            for at, each in enumerate(sheet.headers)
+            if loose(each) in likely and at not in columns.values()
+        ]
+        if unread and role not in columns and role not in named:
+            sheet.findings.note(f"the column {unread[0]!r} is not read; --{role}-column would use it")
     table = Table(sheet, columns)
     table.require("arm")
     if table.holds_counts and "users" in columns:
