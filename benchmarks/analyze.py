@@ -72,6 +72,7 @@ def measure(folder: Path, block: Block, rows: int) -> Run:
         file.write(block.header)
         file.writelines(block.text.replace("@", str(repeat)) for repeat in range(repeats))
     command = [sys.executable, "-m", "trackstop", "analyze", str(spec), str(data), "--json"]
+    command += ["--as-of", str(START + 15 * 86_400)]
     with result.open("w") as output, subprocess.Popen(command, stdout=output) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:

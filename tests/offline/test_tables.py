@@ -1,6 +1,7 @@
 import gzip
 import os
 import random
+import unicodedata
 
 import pytest
 
@@ -25,6 +26,7 @@ SAVED = {
     },
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "crlf": CLEAN.replace("\n", "\r\n") + "\x1a",
+    "combining accents": unicodedata.normalize("NFD", CLEAN),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "semicolons": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
