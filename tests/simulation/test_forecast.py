@@ -97,3 +97,21 @@ def test_the_oblivious_time_is_the_papers_bound_but_the_users_follow_the_estimat
 )
 def test_a_note_says_what_limits_the_answer(keys, traffic, note):
     assert note in " ".join(forecast(experiment(**keys), traffic).notes)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["epoch", "glr"])
+@pytest.mark.parametrize("family", ["bernoulli", "poisson"])
+@pytest.mark.parametrize(("keys", "means"), [({}, [0, 1e-300]), ({"split": [1, 1e-200]}, [0.1, 0.9])])
+def test_a_vanishing_gap_or_split_forecasts_no_decision(method, family, keys, means):
+    found = forecast(
+        experiment(2, {"family": family}, method=method, **keys), Traffic(means=np.array(means)[:, None])
+    )
+    assert found.expected_users is None
+    assert found.duality_gap <= 1e-6
+
+
+def test_the_scale_of_the_importances_changes_nothing():
+    tiny = {name: segment | {"importance": 1e-200} for name, segment in THIRDS.items()}
+    users = [forecast(experiment(segments=segments), FIGURE_2).expected_users for segments in (THIRDS, tiny)]
+    assert users[1] == pytest.approx(users[0], abs=1)

@@ -120,10 +120,10 @@ class Bernoulli:
                 break
             if distances.size > _MANY_CELLS and 4 * count < gap.size:
                 # The last few problems may take many more steps, so they go on without the others.
-                shifts, hard = signs * distances, (slice(None), *np.nonzero(unfinished))
-                weights, means, pulls = (np.ascontiguousarray(part[hard]) for part in (weights, means, pulls))
+                shifts = signs * distances
+                weights, means, pulls = (part[:, unfinished].copy() for part in (weights, means, pulls))
                 rest = self.move(weights, means, pulls, gap[unfinished], tolerance)
-                shifts[hard], price[unfinished], response[hard] = rest
+                shifts[:, unfinished], price[unfinished], response[:, unfinished] = rest
                 return Move(shifts, price, response)
             short = left > 0
             low, high = np.where(short, price, low), np.where(short, high, price)
@@ -166,7 +166,7 @@ def _rise(ease: Floats, slopes: Floats, gap: Floats, tolerance: float) -> tuple[
 
 
 def _unfinished(left: Floats, slope: Floats, gap: Floats, tolerance: float) -> NDArray[np.bool_]:
-    """The price must have settled too: once the cheap cells are spent, the last of a gap can cost the most."""
+    """The price must have settled too: with the cheap cells spent, the last of a gap can cost the most."""
     return np.abs(left) > np.maximum(tolerance * np.minimum(gap, slope), 2e-15 * gap)
 
 

@@ -15,6 +15,7 @@ from trackstop.inference.families import Family, Gaussian
 _ROUNDING = 1e-14
 _TOLERANCE = 1e-6
 """The error of a dual value goes with the square of this."""
+_LEAST_GAP = 1e-60
 _LEAST_PULL = 1e-40
 _LEAST_VARIANCE = 1e-100
 
@@ -46,12 +47,12 @@ class Comparisons:
 
     def closest(self, weights: Floats, tolerance: float) -> Alternative:
         """`weights` are [2J, K] and above 0."""
-        apart = self.gaps > 0
+        apart = self.gaps > _LEAST_GAP
         gaps = np.where(apart, self.gaps, 1e-30)
         shifts, price, response = self.family.move(weights, self.means, self.pulls, gaps, tolerance)
         shifts = shifts * apart
         divergences = self.family.divergence(self.means, shifts)
-        cost = (weights * divergences).sum(0) + price * (self.gaps - (self.pulls * shifts).sum(0))
+        cost = (weights * divergences).sum(0) + price * (self.gaps * apart - (self.pulls * shifts).sum(0))
         return Alternative(np.maximum(cost, 0), shifts, divergences, price, response)
 
 

@@ -15,6 +15,9 @@ from trackstop.inference.saddle import Game, Point, follow_path, polish
 
 __all__ = ["Oracle", "pool", "solve"]
 
+_LEAST_VALUE = 1e-60
+"""A tie that costs less than this is below the solvers' own floors, and is taken as exact."""
+
 
 def solve(
     family: Family,
@@ -74,7 +77,7 @@ def solve(
                 bound = point.bound
             if bound <= value * (1 + tolerance):
                 break
-    if weights is None:  # The gaps are too small for their squares to be represented.
+    if weights is None or value < _LEAST_VALUE:
         return Oracle(guess(), math.inf, 0.0)
     return Oracle(weights, 1 / value, max(bound / value - 1, 0.0))
 

@@ -4,6 +4,7 @@ Each function returns them by arm, [A], or None if no decision ever comes. `spli
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _OUT_OF_SIGHT = 1e30
 
 def under_glr(experiment: Experiment, problem: Problem, mode: Mode, split: Floats | None) -> Floats | None:
     """The paper's practical bound: the t at which the GLR, growing as t/T, meets the threshold."""
+    if _starves_an_arm(split):
+        return None
     weights = problem.solve(mode).weights if split is None else split[:, None] * problem.shares
     rate = float(glr(problem.family, weights, problem.means, problem.importances).min())
     if rate * _OUT_OF_SIGHT <= 1:
@@ -38,8 +41,11 @@ def under_epoch(experiment: Experiment, problem: Problem, mode: Mode, split: Flo
     An arm's z² and its effective size both grow in step with its users, until z² meets the boundary.
     """
     gaps = distances(experiment, problem)
-    if not gaps.all() or (split is not None and not split.all()):
+    if not gaps.all() or _starves_an_arm(split):
         return None
+    unit = np.abs(problem.importances).max()  # Their squares must neither overflow nor vanish.
+    gaps = np.minimum(gaps, _OUT_OF_SIGHT * unit) / unit
+    problem = replace(problem, importances=problem.importances / unit)
     level = math.log(len(gaps)) - math.log(experiment.delta)
     users, scores, sizes = np.zeros(len(gaps) + 1), np.zeros(len(gaps)), np.zeros(len(gaps))
     open_arms = np.arange(len(gaps))
@@ -75,6 +81,10 @@ def distances(experiment: Experiment, problem: Problem) -> Floats:
     if experiment.margin.relative:
         margin *= abs(float(problem.means[0] @ problem.importances))
     return np.maximum(gains, margin - gains)
+
+
+def _starves_an_arm(split: Floats | None) -> bool:
+    return split is not None and bool(split.min() * _OUT_OF_SIGHT < 1)
 
 
 def _allocation(problem: Problem, rows: np.ndarray, gaps: Floats, mode: Mode) -> Floats:

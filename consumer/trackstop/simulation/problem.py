@@ -9,6 +9,7 @@ from trackstop.experiment import Experiment, Mode
 from trackstop.inference import oracle
 from trackstop.inference.estimates import mixture_variances
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
+from trackstop.inference.gaussian_oracle import LEAST_SHARE
 from trackstop.simulation.traffic import Traffic
 
 
@@ -40,7 +41,7 @@ def true_problem(experiment: Experiment, traffic: Traffic) -> Problem:
         means=traffic.means,
         variances=variances,
         importances=importances,
-        shares=shares,
+        shares=np.maximum(shares, LEAST_SHARE),
     )
 
 
