@@ -1,0 +1,1 @@
+"""The experiments of the paper, for `python -m benchmarks.paper`."""
