@@ -125,7 +125,14 @@ def test_the_start_label_holds_when_the_senders_clock_is_behind(desk, notify):
 def test_a_time_that_is_unset_or_rounded_to_the_second_is_not_late(desk, notify, began):
     desk.clock = lambda: 1_796_119_260_900_000
     desk.begin()
+    desk.delete("copy")
+    desk.begin()
     assert notify(alert(began=began)) == ["applied: stopped, serving 'control'"]
+
+
+def test_an_alert_that_began_long_ago_is_obeyed_if_the_name_is_new(desk, notify):
+    desk.begin()
+    assert notify(alert(began="2020-01-01T00:00:00Z")) == ["applied: stopped, serving 'control'"]
 
 
 def test_a_guardrail_wins_over_a_ship_in_one_notification(desk, notify):

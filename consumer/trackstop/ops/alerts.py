@@ -110,7 +110,7 @@ def _act(desk: Desk, alert: Alert, sender: str) -> str:
     # The checks and the change are one compare-and-set: two consumers may get two alerts at once.
     def change(entry: Entry, now: Micros) -> Ledger:
         ledger = entry.ledger
-        _require_current(alert, ledger)
+        _require_current(alert, ledger, desk)
         if alert.action == "pause":
             _require_not_overruled(alert, ledger)
             return lifecycle.pause(ledger, now=now, by=by, reason=reason)
@@ -137,11 +137,11 @@ def _require_an_order(alert: Alert) -> None:
         raise RefusedError("the alert has no experiment label")
 
 
-def _require_current(alert: Alert, ledger: Ledger) -> None:
+def _require_current(alert: Alert, ledger: Ledger, desk: Desk) -> None:
     if start := alert.labels.get(START_LABEL):
         if start != start_label(ledger):
             raise RefusedError("the alert is about an earlier experiment of this name")
-    elif alert.began_before(ledger.started_at):
+    elif alert.began_before(ledger.started_at) and desk.catalog.had_predecessor(ledger.experiment.name):
         raise RefusedError("the alert began before this experiment did")
     if ledger.state == "stopped":
         raise RefusedError("the experiment is already stopped")

@@ -94,7 +94,7 @@ def stop(
     if ledger.state == "stopped":
         if serve in (None, ledger.serve):
             return ledger
-        return _reroute(ledger.changed(change, serve=serve), now)
+        return reroute(ledger.changed(change, serve=serve), now)
     reading = read(ledger, counts)
     ruled = rulings.rule(ledger, reading, now)
     return freeze(
@@ -112,7 +112,7 @@ def disable(ledger: Ledger, arm: str, *, now: Micros, by: str, reason: str = "")
         return ledger
     change = Change(at=now, by=by, action="disable", reason=f"{arm}: {reason}" if reason else arm)
     serve = control if ledger.serve == arm else ledger.serve
-    return _reroute(ledger.changed(change, disabled=(*ledger.disabled, arm), serve=serve), now)
+    return reroute(ledger.changed(change, disabled=(*ledger.disabled, arm), serve=serve), now)
 
 
 def finished_at(ledger: Ledger) -> Micros | None:
@@ -122,7 +122,7 @@ def finished_at(ledger: Ledger) -> Micros | None:
     return ledger.stopped_at + ledger.experiment.metric.window + ledger.experiment.lateness
 
 
-def _reroute(ledger: Ledger, now: Micros) -> Ledger:
+def reroute(ledger: Ledger, now: Micros) -> Ledger:
     """Open an epoch. A frozen report keeps its figures, but must still say what is served."""
     ledger = open_epoch(ledger, now)
     if ledger.final_report is None:

@@ -48,6 +48,7 @@ class ConsumerService:
         ensure_topics(settings)
         self._journal = Journal(settings)
         self._keeper = Keeper(desk, self._journal)
+        desk.repair = self._keeper.entries
         self._planning = Planning(desk, self._keeper, self.health)
         given = Ingredients(
             settings=settings,

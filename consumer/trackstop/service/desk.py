@@ -2,13 +2,15 @@
 
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from trackstop import clock as wall_clock
+from trackstop import limits
 from trackstop.clock import Clock
 from trackstop.counts import Counts
 from trackstop.experiment import Experiment
@@ -17,12 +19,15 @@ from trackstop.planner.ledger import Ledger
 from trackstop.planner.report import Report
 from trackstop.planner.step import report_of, step
 from trackstop.store import janitor, partitions, tallies
-from trackstop.store.board import Board, Posting
-from trackstop.store.catalog import Catalog, ConflictError
+from trackstop.store.board import Board, Posting, is_attended
+from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database
 from trackstop.store.entry import Entry, Grave, Tally
 from trackstop.units import SECOND, Micros
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
+
+_EPOCH_GAP = 500
+"""More epochs than a billion users take."""
 
 
 class Standing(NamedTuple):
@@ -43,16 +48,18 @@ class Desk:
         self.catalog = Catalog(self.database)
         self.board = Board(self.database)
         self.clock = clock
+        self.repair: Callable[[], object] | None = None
+        """A consumer sets it. It puts back what Redis may have lost, and runs before each read."""
         self._stand_ins: dict[str, Posting] = {}
 
     def ping(self) -> None:
         self.database.call("PING")
 
     def names(self) -> list[str]:
-        return sorted(self.catalog.entries())
+        return sorted(self._entries())
 
     def ledger(self, name: str) -> Ledger:
-        return self.catalog.entry(name).ledger
+        return self._entry(name).ledger
 
     def watermark(self) -> Micros | None:
         return tallies.watermark(self.database) or None
@@ -64,24 +71,23 @@ class Desk:
     def report(self, name: str) -> Report:
         """From current counts. A verdict is stored before it is shown, so none is shown and then lost."""
         while True:
-            entry = self.catalog.entry(name)
+            entry = self._entry(name)
             counts, now = self.counts(entry), self.clock()
             if self.catalog.entry(name).tally != entry.tally:  # A rebuild ended, and those rows are going.
                 continue
             report = report_of(entry.ledger, counts, now)
             if not _is_news(report, entry.ledger):
                 return report
-            stepped = step(entry.ledger, counts, now)
+            stepped = step(self._past_lost_epochs(entry).ledger, counts, now)
             with suppress(ConflictError):
                 with suppress(UnavailableError):  # This user of Redis may only read.
-                    if stepped.ledger is not entry.ledger:
-                        self.catalog.commit(entry, replace(entry, ledger=stepped.ledger))
+                    self.catalog.commit(entry, replace(entry, ledger=stepped.ledger))
                 return stepped.report
 
     def overview(self) -> list[Standing]:
         """Every experiment with the planner's latest report: cheap, and the same on every consumer."""
         postings, stand_ins, standings = self.board.postings(), {}, []
-        for name, entry in sorted(self.catalog.entries().items()):
+        for name, entry in sorted(self._entries().items()):
             posted = current = postings.get(name)
             if not current or current.entry_stamp != entry.stamp:  # Changed since the planner's last round.
                 current = self._stand_ins.get(name)
@@ -137,7 +143,7 @@ class Desk:
     def delete(self, name: str) -> None:
         """Returns once the data is freed. If it is cut short, a consumer frees the rest."""
         while True:
-            entry = self.catalog.entry(name)
+            entry = self._entry(name)
             grave = Grave.of(entry, self.clock())
             with suppress(ConflictError):
                 self.catalog.remove(entry, grave)
@@ -152,12 +158,38 @@ class Desk:
     def change(self, name: str, change: Callable[[Entry, Micros], Ledger]) -> Ledger:
         """Check and act in one step: `change` runs again if somebody else got in first."""
         while True:
-            entry = self.catalog.entry(name)
+            entry = self._entry(name)
             ledger = change(entry, self.clock())
             if ledger == entry.ledger:
                 return ledger
+            if (safe := self._past_lost_epochs(entry)) is not entry:
+                ledger = change(safe, self.clock())
             with suppress(ConflictError):
                 return self.catalog.commit(entry, replace(entry, ledger=ledger)).ledger
+
+    def _entries(self) -> Mapping[str, Entry]:
+        if self.repair:
+            self.repair()
+        return self.catalog.entries()
+
+    def _entry(self, name: str) -> Entry:
+        if self.repair:
+            self.repair()
+        return self.catalog.entry(name)
+
+    def _past_lost_epochs(self, entry: Entry) -> Entry:
+        """With no consumer about, Redis may have come back older, and the next epoch numbers may be taken.
+
+        The first change then leaves a gap. Its length is random, since the lost past may hold such a gap too.
+        """
+        if self.repair or is_attended(self.database) or not (checked_at := self.board.confirmed_at()):
+            return entry
+        epochs = entry.ledger.epochs
+        number = epochs[-1].number + _EPOCH_GAP + secrets.randbelow(_EPOCH_GAP)
+        has_gap = any(b.number > a.number + 1 and b.started_at > checked_at for a, b in pairwise(epochs))
+        if has_gap or number > limits.MAX_EPOCH // 2:
+            return entry
+        return with_epochs(entry, (*epochs, replace(epochs[-1], number=number, started_at=self.clock())))
 
 
 def _is_news(report: Report, ledger: Ledger) -> bool:

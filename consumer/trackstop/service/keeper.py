@@ -89,6 +89,9 @@ class Keeper:
     def _with_orders(self, known: Entry, found: Entry) -> Ledger:
         """An operator may have stopped or paused the older copy before we got here. That still holds."""
         ledger, now = known.ledger, self._desk.clock()
+        if later := [epoch for epoch in found.ledger.epochs if epoch.number > ledger.epochs[-1].number]:
+            # Sidecars have followed these, so they stay, and the restored plan comes after them.
+            ledger = lifecycle.reroute(replace(ledger, epochs=(*ledger.epochs, *later)), now)
         latest = max((change.at for change in ledger.changes), default=0)
         for order in found.ledger.changes:
             if order.at <= latest:

@@ -36,6 +36,11 @@ class Lease:
         self._database.run("lease", layout.CONTROL_KEYS, [self.token, 0])
 
 
+def is_attended(database: Database) -> bool:
+    """Whether a consumer has renewed the lease just now, and so has checked this state of Redis."""
+    return bool(database.call("PTTL", layout.LEASE) * MILLISECOND > LEASE_TIME // 2)
+
+
 class Board:
     """Safe to share between threads."""
 
@@ -54,10 +59,14 @@ class Board:
         """Say that every posting was current at `now`, but for those of the experiments named."""
         self._database.run("confirm", layout.CONTROL_KEYS, [lease.token, msgspec.json.encode((now, failed))])
 
+    def confirmed_at(self) -> Micros:
+        """When the last whole round of planning began, or 0."""
+        return self._confirmation()[0]
+
     def postings(self) -> dict[str, Posting]:
         """By experiment, each with the last time that the planner found it current."""
         with self._lock:
-            confirmed = self._database.call("HGET", layout.META, "confirmed") or b"[0, []]"
+            at, failed = self._confirmation()
             stamps = self._database.call("HGETALL", layout.REPORT_STAMPS)
             cache = {name: held for name, held in self._cache.items() if stamps.get(name) == held[0]}
             missing = [name for name in stamps if name not in cache]
@@ -69,8 +78,11 @@ class Board:
                     if text:
                         cache[name] = stamps[name], msgspec.json.decode(text, type=Posting)
             self._cache = cache
-        at, failed = msgspec.json.decode(confirmed, type=tuple[int, set[str]])
         postings = {name.decode(): posting for name, (_, posting) in cache.items()}
         for title in postings.keys() - failed:
             postings[title] = msgspec.structs.replace(postings[title], at=max(at, postings[title].at))
         return postings
+
+    def _confirmation(self) -> tuple[Micros, set[str]]:
+        text = self._database.call("HGET", layout.META, "confirmed")
+        return msgspec.json.decode(text, type=tuple[int, set[str]]) if text else (0, set())

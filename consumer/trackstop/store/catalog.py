@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import msgspec
 from msgspec.structs import replace
+from xxhash import xxh3_64_hexdigest
 
 from trackstop.planner.ledger import Epoch
 from trackstop.planner.routing import plan_of
@@ -86,12 +87,17 @@ class Catalog:
 
     def remove(self, entry: Entry, grave: Grave) -> None:
         """Raises ConflictError."""
-        arguments = [entry.name, entry.stamp, secrets.token_hex(8), entry.uid, msgspec.json.encode(grave)]
-        if not self._database.run("remove", _keys(entry.uid), arguments):  # type: ignore[arg-type]
+        marks = (entry.uid, _name_hash(entry.name))
+        arguments = (entry.name, entry.stamp, secrets.token_hex(8), *marks, msgspec.json.encode(grave))
+        if not self._database.run("remove", _keys(entry.uid), arguments):
             raise ConflictError
 
     def was_deleted(self, uid: int) -> bool:
         return bool(self._database.call("SISMEMBER", layout.DELETED, uid))
+
+    def had_predecessor(self, name: str) -> bool:
+        """Whether an experiment of this name was ever deleted."""
+        return bool(self._database.call("SISMEMBER", layout.DELETED, _name_hash(name)))
 
     def _refresh(self, name: str, stamp: str) -> Entry | None:
         cached = self._entries.get(name)
@@ -121,3 +127,7 @@ class Catalog:
 
 def _keys(uid: int) -> list[bytes]:
     return [*layout.CONTROL_KEYS, layout.epochs_key(uid)]
+
+
+def _name_hash(name: str) -> str:
+    return xxh3_64_hexdigest(name.encode())
