@@ -36,7 +36,7 @@ SIGNUP = Experiment(
     name="signup", arms=("control", "new"), metric=Metric(name="signup", window=SECOND), lateness=4 * SECOND
 )
 
-QUICK_GROUP = ["--kafka-option", "session.timeout.ms=6000", "--kafka-option", "heartbeat.interval.ms=300"]
+QUICK_GROUP = ["--kafka-option", "session.timeout.ms=3000", "--kafka-option", "heartbeat.interval.ms=300"]
 
 
 class NoAnswerError(Exception):

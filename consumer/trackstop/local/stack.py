@@ -112,6 +112,8 @@ def _environment(stack: Stack, *, inherit: bool) -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith(dropped)} | {
         "TRACKSTOP_REDIS_URL": stack.redis.url,
         "TRACKSTOP_KAFKA_BROKERS": stack.settings.brokers,
+        # Tansu makes a new group wait for half of this.
+        "TRACKSTOP_KAFKA_OPTION_SESSION_TIMEOUT_MS": "3000",
         "TRACKSTOP_EXPOSURES_TOPIC": stack.settings.exposures_topic,
         "TRACKSTOP_CONVERSIONS_TOPIC": stack.settings.conversions_topic,
         "TRACKSTOP_DEAD_LETTERS_TOPIC": stack.settings.dead_letters_topic,
