@@ -59,7 +59,7 @@ class Store:
 
     def tidy(self):
         list(janitor.expire(self.database))
-        list(janitor.bury(self.database, janitor.graves(self.database)))
+        list(janitor.bury(self.database, [g for g in janitor.graves(self.database) if g.at <= self.now]))
 
     def finish(self, name):
         entry = self.desk.catalog.entry(name)

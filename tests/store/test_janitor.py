@@ -66,3 +66,14 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
     assert (store.counts("kept").users.sum(), store.counts("kept").total.sum()) == (100, 150)
     store.desk.delete("kept")
     assert store.keys(*PER_USER, "rows", "index", "stamps", "notes", "entries", "epochs", "plans") == []
+
+
+def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):
+    monkeypatch.setattr("trackstop.store.janitor.SETTLING", 0)
+    store.apply(experiment())
+    key = keys.assignment_key(store.desk.catalog.entry("test").uid, keys.hash_user("u"), 1)
+    store.desk.delete("test")
+    store.database.call("HSET", key, "u", "x")
+    store.pass_time(60)
+    store.tidy()
+    assert store.keys("a", "graves") == []

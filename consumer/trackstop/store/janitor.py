@@ -17,6 +17,8 @@ from trackstop_allocator.keys import ASSIGNMENT_BUCKETS, assignment_key
 SETTLING: Micros = 2 * SECOND
 """How long after a change a sidecar may still store an assignment under the old plan."""
 
+_SECOND_SWEEP: Micros = 60 * SECOND
+"""A sidecar that was cut off from Redis keeps its plan, and stores assignments, for half a minute more."""
 _KEYS_A_CALL = 256
 
 
@@ -48,10 +50,14 @@ def bury(database: Database, dead: Sequence[Grave]) -> Iterator[None]:
             layout.bucket_key(b, database.shards) for b in range(shard, layout.BUCKETS, database.shards)
         ]
         done, ahead = 0, _KEYS_A_CALL
-        while done < len(buckets):
+        while done < len(buckets) and any(grave.tallies for grave in dead):
             finished = database.run("purge", [*layout.shard_keys(shard), *buckets[done : done + ahead]])
             done, ahead = done + finished, min(_KEYS_A_CALL, 2 * finished)
             yield
+    for grave in dead:
+        if grave.tallies and grave.uid is not None:
+            again = Grave(at=grave.at + _SECOND_SWEEP, tallies=(), uid=grave.uid)
+            database.call("SADD", layout.GRAVES, msgspec.json.encode(again))
     database.call("SREM", layout.GRAVES, *map(msgspec.json.encode, dead))
 
 
