@@ -41,7 +41,7 @@ class Arrivals:
     users: Floats
     """[T, J]"""
     complete_until: Micros
-    """Every user exposed before this instant is mature."""
+    """The users exposed before this instant are mature, but for a few stragglers."""
 
 
 @dataclass(frozen=True, kw_only=True)

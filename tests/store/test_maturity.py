@@ -123,3 +123,11 @@ def test_a_huge_value_that_is_taken_back_leaves_no_trace(store):
     store.fold(seen("u", 1))
     store.pass_time(1_000)
     assert (store.counts().mature_total.sum(), store.counts().mature_squares.sum()) == (0.5, 0.25)
+
+
+def test_a_straggler_with_an_old_clock_leaves_the_arrivals_complete(store):
+    store.apply(experiment())
+    store.fold(*(seen(f"u{number}", 0) for number in range(200)))
+    store.pass_time(5 * 3_600)
+    store.fold(seen("straggler", -9 * 3_600))
+    assert store.counts().arrivals.complete_until == store.now - 123 * SECOND

@@ -1,6 +1,6 @@
 """Lines the stored offsets up with what Kafka still holds, and says so when events are gone."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import structlog
 
@@ -10,13 +10,10 @@ from trackstop.store import partitions
 from trackstop.store.database import Database
 from trackstop.store.partitions import Loss
 from trackstop.store.writer import Progress, Writer
-from trackstop.units import MINUTE, Micros, to_iso
+from trackstop.units import Micros
 from trackstop_allocator.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
-
-_RECENTLY: Micros = MINUTE
-"""A topic that was read to its end this recently is taken to have lost nothing when it was made anew."""
 
 
 def reconcile(
@@ -26,8 +23,12 @@ def reconcile(
     database: Database,
     writer: Writer,
     out_of_range: Collection[Partition],
+    known_ends: Mapping[str, int],
 ) -> None:
-    """After this, every partition's stored offset is one that Kafka can serve."""
+    """After this, every partition's stored offset is one that Kafka can serve.
+
+    `known_ends` has the last end that this consumer saw of each partition, also of those that are gone.
+    """
 
     def lose(name: str, until: Micros, message: str) -> None:
         log.error("events lost", cause=message)
@@ -38,9 +39,10 @@ def reconcile(
         topic, _, topic_id = name.split(" ")
         if topic in topics:
             log.warning("topic made anew", topic=topic)
-            if reached.offset and reached.time < survey.at - _RECENTLY:
-                since = to_iso(reached.time)
-                message = f"The topic {topic} was made anew; what it held after {since} was never read."
+            if name not in known_ends or reached.offset < known_ends[name]:
+                message = (
+                    f"The topic {topic} was made anew, so what it last received may never have been counted."
+                )
                 lose(f"{topic} {topic_id}", survey.at, message)
 
     # The beginnings come first: an offset that is below one afterwards was truly never reached.

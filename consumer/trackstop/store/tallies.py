@@ -14,6 +14,8 @@ from trackstop.store.entry import Entry, due_step
 from trackstop.units import SECOND, Micros
 
 _USERS, _NONZERO, _TOTAL, _SQUARES = range(4)
+_STRAGGLERS = 0.01
+"""A backfill leaves the past incomplete until it matures. This share of users with old clocks does not."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def read(database: Database, entry: Entry, losses: Sequence[str] = ()) -> Readin
     if notes.pop(layout.SEAL, 0) < database.shards and entry.tally.rebuilt:
         losses = (
             *losses,
-            "Redis lost part of this experiment's last rebuild: run `trackstop rebuild` again.",
+            "Redis lost counts that no replay brings back: run `trackstop rebuild`.",
         )
 
     rows = np.frombuffer(b"".join(names for _, _, names, _ in replies), layout.ROW)
@@ -102,8 +104,9 @@ def read(database: Database, entry: Entry, losses: Sequence[str] = ()) -> Readin
     experiment, width = entry.experiment, entry.tally.slice_width
     wait = experiment.metric.window + experiment.lateness + due_step(experiment)
     complete_until = min(mark for mark, *_ in replies) - wait
-    if (young := ~mature & cells[..., _USERS].any(axis=(1, 2))).any():
-        complete_until = min(complete_until, int(rows["slice"][young].min()) * width)
+    young_slices, young = _sum_by(rows["slice"][~mature], cells[~mature, :, :, _USERS].sum(axis=(1, 2)))
+    if len(awaited := young_slices[young.cumsum() > _STRAGGLERS * everyone[..., _USERS].sum()]):
+        complete_until = min(complete_until, int(awaited[0]) * width)
 
     counts = Counts(
         epochs=epochs,
