@@ -13,6 +13,7 @@ from trackstop.simulation.traffic import Traffic, draw_outcomes
         ("bernoulli", 0.2, {}, 0.16, 0.2),
         ("poisson", 0.5, {}, 0.5, 1 - math.exp(-0.5)),
         ("poisson", 900, {}, 900, 1),
+        ("poisson", 1e9, {}, 1e9, 1),
         ("poisson", 0, {}, 0, 0),
         ("poisson", 0.5, {"variances": np.full((2, 1), 3.0)}, 3, 1 - 6**-0.1),
         ("gaussian", -4, {"variances": np.full((2, 1), 9.0)}, 9, 1),

@@ -8,6 +8,9 @@ from trackstop.counts import Floats, Ints
 from trackstop.experiment import Experiment
 from trackstop.planner.population import declared_importances
 
+_WIDEST_COUNTS = 1e4
+"""Counts with a larger variance take too many values to list, and are drawn as normal."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Drift:
@@ -72,21 +75,25 @@ def draw_outcomes(
     family, means = experiment.metric.family, traffic.means * factor
     if family == "bernoulli":
         return np.array([rng.binomial(n, np.minimum(means, 1))] * 3, dtype=np.float64)
-    if family == "poisson":
-        return _counts(n, means, None if traffic.variances is None else traffic.variances * factor, rng)
     if traffic.baskets is not None:
         return _baskets(rng.binomial(n, means / traffic.baskets.mean(axis=1)[:, None]), traffic.baskets, rng)
-    assert traffic.variances is not None
-    total = n * means + np.sqrt(n * traffic.variances) * rng.standard_normal(n.shape)
-    scatter = 2 * traffic.variances * rng.standard_gamma(np.maximum(n - 1, 0) / 2)
+    if family == "gaussian":
+        assert traffic.variances is not None
+        return _normal(n, means, traffic.variances, rng)
+    variances = means if traffic.variances is None else np.maximum(traffic.variances * factor, means)
+    return (_normal if variances.max() > _WIDEST_COUNTS else _counts)(n, means, variances, rng)
+
+
+def _normal(n: Ints, means: Floats, variances: Floats, rng: np.random.Generator) -> Floats:
+    total = n * means + np.sqrt(n * variances) * rng.standard_normal(n.shape)
+    scatter = 2 * variances * rng.standard_gamma(np.maximum(n - 1, 0) / 2)
     return np.array([total, scatter + total**2 / np.maximum(n, 1), n])
 
 
-def _counts(n: Ints, means: Floats, variances: Floats | None, rng: np.random.Generator) -> Floats:
+def _counts(n: Ints, means: Floats, variances: Floats, rng: np.random.Generator) -> Floats:
     """Draws how many users have each count, so the work does not grow with the users."""
-    spread = means if variances is None else np.maximum(variances, means)
-    excess = np.maximum(spread / np.maximum(means, 1e-100) - 1, 1e-7)[..., None]
-    reach = 7 * np.sqrt(spread.max()) + 7 * (1 + excess.max())
+    excess = np.maximum(variances / np.maximum(means, 1e-100) - 1, 1e-7)[..., None]
+    reach = 7 * np.sqrt(variances.max()) + 7 * (1 + excess.max())
     values = np.floor(np.maximum(means - reach, 0))[..., None] + np.arange(np.ceil(2 * reach))
     shape = np.maximum(means, 1e-100)[..., None] / excess
     # The negative binomial's ratio of one mass to the last. It tends to the Poisson's as the excess vanishes.
