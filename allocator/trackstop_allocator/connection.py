@@ -9,6 +9,7 @@
 Clients never retry by themselves: each caller has its own deadline and its own way to recover.
 """
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -18,6 +19,7 @@ from redis.backoff import NoBackoff
 from redis.connection import parse_url
 from redis.exceptions import RedisClusterException, RedisError, ResponseError
 from redis.retry import Retry
+from redis.sentinel import MasterNotFoundError
 
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
@@ -27,6 +29,7 @@ REDIS_ERRORS = (RedisError, RedisClusterException, OSError)
 """All that a call to Redis may raise when the server is at fault."""
 
 _SENTINEL_PORT = 26379
+_OPTIONS = re.compile(r"host|port|path|db|(sentinel_)?(username|password)|client_name|(ssl|socket)_\w+")
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,8 @@ def describe(url: str) -> str:
 
 def unavailable(url: str, error: BaseException) -> UnavailableError:
     """The error to show a person for one of REDIS_ERRORS."""
-    return UnavailableError(f"Redis at {describe(url)} is not available: {error}")
+    cause = "no Sentinel knows a master of that name" if isinstance(error, MasterNotFoundError) else error
+    return UnavailableError(f"Redis at {describe(url)} is not available: {cause}")
 
 
 def connect(url: str, *, timeout: float) -> Client:
@@ -116,6 +120,8 @@ def _parse(url: str) -> _Address:
         }
         sentinels = tuple((node.hostname or "", node.port or _SENTINEL_PORT) for node in nodes)
         return _Address(f"{unquote(service)} (Sentinels {hosts})", options, sentinels, unquote(service), own)
+    except InvalidInputError:
+        raise
     except (ValueError, KeyError):
         # The parser's own message may quote part of a password.
         raise InvalidInputError(
@@ -127,6 +133,8 @@ def _parse(url: str) -> _Address:
 def _options(url: str) -> dict[str, Any]:
     options: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
     options.pop("connection_class", None)
+    if unknown := [key for key in options if not _OPTIONS.fullmatch(key)]:
+        raise InvalidInputError(f"the Redis URL has an option that is not supported: {unknown[0]}")
     if url.lower().startswith("rediss:"):
         options["ssl"] = True
     return options

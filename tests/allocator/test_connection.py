@@ -40,6 +40,11 @@ def test_a_url_that_cannot_be_read_is_not_quoted(url):
     assert "s3cr3t" not in str(refusal.value)
 
 
+def test_an_option_that_would_change_the_replies_is_refused():
+    with pytest.raises(InvalidInputError, match="not supported: decode_responses"):
+        describe("redis://127.0.0.1?decode_responses=True")
+
+
 def test_a_server_that_is_away_is_named():
     with closed_port() as port, pytest.raises(UnavailableError, match=rf"Redis at 127\.0\.0\.1:{port} "):
         connect(f"redis://127.0.0.1:{port}", timeout=5)

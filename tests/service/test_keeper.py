@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from structlog.testing import capture_logs
 
 from tests.store.harness import Store, experiment
 from tests.support.redis_servers import RedisServer
@@ -64,4 +65,37 @@ def test_a_stop_given_before_the_repair_still_holds_under_a_new_epoch(store, rol
     store.pass_time(10)
     ledger = roll_back(lambda: store.desk.stop("test", serve="c", by="operator"))["test"].ledger
     assert (ledger.state, ledger.serve, ledger.changes[-1].by) == ("stopped", "c", "operator")
-    assert ledger.epochs[:-1] == published
+    assert ledger.epochs[: len(published)] == published
+    assert len(ledger.epochs) > len(published)
+
+
+def test_consumers_that_remember_different_histories_come_to_rest_on_both(server, store, kafka):
+    first, second = (Keeper(Desk(server.url), Journal(kafka)) for _ in range(2))
+    second.entries()
+    store.desk.disable("test", "c", by="test")
+    first.entries()
+    server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
+    store.desk.pause("test", by="test")
+    second.entries()
+    settled = first.entries()["test"]
+    assert [keeper.entries()["test"] for keeper in (second, first, second)] == [settled] * 3
+    assert (settled.ledger.state, settled.ledger.disabled) == ("paused", ("c",))
+
+
+def test_a_new_redis_is_a_fresh_start_unless_a_restore_is_asked_for(server, store, kafka):
+    stopped, journal = store.desk.stop("test", serve="b", by="test"), Journal(kafka)
+    Keeper(store.desk, journal).watch()
+    journal.flush()
+    server.client.flushall()
+    with capture_logs() as logs:
+        assert Keeper(Desk(server.url), Journal(kafka)).entries() == {}
+    assert [line["experiments"] for line in logs] == [["test"]]
+    assert Keeper(Desk(server.url), Journal(kafka), restore=True).entries()["test"].ledger == stopped
+
+
+def test_a_running_consumer_fills_an_empty_redis_that_a_command_reached_first(server, store, kafka):
+    keeper = Keeper(Desk(server.url), Journal(kafka))
+    known = keeper.entries()["test"]
+    server.client.flushall()
+    assert Desk(server.url).names() == []
+    assert keeper.entries()["test"].ledger == known.ledger

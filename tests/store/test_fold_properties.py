@@ -143,3 +143,10 @@ def test_one_experiment_spreads_over_every_master_of_a_cluster():
             store.compact(item.name)
             check(store, item, events)
         assert all(node.client.keys("trackstop:*:u:*") for node in servers.nodes)
+
+
+def test_a_placeholder_anonymous_id_links_to_eight_users_at_most(store):
+    store.apply(experiment(family="poisson"))
+    store.fold(Exposure("test", "null", "a", START, None, 0), Conversion("null", START, "purchase"))
+    store.fold(*(Exposure("test", f"u{n}", "a", START + n, None, 0, "null") for n in range(200)))
+    assert (store.counts().users.sum(), store.counts().total.sum()) == (200, 8)

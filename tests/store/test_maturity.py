@@ -1,3 +1,5 @@
+import pytest
+
 from tests.store.harness import PARTITION, START, experiment
 from trackstop.counts import hourly_epoch
 from trackstop.events.model import Conversion, Exposure
@@ -5,6 +7,7 @@ from trackstop.store import partitions, tallies
 from trackstop.store.writer import Progress
 from trackstop.units import HOUR, SECOND
 from trackstop_allocator import keys
+from trackstop_allocator.errors import UnavailableError
 
 
 def seen(user, seconds, arm="a", epoch=0):
@@ -63,9 +66,15 @@ def test_a_new_partition_holds_the_watermark_where_it_is(store):
 
 def test_a_stale_consumer_cannot_move_progress_back(store):
     store.pass_time(10, offset=50)
-    store.writer.advance({PARTITION: Progress(20, START), "gone 0 id": Progress(9, START)})
+    store.writer.advance({PARTITION: Progress(20, START)})
     assert store.writer.resume() == {PARTITION: 50}
     assert tallies.watermark(store.database) == START + 10 * SECOND
+
+
+def test_a_consumer_whose_partition_was_dropped_is_told(store):
+    partitions.declare(store.database, ["other 0 id"], [PARTITION])
+    with pytest.raises(UnavailableError, match="another consumer dropped the partition events 0 id"):
+        store.pass_time(10)
 
 
 def test_rejections_are_counted_once_through_a_replay(store):

@@ -25,6 +25,12 @@ def consumer(
         str, typer.Option(envvar="TRACKSTOP_GROUP", help="The Kafka consumer group.")
     ] = "trackstop",
     shards: options.Shards = None,
+    restore: Annotated[
+        bool,
+        typer.Option(
+            "--restore", envvar="TRACKSTOP_RESTORE", help="Bring the journal's experiments into a new Redis."
+        ),
+    ] = False,
     mapping: options.MappingFile = None,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
     brokers: options.Brokers = options.DEFAULT_BROKERS,
@@ -50,7 +56,7 @@ def consumer(
     )
     topic_mapping = load_mapping(mapping)
     desk = Desk(redis_url, shards=shards)
-    service = ConsumerService(desk, settings, topic_mapping, group=group)
+    service = ConsumerService(desk, settings, topic_mapping, group=group, restore=restore)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())
     with serve(desk, service.health, host=host, port=port, token=token or None):
@@ -60,9 +66,7 @@ def consumer(
 @commands.command()
 def rebuild(
     name: options.Name,
-    partial: Annotated[
-        bool, typer.Option("--partial", help="Go ahead though Kafka has deleted some events.")
-    ] = False,
+    partial: Annotated[bool, typer.Option("--partial", help="Go ahead though some events are gone.")] = False,
     mapping: options.MappingFile = None,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
     brokers: options.Brokers = options.DEFAULT_BROKERS,
@@ -71,8 +75,6 @@ def rebuild(
     conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
 ) -> None:
     """Recount an experiment from the topics, or backfill a new one."""
-    import getpass
-
     from rich.console import Console
     from rich.progress import Progress, SpinnerColumn, TextColumn
 
@@ -90,7 +92,7 @@ def rebuild(
             name,
             settings,
             topic_mapping,
-            by=getpass.getuser(),
+            by=options.actor(),
             partial=partial,
             progress=lambda records: bar.advance(task, records),
         )

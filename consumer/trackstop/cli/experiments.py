@@ -1,15 +1,12 @@
 """Commands that create, show and change experiments."""
 
-import getpass
-import os
-import socket
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trackstop.cli.options import DEFAULT_REDIS_URL, AsJson, Name, RedisUrl
+from trackstop.cli.options import DEFAULT_REDIS_URL, AsJson, Name, RedisUrl, actor
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
@@ -46,7 +43,7 @@ def apply(
 
     experiment, desk = load_experiment(file), _desk(redis_url)
     began = desk.clock()
-    ledger = desk.apply(experiment, by=_actor(by))
+    ledger = desk.apply(experiment, by=actor(by))
     own = [item for item in ledger.changes if item.at >= began and item.action in ("start", "edit")]
     news = (own[-1].reason or "just started") if own else "nothing changed"
     _say(f"{experiment.name} is {ledger.state} ({news}).")
@@ -83,14 +80,14 @@ def status(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_RE
 @commands.command()
 def pause(name: Name, reason: Reason = "", by: By = None, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
     """Take nobody into an experiment until it is resumed."""
-    ledger = _desk(redis_url).pause(name, by=_actor(by), reason=reason)
+    ledger = _desk(redis_url).pause(name, by=actor(by), reason=reason)
     _say(f"{name} is {ledger.state}.")
 
 
 @commands.command()
 def resume(name: Name, reason: Reason = "", by: By = None, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
     """Go on with a paused experiment."""
-    ledger = _desk(redis_url).resume(name, by=_actor(by), reason=reason)
+    ledger = _desk(redis_url).resume(name, by=actor(by), reason=reason)
     _say(f"{name} is {ledger.state}.")
 
 
@@ -107,7 +104,7 @@ def stop(
     """End an experiment, freeze its report and give everyone one arm."""
     from trackstop.ops.figures import risk
 
-    ledger = _desk(redis_url).stop(name, serve=serve, by=_actor(by), reason=reason)
+    ledger = _desk(redis_url).stop(name, serve=serve, by=actor(by), reason=reason)
     reached = f" at δ̂ = {risk(ledger.final_report.delta_hat)}" if ledger.final_report else ""
     _say(f"{name} is stopped{reached}. Everyone gets {ledger.serve}.")
 
@@ -121,7 +118,7 @@ def disable(
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
 ) -> None:
     """Switch one arm off for good. Its users get the control, and the other arms go on."""
-    _desk(redis_url).disable(name, arm, by=_actor(by), reason=reason)
+    _desk(redis_url).disable(name, arm, by=actor(by), reason=reason)
     _say(f"{arm} is switched off in {name}. Its users get the control.")
 
 
@@ -163,13 +160,3 @@ def _say(sentence: str) -> None:
     from trackstop.cli import display
 
     display.say(sentence)
-
-
-def _actor(given: str | None) -> str:
-    if given:
-        return given
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):  # A container's user often has no name.
-        user = f"uid {os.getuid()}"
-    return f"{user}@{socket.gethostname()}"

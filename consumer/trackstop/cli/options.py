@@ -1,5 +1,8 @@
 """The settings that several commands share, as flags with environment variables behind them."""
 
+import getpass
+import os
+import socket
 from typing import Annotated
 
 import typer
@@ -51,3 +54,14 @@ MappingFile = Annotated[
 
 def kafka(brokers: str, options: list[str] | None, **topics: str) -> KafkaSettings:
     return KafkaSettings(brokers=brokers, options=kafka_settings.read_options(options or ()), **topics)
+
+
+def actor(given: str | None = None) -> str:
+    """Who to name in the audit trail."""
+    if given:
+        return given
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # A container's user often has no name.
+        user = f"uid {os.getuid()}"
+    return f"{user}@{socket.gethostname()}"

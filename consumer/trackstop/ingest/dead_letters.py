@@ -41,6 +41,10 @@ class DeadLetters:
         if len(self._producer):
             self._failing = self._producer.flush(0 if self._failing else _FLUSH_SECONDS) > 0
 
+    def close(self) -> None:
+        if records := self._producer.flush(_FLUSH_SECONDS):
+            log.error("dead letters not delivered", records=records, cause="the consumer is stopping")
+
     def _produce(self, record: Message, notes: list[tuple[str, bytes]], *, whole: bool) -> None:
         def failed(error: object, _: object = None) -> None:
             if error is None:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import structlog
 
-from trackstop.ingest.survey import Partition, Survey, Surveyor
+from trackstop.ingest.survey import Partition, Survey, Surveyor, topic_and_id
 from trackstop.ingest.topics import first_record_time
 from trackstop.store import partitions
 from trackstop.store.database import Database
@@ -34,16 +34,18 @@ def reconcile(
         log.error("events lost", cause=message)
         partitions.record_loss(database, name, Loss(until, survey.at, message))
 
-    topics = {partition.topic for partition in survey.names}
-    for name, reached in partitions.declare(database, survey.names.values()).items():
-        topic, _, topic_id = name.split(" ")
-        if topic in topics:
-            log.warning("topic made anew", topic=topic)
+    ids = dict(map(topic_and_id, survey.names.values()))
+    replaced = []
+    for name, reached in partitions.stored(database).items():
+        topic, topic_id = topic_and_id(name)
+        if ids.get(topic, topic_id) != topic_id:
+            replaced.append(name)
             if name not in known_ends or reached.offset < known_ends[name]:
-                message = (
-                    f"The topic {topic} was made anew, so what it last received may never have been counted."
-                )
+                message = f"The topic {topic} was made anew, so its last events may never have been counted."
                 lose(f"{topic} {topic_id}", survey.at, message)
+    for topic in {topic_and_id(name)[0] for name in replaced}:
+        log.warning("topic made anew", topic=topic)
+    partitions.declare(database, survey.names.values(), replaced)
 
     # The beginnings come first: an offset that is below one afterwards was truly never reached.
     beginnings = surveyor.beginnings(survey.names.keys())

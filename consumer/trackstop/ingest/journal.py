@@ -4,7 +4,9 @@ Counts can be replayed from the events, but verdicts and published plans cannot,
 that comes back with older data.
 """
 
+import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import msgspec
 import structlog
@@ -22,6 +24,8 @@ from trackstop_allocator.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 
+_PAGE_KEY = re.compile(rb"[0-9a-f]+/[0-9]+")
+
 
 class _Page(msgspec.Struct, frozen=True):
     """The value under `STORE/UID`. Epoch N is under `STORE/UID/N`, so that no record grows with time."""
@@ -30,6 +34,14 @@ class _Page(msgspec.Struct, frozen=True):
     entry: Entry | None = None
     """None once the experiment is deleted."""
     epochs: int = 0
+
+
+class Contents(NamedTuple):
+    entries: list[Entry]
+    deleted: set[int]
+    """By uid."""
+    strays: list[tuple[str, Entry]]
+    """Other stores' experiments with their stores' ids, the latest written last."""
 
 
 class Journal:
@@ -41,26 +53,34 @@ class Journal:
         self._written: dict[int, Entry] = {}
         self._throttle = Throttle()
 
-    def read(self, store: str) -> tuple[list[Entry], set[int]]:
-        """The store's experiments, and the uids of its deleted ones. Blocks until the topic is read."""
-        prefix, values = f"{store}/".encode(), {}
-        pages: dict[int, _Page] = {}
+    def read(self, store: str) -> Contents:
+        """Blocks until the topic is read."""
+        pages: dict[bytes, _Page] = {}
+        epochs: dict[bytes, bytes] = {}
         for records in read_to_end(self._settings, [(self._settings.journal_topic, 0)]):
             for record in records:
                 key, value = record.key() or b"", record.value()
-                if key.startswith(prefix) and value:
-                    uid, _, epoch = key.removeprefix(prefix).partition(b"/")
-                    if epoch:
-                        values[int(uid), int(epoch)] = value
-                    else:
-                        page = self._decode(value)
-                        pages[int(uid)] = max(page, pages.get(int(uid), page), key=_age)
-        for number, page in pages.items():
-            texts = [values.get((number, index), b"") for index in range(page.epochs)]
+                if value and key.count(b"/") == 2:
+                    epochs[key] = value
+                elif value and _PAGE_KEY.fullmatch(key):
+                    page = self._decode(value)
+                    pages[key] = max(page, pages.pop(key, page), key=_age)
+        contents = Contents([], set(), [])
+        for key, page in pages.items():
+            owner, uid = key.decode().split("/")
+            texts = [epochs.get(b"%b/%d" % (key, index), b"") for index in range(page.epochs)]
             if page.entry and all(texts):
-                epochs = tuple(msgspec.json.decode(text, type=Epoch) for text in texts)
-                self._written[number] = with_epochs(page.entry, epochs)
-        return list(self._written.values()), {number for number, page in pages.items() if not page.entry}
+                entry = with_epochs(
+                    page.entry, tuple(msgspec.json.decode(text, type=Epoch) for text in texts)
+                )
+                if owner == store:
+                    contents.entries.append(entry)
+                    self._written[entry.uid] = entry
+                else:
+                    contents.strays.append((owner, entry))
+            elif not page.entry and owner == store:
+                contents.deleted.add(int(uid))
+        return contents
 
     def write(self, store: str, entries: Iterable[Entry]) -> None:
         """Send what has changed. It never blocks, and what fails is sent again on the next call."""

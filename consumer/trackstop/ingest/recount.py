@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import closing
 
+from msgspec.structs import replace
+
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
 from trackstop.events.model import Exposure, Rejected
@@ -32,7 +34,8 @@ def recount(
     The consumers' watermark is already past most of these events, so a conversion read before its exposure
     could expire. Hence the first pass takes exposures and links, and the second takes conversions.
     """
-    encoder = Encoder([entry])
+    # The tally is hidden until it is whole, so old exposures need not wait for their conversions.
+    encoder = Encoder([replace(entry, tally=replace(entry.tally, started_at=0))], private=True)
     rejected: Counter[str] = Counter()
     with closing(Writer(database)) as writer:
         writer.install(encoder.specs())
@@ -51,7 +54,9 @@ def recount(
                         if first_pass and refusal.experiment == entry.name:
                             rejected[refusal.reason] += 1
                 writer.wait()
+                writer.advance({})  # Keeps the writer's place on shards that get nothing for a while.
                 writer.fold(batch)
+                tallies.keep_rebuilding(database, entry.tally.id)
                 progress(len(records))
         writer.wait()
         tallies.seal(database, entry.tally.id, rejected)

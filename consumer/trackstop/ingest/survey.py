@@ -32,6 +32,12 @@ class Survey:
     ends: Mapping[Partition, int]
 
 
+def topic_and_id(name: str) -> tuple[str, str]:
+    """Of one of `Survey.names`."""
+    topic, _, topic_id = name.split(" ")
+    return topic, topic_id
+
+
 class Surveyor:
     """Every call blocks, and raises UnavailableError."""
 

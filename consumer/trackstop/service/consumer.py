@@ -11,7 +11,7 @@ from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.dead_letters import DeadLetters
 from trackstop.ingest.journal import Journal
-from trackstop.ingest.loop import SURVEY_SECONDS, Ingest
+from trackstop.ingest.loop import CLAIM_SECONDS, SURVEY_SECONDS, Ingest
 from trackstop.ingest.membership import Ingredients
 from trackstop.ingest.topics import ensure_topics
 from trackstop.service.desk import Desk
@@ -35,7 +35,9 @@ def event_topics(settings: KafkaSettings, mapping: TopicMapping) -> set[str]:
 
 
 class ConsumerService:
-    def __init__(self, desk: Desk, settings: KafkaSettings, mapping: TopicMapping, *, group: str) -> None:
+    def __init__(
+        self, desk: Desk, settings: KafkaSettings, mapping: TopicMapping, *, group: str, restore: bool = False
+    ) -> None:
         """Makes missing topics and reads the journal. Raises UnavailableError if a server is away."""
         self.health = Health()
         self._desk = desk
@@ -47,15 +49,16 @@ class ConsumerService:
             )
         ensure_topics(settings)
         self._journal = Journal(settings)
-        self._keeper = Keeper(desk, self._journal)
+        self._keeper = Keeper(desk, self._journal, restore=restore)
         desk.repair = self._keeper.entries
         self._planning = Planning(desk, self._keeper, self.health)
+        self._dead_letters = DeadLetters(settings)
         given = Ingredients(
             settings=settings,
             group=group,
             decoder=Decoder(mapping, settings),
             entries=self._keeper.entries,
-            dead_letters=DeadLetters(settings),
+            dead_letters=self._dead_letters,
             figures=self.health,
             clock=desk.clock,
         )
@@ -72,6 +75,7 @@ class ConsumerService:
         jobs = {
             "ingest": (self._count, _RETRY_SECONDS),
             "survey": (self._ingest.survey, SURVEY_SECONDS),
+            "topics": (self._ingest.claim, CLAIM_SECONDS),
             "journal": (self._keeper.watch, _WATCH_SECONDS),
             "planning": (lambda: self._planning.round(self._stop.is_set), ROUND_SECONDS),
             "tidying": (self._tidy, _TIDY_SECONDS),
@@ -93,6 +97,7 @@ class ConsumerService:
             self._planning.lease.release()
             self._keeper.watch()
         self._journal.flush()
+        self._dead_letters.close()
 
     def _repeat(self, name: str, job: Callable[[], object], pause: float) -> None:
         while not self._stop.is_set():

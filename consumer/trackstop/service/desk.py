@@ -21,10 +21,10 @@ from trackstop.planner.step import report_of, step
 from trackstop.store import janitor, partitions, tallies
 from trackstop.store.board import Board, Posting, is_attended
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
-from trackstop.store.database import Database
+from trackstop.store.database import Database, ReadOnlyError
 from trackstop.store.entry import Entry, Grave, Tally
 from trackstop.units import SECOND, Micros
-from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
+from trackstop_allocator.errors import UnknownExperimentError
 
 _EPOCH_GAP = 500
 """More epochs than a billion users take."""
@@ -80,7 +80,7 @@ class Desk:
                 return report
             stepped = step(self._past_lost_epochs(entry).ledger, counts, now)
             with suppress(ConflictError):
-                with suppress(UnavailableError):  # This user of Redis may only read.
+                with suppress(ReadOnlyError):
                     self.catalog.commit(entry, replace(entry, ledger=stepped.ledger))
                 return stepped.report
 

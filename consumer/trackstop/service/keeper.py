@@ -8,13 +8,11 @@ import structlog
 from msgspec.structs import replace
 
 from trackstop.ingest.journal import Journal
-from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Ledger
+from trackstop.planner.merging import includes, merge
 from trackstop.service.desk import Desk
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.entry import Entry, Grave
-from trackstop_allocator.errors import RefusedError
 
 log = structlog.get_logger()
 
@@ -22,15 +20,22 @@ log = structlog.get_logger()
 class Keeper:
     """A consumer's view of the catalog: it never goes back in time. Safe to share between threads."""
 
-    def __init__(self, desk: Desk, journal: Journal) -> None:
-        """Blocks until the journal is read."""
+    def __init__(self, desk: Desk, journal: Journal, *, restore: bool = False) -> None:
+        """Blocks until the journal is read. A new Redis is a fresh start, unless `restore`."""
         self._desk = desk
         self._journal = journal
         self._lock = threading.Lock()
         self._store = desk.database.id
-        entries, self._deleted = journal.read(self._store)
+        entries, self._deleted, strays = journal.read(self._store)
         self._known = {entry.uid: entry for entry in entries}
         self._checked: Mapping[str, Entry] | None = None
+        if restore:
+            self._adopt(strays)
+        elif strays:
+            log.error(
+                "the journal holds experiments of a Redis that is gone; --restore brings them back",
+                experiments=sorted({entry.name for _, entry in strays})[:20],
+            )
 
     def entries(self) -> Mapping[str, Entry]:
         """By name. The same object comes back until something changes."""
@@ -61,8 +66,11 @@ class Keeper:
         """Whether anything had to change."""
         catalog, repaired = self._desk.catalog, False
         if self._desk.database.id != self._store:
-            log.warning("Redis now holds another store; the experiments of the old one are left behind")
+            log.warning("Redis came back empty, and was made a new store")
+            strays = [(self._store, entry) for entry in self._known.values()]
             self._store, self._known = self._desk.database.id, {}
+            self._adopt(strays)
+            return True
         for entry in stored.values():
             if entry.uid in self._deleted:
                 catalog.remove(entry, Grave.of(entry, self._desk.clock()))
@@ -71,7 +79,10 @@ class Keeper:
             found = stored.get(known.name)
             if found and found.uid == uid and _continues(found, known):
                 continue
-            if catalog.was_deleted(uid) or (found and found.uid != uid):
+            deleted = catalog.was_deleted(uid)
+            if deleted or (found and found.uid != uid):
+                if not deleted:
+                    log.error("Redis lost an experiment, and its name is taken again", experiment=known.name)
                 self._deleted.add(uid)
                 self._journal.erase(self._store, self._known.pop(uid))
             else:
@@ -80,46 +91,37 @@ class Keeper:
                 repaired = True
         return repaired
 
-    def _restored(self, known: Entry, found: Entry | None) -> Entry:
-        """The known decisions, over the tally that goes with the counts that Redis has now."""
-        if not found or tallies.is_retired(self._desk.database, found.tally.id):
-            return replace(known, recount=None, finished_at=found and known.finished_at)
-        return replace(found, ledger=self._with_orders(known, found), revision=known.revision)
+    def _adopt(self, strays: list[tuple[str, Entry]]) -> None:
+        """Move another store's experiments into this one, but for names that are taken."""
+        desk = self._desk
+        # Once this store has read events, the replay has passed these experiments by.
+        missed = tallies.watermark(desk.database) > 0
+        for store, entry in reversed(strays):
+            tally = replace(entry.tally, rebuilt=missed)
+            with suppress(ConflictError):
+                desk.catalog.commit(None, replace(entry, tally=tally, recount=None, finished_at=None))
+                log.warning("experiment restored from the journal", experiment=entry.name)
+            self._journal.erase(store, entry)
 
-    def _with_orders(self, known: Entry, found: Entry) -> Ledger:
-        """An operator may have stopped or paused the older copy before we got here. That still holds."""
-        ledger, now = known.ledger, self._desk.clock()
-        if later := [epoch for epoch in found.ledger.epochs if epoch.number > ledger.epochs[-1].number]:
-            # Sidecars have followed these, so they stay, and the restored plan comes after them.
-            ledger = lifecycle.reroute(replace(ledger, epochs=(*ledger.epochs, *later)), now)
-        latest = max((change.at for change in ledger.changes), default=0)
-        for order in found.ledger.changes:
-            if order.at <= latest:
-                continue
-            with suppress(RefusedError):
-                if order.action == "stop":
-                    counts, serve = self._desk.counts(replace(found, ledger=ledger)), found.ledger.serve
-                    ledger = lifecycle.stop(
-                        ledger, counts, serve=serve, now=now, by=order.by, reason=order.reason
-                    )
-                elif order.action == "pause":
-                    ledger = lifecycle.pause(ledger, now=now, by=order.by, reason=order.reason)
-                elif order.action == "resume":
-                    ledger = lifecycle.resume(ledger, now=now, by=order.by, reason=order.reason)
-                elif order.action == "disable":
-                    for arm in found.ledger.disabled:
-                        ledger = lifecycle.disable(ledger, arm, now=now, by=order.by, reason=order.reason)
-                elif order.action == "edit":
-                    ledger = lifecycle.edit(ledger, found.experiment, now=now, by=order.by)
-        return ledger
+    def _restored(self, known: Entry, found: Entry | None) -> Entry:
+        """Both copies' decisions, over the tally that goes with the counts that Redis has now."""
+        if not found:
+            return replace(known, recount=None, finished_at=None)
+        desk, base = self._desk, found
+        if tallies.is_retired(desk.database, found.tally.id) and found.finished_at is None:
+            base = replace(known, recount=None)  # In a Cluster, only the catalog went back.
+        elif (
+            known.tally.generation > found.tally.generation
+        ):  # The rebuild is lost, so the report must say so.
+            tallies.unseal(desk.database, found.tally.id)
+            base = replace(found, tally=replace(found.tally, rebuilt=True))
+        ledger = merge(
+            known.ledger, found.ledger, lambda at: desk.counts(replace(base, ledger=at)), desk.clock()
+        )
+        return replace(base, ledger=ledger, revision=known.revision)
 
 
 def _continues(found: Entry, known: Entry) -> bool:
-    if found.stamp == known.stamp:
-        return True
-    old, new = known.ledger, found.ledger
-    return (
-        found.revision > known.revision
-        and new.epochs[: len(old.epochs)] == old.epochs
-        and new.changes[: len(old.changes)] == old.changes
+    return found.stamp == known.stamp or (
+        found.revision > known.revision and includes(found.ledger, known.ledger)
     )

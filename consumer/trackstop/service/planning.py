@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import structlog
@@ -59,6 +60,11 @@ class Planning:
         seen, self._seen = self._seen, {}
         planned, failed = 0, []
         for entry in entries.values():
+            if entry.recount and not tallies.is_rebuilding(database, entry.recount.id):
+                with suppress(ConflictError):
+                    grave = Grave(at=began, tallies=(entry.recount.id,))
+                    self._desk.catalog.commit(entry, replace(entry, recount=None), grave=grave)
+                continue
             inputs = (changes.stamp(entry.tally.id), partitions.losses_of(entry, losses))
             last = seen.get(entry.uid)
             if last and last.inputs == (entry.stamp, *inputs) and not _is_due(entry, last, changes, began):

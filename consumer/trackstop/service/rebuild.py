@@ -5,6 +5,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
+from trackstop.counts import Counts
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.clients import require_kafka
@@ -14,11 +15,15 @@ from trackstop.ingest.topics import first_record_time
 from trackstop.planner.ledger import Change
 from trackstop.service.consumer import event_topics
 from trackstop.service.desk import Desk
+from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.entry import Entry, Grave, Tally
-from trackstop.units import to_iso
+from trackstop.units import SECOND, to_iso
 from trackstop_allocator.errors import RefusedError, TrackstopError
 from trackstop_allocator.kafka_settings import KafkaSettings
+
+_NEARLY_ALL = 0.99
+"""A better mapping may join a few ids, and so find fewer users."""
 
 
 def rebuild(
@@ -33,7 +38,7 @@ def rebuild(
 ) -> None:
     """The old counts stand until the new ones are whole. Verdicts that have fallen stay.
 
-    Raises RefusedError if Kafka has deleted some of the experiment's events, unless `partial`.
+    Raises RefusedError if some of the experiment's events seem to be gone, unless `partial`.
     """
     entry = desk.catalog.entry(name)
     if entry.finished_at is not None:
@@ -46,12 +51,15 @@ def rebuild(
     if not partial:
         _require_whole_history(entry, settings, surveyor, survey)
 
-    tally = Tally.new(entry.experiment, desk.clock(), rebuilt=True)
+    before, now = desk.counts(entry), desk.clock()
+    latest = max(tally.generation for other in desk.catalog.entries().values() for tally in other.tallies)
+    tally = Tally.new(entry.experiment, now, generation=max(latest + 1, now // SECOND))
+    tallies.keep_rebuilding(desk.database, tally.id)
     entry = _swap(desk, name, lambda old: (replace(old, recount=tally), old.recount))
 
     def finish(old: Entry) -> tuple[Entry, Tally | None]:
         if old.recount != tally:
-            raise RefusedError(f"another rebuild of {name!r} has taken over")
+            raise RefusedError(f"this rebuild of {name!r} fell silent for too long, or another took over")
         changes = (*old.ledger.changes, Change(at=desk.clock(), by=by, action="rebuild"))
         return replace(old, tally=tally, recount=None, ledger=replace(old.ledger, changes=changes)), old.tally
 
@@ -65,6 +73,8 @@ def rebuild(
             clock=desk.clock,
             progress=progress,
         )
+        if not partial:
+            _require_as_much(name, before, desk.counts(replace(entry, tally=tally)))
     except BaseException:
         with suppress(TrackstopError):
             _swap(
@@ -93,3 +103,14 @@ def _require_whole_history(entry: Entry, settings: KafkaSettings, surveyor: Surv
                 f"after {entry.name!r} began, so a rebuild would lose users; "
                 "pass --partial to count what is left"
             )
+
+
+def _require_as_much(name: str, before: Counts, after: Counts) -> None:
+    """A topic that was made anew, or a forgotten mapping, shows only in the result."""
+    old, new = int(before.users.sum()), int(after.users.sum())
+    if new < _NEARLY_ALL * old or (before.total.any() and not after.total.any()):
+        found = f"{new:,} users" + ("" if after.total.any() else " and no conversions")
+        raise RefusedError(
+            f"the topics hold {found} for {name!r}, which has {old:,} users now, so its counts stay; "
+            "check --mapping and the topics, or pass --partial to take the new counts anyway"
+        )

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from redis import RedisCluster
-from redis.exceptions import NoScriptError, OutOfMemoryError, ResponseError
+from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError, ResponseError
+from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
 from trackstop.store import layout
 from trackstop.store.scripts import script
@@ -20,6 +21,10 @@ _TIMEOUT = 5.0
 
 class RolledBackError(UnavailableError):
     """Redis holds older data than this process wrote to it."""
+
+
+class ReadOnlyError(UnavailableError):
+    """This server, or this user of it, takes no writes."""
 
 
 class Database:
@@ -84,6 +89,8 @@ class Database:
                 raise RolledBackError(f"Redis at {self.place} came back with older data") from None
             if isinstance(error, OutOfMemoryError):
                 raise UnavailableError(f"Redis at {self.place} is out of memory (maxmemory)") from None
+            if isinstance(error, NoPermissionError | ReadOnlyReplicaError):
+                raise ReadOnlyError(str(unavailable(self._url, error))) from None
             raise unavailable(self._url, error) from None
 
     def close(self) -> None:

@@ -16,13 +16,21 @@ class Tally(Struct, frozen=True, kw_only=True):
     id: int
     slice_width: Micros
     started_at: Micros
+    generation: int = 0
+    """Above 0 after a rebuild. Conversions stored under a lower one, maybe wrongly read, are ignored."""
     rebuilt: bool = False
     """A rebuild filled it, and left a seal on every shard. A replay cannot bring back a shard without one."""
 
     @classmethod
-    def new(cls, experiment: Experiment, now: Micros, *, rebuilt: bool = False) -> "Tally":
+    def new(cls, experiment: Experiment, now: Micros, *, generation: int = 0) -> "Tally":
         width = slice_width(experiment)
-        return cls(id=secrets.randbits(32), slice_width=width, started_at=now, rebuilt=rebuilt)
+        return cls(
+            id=secrets.randbits(32),
+            slice_width=width,
+            started_at=now,
+            generation=generation,
+            rebuilt=generation > 0,
+        )
 
 
 class Entry(Struct, frozen=True, kw_only=True):

@@ -42,17 +42,18 @@ HEADER = "BH"
 """Flags, number of members."""
 MEMBER = "BqH4sII"
 """Marks, exposure time, cell, tally, due, epoch."""
-LINK = "Q4sqI"
-"""The user's hash, scope, the latest time that both ids were seen, the second until which it is kept."""
-CONVERSION = "Q4sqdI"
-"""The id's hash, scope, time, value, the second until which it is kept."""
+LINK = "Q4sIqqI"
+"""The user's hash, scope, generation, the latest time that both ids were seen, the latest such time that
+joined an exposure to the user, the second until which it is kept."""
+CONVERSION = "Q4sIqdI"
+"""The id's hash, scope, generation, time, value, the second until which it is kept."""
 LINKED = 2
 """A header's flag: links follow the members."""
 MERGED_AND_SHARED = 8 | 16
 """A member's marks: it is not counted here, and its exposure went to the linked user directly."""
 
-SPEC = struct.Struct(">BqqdH4s")
-"""Family, window, slice width, cap, number of segments, the metric's scope."""
+SPEC = struct.Struct(">BqqdH4sI")
+"""Family, window, slice width, cap, number of segments, the metric's scope, generation."""
 FAMILIES = ("bernoulli", "poisson", "gaussian")
 PROGRESS = struct.Struct(">qq")
 """The next offset, the event time reached."""
@@ -75,6 +76,7 @@ REPORT_STAMPS = _CONTROL + b"report-stamps"
 GRAVES = _CONTROL + b"graves"
 DELETED = _CONTROL + b"deleted"
 LEASE = _CONTROL + b"lease"
+TOPICS = _CONTROL + b"topics"
 LOSSES = _CONTROL + b"losses"
 CONTROL_KEYS = (META, ENTRIES, REVISIONS, PLANS, PLANS_STAMP, REPORTS, REPORT_STAMPS, GRAVES, DELETED, LEASE)
 
@@ -83,6 +85,10 @@ _SHARD_KEYS = (b"specs", b"rows", b"index", b"stamps", b"notes", b"spill", b"wai
 
 def epochs_key(uid: int) -> bytes:
     return _CONTROL + b"epochs:%x" % uid
+
+
+def rebuilding_key(tally: int) -> bytes:
+    return _CONTROL + b"rebuilding:%x" % tally
 
 
 def shard_key(shard: int, name: bytes) -> bytes:

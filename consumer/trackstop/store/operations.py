@@ -78,6 +78,7 @@ class _Place(NamedTuple):
 
 class _Metric(NamedTuple):
     scopes: tuple[bytes, ...]
+    generation: int
     seed: int
     lateness: Micros
 
@@ -85,7 +86,8 @@ class _Metric(NamedTuple):
 class Encoder:
     """Encodes for one state of the catalog. Set `now` and `watermark` before each batch."""
 
-    def __init__(self, entries: Iterable[Entry]) -> None:
+    def __init__(self, entries: Iterable[Entry], *, private: bool = False) -> None:
+        """With `private`, for a rebuild of one entry, no other tally sees the conversions."""
         self.now: Micros = 0
         self.watermark: Micros = 0
         self.entries = {entry.name: entry for entry in entries if entry.finished_at is None}
@@ -94,12 +96,13 @@ class Encoder:
         for name, entry in self.entries.items():
             metric, lateness = entry.experiment.metric.name, entry.experiment.lateness
             scope = _scope(metric)
-            own = _Metric(
-                tuple(layout.tally_name(t.id) for t in entry.tallies), int.from_bytes(scope), lateness
-            )
+            tallies = tuple(layout.tally_name(tally.id) for tally in entry.tallies)
+            own = _Metric(tallies, 0, int.from_bytes(scope), lateness)
             self._metrics[name, None] = self._metrics[name, metric] = own
-            if (shared := self._metrics.get((None, metric))) is None or shared.lateness < lateness:
-                self._metrics[None, metric] = own._replace(scopes=(scope,))
+            others = self._metrics.get((None, metric), own)
+            generation = max(others.generation, *(tally.generation for tally in entry.tallies))
+            shared = _Metric((scope,), generation, own.seed, max(lateness, others.lateness))
+            self._metrics[None, metric] = own if private else shared
 
     def specs(self) -> dict[bytes, bytes]:
         """What every shard must know before it folds this encoder's operations."""
@@ -141,7 +144,7 @@ class Encoder:
                 visitor = hash_user(event.anonymous_id)
                 member = (layout.MERGED_AND_SHARED, ts, cell, tally, due, epoch)
                 header = (_GENERAL, _SILENT, visitor, _SHARED_BYTES, layout.LINKED, 1)
-                batch.add(visitor, _SHARED_EXPOSURE.pack(*header, *member, 1, user, tally, ts, due))
+                batch.add(visitor, _SHARED_EXPOSURE.pack(*header, *member, 1, user, tally, 0, ts, 0, due))
         return True
 
     def conversion(self, event: Conversion, batch: Batch) -> bool:
@@ -149,7 +152,7 @@ class Encoder:
         metric = self._metrics.get((event.experiment, event.metric))
         if metric is None:
             return False
-        scopes, seed, lateness = metric
+        scopes, generation, seed, lateness = metric
         ts, value = event.ts, event.value + 0.0  # -0.0 and 0.0 are one value.
         user = hash_user(event.user)
         name = xxh3_64_intdigest(_UNNAMED.pack(ts, value) if event.id is None else event.id.encode(), seed)
@@ -159,14 +162,14 @@ class Encoder:
             batch.add(
                 user,
                 _CONVERSION.pack(
-                    _GENERAL, outcome, user, _CONVERSION_BYTES, 0, 0, name, scope, ts, value, keep
+                    _GENERAL, outcome, user, _CONVERSION_BYTES, 0, 0, name, scope, generation, ts, value, keep
                 ),
             )
             outcome = _SILENT
             if event.anonymous_id:
                 visitor = hash_user(event.anonymous_id)
                 header = (_GENERAL, _SILENT, visitor, _LINK_BYTES, layout.LINKED, 0)
-                batch.add(visitor, _LINK.pack(*header, 1, user, scope, ts, keep))
+                batch.add(visitor, _LINK.pack(*header, 1, user, scope, generation, ts, 0, keep))
         return True
 
     def _place(self, event: Exposure) -> _Place | None:
@@ -207,7 +210,9 @@ def _spec(entry: Entry, tally: Tally) -> bytes:
     metric, segments = entry.experiment.metric, len(entry.experiment.segment_names)
     cap = math.inf if metric.cap is None else metric.cap
     family = layout.FAMILIES.index(metric.family)
-    return layout.SPEC.pack(family, metric.window, tally.slice_width, cap, segments, _scope(metric.name))
+    return layout.SPEC.pack(
+        family, metric.window, tally.slice_width, cap, segments, _scope(metric.name), tally.generation
+    )
 
 
 @cache

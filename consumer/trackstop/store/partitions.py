@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from itertools import chain
 
 import msgspec
 
@@ -19,14 +20,25 @@ class Loss(msgspec.Struct, frozen=True):
     message: str
 
 
-def declare(database: Database, partitions: Collection[str]) -> dict[str, Progress]:
-    """Make these the only partitions, on every shard. Returns how far the dropped ones had been read."""
-    dropped = {}
+def stored(database: Database) -> dict[str, Progress]:
+    """Every partition that any shard waits for, with its least progress."""
+    found: dict[str, Progress] = {}
     for shard in range(database.shards):
-        pairs = database.run("declare", layout.shard_keys(shard), list(partitions))
-        for name, progress in zip(pairs[::2], pairs[1::2], strict=True):
-            dropped[name.decode()] = Progress(*layout.PROGRESS.unpack(progress))
-    return dropped
+        for key, text in database.call("HGETALL", layout.shard_key(shard, b"partitions")).items():
+            progress = Progress(*layout.PROGRESS.unpack(text))
+            found[key.decode()] = min(progress, found.get(key.decode(), progress))
+    return found
+
+
+def declare(database: Database, added: Collection[str], dropped: Collection[str] = ()) -> None:
+    for shard in range(database.shards):
+        database.run("declare", layout.shard_keys(shard), [len(added), *added, *dropped])
+
+
+def claim_topics(database: Database, topics: Collection[str], now: Micros) -> dict[str, Micros]:
+    """Say that a consumer reads these. Returns when each topic was last claimed."""
+    database.call("HSET", layout.TOPICS, *chain.from_iterable((topic, now) for topic in topics))
+    return {topic.decode(): int(at) for topic, at in database.call("HGETALL", layout.TOPICS).items()}
 
 
 def record_loss(database: Database, name: str, loss: Loss) -> None:

@@ -14,6 +14,7 @@ from trackstop.store.entry import Entry, due_step
 from trackstop.units import SECOND, Micros
 
 _USERS, _NONZERO, _TOTAL, _SQUARES = range(4)
+_REBUILD_SILENCE_SECONDS = 60
 _STRAGGLERS = 0.01
 """A backfill leaves the past incomplete until it matures. This share of users with old clocks does not."""
 
@@ -58,6 +59,19 @@ def seal(database: Database, tally: int, rejected: Mapping[str, int]) -> None:
         notes = {layout.SEAL: 1, **(rejected if shard == 0 else {})}
         for kind, number in notes.items():
             database.call("HSET", layout.shard_key(shard, b"notes"), layout.note_field(tally, kind), number)
+
+
+def unseal(database: Database, tally: int) -> None:
+    database.call("HDEL", layout.shard_key(0, b"notes"), layout.note_field(tally, layout.SEAL))
+
+
+def keep_rebuilding(database: Database, tally: int) -> None:
+    """Say that the rebuild of this tally is alive. One that falls silent is given up."""
+    database.call("SET", layout.rebuilding_key(tally), "", "EX", _REBUILD_SILENCE_SECONDS)
+
+
+def is_rebuilding(database: Database, tally: int) -> bool:
+    return bool(database.call("EXISTS", layout.rebuilding_key(tally)))
 
 
 def is_retired(database: Database, tally: int) -> bool:

@@ -6,6 +6,11 @@
 --include shard
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
 local rejections = 4 + 2 * tonumber(ARGV[3])
+for index = 4, rejections - 1, 2 do
+  if call('HEXISTS', PARTITIONS, ARGV[index]) == 0 then
+    return redis.error_reply('ERR another consumer dropped the partition ' .. ARGV[index])
+  end
+end
 
 -- Rejections have no user to be idempotent by, so only those past the stored offset count.
 for index = rejections, #ARGV, 3 do
@@ -22,11 +27,8 @@ for index = rejections, #ARGV, 3 do
 end
 
 for index = 4, rejections - 1, 2 do
-  local stored = call('HGET', PARTITIONS, ARGV[index])
-  if stored then
-    local old_offset, old_time = read(PROGRESS, stored)
-    local offset, time = read(PROGRESS, ARGV[index + 1])
-    call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, math.max(offset, old_offset), math.max(time, old_time)))
-  end
+  local old_offset, old_time = read(PROGRESS, call('HGET', PARTITIONS, ARGV[index]))
+  local offset, time = read(PROGRESS, ARGV[index + 1])
+  call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, math.max(offset, old_offset), math.max(time, old_time)))
 end
 return watermark()

@@ -9,7 +9,8 @@
 --include users
 local PLAIN, LOOKUP = 1, 2 -- an exposure with no second id; an exposure that came with no epoch
 local DUPLICATE, SILENT = 3, 4
-local MAX_LINKS = 100
+-- An anonymous id with more users than this is a placeholder or a kiosk, and links no further ones.
+local MAX_LINKED_USERS, MAX_LINKS = 8, 255
 
 local reply, touched, two_arms = {0, 0, 0, 0}, {}, {}
 
@@ -43,8 +44,8 @@ local function work_out_outcome(member, spec, conversions)
   if conversions == '' then return end
   local times, values = {}, {}
   for at = 1, #conversions, CONVERSION_SIZE do
-    local id, scope, ts, value = read(CONVERSION, conversions, at)
-    if applies(member, spec, scope) and (not times[id] or precedes(ts, value, times[id], values[id])) then
+    local id, scope, generation, ts, value = read(CONVERSION, conversions, at)
+    if applies(member, spec, scope, generation) and (not times[id] or precedes(ts, value, times[id], values[id])) then
       times[id], values[id] = ts, value
     end
   end
@@ -84,14 +85,15 @@ local function merge_member(record, new)
 end
 
 local function merge_conversion(record, entry)
-  local id, scope, ts, value, keep = read(CONVERSION, entry)
+  local id, scope, generation, ts, value, keep = read(CONVERSION, entry)
   local number = page_number(id)
   local page, seen = page_of(record, number), false
   local at = string.find(page, id, 1, true)
   while at do
     if at % CONVERSION_SIZE == 1 then
-      local _, old_scope, old_ts, old_value = read(CONVERSION, page, at)
-      if old_scope == scope and not precedes(ts, value, old_ts, old_value) then return false end
+      local _, old_scope, old_generation, old_ts, old_value = read(CONVERSION, page, at)
+      local stands = old_generation >= generation and not precedes(ts, value, old_ts, old_value)
+      if old_scope == scope and stands then return false end
       seen = true
     end
     at = string.find(page, id, at + 1, true)
@@ -99,44 +101,62 @@ local function merge_conversion(record, entry)
   set_page(record, number, page .. entry)
   for _, member in ipairs(record.members) do
     local spec = spec_of(member.tally)
-    if applies(member, spec, scope) and (seen or in_window(member, spec, ts)) then
+    if applies(member, spec, scope, generation) and (seen or in_window(member, spec, ts)) then
       count(member, spec, -1)
       if seen then work_out_outcome(member, spec, all_conversions(record)) else add_outcome(member, spec, value) end
       count(member, spec, 1)
     end
   end
-  if not is_needed(record, scope, ts) then wait(record, number, keep) end
+  if not is_needed(record, scope, generation, ts) then wait(record, number, keep) end
   return true
 end
 
 local function merge_link(record, new)
   if record.links == NONE then record.links = {} end
-  local place = #record.links + 1
+  local place, users, others = #record.links + 1, {[new.user] = true}, 0
   for index, link in ipairs(record.links) do
-    if link.user == new.user and link.scope == new.scope then place = index end
+    if link.user == new.user and link.scope == new.scope and link.generation == new.generation then place = index end
+    if not users[link.user] then users[link.user], others = true, others + 1 end
   end
-  if place > MAX_LINKS or (record.links[place] and record.links[place].ts >= new.ts) then return false end
+  local old = record.links[place]
+  if place > MAX_LINKS or others >= MAX_LINKED_USERS or (old and old.ts >= new.ts) then return false end
+  new.joined = old and old.joined or 0
+  for _, member in ipairs(record.members) do
+    if covers(new, member) and not (old and covers(old, member)) then new.joined = new.ts end
+  end
   record.links[place] = new
   if not link_is_needed(record, new) then wait(record, 0, new.keep) end
   return true
 end
 
 -- An anonymous id that is linked to a user stops counting, and its own events go to that user, who may live
--- on another shard. They are handed over on repeats too, so that a replay finishes what a crash cut short.
-local function hand_over(record, incoming, member, user)
+-- on another shard. All of them go with any event that could have joined the two, also on a repeat, so that a
+-- replay finishes what a crash cut short. After that, a conversion takes only itself along.
+local function could_join(incoming, member, link)
+  for _, new in ipairs(incoming.members) do
+    if new.tally == member.tally and (new.ts == member.ts or band(new.marks, SHARED) == 0) then return true end
+  end
+  for _, new in ipairs(incoming.links) do
+    if new.user == link.user and new.ts <= link.joined then return true end
+  end
+  return false
+end
+
+local function hand_over(record, incoming, member, link)
   local spec, own, conversions = spec_of(member.tally), {}, {}
-  if band(member.marks, SHARED) == 0 then
+  local joining = could_join(incoming, member, link)
+  if joining and band(member.marks, SHARED) == 0 then
     own[1] = setmetatable({marks = band(member.marks, TWO_ARMS), high = 0, low = 0}, {__index = member})
   end
-  local all = #incoming.members + #incoming.links > 0 and all_conversions(record) or incoming.conversions
+  local all = joining and all_conversions(record) or incoming.conversions
   for at = 1, #all, CONVERSION_SIZE do
-    local id, scope, ts, value, keep = read(CONVERSION, all, at)
-    if applies(member, spec, scope) then
-      conversions[#conversions + 1] = pack(CONVERSION, id, member.tally, ts, value, keep)
+    local id, scope, generation, ts, value, keep = read(CONVERSION, all, at)
+    if applies(member, spec, scope, generation) then
+      conversions[#conversions + 1] = pack(CONVERSION, id, member.tally, 0, ts, value, keep)
     end
   end
   if #own + #conversions > 0 then
-    reply[#reply + 1] = user
+    reply[#reply + 1] = link.user
     reply[#reply + 1] = serialise(own, NONE, concat(conversions), false)
   end
 end
@@ -150,7 +170,7 @@ local function follow_links(record, incoming)
           count(member, spec_of(member.tally), -1)
           member.marks, changed = member.marks + MERGED, true
         end
-        hand_over(record, incoming, member, link.user)
+        hand_over(record, incoming, member, link)
       end
     end
   end

@@ -4,8 +4,8 @@ local horizon = watermark() / 1e6
 local function tidy_page(record, number)
   local page, kept = page_of(record, number), {}
   for at = 1, #page, CONVERSION_SIZE do
-    local id, scope, ts, _, keep = read(CONVERSION, page, at)
-    local needed = is_needed(record, scope, ts)
+    local id, scope, generation, ts, _, keep = read(CONVERSION, page, at)
+    local needed = is_needed(record, scope, generation, ts)
     if needed or keep >= horizon then kept[#kept + 1] = sub(page, at, at + CONVERSION_SIZE - 1) end
     if not needed and keep >= horizon then record.waits[page_number(id)] = keep end
   end

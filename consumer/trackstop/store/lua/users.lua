@@ -1,7 +1,7 @@
 -- Reads and writes one user's record; see layout.py for the bytes.
 local HEADER, MEMBER, SUM = '>BH', '>Bi8Hc4I4I4', '>dd'
-local LINK = '>c8c4i8I4'
-local CONVERSION, CONVERSION_SIZE = '>c8c4i8dI4', 32
+local LINK = '>c8c4I4i8i8I4'
+local CONVERSION, CONVERSION_SIZE = '>c8c4I4i8dI4', 36
 local PAGED, LINKED = 1, 2
 local CONVERTED, SUMMED, TWO_ARMS, MERGED, SHARED = 1, 2, 4, 8, 16
 local BERNOULLI, POISSON = 0, 1
@@ -22,8 +22,11 @@ local function spec_of(tally)
     local stored = call('HGET', SPECS, tally)
     spec = false
     if stored and stored ~= '' then
-      local family, window, width, cap, segments, metric = read('>Bi8i8dHc4', stored)
-      spec = {family = family, window = window, width = width, cap = cap, segments = segments, metric = metric}
+      local family, window, width, cap, segments, metric, generation = read('>Bi8i8dHc4I4', stored)
+      spec = {
+        family = family, window = window, width = width, cap = cap,
+        segments = segments, metric = metric, generation = generation,
+      }
     end
     specs[tally] = spec
   end
@@ -51,9 +54,9 @@ local function parse(text)
     links = {}
     count, at = read('B', text, at)
     for index = 1, count do
-      local user, scope, ts, keep
-      user, scope, ts, keep, at = read(LINK, text, at)
-      links[index] = {user = user, scope = scope, ts = ts, keep = keep}
+      local user, scope, generation, ts, joined, keep
+      user, scope, generation, ts, joined, keep, at = read(LINK, text, at)
+      links[index] = {user = user, scope = scope, generation = generation, ts = ts, joined = joined, keep = keep}
     end
   end
   return {members = members, links = links, conversions = sub(text, at), paged = band(flags, PAGED) ~= 0}
@@ -70,7 +73,9 @@ local function serialise(members, links, conversions, paged)
   end
   if #links > 0 then
     pieces[#pieces + 1] = pack('B', #links)
-    for _, link in ipairs(links) do pieces[#pieces + 1] = pack(LINK, link.user, link.scope, link.ts, link.keep) end
+    for _, l in ipairs(links) do
+      pieces[#pieces + 1] = pack(LINK, l.user, l.scope, l.generation, l.ts, l.joined, l.keep)
+    end
   end
   pieces[#pieces + 1] = conversions
   return concat(pieces)
@@ -136,21 +141,21 @@ local function save_record(record)
 end
 
 -- The scope of a conversion or link is its event's metric, or one tally if the event named an experiment.
-local function applies(member, spec, scope)
-  return spec and (scope == spec.metric or scope == member.tally)
+local function applies(member, spec, scope, generation)
+  return spec and (scope == member.tally or (scope == spec.metric and generation >= spec.generation))
 end
 
 -- A window only ever moves earlier, so a conversion that is not past its end may count, now or later.
-local function is_needed(record, scope, ts)
+local function is_needed(record, scope, generation, ts)
   for _, member in ipairs(record.members) do
     local spec = spec_of(member.tally)
-    if applies(member, spec, scope) and ts <= member.ts + spec.window then return true end
+    if applies(member, spec, scope, generation) and ts <= member.ts + spec.window then return true end
   end
   return false
 end
 
 local function covers(link, member)
-  return member.ts <= link.ts and applies(member, spec_of(member.tally), link.scope)
+  return member.ts <= link.ts and applies(member, spec_of(member.tally), link.scope, link.generation)
 end
 
 local function link_is_needed(record, link)
