@@ -2,6 +2,7 @@ import pytest
 
 from tests.support import redis_servers
 from tests.support.commands import http
+from tests.support.metrics import sample
 from tests.support.redis_servers import RedisServer
 from tests.support.trial import PATIENT, Trial
 from tests.support.waiting import wait_for
@@ -58,18 +59,40 @@ def test_a_restore_while_no_consumer_runs_is_replayed(apache_kafka):
         trial.expect_counted()
 
 
-@pytest.mark.parametrize("consumer_restarts", [False, True])
-def test_a_redis_that_comes_back_empty_gets_its_experiments_and_counts_back(consumer_restarts, kafka):
+def test_a_redis_that_comes_back_empty_is_refilled_though_a_command_reached_it_first(kafka):
     with RedisServer() as redis, Trial(redis.url, kafka) as trial:
         consumer = trial.begin()
         count_some(trial)
-        if consumer_restarts:
-            consumer.stop()
+        consumer.freeze()
         redis.kill()
         redis.start()
-        if consumer_restarts:
-            trial.consumer()
+        trial.run("list")
+        consumer.thaw()
         trial.expect_exact()
+
+
+@pytest.mark.parametrize("told_at_once", [True, False])
+def test_a_new_consumer_on_an_empty_redis_names_the_experiments_and_can_restore_them(told_at_once, kafka):
+    with RedisServer() as redis, Trial(redis.url, kafka, PATIENT) as trial:
+        consumer = trial.begin()
+        count_some(trial)
+        consumer.stop()
+        redis.kill()
+        redis.start()
+        if not told_at_once:
+            consumer = trial.consumer()
+            assert any(PATIENT.name in line and "--restore" in line for line in consumer.log.splitlines())
+            trial.wait_until_all_own_partitions()
+            wait_for(
+                lambda: sample(consumer, "trackstop_events_total") >= len(trial.events), "the topics' end"
+            )
+            consumer.stop()
+        trial.consumer("--restore")
+        if not told_at_once:
+            assert any("rebuild" in message for message in trial.lost_events())
+            trial.run("rebuild", PATIENT.name)
+        trial.expect_counted()
+        assert not trial.lost_events()
 
 
 def test_a_sentinel_failover_to_a_replica_that_is_behind_is_replayed(kafka):

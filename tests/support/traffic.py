@@ -13,7 +13,7 @@ def exposure(experiment, user, arm, ts, **fields):
     return {"type": "exposure", "experiment": experiment.name, "user": user, "arm": arm, "ts": ts, **fields}
 
 
-def conversion(experiment, user, ts, value=1, **fields):
+def conversion(experiment, /, user, ts, value=1, **fields):
     return {
         "type": "conversion",
         "metric": experiment.metric.name,

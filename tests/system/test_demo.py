@@ -57,7 +57,10 @@ def test_a_terminal_gets_a_live_view_and_keep_stays_up_until_ctrl_c():
     shown = bytearray()
 
     def read():
-        with os.fdopen(screen, "rb", buffering=0) as output, suppress(OSError):  # Linux ends a terminal with EIO.
+        with (
+            os.fdopen(screen, "rb", buffering=0) as output,
+            suppress(OSError),
+        ):  # Linux ends a terminal with EIO.
             while chunk := output.read(4096):
                 shown.extend(chunk)
 

@@ -78,7 +78,9 @@ def test_two_stacks_that_start_together_share_no_port_and_die_with_their_parents
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 def test_other_signals_stop_it_cleanly_too(number, tmp_path):
     with Trackstop() as trackstop:
+        inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests themselves may run under nohup.
         up = trackstop.start("up", "--dir", tmp_path, "--no-services")
+        signal.signal(signal.SIGHUP, inherited)
         endpoints_of(up, tmp_path)
         up.process.send_signal(number)
         assert up.process.wait(60) == 0
