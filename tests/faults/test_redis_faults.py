@@ -3,7 +3,7 @@ import pytest
 from tests.support import redis_servers
 from tests.support.commands import http
 from tests.support.metrics import sample
-from tests.support.redis_servers import RedisServer
+from tests.support.redis_servers import RedisServer, node_id
 from tests.support.trial import PATIENT, Trial
 from tests.support.waiting import wait_for
 
@@ -100,9 +100,7 @@ def test_a_sentinel_failover_to_a_replica_that_is_behind_is_replayed(kafka):
         master, replica = redis.nodes
         trial.begin()
         count_some(trial)
-        # The replica cannot log in again, so it stays as it is, and Sentinel still thinks it fit.
-        replica.client.config_set("masteruser", "nobody", "masterauth", "nothing")
-        master.client.client_kill_filter(_type="replica")
+        replica.fall_behind(master)
         count_some(trial)
         assert replica.client.dbsize() < master.client.dbsize()
         with trial.steady_visits():
@@ -124,6 +122,48 @@ def test_one_master_of_a_cluster_that_comes_back_older_is_replayed(kafka):
             node.start()
             count_some(trial)
         trial.expect_exact()
+
+
+def test_a_cluster_failover_to_a_replica_that_is_behind_is_replayed(kafka):
+    """The master that dies is the one in the URL."""
+    with (
+        redis_servers.cluster() as redis,
+        redis_servers.cluster_replica(redis.nodes[0], redis.nodes) as replica,
+        Trial(redis.url, kafka, PATIENT) as trial,
+    ):
+        master = redis.nodes[0]
+        trial.begin()
+        count_some(trial)
+        replica.fall_behind(master)
+        count_some(trial)
+        assert replica.client.dbsize() < master.client.dbsize()
+        with trial.steady_visits():
+            master.kill()
+            replica.client.execute_command("CLUSTER", "FAILOVER", "TAKEOVER")
+        trial.expect_counted()
+
+
+def test_a_shard_that_moves_between_masters_under_live_traffic_costs_nothing(kafka):
+    with redis_servers.cluster() as redis, Trial(redis.url, kafka, PATIENT) as trial:
+        trial.begin()
+        trial.send_visits(2000)
+        trial.expect_counted()
+        slot = redis.nodes[0].client.execute_command("CLUSTER", "KEYSLOT", "{0}")
+
+        def keys_on(node):
+            return node.client.execute_command("CLUSTER", "GETKEYSINSLOT", slot, 10)
+
+        source, target, _ = sorted(redis.nodes, key=lambda node: not keys_on(node))
+        assert keys_on(source)
+        with trial.steady_visits():
+            target.client.execute_command("CLUSTER", "SETSLOT", slot, "IMPORTING", node_id(source))
+            source.client.execute_command("CLUSTER", "SETSLOT", slot, "MIGRATING", node_id(target))
+            while keys := keys_on(source):
+                source.client.migrate("127.0.0.1", target.port, keys, 0, 60_000)
+                trial.send_visits(10)
+            for node in (target, source):
+                node.client.execute_command("CLUSTER", "SETSLOT", slot, "NODE", node_id(target))
+        trial.expect_counted()
 
 
 def test_a_redis_that_hangs_and_then_runs_what_it_was_sent_counts_nothing_twice(kafka):

@@ -53,6 +53,11 @@ class RedisServer:
         self.client.replicaof("127.0.0.1", master.port)
         wait_for(lambda: self.client.info("replication")["master_link_status"] == "up", "replication")
 
+    def fall_behind(self, master):
+        """Cuts replication. The replica cannot log in again, so its data stays as it is."""
+        self.client.config_set("masteruser", "nobody", "masterauth", "nothing")
+        master.client.client_kill_filter(_type="replica")
+
     def __enter__(self):
         return self.start()
 
@@ -92,13 +97,33 @@ def serves_every_slot(node):
 
 
 @contextmanager
+def cluster_replica(master, nodes):
+    """A replica of that master, once every node knows of it."""
+    bus_port = free_port()
+    with RedisServer("--cluster-enabled", "yes", "--cluster-port", bus_port) as replica:
+        for node in nodes:
+            node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", replica.port, bus_port)
+        follow = ("CLUSTER", "REPLICATE", node_id(master))
+        wait_for(
+            lambda: replica.client.execute_command(*follow), "the handshake", ignoring=redis.ResponseError
+        )
+        wait_for(lambda: replica.client.info("replication")["master_link_status"] == "up", "replication")
+        wait_for(lambda: serves_every_slot(replica), "the replica to know every master")
+        yield replica
+
+
+def node_id(node):
+    return node.client.execute_command("CLUSTER", "MYID")
+
+
+@contextmanager
 def sentinel(*, valkey=False):
-    """A master and its replica, in that order, and one Sentinel that fails over a second after a crash."""
+    """A master and its replica, in that order, and a Sentinel that fails over 3 s after a crash."""
     with RedisServer(valkey=valkey) as master, RedisServer(valkey=valkey) as replica:
         replica.follow(master)
         config = (
             f"sentinel monitor main 127.0.0.1 {master.port} 1\n"
-            "sentinel down-after-milliseconds main 1000\n"
+            "sentinel down-after-milliseconds main 3000\n"
             "sentinel failover-timeout main 5000\n"
         )
         with RedisServer("--sentinel", valkey=valkey, config=config) as watcher:

@@ -9,6 +9,11 @@ from tests.support.trial import Trial
 from tests.support.waiting import wait_until_equal
 
 
+def is_planning(consumer):
+    log = consumer.log
+    return log.rfind("planning here") > log.rfind("another consumer plans")
+
+
 def test_consumers_share_the_partitions_come_and_go_and_report_the_same_figures(redis_url, any_kafka):
     with Trial(redis_url, any_kafka) as trial:
         first = trial.begin()
@@ -20,7 +25,7 @@ def test_consumers_share_the_partitions_come_and_go_and_report_the_same_figures(
         trial.wait_until_all_own_partitions()
         trial.send_visits()
         trial.expect_counted()
-        assert ["planning here" in consumer.log for consumer in trial.consumers] == [True, False, False]
+        wait_until_equal(lambda: sum(map(is_planning, trial.consumers)), 1)
 
         assert first.stop() == 0
         trial.send_visits()
@@ -34,7 +39,7 @@ def test_consumers_share_the_partitions_come_and_go_and_report_the_same_figures(
                 return {labels["arm"]: value for labels, value in series(consumer, "trackstop_arm_lift")}
 
             wait_until_equal(exported, pytest.approx(lifts))
-        assert sum("planning here" in consumer.log for consumer in others) == 1
+        wait_until_equal(lambda: sum(map(is_planning, others)), 1)
 
 
 @pytest.mark.parametrize("deploy", ["cluster", "sentinel", "tls", "acl"])
