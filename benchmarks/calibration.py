@@ -127,6 +127,38 @@ def _moving() -> Iterator[tuple[str, Trial]]:
     )
 
 
+def _interrupted() -> Iterator[tuple[str, Trial]]:
+    potency = np.array([1 / 7] * 24 + [1])
+    diluted = {"means": lifted([0.1], 10), "users_per_hour": 3_000, "potency": potency}
+    week = experiment_with(1, margin="10%", metric={"window": "7d"})
+    yield (
+        "exactly the margin, paused 6 days of a 7-day window",
+        _trial(week, 72_000, 2_000_000, diluted, operator=Pause(72_000, 504_000)),
+    )
+
+
+def _prices() -> Iterator[tuple[str, Trial]]:
+    """The same revenue from a tenth as many buyers."""
+    gaussian, prices = (
+        {"family": "gaussian"},
+        {"means": np.ones((2, 1)), "baskets": np.array([[10.0], [100.0]])},
+    )
+    even, uneven = experiment_with(1, metric=gaussian), experiment_with(1, metric=gaussian, split=[9, 1])
+    yield "equal revenue from a tenth as many buyers", _trial(even, 100, 20_000, prices)
+    yield "a tenth as many buyers, 90/10", _trial(uneven, 500, 100_000, prices)
+    yield "a tenth as many buyers and a base fee", _trial(even, 100, 20_000, prices | {"base_fee": 1.0})
+    yield (
+        "a tenth as many buyers and a base fee, 90/10",
+        _trial(uneven, 500, 100_000, prices | {"base_fee": 1.0}),
+    )
+    segments = {"few": {"share": 0.2, "importance": 0.9}, "many": {"share": 0.8, "importance": 0.1}}
+    weighted = experiment_with(1, metric=gaussian, segments=segments)
+    yield (
+        "a tenth as many buyers, a small segment matters most",
+        _trial(weighted, 500, 100_000, prices | {"means": np.ones((2, 2))}),
+    )
+
+
 def _sparse() -> Iterator[tuple[str, Trial]]:
     shares = 1 / np.arange(5, 55)
     many = {"means": lifted(np.linspace(0.02, 0.2, 50), 0), "shares": shares / shares.sum()}
@@ -152,11 +184,6 @@ def _outcomes() -> Iterator[tuple[str, Trial]]:
         spend = np.array([float(row["spend"]) for row in csv.DictReader(file)])
     revenue = {"means": lifted([spend.mean()], 0, 0), "baskets": np.tile(spend[spend > 0], (3, 1))}
     yield "heavy-tailed revenue", _trial(experiment_with(2, metric=gaussian), 500, 200_000, revenue)
-    prices = {"means": np.ones((2, 1)), "baskets": np.array([[10.0], [100.0]])}
-    yield (
-        "equal revenue from a tenth as many buyers",
-        _trial(experiment_with(1, metric=gaussian), 100, 20_000, prices),
-    )
     unequal = {"means": np.ones((2, 1)), "variances": np.array([[1.0], [25.0]])}
     yield (
         "equal means, variances 1 and 25, 90/10",
@@ -178,8 +205,22 @@ def _outcomes() -> Iterator[tuple[str, Trial]]:
 
 
 def cells() -> Iterator[tuple[str, Trial]]:
-    for group in (_steady, _moving, _sparse, _outcomes):
+    for group in (_steady, _moving, _interrupted, _sparse, _outcomes, _prices):
         yield from group()
+
+
+def dense_cells() -> Iterator[tuple[str, Trial]]:
+    """The cells nearest to δ, with the service's own epochs and a look at every 1% of growth."""
+    every = dict(cells())
+    for name, first, last in (
+        ("A/A, 1 arm, every epoch of the service", 100, 100_000),
+        ("equal means, variances 1 and 25, 90/10", 20, 10_000),
+        ("equal revenue from a tenth as many buyers", 100, 20_000),
+        ("a tenth as many buyers, 90/10", 500, 100_000),
+        ("a tenth as many buyers and a base fee, 90/10", 500, 100_000),
+    ):
+        trial = replace(every[name], policy=Policy(), look_growth=0.01, least_batch=first, visitors=last)
+        yield f"{name.removesuffix(', every epoch of the service')}, dense looks", trial
 
 
 def under_glr(trial: Trial) -> Trial:
@@ -189,9 +230,10 @@ def under_glr(trial: Trial) -> Trial:
 def main() -> int:
     parser = study.options(__doc__)
     parser.add_argument("--method", choices=("epoch", "glr"), help="default: both")
+    parser.add_argument("--dense", action="store_true", help="the hardest cells, with far more looks")
     given, over = parser.parse_args(), []
     study.print_header("traffic", "users", "`epoch`", "`glr`")
-    for name, trial in cells():
+    for name, trial in dense_cells() if given.dense else cells():
         if given.only not in name:
             continue
         row = [name, f"{trial.least_batch:,} to {trial.visitors:,}"]

@@ -27,6 +27,16 @@ def test_a_tester_who_came_days_before_starts_no_cycle():
     assert shares.whole_cycles(arrivals([[1, 0]] + [[0, 0]] * 100 + [[1000, 0]] * 6), DAY) is None
 
 
+@pytest.mark.parametrize("hours", [1, 2, 20])
+def test_testers_on_the_eve_of_a_launch_do_not_make_up_its_first_cycle(hours):
+    assert shares.whole_cycles(arrivals([[20, 0]] * 30 + [[2_000, 6_000]] * hours), DAY) is None
+
+
+def test_a_silence_as_long_as_a_cycle_is_no_part_of_one():
+    interrupted = arrivals([[100, 0]] * 6 + [[0, 0]] * 72 + [[100, 0]] * 6)
+    assert (shares.whole_cycles(interrupted, DAY), shares.span(interrupted)) == (None, 12 * HOUR)
+
+
 def test_a_long_pause_starts_the_cycle_again_and_a_short_one_does_not():
     by_hour = A_DAY[:2] + [[0, 0]] * 4 + (A_DAY * 2)[6:]
     pause = [(2 * HOUR, 6 * HOUR)]

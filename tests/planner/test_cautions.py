@@ -73,6 +73,13 @@ def test_a_moving_mix_asks_for_a_cycle(cycle, kinds):
     assert list(warnings(analyze(data, segments={"am": {}, "pm": {}}, cycle=cycle))) == kinds
 
 
+def test_an_open_arm_that_the_split_gives_no_users_is_named():
+    assert (
+        "arm 'b'"
+        in warnings(analyze(counts([9] * 3, [1] * 3), ("control", "a", "b"), split=[1, 1, 0]))["unserved_arm"]
+    )
+
+
 def test_a_cycle_cannot_be_checked_without_times():
     assert "no times" in warnings(analyze(UNEVEN, cycle="7d"))["cycle"]
 

@@ -219,6 +219,11 @@ def test_the_question_changes_only_before_there_is_evidence(key, keys):
         lifecycle.edit(ledger, new, counts=counts([[1, 0], [0, 0]], [[0, 0]] * 2), **WHO)
 
 
+def test_the_outcomes_of_users_who_are_not_mature_are_evidence_too():
+    with pytest.raises(RefusedError, match="voids"):
+        lifecycle.edit(started(), experiment(margin=0.1), counts=counts([0, 0], [0, 5], young=9), **WHO)
+
+
 def test_delta_cannot_fall_below_the_risk_of_a_verdict():
     with pytest.raises(RefusedError, match="already fallen"):
         lifecycle.edit(after(started(), A_WINS), experiment(delta=1e-30), **WHO)

@@ -20,10 +20,11 @@ from tests.planner.builders import (
     warnings,
 )
 from trackstop.counts import hourly_epoch
+from trackstop.planner import lifecycle
 from trackstop.planner.ledger import Ledger
 from trackstop.planner.routing import plan_of
 from trackstop.planner.step import report_of, step
-from trackstop.units import HOUR
+from trackstop.units import DAY, HOUR
 from trackstop_allocator.plan import read_plan
 
 both_methods = pytest.mark.parametrize("method", ["epoch", "glr"])
@@ -142,6 +143,42 @@ def test_users_who_are_not_mature_decide_nothing():
     assert (report.users, report.mature_users, report.delta_hat, report.arms["a"].mean) == (2_000, 0, 1, None)
 
 
+def test_few_events_rule_out_a_margin_that_would_have_brought_many():
+    data = counts([1e6] * 2, [3, 4])
+    assert analyze(data, margin=0.001, metric={"goal": "decrease"}).arms["a"].verdict == "no_gain"
+    assert "thin_data" in warnings(analyze(data, margin=0.00002))
+
+
+@pytest.mark.parametrize(
+    ("data", "keys"),
+    [
+        (counts([4_500, 500], [4_500, 0], squares=[45_000, 0], nonzero=[450, 0]), {}),
+        (counts([500] * 2, [1_000, 500], squares=[6_500, 500]), {}),
+        (
+            counts(
+                [[500, 9e4]] * 2,
+                [[500, 9e4], [0, 9e4]],
+                squares=[[5e3, 9e5], [0, 9e5]],
+                nonzero=[[50, 9e3], [0, 9e3]],
+            ),
+            {"segments": {"x": {"importance": 1}, "y": {"importance": 0}}},
+        ),
+    ],
+    ids=["a small arm", "a base fee", "buyers only in a segment that does not matter"],
+)
+def test_an_arm_that_may_have_rarer_and_larger_orders_gets_no_verdict_yet(data, keys):
+    report = analyze(data, metric={"family": "gaussian"}, **keys)
+    assert (report.delta_hat, "thin_data" in warnings(report)) == (1, True)
+
+
+@pytest.mark.parametrize(("pause", "verdict"), [(6 * DAY, "undecided"), (HOUR, "no_gain")])
+def test_a_gain_that_a_pause_diluted_is_not_taken_for_no_gain(pause, verdict):
+    ledger = lifecycle.pause(started(margin="5%", metric={"window": "7d"}), now=DAY, by="test")
+    ledger = lifecycle.resume(ledger, now=DAY + pause, by="test")
+    report = report_of(ledger, counts([2e5] * 2, [20_000, 20_200], arrivals=arrivals([[4e5]])), 9 * DAY)
+    assert (report.arms["a"].verdict, "diluted" in warnings(report)) == (verdict, verdict == "undecided")
+
+
 def test_a_margin_waits_for_ten_outcomes_in_each_arm():
     few, enough = counts([95_000, 5_000], [95, 2]), counts([190_000, 10_000], [190, 10])
     assert [analyze(data, margin=0.003).arms["a"].verdict for data in (few, enough)] == [
@@ -150,7 +187,7 @@ def test_a_margin_waits_for_ten_outcomes_in_each_arm():
     ]
 
 
-@pytest.mark.parametrize(("buyers", "verdict"), [(60, "undecided"), (100, "worse")])
+@pytest.mark.parametrize(("buyers", "verdict"), [(60, "undecided"), (110, "worse")])
 def test_an_arm_without_revenue_loses_only_once_the_control_has_many_buyers(buyers, verdict):
     data = counts([1_000] * 2, [10 * buyers, 0], squares=[100 * buyers, 0], nonzero=[buyers, 0])
     report = analyze(data, metric={"family": "gaussian"})
@@ -199,11 +236,26 @@ def test_observed_shares_come_from_whole_cycles_and_an_unseen_segment_drops_out(
 
 @pytest.mark.parametrize(
     ("hours", "keys", "state"),
-    [(6, {}, "running"), (24, {}, "decided"), (6, {"default_segment": "pm"}, "decided")],
+    [(6, {}, "running"), (24, {}, "decided"), (6, {"default_segment": "pm"}, "running")],
 )
 def test_the_first_segment_seen_does_not_decide_alone_on_the_first_day(hours, keys, state):
     data = counts([[1e4, 0]] * 2, [[1e3, 0], [2e3, 0]], arrivals=arrivals([[800, 0]] * hours, first=5))
     assert analyze(data, segments={"am": {}, "pm": {}}, **keys).state == state
+
+
+def test_an_empty_catch_all_beside_other_segments_is_named_but_not_waited_for():
+    data = counts([[1e4, 1e4, 0]] * 2, [[1e3, 1e3, 0], [2e3, 2e3, 0]], arrivals=arrivals([[2e4, 2e4, 0]]))
+    report = analyze(data, segments={"x": {}, "y": {}, "other": {}}, default_segment="other")
+    assert report.state == "decided"
+    assert "'other'" in warnings(report)["empty_segment"]
+
+
+def test_a_segment_that_came_after_the_first_cycle_is_waited_for():
+    data = counts(
+        [[12e3, 2e3]] * 2, [[1_200, 400], [1_800, 0]], arrivals=arrivals([[800, 0]] * 26 + [[800, 1_000]] * 4)
+    )
+    report = analyze(data, segments={"desktop": {}, "mobile": {}}, cycle="1d")
+    assert (report.state, "cycle" in warnings(report)) == ("running", True)
 
 
 def test_an_empty_segment_that_matters_blocks_the_verdict_and_is_named():

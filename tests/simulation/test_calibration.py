@@ -29,7 +29,9 @@ def wrong(trial):
         "rates of 0.1%, 95/5",
         "exactly the margin, 0.1% to 0.4%, 95/5",
         "segments follow the clock, opposite effects, `cycle`",
-        "equal revenue from a tenth as many buyers",
+        "a tenth as many buyers, 90/10",
+        "a tenth as many buyers and a base fee",
+        "exactly the margin, paused 6 days of a 7-day window",
         "equal means, variances 1 and 25, 90/10",
     ],
 )

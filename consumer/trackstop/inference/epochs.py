@@ -13,9 +13,6 @@ from trackstop.counts import Floats, Ints
 FEW_OUTCOMES = 10
 """Below this many non-zero outcomes, a sample variance is not to be trusted."""
 
-_RARITY = 10
-"""An arm's outcomes may be this many times rarer and larger than the other's, as at a higher price. Until
-then, having seen few of them is no evidence. Waiting for ever would protect an arm that has none at all."""
 _USERS_PER_MERGED_CELL = 10
 _ROUNDING = 1e-14
 """A sum of squared deviations below this part of the sum of squares is rounding error."""
@@ -37,10 +34,8 @@ class Comparisons:
     """Σ h² (s₀²/n₀ + s_b²/n_b)"""
     baseline_variance: Floats
     """Σ h² s₀²/n₀"""
-    fewest_outcomes: Floats
-    """[K]: the non-zero outcomes of whichever of the two arms has fewer."""
-    too_early: NDArray[np.bool_]
-    """[K]: one arm has shown too few outcomes to tell how large they can be."""
+    outcomes: Floats
+    """[2, K, J]: the outcomes that tell of the control's variance, and of the arm's."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +50,8 @@ class Lift:
     baseline: float
     """The control's mean over the same epochs."""
     baseline_variance: float
+    outcomes: float
+    """Of the arm that has fewer. One counts as far as it moves the lift, and fully where that is furthest."""
 
     def variance_against(self, ratio: float) -> float:
         """The variance of D − ratio × baseline. The two share the control's noise."""
@@ -79,15 +76,17 @@ def compare(cells: Floats, *, binary: bool) -> Comparisons:
     gap_variance = np.where(alone[0] | alone[1:], gap_squared, error[0] + error[1:])
 
     compared = np.sign(h)
-    outcomes = np.stack([np.vecdot(compared, nonzero[0]), np.vecdot(compared, nonzero[1:])])
-    together, by_arm = outcomes.sum(axis=0), outcomes.sum(axis=2)
+    outcomes = _by_side(compared, nonzero)
+    together = outcomes.sum(axis=0)
     if binary:  # A rate near 1 is as thin as one near 0.
-        seen = np.stack([np.vecdot(compared, users[0]), np.vecdot(compared, users[1:])])
+        seen = _by_side(compared, users)
         together = np.minimum(together, seen.sum(axis=0) - together)
-        by_arm = np.minimum(by_arm, seen.sum(axis=2) - by_arm)
+        outcomes = np.minimum(outcomes, seen - outcomes)
+    elif (level := (nonzero >= FEW_OUTCOMES) & (scatter == 0)).any():
+        # The usual outcome is not 0, as with a base fee. A cell with any scatter has at least one other.
+        outcomes = np.where(_by_side(compared, level * 1.0), _by_side(compared, np.sign(scatter)), outcomes)
 
     weight, h_squared, thin = h.sum(axis=2), h * h, together < FEW_OUTCOMES
-    fewest = by_arm.min(axis=0)
     return Comparisons(
         weight=weight,
         difference=np.vecdot(h, gap),
@@ -95,9 +94,13 @@ def compare(cells: Floats, *, binary: bool) -> Comparisons:
         pooled=_at_least_typical(np.vecdot(h, pooled_variance), weight, thin),
         separate=_at_least_typical(np.vecdot(h_squared, gap_variance), weight, thin),
         baseline_variance=np.vecdot(h_squared, np.where(alone[0], pooled_variance, error[0])),
-        fewest_outcomes=fewest,
-        too_early=(fewest < FEW_OUTCOMES) & (by_arm.max(axis=0) < _RARITY * FEW_OUTCOMES) & (not binary),
+        outcomes=outcomes,
     )
+
+
+def _by_side(compared: Floats, values: Floats) -> Floats:
+    """[2, K, J]: the sums of `values` [A, J, E] over the `compared` epochs, for the control and the arm."""
+    return np.array([np.vecdot(compared, values[0]), np.vecdot(compared, values[1:])])
 
 
 def _at_least_typical(variance: Floats, weight: Floats, thin: NDArray[np.bool_]) -> Floats:
@@ -113,7 +116,7 @@ def lifts(comparisons: Comparisons, importances: Floats) -> list[Lift | None]:
     """`importances` is [K, J]. An arm has no lift while a segment that matters holds no comparison."""
     unmet = comparisons.weight == 0
     scale = importances / (comparisons.weight + unmet)
-    squared = scale * scale
+    squared, pull = scale * scale, np.abs(scale)
     columns = (
         np.vecdot(np.abs(importances), unmet),
         np.abs(importances).sum(axis=1),
@@ -124,10 +127,15 @@ def lifts(comparisons: Comparisons, importances: Floats) -> list[Lift | None]:
         np.maximum(np.vecdot(squared, comparisons.pooled), np.vecdot(squared, comparisons.separate)),
         np.vecdot(scale, comparisons.baseline),
         np.vecdot(squared, comparisons.baseline_variance),
+        np.vecdot(pull / np.maximum(pull.max(axis=1, keepdims=True), 1e-300), comparisons.outcomes).min(
+            axis=0
+        ),
     )
     return [
-        None if missing or not spread else Lift(value, variance, mass**2 / spread, base, min(noise, variance))
-        for missing, mass, spread, value, variance, base, noise in np.array(columns).T.tolist()
+        None
+        if missing or not spread
+        else Lift(d, variance, mass**2 / spread, base, min(noise, variance), seen)
+        for missing, mass, spread, d, variance, base, noise, seen in np.array(columns).T.tolist()
     ]
 
 

@@ -6,18 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from trackstop.counts import Arrivals, Floats
-from trackstop.units import Micros
+from trackstop.units import DAY, Micros
 
-_STRAYS = 0.001
-"""The part of all users that may come before the traffic proper, as testers do, and start no cycle."""
+_STRAYS = 0.05
+"""The part of all users that may trickle in before the traffic proper, as testers do, and start no cycle."""
+_TRICKLE = 0.1
+"""A slice with less than this part of a typical one's users is a trickle."""
+_FAIR_PART = 1 / 3
+"""Of traffic that repeats, whole cycles hold at least half. With much less, it began after them."""
 _MOVING = 0.02
 """The mean square contingency of segment and time above which a mix is worth a warning."""
 
 
 def span(arrivals: Arrivals) -> Micros:
-    """How long a stretch of traffic is mature."""
+    """How much traffic is mature, in time. Silences of a day or more do not count."""
     first, end = _bounds(arrivals)
-    return max(end - first, 0) * arrivals.width
+    silent = sum(until - since for since, until in _silences(arrivals, first, DAY))
+    return max((end - first) * arrivals.width - silent, 0)
 
 
 def whole_cycles(
@@ -25,14 +30,15 @@ def whole_cycles(
 ) -> Floats | None:
     """Users by segment [J] in the whole cycles that are mature, or None if there is no such cycle yet.
 
-    No cycle spans one of the `pauses` (ascending), unless it is too short to miss much of the cycle.
+    No cycle spans a silence as long as itself, or one of the `pauses` that is long enough to miss much of it.
     """
     width, (first, end) = arrivals.width, _bounds(arrivals)
     # Traffic began somewhere within the first slice, so only its end is sure to start a whole cycle.
     if end <= first or arrivals.complete_until < (first + 1) * width + cycle:
         return None
     stretches, begin = [], first
-    for since, until in pauses:
+    resumed_in_a_slice = [(since, until + 1) for since, until in _silences(arrivals, first, cycle)]
+    for since, until in sorted([*pauses, *resumed_in_a_slice]):
         if until - since > max(width, cycle // 24):
             stretches.append((begin, min(since // width, end)))
             begin = max(begin, -(-until // width))
@@ -46,7 +52,7 @@ def whole_cycles(
         length = round(max(stop - begin, 0) // slices_per_cycle * slices_per_cycle)
         low, high = np.searchsorted(arrivals.slices, (begin, begin + length))
         users += arrivals.users[low:high].sum(axis=0)
-    return users if users.any() else None
+    return users if users.sum() >= _FAIR_PART * arrivals.users.sum() else None
 
 
 def mix_moves(arrivals: Arrivals) -> bool:
@@ -76,8 +82,18 @@ def far_from(declared: Floats, users: Floats) -> list[int]:
 
 def _bounds(arrivals: Arrivals) -> tuple[int, int]:
     """The first slice of the traffic, and the one after the last that is complete."""
-    running = arrivals.users.sum(axis=1).cumsum()
-    if not len(running) or not running[-1]:
+    users = arrivals.users.sum(axis=1)
+    total = users.sum()
+    if not total:
         return 0, 0
-    first = arrivals.slices[np.searchsorted(running, _STRAYS * running[-1])]
+    proper = (users >= _TRICKLE * (users @ users) / total) | (users.cumsum() > _STRAYS * total)
+    first = arrivals.slices[proper.argmax()]
     return int(first), min(int(arrivals.slices[-1]) + 1, arrivals.complete_until // arrivals.width)
+
+
+def _silences(arrivals: Arrivals, first: int, least: Micros) -> list[tuple[Micros, Micros]]:
+    """The stretches after slice `first`, of at least this length, in which nobody came."""
+    starts = arrivals.slices[(arrivals.slices >= first) & arrivals.users.any(axis=1)] * arrivals.width
+    since, until = starts[:-1] + arrivals.width, starts[1:]
+    long = until - since >= least
+    return list(zip(since[long].tolist(), until[long].tolist(), strict=True))

@@ -17,6 +17,12 @@ from trackstop.planner.population import Population
 from trackstop.planner.report import Verdict
 from trackstop.planner.rulings import multiplicities
 
+_OVERWHELMING = 10
+"""The z-score needed against an arm with few outcomes, which may be rarer and larger than the other's, as at
+a higher price. It comes when about 100 were due. Waiting for ever would protect an arm with none at all."""
+_MISSING_EVENTS = 50
+"""Few events rule out a margin that would have brought this many more."""
+
 
 class EpochReading:
     def __init__(self, ledger: Ledger, counts: Counts, population: Population, policy: Policy) -> None:
@@ -35,35 +41,39 @@ class EpochReading:
         self.findings: Sequence[Finding] = [self._finding(index) for index in range(len(self._lifts))]
 
     def _margin(self, lift: Lift) -> float:
+        """The gain that an arm exactly at the margin would show."""
         margin = self._experiment.margin
-        return margin.size * abs(lift.baseline) if margin.relative else margin.size
+        return margin.size * (abs(lift.baseline) if margin.relative else 1) * (1 - self.population.dilution)
 
     def _z_scores(self, index: int, lift: Lift | None) -> dict[Verdict, float]:
-        """The z-score of each verdict that the estimate points to."""
-        if lift is None or lift.variance <= 0 or self._comparisons.too_early[index]:
+        """The z-score of each verdict that the estimate points to, and that the data is not too thin for."""
+        if lift is None or lift.variance <= 0:
             return {}
         gain, margin = self._sign * lift.value, self._margin(lift)
-        scores: dict[Verdict, float] = {
-            "better" if gain > 0 else "worse": abs(gain) / math.sqrt(lift.variance)
-        }
+        family, thin = self._experiment.metric.family, lift.outcomes < epochs.FEW_OUTCOMES
+        scores: dict[Verdict, float] = {}
+        z = abs(gain) / math.sqrt(lift.variance)
+        if not thin or family == "bernoulli" or z >= _OVERWHELMING:
+            scores["better" if gain > 0 else "worse"] = z
         # An arm with hardly any outcomes says little of the variance that it would have at the margin.
-        if margin > max(gain, 0) and self._comparisons.fewest_outcomes[index] >= epochs.FEW_OUTCOMES:
+        missing = margin * lift.size / np.abs(self.importances[index]).sum() if thin else 0
+        if margin > max(gain, 0) and (not thin or (family != "gaussian" and missing >= _MISSING_EVENTS)):
             ratio = self._sign * margin / lift.baseline if self._experiment.margin.relative else 0
             if (variance := lift.variance_against(ratio)) > 0:
                 scores["no_gain"] = (margin - gain) / math.sqrt(variance)
         return scores
 
     def _finding(self, index: int) -> Finding:
-        lift = self._lifts[index]
+        lift, scores = self._lifts[index], self._scores[index]
         if lift is None:
             return Finding(None, 0.0, {})
         penalty = math.log(self._multiplicities[index])
         log_risks = {
             verdict: min(penalty - sequences.log_e_value(z * z, lift.size, self._policy.scales), 0.0)
-            for verdict, z in self._scores[index].items()
+            for verdict, z in scores.items()
             if not self.population.waits_for
         }
-        statistic = max(self._scores[index].values(), default=0) ** 2 / 2
+        statistic = max(scores.values(), default=0) ** 2 / 2
         return Finding(self._sign * lift.value, self._margin(lift), log_risks, statistic)
 
     def estimate(self, arm: int) -> Estimate:

@@ -11,12 +11,13 @@ from trackstop.inference import shares
 from trackstop.planner.assignment import assignable, mismatch_of
 from trackstop.planner.findings import Finding, Reading
 from trackstop.planner.ledger import Ledger
-from trackstop.planner.population import Population, declared_shares, unseen_segments
+from trackstop.planner.population import Population, declared_shares
 from trackstop.planner.report import ReportWarning, Verdict, WarningKind
 
 _Found = Iterator[tuple[WarningKind, str]]
 _NAMES_SHOWN = 10
 _OVERDISPERSED = 1.25
+_DILUTED = 0.05
 _UNDERSAMPLED = 5
 """A segment slows the decision once its part of the importance is this many times its part of the users."""
 
@@ -71,9 +72,15 @@ def _events(counts: Counts) -> _Found:
 
 
 def _enrolment(ledger: Ledger, counts: Counts) -> _Found:
-    limit = ledger.experiment.max_users
+    arms, split, limit = ledger.experiment.arms, ledger.experiment.split, ledger.experiment.max_users
     if ledger.state == "stopped" or ledger.decided:
         return
+    if unserved := [arms[arm] for arm in ledger.open_arms if split and not split[arm]]:
+        yield (
+            "unserved_arm",
+            f"The split gives {_listed('arm', unserved)} no users, and the decision waits for every arm. "
+            "Change the split, or disable what you no longer need.",
+        )
     if not ledger.open_arms:
         yield (
             "nothing_to_compare",
@@ -86,10 +93,16 @@ def _enrolment(ledger: Ledger, counts: Counts) -> _Found:
         )
 
 
+def _withheld(finding: Finding) -> bool:
+    """Whether a verdict that the estimate points to is not even being tested."""
+    below_margin = finding.margin > max(finding.gain or 0, 0)
+    return not finding.log_risks or (below_margin and "no_gain" not in finding.log_risks)
+
+
 def _thin_data(ledger: Ledger, reading: Reading) -> _Found:
     experiment, matters = ledger.experiment, reading.importances != 0
     lacking = reading.unmet & matters
-    stuck = [arm for arm in ledger.open_arms if not reading.findings[arm - 1].log_risks]
+    stuck = [arm for arm in ledger.open_arms if _withheld(reading.findings[arm - 1])]
     if blocked := [arm for arm in stuck if lacking[arm - 1].any()]:
         arms = _listed("arm", [experiment.arms[arm] for arm in blocked])
         segments = _chosen(experiment.segment_names, lacking[np.array(blocked) - 1].any(axis=0))
@@ -140,6 +153,12 @@ def _dispersion(ledger: Ledger, counts: Counts) -> _Found:
 
 def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
     experiment, arrivals = ledger.experiment, counts.arrivals
+    if population.dilution > _DILUTED:
+        yield (
+            "diluted",
+            f"About {population.dilution:.0%} of the users' windows fell in a pause, on the control. "
+            "The lifts are nearer 0 than they would have been, and any margin is lowered to match.",
+        )
     if population.waits_for == "cycle" and ledger.open_arms:
         yield (
             "cycle",
@@ -160,7 +179,7 @@ def _segments(ledger: Ledger, population: Population) -> _Found:
     names, declared = experiment.segment_names, declared_shares(experiment)
     if population.waits_for == "cycle":
         return
-    if population.follows_traffic and (unseen := unseen_segments(experiment, seen)):
+    if population.follows_traffic and (unseen := _chosen(names, seen == 0)):
         effect = (
             "It may come at another time of day, so verdicts wait for it, or for a whole day of traffic."
             if population.waits_for

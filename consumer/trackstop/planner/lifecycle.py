@@ -38,7 +38,9 @@ def edit(
     if experiment == old:
         return ledger
     _require_room(ledger, "edited")
-    has_evidence = counts is None or bool(ledger.rulings) or bool(counts.mature_users.any())
+    has_evidence = (
+        counts is None or bool(ledger.rulings) or bool(counts.mature_users.any() or counts.total.any())
+    )
     edits.check(ledger, experiment, has_evidence=has_evidence)
     change = Change(
         at=now, by=by, action="edit", reason=f"changed {', '.join(edits.changed_keys(old, experiment))}"

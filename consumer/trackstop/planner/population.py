@@ -1,6 +1,7 @@
 """How much each segment counts, and whether the users so far can stand for the whole population."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -10,7 +11,8 @@ from trackstop.counts import Counts, Floats
 from trackstop.experiment import Experiment
 from trackstop.inference import shares as mix
 from trackstop.planner.ledger import Ledger
-from trackstop.units import DAY, Micros
+from trackstop.planner.pauses import dilution, pauses_of
+from trackstop.units import DAY
 
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""
@@ -30,6 +32,8 @@ class Population:
     """[J], the users that observed shares come from."""
     waits_for: Literal["cycle", "segment"] | None
     """What must be seen before any verdict."""
+    dilution: float
+    """The part of any effect that pauses have hidden."""
 
     def importances_without(self, unmet: NDArray[np.bool_]) -> Floats:
         """[K, J]: each arm's importances, less its `unmet` segments if they are negligible."""
@@ -54,38 +58,35 @@ def declared_importances(experiment: Experiment) -> Floats | None:
 
 
 def population_of(ledger: Ledger, counts: Counts) -> Population:
-    experiment, arrivals = ledger.experiment, counts.arrivals
+    experiment, arrivals, pauses = ledger.experiment, counts.arrivals, pauses_of(ledger, counts)
     seen = np.einsum("eaj->j", counts.mature_users)
     shares, importances = declared_shares(experiment), declared_importances(experiment)
     waits_for: Literal["cycle", "segment"] | None = None
     if arrivals and experiment.cycle:
-        whole = mix.whole_cycles(arrivals, experiment.cycle, _pauses(ledger, arrivals.complete_until))
-        seen, waits_for = (seen, "cycle") if whole is None else (whole, None)
-    elif arrivals and importances is None and unseen_segments(experiment, seen) and mix.span(arrivals) < DAY:
-        # The missing segment may be another time of day, and then those seen first must not decide alone.
+        whole = mix.whole_cycles(arrivals, experiment.cycle, pauses)
+        # A segment that came only after the whole cycles is not one that never comes.
+        if whole is None or (importances is None and seen[whole == 0].sum() > NEGLIGIBLE_SHARE * seen.sum()):
+            waits_for = "cycle"
+        else:
+            seen = whole
+    elif arrivals and importances is None and _may_yet_come(experiment, seen) and mix.span(arrivals) < DAY:
         waits_for = "segment"
     if shares is None:
         shares = seen / seen.sum() if seen.any() else np.full(len(seen), 1 / len(seen))
     return Population(
-        shares, shares if importances is None else importances, importances is None, seen, waits_for
+        shares=shares,
+        importances=shares if importances is None else importances,
+        follows_traffic=importances is None,
+        seen=seen,
+        waits_for=waits_for,
+        dilution=dilution(ledger, counts, pauses),
     )
 
 
-def unseen_segments(experiment: Experiment, seen: Floats) -> list[str]:
-    """The default segment is never among them: it is meant to stay empty."""
-    return [
-        name
-        for name, users in zip(experiment.segment_names, seen.tolist(), strict=True)
-        if not users and name != experiment.default_segment
-    ]
+def _may_yet_come(experiment: Experiment, seen: Floats) -> bool:
+    """Whether an unseen segment may be another time of day, so that those seen first must not decide alone.
 
-
-def _pauses(ledger: Ledger, until: Micros) -> list[tuple[Micros, Micros]]:
-    pauses, since = [], None
-    for change in ledger.changes:
-        if change.action == "pause":
-            since = change.at
-        elif change.action == "resume" and since is not None:
-            pauses.append((since, change.at))
-            since = None
-    return pauses if since is None else [*pauses, (since, until)]
+    A default segment beside several others is taken for a catch-all, which is meant to stay empty.
+    """
+    unseen = list(compress(experiment.segment_names, seen == 0))
+    return bool(unseen) and (unseen != [experiment.default_segment] or len(seen) == 2)

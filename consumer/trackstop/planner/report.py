@@ -20,6 +20,8 @@ WarningKind = Literal[
     "moving_mix",
     "cycle",
     "overdispersed",
+    "diluted",
+    "unserved_arm",
     "user_limit",
     "nothing_to_compare",
     "data_file",

@@ -45,7 +45,9 @@ class Trial:
     """Give up after this many, enrolled or not."""
     policy: Policy = DEFAULT_POLICY
     least_batch: int | None = None
-    """Look after this many visitors, or `policy.growth` more if that is more. None looks once an epoch."""
+    """Look after this many visitors, or `look_growth` more if that is more. None looks once an epoch."""
+    look_growth: float | None = None
+    """By default that of the epochs. The service looks far more often than it opens one."""
     operator: Callable[[Ledger, int, Micros], Ledger] | None = None
     """Acts after each look, given the visitors so far and the time. `traffic` covers any arm that it adds."""
 
@@ -77,7 +79,7 @@ class Trial:
         cells = len(ledger.experiment.arms) * len(ledger.experiment.segment_names)
         size = self.policy.epoch_size(visitors, cells)
         if self.least_batch:
-            size = max(self.least_batch, round(visitors * self.policy.growth))
+            size = max(self.least_batch, round(visitors * (self.look_growth or self.policy.growth)))
         size, rate = min(size, self.visitors - visitors), self.traffic.users_per_hour
         return -(-size // rate) * rate if rate else size
 
@@ -88,6 +90,9 @@ class Trial:
         hours, sizes, factors = _pieces(traffic, start, size)
         if hours is not None and traffic.hourly_shares is not None:
             shares = traffic.hourly_shares[hours % len(traffic.hourly_shares), None]
+        if hours is not None and traffic.potency is not None:
+            lost = 1 - traffic.potency.take(hours, mode="clip")[:, None, None]
+            factors = factors * (1 - lost * (1 - traffic.means[0] / traffic.means))
         groups = [(ledger.epochs[-1], sizes)]
         if traffic.stale:
             late = rng.binomial(sizes, traffic.stale.share)

@@ -47,6 +47,10 @@ class Traffic:
     """[hours, J], in place of `shares`: each hour's mix of segments, in a cycle."""
     promptness: Floats | None = None
     """[A], the part of its final outcome that a user shows before being mature."""
+    potency: Floats | None = None
+    """[hours], the part of their arm's effect that each hour's users get. The last holds from then on."""
+    base_fee: float = 0.0
+    """With `baskets`, what every user pays on top."""
     stale: Stale | None = None
 
     def shares_in(self, experiment: Experiment) -> Floats:
@@ -70,13 +74,15 @@ def draw_outcomes(
 ) -> Floats:
     """[3, P, A, J]: the sum, sum of squares and non-zero count of the outcomes of `n` [P, A, J] users.
 
-    Each of the P pieces of the batch has its own drift `factor` [P, 1, 1].
+    Each of the P pieces of the batch has its own `factor` on the means, [P, 1, 1] or [P, A, J].
     """
     family, means = experiment.metric.family, traffic.means * factor
     if family == "bernoulli":
         return np.array([rng.binomial(n, np.minimum(means, 1))] * 3, dtype=np.float64)
     if traffic.baskets is not None:
-        return _baskets(rng.binomial(n, means / traffic.baskets.mean(axis=1)[:, None]), traffic.baskets, rng)
+        buyers, fee = rng.binomial(n, means / traffic.baskets.mean(axis=1)[:, None]), traffic.base_fee
+        total, squares, nonzero = _baskets(buyers, traffic.baskets, rng)
+        return np.array([total + n * fee, squares + 2 * fee * total + n * fee**2, n if fee else nonzero])
     if family == "gaussian":
         assert traffic.variances is not None
         return _normal(n, means, traffic.variances, rng)

@@ -1,0 +1,45 @@
+"""When an experiment was paused, and how much of its users' treatment that took away."""
+
+import numpy as np
+
+from trackstop.counts import Counts
+from trackstop.planner.ledger import Ledger
+from trackstop.units import Micros
+
+Pauses = list[tuple[Micros, Micros]]
+
+
+def pauses_of(ledger: Ledger, counts: Counts) -> Pauses:
+    """Ascending. One that still lasts ends, for now, with the window of the last mature user."""
+    if counts.arrivals is None:
+        return []
+    pauses, since = [], None
+    for change in ledger.changes:
+        if change.action == "pause":
+            since = change.at
+        elif change.action == "resume" and since is not None:
+            pauses.append((since, change.at))
+            since = None
+    if since is not None:
+        pauses.append((since, max(since, counts.arrivals.complete_until + ledger.experiment.metric.window)))
+    return pauses
+
+
+def dilution(ledger: Ledger, counts: Counts, pauses: Pauses) -> float:
+    """The part of the mature users' windows that fell in a pause, when everyone got the control.
+
+    Users are taken to arrive evenly within an epoch, and to lose as much as the last of them.
+    """
+    window, users = ledger.experiment.metric.window, 0.0
+    if not pauses or not window or ledger.experiment.external or not counts.mature_users.any():
+        return 0.0
+    by_number = dict(zip(counts.epochs.tolist(), counts.mature_users.sum(axis=(1, 2)).tolist(), strict=True))
+    since, until = np.array(pauses).T
+    for epoch, following in zip(ledger.epochs, ledger.epochs[1:], strict=False):
+        start, end = epoch.started_at, following.started_at
+        if by_number.get(epoch.number):
+            near = slice(since.searchsorted(end), since.searchsorted(end + window))
+            touched = np.minimum((end + window - since[near]) / max(end - start, 1), 1)
+            lost = (np.minimum(until[near], end + window) - since[near]) / window
+            users += by_number[epoch.number] * float(touched @ lost)
+    return min(users / float(counts.mature_users.sum()), 1.0)
