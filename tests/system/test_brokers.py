@@ -82,11 +82,21 @@ def test_an_aborted_transaction_is_not_counted_and_its_markers_hold_nobody_back(
         assert not trial.lost_events()
 
 
-def test_records_from_kafkas_own_java_producer_are_counted(redis_url, any_kafka):
-    with Trial(redis_url, any_kafka, PATIENT) as trial:
+@pytest.mark.parametrize(
+    ("broker", "settings"),
+    [
+        ("apache_kafka", []),
+        # Against Tansu, the 4.4 client otherwise bootstraps again and again, and sends nothing.
+        ("kafka", ["--command-property", "metadata.recovery.strategy=none"]),
+    ],
+    ids=["apache", "tansu"],
+)
+def test_records_from_kafkas_own_java_producer_are_counted(broker, settings, redis_url, request):
+    kafka = request.getfixturevalue(broker)
+    with Trial(redis_url, kafka, PATIENT) as trial:
         trial.begin()
         trial.events = untidy_visits(PATIENT, trial.random, 300)
-        where = ["--bootstrap-server", any_kafka.brokers, "--topic", any_kafka.exposures_topic]
+        where = ["--bootstrap-server", kafka.brokers, "--topic", kafka.exposures_topic, *settings]
         command = apache.java("org.apache.kafka.tools.ConsoleProducer", *where, "--compression-codec", "lz4")
         lines = "".join(f"{json.dumps(event)}\n" for event in trial.events)
         subprocess.run(command, input=lines, text=True, check=True, timeout=120)
