@@ -6,8 +6,9 @@ from trackstop.events.model import Exposure
 from trackstop.experiment_schema import parse_experiment
 from trackstop.service.desk import Desk
 from trackstop.store import janitor, partitions, tallies
+from trackstop.store.batch import Batch
 from trackstop.store.entry import Grave
-from trackstop.store.operations import Batch, Encoder
+from trackstop.store.operations import Encoder
 from trackstop.store.writer import Progress, Writer
 from trackstop.units import SECOND
 

@@ -106,6 +106,16 @@ def test_linked_ids_are_one_user_in_any_order(redis_url, seed, item):
         check(store, item, events, two_arms=False)
 
 
+@pytest.mark.parametrize("item", EXPERIMENTS, ids=lambda item: item.name)
+def test_users_with_few_events_take_the_shortcuts_to_the_same_counts(store, item):
+    rng = random.Random(0)
+    events = list(random_events(rng, users=1_200, events=3_000, experiments=[item]))
+    store.apply(item)
+    deliver(store, events, rng)
+    store.pass_time(1_000)
+    check(store, item, events)
+
+
 def test_a_very_active_user_is_counted_exactly(store):
     rng = random.Random(0)
     items = [experiment("events", family="poisson"), experiment("money", family="gaussian")]

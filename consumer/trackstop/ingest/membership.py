@@ -23,8 +23,9 @@ from trackstop.ingest.position import Position
 from trackstop.ingest.reading import read_records
 from trackstop.ingest.survey import Partition, Survey
 from trackstop.ingest.throttle import Throttle
+from trackstop.store.batch import Batch
 from trackstop.store.entry import Entry
-from trackstop.store.operations import Batch, Encoder
+from trackstop.store.operations import Encoder
 from trackstop.store.writer import Progress, Rejections, Writer
 from trackstop.units import MILLISECOND, SECOND, Micros
 from trackstop_allocator.kafka_settings import KafkaSettings

@@ -7,7 +7,8 @@ from confluent_kafka import Message
 
 from trackstop.events.decoding import Decoder
 from trackstop.events.model import Exposure, Rejected
-from trackstop.store.operations import Batch, Encoder
+from trackstop.store.batch import Batch
+from trackstop.store.operations import Encoder
 from trackstop.units import Micros
 
 

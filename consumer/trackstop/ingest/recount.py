@@ -12,9 +12,10 @@ from trackstop.events.model import Exposure, Rejected
 from trackstop.ingest.survey import Partition
 from trackstop.ingest.topics import read_to_end
 from trackstop.store import tallies
+from trackstop.store.batch import Batch
 from trackstop.store.database import Database
 from trackstop.store.entry import Entry
-from trackstop.store.operations import Batch, Encoder
+from trackstop.store.operations import Encoder
 from trackstop.store.writer import Writer
 from trackstop_allocator.kafka_settings import KafkaSettings
 

@@ -4,8 +4,6 @@ import math
 import struct
 from bisect import bisect_right
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import cache
 from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest, xxh32_digest
@@ -14,54 +12,28 @@ from trackstop.counts import hourly_epoch
 from trackstop.events.model import Conversion, Exposure
 from trackstop.events.placement import place
 from trackstop.store import layout
+from trackstop.store.batch import Batch
 from trackstop.store.entry import Entry, Tally, due_step
+from trackstop.store.layout import BUCKETS
 from trackstop.units import SECOND, Micros
 from trackstop_allocator.keys import assignment_key, hash_user
 
-# An operation is its kind, the outcome to report if it is new, the user, and a record with its length.
-_GENERAL, _PLAIN, _LOOKUP = 0, 1, 2
+# An operation is the outcome to report if it is new, the user, and a record. An exposure's record is followed
+# by the cell and the row that it adds to; any other has its length before it.
 _COUNTED, _LATE, _SILENT = 1, 2, 4
-_OPERATION = struct.Struct(">BBQI")
-_EXPOSURE = struct.Struct(_OPERATION.format + layout.HEADER + layout.MEMBER + "q")  # then the slice
-_SHARED_EXPOSURE = struct.Struct(_OPERATION.format + layout.HEADER + layout.MEMBER + "B" + layout.LINK)
-_CONVERSION = struct.Struct(_OPERATION.format + layout.HEADER + layout.CONVERSION)
-_LINK = struct.Struct(_OPERATION.format + layout.HEADER + "B" + layout.LINK)
-_EXPOSURE_BYTES, _SHARED_BYTES, _CONVERSION_BYTES, _LINK_BYTES = (
-    form.size - _OPERATION.size for form in (_EXPOSURE, _SHARED_EXPOSURE, _CONVERSION, _LINK)
+_EXPOSURE = struct.Struct(">BQ" + layout.HEADER + layout.MEMBER + "H4sIIq")
+_RECORD = struct.Struct(">BQI")
+_VISITOR = struct.Struct(_RECORD.format + layout.HEADER + layout.MEMBER + "B" + layout.LINK)
+_CONVERSION = struct.Struct(_RECORD.format + layout.HEADER + layout.CONVERSION)
+_LINK = struct.Struct(_RECORD.format + layout.HEADER + "B" + layout.LINK)
+_VISITOR_BYTES, _CONVERSION_BYTES, _LINK_BYTES = (
+    form.size - _RECORD.size for form in (_VISITOR, _CONVERSION, _LINK)
 )
 _UNNAMED = struct.Struct(">qd")
 
 _GRACE = 5 * SECOND
 """What waits for an exposure is kept this much longer, to cover the time between encoding and folding."""
 _MAX_CACHED_PLACES = 100_000
-
-
-@dataclass(slots=True)
-class Queue:
-    """Operations of like cost for one shard, with the same number of keys each."""
-
-    keys: list[bytes] = field(default_factory=list)
-    operations: list[bytes] = field(default_factory=list)
-
-
-class Batch:
-    """Operations by shard. Exposures go first, so that their conversions need not wait."""
-
-    def __init__(self, shards: int) -> None:
-        self.exposures = [Queue() for _ in range(shards)]
-        self.lookups = [Queue() for _ in range(shards)]
-        self.others = [Queue() for _ in range(shards)]
-        self.buckets = _bucket_keys(shards)
-        self.shards = shards
-
-    def add(self, user: int, operation: bytes) -> None:
-        queue = self.others[user % self.shards]
-        queue.keys.append(self.buckets[user % layout.BUCKETS])
-        queue.operations.append(operation)
-
-    def hand_over(self, user_field: bytes, record: bytes) -> None:
-        user = int.from_bytes(user_field)
-        self.add(user, _OPERATION.pack(_GENERAL, _SILENT, user, len(record)) + record)
 
 
 class _Place(NamedTuple):
@@ -121,30 +93,31 @@ class Encoder:
         ts, epoch, watermark = event.ts, event.epoch, self.watermark
         user = hash_user(event.user)
         outcome = _LATE if ts + lateness < watermark else _COUNTED
-        kind, queue = _PLAIN, batch.exposures[user % batch.shards]
+        queues = batch.exposures
         if epoch is None:
             epoch = _epoch_in_force(entry, ts)
             if not entry.ledger.experiment.external:
-                kind, queue = _PLAIN + _LOOKUP, batch.lookups[user % batch.shards]
+                queues = batch.lookups
         for tally, width, started_at in tallies:
             due = ts + wait
             if ts < watermark or ts < started_at:  # A backfill: its conversions may still be on their way.
                 due = max(due, self.now + lateness)
             due = (due // step + 1) * step // SECOND
-            queue.keys.append(batch.buckets[user % layout.BUCKETS])
-            if kind != _PLAIN:
-                queue.keys.append(assignment_key(entry.uid, user, batch.shards))
-            queue.operations.append(
+            keys, operations = queues[user % batch.shards][tally]
+            keys.append(batch.buckets[user % BUCKETS])
+            if queues is batch.lookups:
+                keys.append(assignment_key(entry.uid, user, batch.shards))
+            operations.append(
                 _EXPOSURE.pack(
-                    kind, outcome, user, _EXPOSURE_BYTES, 0, 1, 0, ts, cell, tally, due, epoch, ts // width
+                    outcome, user, 0, 1, 0, ts, cell, tally, due, epoch, cell, tally, due, epoch, ts // width
                 )
             )
             outcome = _SILENT
             if event.anonymous_id:
                 visitor = hash_user(event.anonymous_id)
+                header = (_SILENT, visitor, _VISITOR_BYTES, layout.LINKED, 1)
                 member = (layout.MERGED_AND_SHARED, ts, cell, tally, due, epoch)
-                header = (_GENERAL, _SILENT, visitor, _SHARED_BYTES, layout.LINKED, 1)
-                batch.add(visitor, _SHARED_EXPOSURE.pack(*header, *member, 1, user, tally, 0, ts, 0, due))
+                batch.add(visitor, _VISITOR.pack(*header, *member, 1, user, tally, 0, ts, ts, due))
         return True
 
     def conversion(self, event: Conversion, batch: Batch) -> bool:
@@ -159,16 +132,14 @@ class Encoder:
         keep = (max(ts, self.now) + lateness + _GRACE) // SECOND
         outcome = _LATE if ts + lateness < self.watermark else _COUNTED
         for scope in scopes:
-            batch.add(
-                user,
-                _CONVERSION.pack(
-                    _GENERAL, outcome, user, _CONVERSION_BYTES, 0, 0, name, scope, generation, ts, value, keep
-                ),
+            operation = _CONVERSION.pack(
+                outcome, user, _CONVERSION_BYTES, 0, 0, name, scope, generation, ts, value, keep
             )
+            batch.add(user, operation)
             outcome = _SILENT
             if event.anonymous_id:
                 visitor = hash_user(event.anonymous_id)
-                header = (_GENERAL, _SILENT, visitor, _LINK_BYTES, layout.LINKED, 0)
+                header = (_SILENT, visitor, _LINK_BYTES, layout.LINKED, 0)
                 batch.add(visitor, _LINK.pack(*header, 1, user, scope, generation, ts, 0, keep))
         return True
 
@@ -189,6 +160,12 @@ class Encoder:
             step=due_step(experiment),
         )
         return found
+
+
+def hand_over(user_field: bytes, record: bytes, batch: Batch) -> None:
+    """Pass on what fold.lua took from an anonymous id."""
+    user = int.from_bytes(user_field)
+    batch.add(user, _RECORD.pack(_SILENT, user, len(record)) + record)
 
 
 def _epoch_in_force(entry: Entry, ts: Micros) -> int:
@@ -213,8 +190,3 @@ def _spec(entry: Entry, tally: Tally) -> bytes:
     return layout.SPEC.pack(
         family, metric.window, tally.slice_width, cap, segments, _scope(metric.name), tally.generation
     )
-
-
-@cache
-def _bucket_keys(shards: int) -> list[bytes]:
-    return [layout.bucket_key(bucket, shards) for bucket in range(layout.BUCKETS)]

@@ -11,17 +11,15 @@ from typing import Any, NamedTuple
 from redis import RedisCluster
 
 from trackstop.store import layout
+from trackstop.store.batch import Batch
 from trackstop.store.database import Argument, Database
-from trackstop.store.operations import Batch, Queue
+from trackstop.store.operations import hand_over
 from trackstop.store.scripts import script
 from trackstop.units import Micros
 from trackstop_allocator.errors import UnavailableError
 
 OUTCOMES = ("counted", "late", "duplicate")
 
-# Redis serves nobody while a script runs, so these keep one call near a millisecond.
-_EXPOSURES_A_CALL = 400
-_OTHERS_A_CALL = 120
 _MAX_HAND_OVERS = 4
 """Ids may be linked in a chain, or by mistake in a ring."""
 
@@ -122,12 +120,8 @@ class Writer:
         stamp = secrets.token_hex(6)
         with self._guard():
             for shard, line in enumerate(self._lines):
-                for keys, operations in chain(
-                    _calls(batch.exposures[shard], _EXPOSURES_A_CALL),
-                    _calls(batch.lookups[shard], _EXPOSURES_A_CALL),
-                    _calls(batch.others[shard], _OTHERS_A_CALL),
-                ):
-                    line.call("fold", keys, stamp, operations)
+                for kind, keys, operations in batch.calls(shard):
+                    line.call("fold", keys, stamp, kind, operations)
                 line.send()
 
     def advance(self, progress: Mapping[str, Progress], rejections: Rejections | None = None) -> None:
@@ -153,14 +147,14 @@ class Writer:
                 if name == "fold":
                     for outcome, events in zip(OUTCOMES, reply, strict=False):
                         self.outcomes[outcome] += events
-                    handed += reply[len(OUTCOMES) :]
+                    handed += reply[-1]
                 elif name == "advance":
                     self.watermark = max(self.watermark, reply)
             if not (handed and rounds_left):
                 return
             batch = Batch(len(self._lines))
             for user, record in _paired(handed):
-                batch.hand_over(user, record)
+                hand_over(user, record, batch)
             self.fold(batch)
 
     def close(self) -> None:
@@ -189,13 +183,6 @@ class Writer:
             for line in lines:
                 line.close()
             raise
-
-
-def _calls(queue: Queue, size: int) -> Iterator[tuple[list[bytes], bytes]]:
-    keys_each = len(queue.keys) // max(1, len(queue.operations))
-    for first in range(0, len(queue.operations), size):
-        keys = queue.keys[first * keys_each : (first + size) * keys_each]
-        yield keys, b"".join(queue.operations[first : first + size])
 
 
 def _paired(items: Sequence[bytes]) -> Iterator[tuple[bytes, bytes]]:

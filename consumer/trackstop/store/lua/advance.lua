@@ -29,6 +29,6 @@ end
 for index = 4, rejections - 1, 2 do
   local old_offset, old_time = read(PROGRESS, call('HGET', PARTITIONS, ARGV[index]))
   local offset, time = read(PROGRESS, ARGV[index + 1])
-  call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, math.max(offset, old_offset), math.max(time, old_time)))
+  call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, max(offset, old_offset), max(time, old_time)))
 end
 return watermark()

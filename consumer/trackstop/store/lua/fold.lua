@@ -1,235 +1,104 @@
 #!lua
--- Merges events into users' records and keeps the aggregates in step. Each event arrives as a small record
--- of its own, and the merge is commutative and idempotent, so order and repeats change nothing.
--- KEYS: the shard's, the writer's, then for each operation its bucket (and its assignment's, if LOOKUP).
--- ARGV: the writer's step, a stamp for changed tallies, the operations.
--- Returns the numbers of events counted, late and duplicate, then (user, record) pairs to hand over.
+-- Folds events into users' records, and keeps the aggregates in step.
+-- KEYS: the shard's, the writer's, then for each operation its bucket (and its assignment's, for lookups).
+-- ARGV: the writer's step, a stamp for changed tallies, the kind of the operations, the operations.
+-- Returns the numbers of events counted, late and duplicate, and (user, record) pairs to hand over.
 --include shard
 --include rows
 --include users
-local PLAIN, LOOKUP = 1, 2 -- an exposure with no second id; an exposure that came with no epoch
+--include merge
 local DUPLICATE, SILENT = 3, 4
--- An anonymous id with more users than this is a placeholder or a kiosk, and links no further ones.
-local MAX_LINKED_USERS, MAX_LINKS = 8, 255
+local outcomes = {0, 0, 0, 0}
 
-local reply, touched, two_arms = {0, 0, 0, 0}, {}, {}
+-- The shortcuts below do what `merge` would, without parsing, for the commonest users: those with one
+-- exposure and at most one conversion.
+local ONE_MEMBER, ONE_CONVERSION, SEEN_ONLY = 26, 3 + CONVERSION_SIZE, 256 -- two lengths; header and marks
 
--- Adds (sign 1) or withdraws (sign -1) one user's part in the aggregates.
-local function count(member, spec, sign)
-  if band(member.marks, MERGED) ~= 0 then return end
-  local row = pack(ROW, member.tally, member.due, member.epoch, floor(member.ts / spec.width))
-  local y = math.max(-spec.cap, math.min(spec.cap, member.high))
-  add_to_cell(pending_cell(row, member.cell), sign, y ~= 0 and sign or 0, sign * y, 0, sign * y * y, 0)
-  touched[member.tally] = true
-  if band(member.marks, TWO_ARMS) ~= 0 then two_arms[member.tally] = (two_arms[member.tally] or 0) + sign end
-end
-
-local function in_window(member, spec, ts) return ts >= member.ts and ts <= member.ts + spec.window end
-
-local function add_outcome(member, spec, value)
-  if spec.family == BERNOULLI then
-    member.high = 1
-  else
-    member.high, member.low = add_exactly(member.high, member.low, spec.family == POISSON and 1 or value)
-  end
-end
-
--- Of conversions with one id, the earliest stands, and then the lowest.
-local function precedes(ts, value, other_ts, other_value)
-  return ts < other_ts or (ts == other_ts and value < other_value)
-end
-
-local function work_out_outcome(member, spec, conversions)
-  member.high, member.low = 0, 0
-  if conversions == '' then return end
-  local times, values = {}, {}
-  for at = 1, #conversions, CONVERSION_SIZE do
-    local id, scope, generation, ts, value = read(CONVERSION, conversions, at)
-    if applies(member, spec, scope, generation) and (not times[id] or precedes(ts, value, times[id], values[id])) then
-      times[id], values[id] = ts, value
-    end
-  end
-  for id, ts in pairs(times) do
-    if in_window(member, spec, ts) then add_outcome(member, spec, values[id]) end
-  end
-end
-
-local function is_earlier(new, old)
-  if new.ts ~= old.ts then return new.ts < old.ts end
-  if new.epoch ~= old.epoch then return new.epoch < old.epoch end
-  return new.cell < old.cell
-end
-
--- Each merge returns whether the record changed.
-local function merge_member(record, new)
-  local spec = spec_of(new.tally)
-  if not spec then return false end
-  local place = #record.members + 1
-  for index, member in ipairs(record.members) do
-    if member.tally == new.tally then place = index end
-  end
-  local old = record.members[place]
-  if old then
-    local differs = floor(old.cell / spec.segments) ~= floor(new.cell / spec.segments)
-    local marks = bor(band(bor(old.marks, new.marks), TWO_ARMS + MERGED), differs and TWO_ARMS or 0)
-    local first = is_earlier(new, old) and new or old
-    marks = marks + band(first.marks, SHARED)
-    if first == old and marks == old.marks then return false end
-    count(old, spec, -1)
-    first.marks, new = marks, first
-  end
-  if new ~= old then work_out_outcome(new, spec, all_conversions(record)) end
-  record.members[place] = new
-  count(new, spec, 1)
+-- `users` is 1 if the exposure is the new one of the two, and 0 if the conversion is.
+local function convert(bucket, user, seen, bought, users)
+  local start, seen_at, cell, tally, due, epoch = read('>I4i8Hc4I4I4', seen)
+  local flags, scope, generation, ts = read('>I3xxxxxxxxc4I4i8', bought)
+  local spec = start == SEEN_ONLY and flags == 0 and spec_of(tally)
+  if not spec or spec.family ~= BERNOULLI or ts < seen_at or ts > seen_at + spec.window then return false end
+  if scope ~= tally and (scope ~= spec.metric or generation < spec.generation) then return false end
+  call('HSET', bucket, user, '\0\0\1\1' .. sub(seen, 5) .. sub(bought, 4))
+  local change = pending_cell(pack(ROW, tally, due, epoch, floor(seen_at / spec.width)), cell)
+  change[1], change[2], change[3], change[5] = change[1] + users, change[2] + 1, change[3] + 1, change[5] + 1
   return true
 end
 
-local function merge_conversion(record, entry)
-  local id, scope, generation, ts, value, keep = read(CONVERSION, entry)
-  local number = page_number(id)
-  local page, seen = page_of(record, number), false
-  local at = string.find(page, id, 1, true)
-  while at do
-    if at % CONVERSION_SIZE == 1 then
-      local _, old_scope, old_generation, old_ts, old_value = read(CONVERSION, page, at)
-      local stands = old_generation >= generation and not precedes(ts, value, old_ts, old_value)
-      if old_scope == scope and stands then return false end
-      seen = true
-    end
-    at = string.find(page, id, at + 1, true)
-  end
-  set_page(record, number, page .. entry)
-  for _, member in ipairs(record.members) do
-    local spec = spec_of(member.tally)
-    if applies(member, spec, scope, generation) and (seen or in_window(member, spec, ts)) then
-      count(member, spec, -1)
-      if seen then work_out_outcome(member, spec, all_conversions(record)) else add_outcome(member, spec, value) end
-      count(member, spec, 1)
-    end
-  end
-  if not is_needed(record, scope, generation, ts) then wait(record, number, keep) end
-  return true
-end
-
-local function merge_link(record, new)
-  if record.links == NONE then record.links = {} end
-  local place, users, others = #record.links + 1, {[new.user] = true}, 0
-  for index, link in ipairs(record.links) do
-    if link.user == new.user and link.scope == new.scope and link.generation == new.generation then place = index end
-    if not users[link.user] then users[link.user], others = true, others + 1 end
-  end
-  local old = record.links[place]
-  if place > MAX_LINKS or others >= MAX_LINKED_USERS or (old and old.ts >= new.ts) then return false end
-  new.joined = old and old.joined or 0
-  for _, member in ipairs(record.members) do
-    if covers(new, member) and not (old and covers(old, member)) then new.joined = new.ts end
-  end
-  record.links[place] = new
-  if not link_is_needed(record, new) then wait(record, 0, new.keep) end
-  return true
-end
-
--- An anonymous id that is linked to a user stops counting, and its own events go to that user, who may live
--- on another shard. All of them go with any event that could have joined the two, also on a repeat, so that a
--- replay finishes what a crash cut short. After that, a conversion takes only itself along.
-local function could_join(incoming, member, link)
-  for _, new in ipairs(incoming.members) do
-    if new.tally == member.tally and (new.ts == member.ts or band(new.marks, SHARED) == 0) then return true end
-  end
-  for _, new in ipairs(incoming.links) do
-    if new.user == link.user and new.ts <= link.joined then return true end
-  end
-  return false
-end
-
-local function hand_over(record, incoming, member, link)
-  local spec, own, conversions = spec_of(member.tally), {}, {}
-  local joining = could_join(incoming, member, link)
-  if joining and band(member.marks, SHARED) == 0 then
-    own[1] = setmetatable({marks = band(member.marks, TWO_ARMS), high = 0, low = 0}, {__index = member})
-  end
-  local all = joining and all_conversions(record) or incoming.conversions
-  for at = 1, #all, CONVERSION_SIZE do
-    local id, scope, generation, ts, value, keep = read(CONVERSION, all, at)
-    if applies(member, spec, scope, generation) then
-      conversions[#conversions + 1] = pack(CONVERSION, id, member.tally, 0, ts, value, keep)
-    end
-  end
-  if #own + #conversions > 0 then
-    reply[#reply + 1] = link.user
-    reply[#reply + 1] = serialise(own, NONE, concat(conversions), false)
-  end
-end
-
-local function follow_links(record, incoming)
-  local changed = false
-  for _, link in ipairs(record.links) do
-    for _, member in ipairs(record.members) do
-      if covers(link, member) then
-        if band(member.marks, MERGED) == 0 then
-          count(member, spec_of(member.tally), -1)
-          member.marks, changed = member.marks + MERGED, true
-        end
-        hand_over(record, incoming, member, link)
+local function fold_exposures(operations, key, with_lookups)
+  local newcomers, at, length = {}, 1, #operations -- by cell and row
+  while at <= length do
+    local bucket, changed, outcome, user, text, place = KEYS[key], true
+    outcome, user, text, place, at = read('Bc8c26c22', operations, at)
+    key = key + 1
+    if with_lookups then
+      local assignment = call('HGET', KEYS[key], user)
+      if assignment then
+        local epoch = sub(assignment, 4, 7)
+        text, place = sub(text, 1, 22) .. epoch, sub(place, 1, 10) .. epoch .. sub(place, 15)
       end
+      key = key + 1
     end
+    local so_far = newcomers[place]
+    if (so_far or spec_of(sub(place, 3, 6))) and call('HSETNX', bucket, user, text) == 1 then
+      newcomers[place] = (so_far or 0) + 1
+    else
+      local stored = call('HGET', bucket, user)
+      changed = stored ~= text and (
+        stored and #stored == ONE_CONVERSION and convert(bucket, user, text, stored, 1)
+        or merge(bucket, user, stored, text)
+      )
+    end
+    if not changed and outcome ~= SILENT then outcome = DUPLICATE end
+    outcomes[outcome] = outcomes[outcome] + 1
   end
-  return changed
+  for place, users in pairs(newcomers) do
+    local cell, row = read('>Hc20', place)
+    local change = pending_cell(row, cell)
+    change[1] = change[1] + users
+  end
 end
 
-local function merge(bucket, user, text)
-  local record, incoming, changed = open_record(bucket, user, call('HGET', bucket, user)), parse(text), false
-  for _, member in ipairs(incoming.members) do changed = merge_member(record, member) or changed end
-  for at = 1, #incoming.conversions, CONVERSION_SIZE do
-    changed = merge_conversion(record, sub(incoming.conversions, at, at + CONVERSION_SIZE - 1)) or changed
+-- An anonymous id's first record, with the link that makes it count for nothing here.
+local function is_merged_visitor(text)
+  local flags, members, marks, tally = read('>BHBxxxxxxxxxxc4', text)
+  return flags == LINKED and members == 1 and marks == MERGED + SHARED and spec_of(tally)
+end
+
+local function fold_records(operations, key)
+  local at, length = 1, #operations
+  while at <= length do
+    local bucket, changed, outcome, user, text = KEYS[key], true
+    outcome, user, text, at = read('>Bc8I4c0', operations, at)
+    key = key + 1
+    local stored, is_conversion = call('HGET', bucket, user), #text == ONE_CONVERSION
+    if not stored and is_conversion then
+      call('HSET', bucket, user, text)
+      wait(user, page_number(sub(text, 4, 4)), (read('>I4', text, ONE_CONVERSION - 3)))
+    elseif not stored and is_merged_visitor(text) then
+      call('HSET', bucket, user, text)
+    else
+      changed = is_conversion and #stored == ONE_MEMBER and convert(bucket, user, stored, text, 0)
+        or merge(bucket, user, stored, text)
+    end
+    if not changed and outcome ~= SILENT then outcome = DUPLICATE end
+    outcomes[outcome] = outcomes[outcome] + 1
   end
-  for _, link in ipairs(incoming.links) do changed = merge_link(record, link) or changed end
-  if #record.links > 0 then changed = follow_links(record, incoming) or changed end
-  if changed then save_record(record) end
-  return changed
 end
 
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
-
-local operations, at, key = ARGV[3], 1, SHARD_KEYS + 2
-local newcomers = {} -- by cell and row, as the bytes that a PLAIN operation ends with
-while at <= #operations do
-  local kind, outcome, user, text
-  kind, outcome, user, text, at = read('>BBc8I4c0', operations, at)
-  local bucket, changed = KEYS[key], false
-  key = key + 1
-  if kind >= LOOKUP then
-    local assignment = call('HGET', KEYS[key], user)
-    if assignment then text = sub(text, 1, 22) .. sub(assignment, 4, 7) .. sub(text, 27) end
-    key, kind = key + 1, kind - LOOKUP
-  end
-  if kind == PLAIN then
-    -- Most events are a user's first exposure, which needs one command and no parsing.
-    local place = sub(text, 13)
-    text = sub(text, 1, 26)
-    local so_far = newcomers[place]
-    if (so_far or spec_of(sub(place, 3, 6))) and call('HSETNX', bucket, user, text) == 1 then
-      newcomers[place], changed = (so_far or 0) + 1, true
-    end
-  end
-  if not (changed or merge(bucket, user, text) or outcome == SILENT) then outcome = DUPLICATE end
-  reply[outcome] = reply[outcome] + 1
-end
-
-for place, users in pairs(newcomers) do
-  local cell, row = read('>Hc20', place)
-  local change = pending_cell(row, cell)
-  change[1] = change[1] + users
-  touched[sub(row, 1, 4)] = true
-end
+local fold = ARGV[3] == 'records' and fold_records or fold_exposures
+fold(ARGV[4], SHARD_KEYS + 2, ARGV[3] == 'lookups')
 write_rows()
 write_waiting()
-local stamps = {}
-for tally in pairs(touched) do
-  stamps[#stamps + 1] = tally
-  stamps[#stamps + 1] = ARGV[2]
+
+local stamps, stamped = {}, {}
+for _, row in ipairs(pending_rows) do
+  local tally = sub(row, 1, 4)
+  if not stamped[tally] then stamped[tally], stamps[#stamps + 1], stamps[#stamps + 2] = true, tally, ARGV[2] end
 end
 call_in_parts('HSET', STAMPS, stamps)
 for tally, change in pairs(two_arms) do call('HINCRBY', NOTES, tally .. 'two_arms', change) end
-table.remove(reply, SILENT)
-return reply
+return {outcomes[1], outcomes[2], outcomes[DUPLICATE], handed}

@@ -38,7 +38,7 @@ local function changed_row(stored, cells)
     if start < length then add_to_cell(change, read(CELL, stored, start + 1)) end
     if done < start then
       pieces[#pieces + 1] = sub(stored, done + 1, start)
-      if start > length then pieces[#pieces + 1] = string.rep('\0', start - math.max(done, length)) end
+      if start > length then pieces[#pieces + 1] = string.rep('\0', start - max(done, length)) end
     end
     pieces[#pieces + 1] = pack(CELL, unpack(change))
     done = start + CELL_SIZE

@@ -3,7 +3,7 @@ local SPECS, ROWS, INDEX, STAMPS, NOTES, SPILL, WAITING, PARTITIONS = unpack(KEY
 local SHARD_KEYS = 8
 
 local call, pack, read = redis.call, struct.pack, struct.unpack
-local sub, concat, floor = string.sub, table.concat, math.floor
+local sub, concat, floor, min, max = string.sub, table.concat, math.floor, math.min, math.max
 
 local PROGRESS = '>i8i8' -- next offset, event time
 
@@ -30,7 +30,7 @@ end
 local function call_in_parts(command, key, arguments)
   local replies = {}
   for first = 1, #arguments, 1000 do
-    local reply = call(command, key, unpack(arguments, first, math.min(first + 999, #arguments)))
+    local reply = call(command, key, unpack(arguments, first, min(first + 999, #arguments)))
     if #arguments <= 1000 then return reply end
     if type(reply) == 'table' then
       for index = 1, #reply do replies[first + index - 1] = reply[index] end

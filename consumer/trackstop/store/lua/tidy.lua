@@ -46,7 +46,7 @@ local function tidy(record, number)
   else
     for page = 0, PAGES - 1 do work = work + tidy_page(record, page) end
   end
-  for page, keep in pairs(record.waits) do wait(record, page, keep) end
+  for page, keep in pairs(record.waits) do wait(record.user, page, keep) end
   if record.changed then
     record.paged = record.paged and has_pages(record)
     save_record(record)

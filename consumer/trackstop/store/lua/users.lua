@@ -167,8 +167,8 @@ end
 
 -- What no exposure needs is noted here, to be dropped once the watermark passes `keep`, in seconds.
 local waiting, waiting_until = {}, 0
-local function wait(record, number, keep)
-  waiting[#waiting + 1] = record.user .. string.char(number)
+local function wait(user, number, keep)
+  waiting[#waiting + 1] = user .. string.char(number)
   if keep > waiting_until then waiting_until = keep end
 end
 
