@@ -283,3 +283,21 @@ def test_a_damaged_file_gives_a_report_or_a_message(analyze, original):
         else:
             assert 0 <= result.report["delta_hat"] <= 1, bytes(data)
     assert refused
+
+
+@pytest.mark.parametrize(
+    ("control", "arm", "verdict"),
+    [
+        ("-300,1e6,", "8000,1e6,", "better"),
+        ("1500,1e6,1000000", "9800,1e6,1000000", "better"),
+        ("1500,1e6,3", "9800,1e6,97", "undecided"),
+    ],
+    ids=["signed", "dense", "thin"],
+)
+def test_a_table_of_counts_with_means_near_zero_is_judged_by_its_nonzero_outcomes(
+    tmp_path, control, arm, verdict
+):
+    first, second = GAUSSIAN.arms[:2]
+    table = f"arm,users,total,squares,nonzero\n{first},1000000,{control}\n{second},1000000,{arm}\n"
+    (path := tmp_path / "counts.csv").write_text(table)
+    assert analyse_file(path, GAUSSIAN).report["arms"][second]["verdict"] == verdict

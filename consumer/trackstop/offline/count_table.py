@@ -90,15 +90,30 @@ def _add_cells(experiment: Experiment, table: Table, tally: Tally) -> None:
             continue
         try:
             squares = _squares(experiment, row, cell)
+            nonzero = _nonzero(experiment, row, squares)
         except Rejected as rejection:
             table.sheet.refuse(row.line, rejection)
             continue
-        # By Cauchy and Schwarz, at least this many outcomes are not 0. For outcomes of 0 and 1 it is exact.
-        nonzero = min(row.users, row.total * (row.total / squares)) if squares else 0.0
         epoch = epoch_of(row.epoch, row.ts)
         tally.add_cell(
             row.ts, epoch, cell, users=row.users, total=row.total, squares=squares, nonzero=nonzero
         )
+
+
+def _nonzero(experiment: Experiment, row: CountRow, squares: float) -> float:
+    """How many outcomes are not 0, which tells thin data. Raises Rejected."""
+    if row.nonzero is not None:
+        if not 0 <= row.nonzero <= row.users:
+            raise Rejected("bad_value", f"nonzero must be from 0 to the row's users, not {row.nonzero:g}")
+        return row.nonzero
+    if not squares:
+        return 0.0
+    # By Cauchy and Schwarz it is at least this. For outcomes of 0 and 1 that is exact.
+    least = row.total * (row.total / squares)
+    signed = (
+        row.total < 0 or least < 1 - _ROUNDING
+    )  # Outcomes of both signs cancel, and the bound says nothing.
+    return row.users if signed or experiment.metric.variances else min(row.users, least)
 
 
 def _squares(experiment: Experiment, row: CountRow, cell: Cell) -> float:

@@ -6,7 +6,19 @@ from dataclasses import dataclass, field
 from trackstop.events.layout import Layout
 from trackstop.experiment import Experiment
 
-COLUMNS = ("arm", "segment", "value", "user", "ts", "epoch", "experiment", "users", "total", "squares")
+COLUMNS = (
+    "arm",
+    "segment",
+    "value",
+    "user",
+    "ts",
+    "epoch",
+    "experiment",
+    "users",
+    "total",
+    "squares",
+    "nonzero",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,7 @@ class CountRow(Struct, frozen=True, gc=False):
     users: float
     total: float
     squares: float | None
+    nonzero: float | None
     ts: Micros | None
     epoch: int | None
 
@@ -102,7 +103,9 @@ class Table:
     def counts(self, experiment: str | None, *, whole: bool) -> Iterator[CountRow]:
         """`whole` says that totals are numbers of events."""
         at, read_time = self.columns, self._times()
-        numbers = {role: self._numbers(role) for role in ("users", "total", "squares") if role in at}
+        numbers = {
+            role: self._numbers(role) for role in ("users", "total", "squares", "nonzero") if role in at
+        }
         for line, cells in self._rows(experiment):
             try:
                 users = numbers["users"].read(cells[at["users"]], whole=True)
@@ -119,6 +122,9 @@ class Table:
                     users=users,
                     total=total or 0.0,
                     squares=numbers["squares"].read(cells[at["squares"]]) if "squares" in at else None,
+                    nonzero=numbers["nonzero"].read(cells[at["nonzero"]], whole=True)
+                    if "nonzero" in at
+                    else None,
                     ts=read_time(cells[at["ts"]]) if "ts" in at else None,
                     epoch=_epoch(cells[at["epoch"]]) if "epoch" in at else None,
                 )
