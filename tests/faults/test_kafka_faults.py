@@ -64,11 +64,7 @@ def test_a_topic_made_anew_under_a_running_consumer_is_followed(redis_url, apach
 
 def test_a_topic_made_anew_while_no_consumer_ran_is_a_warning_on_the_report(redis_url, apache_kafka):
     with Trial(redis_url, apache_kafka, PATIENT) as trial:
-        consumer = trial.begin()
-        trial.send_visits()
-        trial.expect_counted()
-        consumer.stop()
-        produce(apache_kafka, only_exposures(trial))
+        leave_exposures_unread(trial)
         make_anew(apache_kafka, apache_kafka.exposures_topic)
         trial.consumer()
         trial.expect_counted()
@@ -93,11 +89,7 @@ def test_a_broker_that_comes_back_empty_is_read_from_its_start(redis_url):
 
 def test_offsets_lost_to_retention_are_a_loud_warning_and_counting_goes_on(redis_url, apache_kafka):
     with Trial(redis_url, apache_kafka, PATIENT) as trial:
-        consumer = trial.begin()
-        trial.send_visits()
-        trial.expect_counted()
-        consumer.stop()
-        produce(apache_kafka, only_exposures(trial))
+        leave_exposures_unread(trial)
         delete_records(apache_kafka, apache_kafka.exposures_topic)
         trial.send_visits()
         consumer = trial.consumer()
@@ -122,5 +114,12 @@ def test_retention_that_takes_only_what_was_counted_is_no_loss(redis_url, apache
         assert not trial.lost_events()
 
 
-def only_exposures(trial):
-    return [event for event in untidy_visits(PATIENT, trial.random, 100) if event["type"] == "exposure"]
+def leave_exposures_unread(trial):
+    """Counts some visits, stops the consumer, and sends users who are left out of the reference count."""
+    consumer = trial.begin()
+    trial.send_visits()
+    trial.expect_counted()
+    consumer.stop()
+    produce(
+        trial.kafka, [exposure(PATIENT, f"lost-{n}", "short", now(), segment="mobile") for n in range(100)]
+    )

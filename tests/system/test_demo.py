@@ -28,7 +28,8 @@ def test_an_install_from_git_runs_the_demo_to_its_decision_outside_the_checkout(
         pytest.skip("this is not a git checkout")
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv"], check=True)
     pip = [sys.executable, "-m", "pip", "--python", tmp_path / "venv/bin/python", "install", "--quiet"]
-    package = f"trackstop[local] @ git+{REPOSITORY.as_uri()}"
+    # The pip that comes with Python 3.11 refuses such a requirement unless its URL names a host.
+    package = f"trackstop[local] @ git+{REPOSITORY.as_uri().replace('file://', 'file://localhost')}"
     subprocess.run(
         [*pip, "--no-compile", "--constraint", REPOSITORY / "constraints.txt", package], check=True
     )
