@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,6 +25,7 @@ Means = Annotated[
 ]
 
 _MAX_RUNS = 1_000_000
+_MAX_USERS = 10**15
 
 
 class SamplerName(StrEnum):
@@ -84,7 +85,7 @@ def simulate(
     """Run the experiment many times on simulated users."""
     _check_range("--runs", runs, 1, _MAX_RUNS)
     _check_range("--seed", seed, 0, 2**128)
-    _check_range("--max-users", max_users, 1, 10**15)
+    _check_range("--max-users", max_users, 1, _MAX_USERS)
     _check_range("--workers", workers, 1, 1024)
     _use_one_blas_thread()
     from trackstop.cli import display, forecast_display, plots
@@ -93,22 +94,24 @@ def simulate(
     from trackstop.simulation.digest import digest
     from trackstop.simulation.forecast import cautions
     from trackstop.simulation.means_file import load_traffic
+    from trackstop.simulation.watched import watched_trial
 
     experiment = load_experiment(spec)
     traffic = load_traffic(means, experiment)
     if plot:
         plots.check_target(plot)
+    default = (round_runner if round_by_round else runner).DEFAULT_MAX_USERS
+    cap = min((limit for limit in (max_users, experiment.max_users) if limit), default=default)
+    _check_range("max_users", cap, 1, _MAX_USERS)
     with _progress(runs) as advance:
-        summary = (round_runner.simulate_rounds if round_by_round else runner.simulate)(
-            experiment,
-            traffic,
-            runs=runs,
-            seed=seed,
-            sampler=sampler.value,
-            max_users=max_users,
-            workers=workers,
-            progress=advance,
-        )
+        options: dict[str, Any] = {"runs": runs, "seed": seed, "workers": workers, "progress": advance}
+        if round_by_round:
+            summary = round_runner.simulate_rounds(
+                experiment, traffic, sampler=sampler.value, cap=cap, **options
+            )
+        else:
+            trial = watched_trial(experiment, traffic, sampler.value, cap)
+            summary = runner.Summary(tuple(runner.in_parallel(trial, **options)))
     result = digest(summary, seed=seed, notes=tuple(cautions(experiment, traffic)))
     if as_json:
         display.print_json(result)

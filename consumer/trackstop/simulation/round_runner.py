@@ -33,11 +33,11 @@ def simulate_rounds(
     runs: int,
     seed: int,
     sampler: Sampler = "track_and_stop",
-    max_users: int | None = None,
+    cap: int = DEFAULT_MAX_USERS,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Summary:
-    """As `runner.simulate`. The paper takes Gaussian variances as known, and so does this."""
+    """A run is given up at `cap` users. The paper takes Gaussian variances as known, and so does this."""
     if experiment.method != "glr":
         raise InvalidInputError('--round-by-round runs the paper\'s rule, so it needs method = "glr"')
     if experiment.split or experiment.external:
@@ -46,7 +46,6 @@ def simulate_rounds(
         )
     if experiment.metric.family == "poisson" and traffic.variances is not None:
         raise InvalidInputError("--round-by-round draws Poisson counts, so it takes no variances")
-    cap = min((n for n in (max_users, experiment.max_users) if n is not None), default=DEFAULT_MAX_USERS)
     groups = math.ceil(runs / _GROUP)
     size, left = math.ceil(runs / groups), runs
 
