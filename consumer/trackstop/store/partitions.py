@@ -37,7 +37,7 @@ def declare(database: Database, added: Collection[str], dropped: Collection[str]
 
 def claim_topics(database: Database, topics: Collection[str], now: Micros) -> dict[str, Micros]:
     """Say that a consumer reads these. Returns when each topic was last claimed."""
-    database.call("HSET", layout.TOPICS, *chain.from_iterable((topic, now) for topic in topics))
+    database.call("HSET", layout.TOPICS, *chain.from_iterable((topic, str(now)) for topic in topics))
     return {topic.decode(): int(at) for topic, at in database.call("HGETALL", layout.TOPICS).items()}
 
 

@@ -1,0 +1,79 @@
+"""Every release opens, whole, what any earlier one stored."""
+
+import gzip
+import json
+from pathlib import Path
+
+import pytest
+import redis
+
+from tests.store.formats.make import LATER, early_events, late_events
+from tests.store.harness import PARTITION, Store
+from trackstop.events.model import Conversion, Exposure
+from trackstop.ingest.clients import make_producer
+from trackstop.ingest.journal import Journal
+from trackstop.store import layout
+from trackstop_allocator import Allocator
+
+
+@pytest.fixture(params=range(1, layout.FORMAT + 1))
+def fixture(request):
+    path = Path(__file__).parent / "formats" / f"format-{request.param}.json.gz"
+    return json.loads(gzip.decompress(path.read_bytes()))
+
+
+@pytest.fixture
+def store(fixture, any_redis_url):
+    with redis.Redis.from_url(any_redis_url) as client:
+        for command, *arguments in fixture["redis"]:
+            client.execute_command(command, *(part.encode("latin-1") for part in arguments))
+    with Store(any_redis_url) as opened:
+        opened.now = LATER
+        yield opened
+
+
+def by_arm(counts):
+    return counts.users.sum(axis=(0, 2)).tolist(), counts.total.sum(axis=(0, 2)).tolist()
+
+
+def test_counts_decisions_and_offsets_are_all_there(store):
+    assert store.desk.names() == ["ended", "revenue", "signup"]
+    assert store.writer.resume() == {PARTITION: 681}
+    assert by_arm(store.counts("signup")) == ([100, 100, 100], [10, 60, 10])
+    revenue = store.counts("revenue")
+    assert by_arm(revenue) == ([1, 1, 1], [0, 150, 7.25])
+    assert (revenue.mature_users.sum(), revenue.users_in_two_arms) == (1, 1)
+    assert store.desk.ledger("signup").ruling_of("b").verdict == "better"
+    ended = store.desk.report("ended")
+    assert (ended.state, ended.serving, store.desk.ledger("ended").changes[-1].reason) == (
+        "stopped",
+        "c",
+        "enough",
+    )
+
+
+def test_counting_goes_on_where_it_stopped(store):
+    store.fold(*early_events(), *late_events())
+    assert store.writer.outcomes["counted"] == store.writer.outcomes["late"] == 0
+    store.fold(
+        Exposure("revenue", "awaited", "a", LATER, None, 0), Conversion("visitor", LATER, "purchase", value=1)
+    )
+    store.pass_time(1_000)
+    assert store.counts("revenue").mature_total.sum(axis=(0, 2)).tolist() == [100, 150, 8.25]
+
+
+def test_users_keep_their_arms(store, fixture, any_redis_url):
+    with Allocator(any_redis_url, deadline=30) as allocator:
+        answers = {user: allocator.assign("signup", user, "x") for user in fixture["assigned"]}
+    assert {user: (a.arm, a.segment, a.epoch) for user, a in answers.items()} == {
+        user: (arm, "y", 0) for user, arm in fixture["assigned"].items()
+    }
+
+
+def test_the_journal_holds_the_same_experiments(store, fixture, kafka):
+    producer = make_producer(kafka)
+    for key, value in fixture["journal"]:
+        producer.produce(kafka.journal_topic, value, key)
+    assert producer.flush(60) == 0
+    journalled = Journal(kafka).read(store.database.id).entries
+    assert {entry.name: entry for entry in journalled} == store.desk.catalog.entries()
