@@ -1,4 +1,4 @@
-"""How often each method gives a wrong verdict at δ = 0.05. Exits 1 if `epoch` is over δ in any cell."""
+"""How often each method gives a wrong verdict at δ = 0.05. Exits 1 if `epoch` breaks its guarantee."""
 
 import csv
 import sys
@@ -20,6 +20,9 @@ from trackstop.simulation.traffic import Drift, Stale, Traffic
 
 TENTHS = Policy(growth=0.1)
 """Half as many looks as the service has epochs, for half the work."""
+
+MISCONFIGURED = "the same with neither, against the warning"
+"""The one cell outside the guarantee. It is here to show what `cycle` is for."""
 
 TREND = Drift(period_users=25_000, factors=tuple(np.linspace(1, 2, 40)))
 WEEKEND = Drift(period_users=50_000, factors=(1, 1, 1, 1, 1, 1.3, 1.3))
@@ -120,6 +123,7 @@ def _moving() -> Iterator[tuple[str, Trial]]:
         "the same with declared shares and no `cycle`",
         _trial(experiment_with(1, [0.25] * 4), 1_500, 100_000, clock),
     )
+    yield MISCONFIGURED, _trial(experiment_with(1, [None] * 4), 1_500, 100_000, clock)
     sooner = {"means": lifted([0.1], 0), "users_per_hour": 500, "promptness": np.array([0.2, 0.9])}
     yield (
         "an arm converts sooner but no more",
@@ -245,7 +249,7 @@ def main() -> int:
             row.append(
                 study.rate_with_interval(sum(outcome.wrong for outcome in summary.outcomes), given.runs)
             )
-            if method == "epoch" and summary.error_rate > trial.experiment.delta:
+            if method == "epoch" and summary.error_rate > trial.experiment.delta and name != MISCONFIGURED:
                 over.append(name)
         study.print_row(row)
     if over:

@@ -109,7 +109,8 @@ def _at_least_typical(variance: Floats, weight: Floats, thin: NDArray[np.bool_])
     if not doubtful.any():
         return variance
     typical = variance.sum(axis=1, keepdims=True) / np.maximum(weight.sum(axis=1, keepdims=True), 0.5)
-    return np.maximum(variance, doubtful * weight * typical)
+    floored: Floats = np.maximum(variance, doubtful * weight * typical)
+    return floored
 
 
 def lifts(comparisons: Comparisons, importances: Floats) -> list[Lift | None]:

@@ -59,8 +59,9 @@ class Traffic:
             return np.asarray(self.hourly_shares.mean(axis=0))
         if self.shares is not None:
             return self.shares
-        declared = [segment.share or 1.0 for segment in experiment.segments] or [1.0]
-        return np.array(declared) / sum(declared)
+        declared: Floats = np.array([segment.share or 1.0 for segment in experiment.segments] or [1.0])
+        declared /= declared.sum()
+        return declared
 
     def true_means(self, experiment: Experiment) -> Floats:
         """[A], each arm's weighted mean, averaged over the drift."""
