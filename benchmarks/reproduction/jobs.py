@@ -17,10 +17,11 @@ from trackstop.inference.families import Bernoulli
 from trackstop.inference.glr import glr
 from trackstop.inference.oracle import solve
 from trackstop.inference.thresholds import users_to_cross
-from trackstop.simulation.engine import Outcome, Trial
+from trackstop.simulation.engine import Outcome
 from trackstop.simulation.rounds import Crossings, Instances, play
-from trackstop.simulation.samplers import Sampler, with_sampler
+from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.watched import watched_trial
 
 SEED = 0
 DELTA = 0.1
@@ -49,6 +50,7 @@ class Sizes:
     figure_runs: int = 300
     figure_cap: int = 100_000
     calibration_runs: int = 5_000
+    proven_runs: int = 1_000
     calibration_cap: int = 10_000
     table_instances: int = 3_000
     table_round_runs: int = 400
@@ -59,7 +61,7 @@ class Sizes:
     booking_cap: int = 1_000_000_000
 
 
-QUICK = Sizes(3, 200, 20, 100, 8, 4, 100, 4, 2_000, 2, 2_000)
+QUICK = Sizes(3, 200, 20, 10, 100, 8, 4, 100, 4, 2_000, 2, 2_000)
 
 
 def jobs(sizes: Sizes) -> dict[Key, Callable[[np.random.Generator], Any]]:
@@ -73,8 +75,10 @@ def jobs(sizes: Sizes) -> dict[Key, Callable[[np.random.Generator], Any]]:
         "figure batches": (in_batches, [FIGURE_2] * sizes.figure_runs, sizes.figure_cap),
     }
     work: dict[Key, Callable[[np.random.Generator], Any]] = {}
-    for kind in ("stylised", "proven"):
-        work["calibration", kind] = partial(calibrate, kind, sizes.calibration_runs, sizes.calibration_cap)
+    work["calibration", "stylised"] = partial(
+        calibrate, "stylised", sizes.calibration_runs, sizes.calibration_cap
+    )
+    work["calibration", "proven"] = partial(calibrate, "proven", sizes.proven_runs, sizes.calibration_cap)
     for study, (function, cases, cap) in studies.items():
         for rule in RULES if study == "booking" else COMPARED:
             work[study, rule] = partial(function, cases, rule, cap)
@@ -123,8 +127,7 @@ def in_batches(cases: Sequence[Case], rule: str, cap: int, rng: np.random.Genera
             method="glr",
             delta=DELTA,
         )
-        trial = Trial(experiment=experiment, traffic=Traffic(means=means), visitors=cap)
-        outcomes.append(with_sampler(trial, sampler)(rng))
+        outcomes.append(watched_trial(experiment, Traffic(means=means), sampler, cap)(rng))
     return outcomes
 
 
