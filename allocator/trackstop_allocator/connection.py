@@ -134,7 +134,7 @@ def _options(url: str) -> dict[str, Any]:
     options: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
     options.pop("connection_class", None)
     if unknown := [key for key in options if not _OPTIONS.fullmatch(key)]:
-        raise InvalidInputError(f"the Redis URL has an option that is not supported: {unknown[0]}")
+        raise InvalidInputError(f"the Redis URL has an unknown option: {unknown[0]}")
     if url.lower().startswith("rediss:"):
         options["ssl"] = True
     return options

@@ -41,7 +41,7 @@ def test_a_url_that_cannot_be_read_is_not_quoted(url):
 
 
 def test_an_option_that_would_change_the_replies_is_refused():
-    with pytest.raises(InvalidInputError, match="not supported: decode_responses"):
+    with pytest.raises(InvalidInputError, match="unknown option: decode_responses"):
         describe("redis://127.0.0.1?decode_responses=True")
 
 
