@@ -5,7 +5,7 @@ import platform
 import subprocess
 import sys
 
-SPEED = ("ingest", "memory", "planning", "latency", "allocator", "oracle", "analyze")
+SPEED = ("ingest", "allocator", "planning", "latency", "memory", "oracle", "analyze")
 
 
 def main() -> int:

@@ -23,6 +23,8 @@ class Run(NamedTuple):
     """Of CPU, for each record."""
     slow_calls: list[float]
     calls: int
+    percentiles: dict[str, float]
+    """Of those calls, in microseconds."""
 
 
 def drain(backlog: Backlog) -> Run:
@@ -36,8 +38,9 @@ def drain(backlog: Backlog) -> Run:
         ]
         slow = sorted(call["duration"] / 1_000 for call in run.redis.slowlog_get(100_000))
         calls = run.redis.info("commandstats")["cmdstat_evalsha"]["calls"]
+        percentiles = run.redis.info("latencystats")["latency_percentiles_usec_evalsha"]
         run.check()
-    return Run(rate, used[0], used[1], slow, calls)
+    return Run(rate, used[0], used[1], slow, calls, percentiles)
 
 
 def median_run(backlog: Backlog) -> Run:
@@ -55,7 +58,8 @@ def measure(broker: str, records: int) -> Iterator[Row]:
     native = median_run(backlog)
     yield Row(f"ingest of {backlog.records:,} records", describe(native))
     longest, over = max(native.slow_calls, default=0), sum(call > 5 for call in native.slow_calls)
-    result = f"{longest:.1f} ms; {over} of {native.calls:,} calls over 5 ms"
+    median, p99 = (native.percentiles[key] / 1_000 for key in ("p50", "p99"))
+    result = f"{longest:.1f} ms (median {median:.1f}, p99 {p99:.1f}; {over} of {native.calls:,} over 5 ms)"
     yield Row("longest Redis call in that run", result, "5 ms", longest <= 5)
     yield Row("share of bare consume-and-decode", f"{native.rate / bare:.0%} of {bare:,.0f}/s")
     with valkey() as server:

@@ -11,6 +11,8 @@ PLANS_STAMP = b"trackstop:{control}:stamp"
 
 ASSIGNMENT = struct.Struct(">BHI")
 """A stored assignment: the arm's index, the segment's index, the epoch."""
+ASSIGNMENT_NAME = b"a:%08x:%04x"
+"""After the shard's prefix: the experiment's uid, and the bucket."""
 ASSIGNMENT_BUCKETS = 1 << 16
 """Users share small hashes, which Redis packs far tighter than one key each."""
 
@@ -32,4 +34,4 @@ def assignment_key(uid: int, user_hash: int, shards: int) -> bytes:
 
     `shards` is a power of two, so a bucket's number fixes its shard.
     """
-    return b"trackstop:{%d}:a:%x:%x" % (user_hash % shards, uid, user_hash % ASSIGNMENT_BUCKETS)
+    return (shard_prefix(user_hash % shards) + ASSIGNMENT_NAME) % (uid, user_hash % ASSIGNMENT_BUCKETS)

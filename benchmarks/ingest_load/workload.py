@@ -45,7 +45,9 @@ class Backlog:
     def add(self, records: int) -> "Backlog":
         """Produce about this many more. Users come over ten minutes, and convert within ten more."""
         rng, began, known = random.Random(self.records), time.time() - 1_500, self.users.total()
-        producer = Producer(self.kafka.client_config({"linger.ms": 50, "enable.idempotence": True}))
+        producer = Producer(
+            self.kafka.client_config({"linger.ms": 50, "enable.idempotence": True, "log_level": 3})
+        )
         exposures = round(records * (1 - self.conversion_share - DUPLICATE_SHARE))
         converts, repeats = (
             records * self.conversion_share / exposures,

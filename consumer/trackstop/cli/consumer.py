@@ -1,5 +1,6 @@
 """The `consumer` and `rebuild` commands."""
 
+import gc
 import signal
 from typing import Annotated
 
@@ -57,6 +58,9 @@ def consumer(
     topic_mapping = load_mapping(mapping)
     desk = Desk(redis_url, shards=shards)
     service = ConsumerService(desk, settings, topic_mapping, group=group, restore=restore)
+    # A batch makes thousands of objects and no cycles, so the collector's default pace only costs time.
+    gc.freeze()
+    gc.set_threshold(50_000)
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())
     with serve(desk, service.health, host=host, port=port, token=token or None):

@@ -2,23 +2,31 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import cache
 from itertools import chain
+from typing import NamedTuple
 
-from trackstop.store.layout import BUCKETS, bucket_key
+from trackstop.store.layout import BUCKET_NAME, BUCKETS, shard_key
+from trackstop_allocator.keys import ASSIGNMENT_NAME
 
-Queue = tuple[list[bytes], list[bytes]]
-"""Keys, and operations."""
+Queue = tuple[list[int], list[bytes]]
+"""The numbers in the operations' keys, and the operations."""
 
 # Redis serves nobody while a script runs, so these keep one call near a millisecond.
-_EXPOSURES_A_CALL = 300
-_RECORDS_A_CALL = 150
+_EXPOSURES_A_CALL = 200
+_RECORDS_A_CALL = 100
+
+
+class Call(NamedTuple):
+    kind: str
+    keys: bytes
+    """In Redis's wire format. One formatting of them all is far quicker than an object for each."""
+    key_count: int
+    operations: bytes
 
 
 class Batch:
     def __init__(self, shards: int) -> None:
         self.shards = shards
-        self.buckets = _bucket_keys(shards)
         # By shard and then by tally, so that one call touches few rows however many experiments run.
         self.exposures: list[dict[bytes, Queue]] = [defaultdict(_queue) for _ in range(shards)]
         self.lookups: list[dict[bytes, Queue]] = [defaultdict(_queue) for _ in range(shards)]
@@ -27,21 +35,24 @@ class Batch:
 
     def add(self, user: int, operation: bytes) -> None:
         """Any operation but an exposure."""
-        keys, operations = self._records[user % self.shards]
-        keys.append(self.buckets[user % BUCKETS])
+        numbers, operations = self._records[user % self.shards]
+        numbers.append(user % BUCKETS)
         operations.append(operation)
 
-    def calls(self, shard: int) -> Iterator[tuple[str, list[bytes], bytes]]:
-        """Kind, keys and operations. Exposures go first, so that their conversions need not wait."""
-        for kind, queues, size, keys_each in (
-            ("exposures", self.exposures[shard].values(), _EXPOSURES_A_CALL, 1),
-            ("lookups", self.lookups[shard].values(), _EXPOSURES_A_CALL, 2),
-            ("records", [self._records[shard]], _RECORDS_A_CALL, 1),
+    def calls(self, shard: int) -> Iterator[Call]:
+        """Exposures go first, so that their conversions need not wait."""
+        for kind, queues, size, names in (
+            ("exposures", self.exposures[shard].values(), _EXPOSURES_A_CALL, [BUCKET_NAME]),
+            ("lookups", self.lookups[shard].values(), _EXPOSURES_A_CALL, [BUCKET_NAME, ASSIGNMENT_NAME]),
+            ("records", [self._records[shard]], _RECORDS_A_CALL, [BUCKET_NAME]),
         ):
-            keys, operations = _joined(queues)
+            numbers, operations = _joined(queues)
+            template = b"".join(_on_the_wire(shard_key(shard, name)) for name in names)
+            each = template.count(b"%")
             for first in range(0, len(operations), size):
                 part = operations[first : first + size]
-                yield kind, keys[first * keys_each : (first + size) * keys_each], b"".join(part)
+                keys = template * len(part) % tuple(numbers[first * each : (first + size) * each])
+                yield Call(kind, keys, len(part) * len(names), b"".join(part))
 
 
 def _queue() -> Queue:
@@ -49,10 +60,10 @@ def _queue() -> Queue:
 
 
 def _joined(queues: Iterable[Queue]) -> Queue:
-    keys, operations = zip(_queue(), *queues, strict=True)
-    return list(chain.from_iterable(keys)), list(chain.from_iterable(operations))
+    numbers, operations = zip(_queue(), *queues, strict=True)
+    return list(chain.from_iterable(numbers)), list(chain.from_iterable(operations))
 
 
-@cache
-def _bucket_keys(shards: int) -> list[bytes]:
-    return [bucket_key(bucket, shards) for bucket in range(BUCKETS)]
+def _on_the_wire(template: bytes) -> bytes:
+    """The numbers in a key have fixed widths, so every key of one kind is as long as any."""
+    return b"$%d\r\n%b\r\n" % (len(template % ((0,) * template.count(b"%"))), template)

@@ -35,6 +35,7 @@ FORMAT = 1
 
 BUCKETS = 1 << 17
 """At 10 million users a bucket holds about 76. Past `hash-max-listpack-entries` it takes more memory."""
+BUCKET_NAME = b"u:%05x"
 MAX_SHARDS = 1_024
 CLUSTER_SHARDS = 16
 
@@ -100,7 +101,7 @@ def shard_keys(shard: int) -> list[bytes]:
 
 
 def bucket_key(user_hash: int, shards: int) -> bytes:
-    return b"trackstop:{%d}:u:%x" % (user_hash % shards, user_hash % BUCKETS)
+    return shard_key(user_hash % shards, BUCKET_NAME % (user_hash % BUCKETS))
 
 
 def tally_name(tally: int) -> bytes:

@@ -16,7 +16,7 @@ from trackstop.store.batch import Batch
 from trackstop.store.entry import Entry, Tally, due_step
 from trackstop.store.layout import BUCKETS
 from trackstop.units import SECOND, Micros
-from trackstop_allocator.keys import assignment_key, hash_user
+from trackstop_allocator.keys import ASSIGNMENT_BUCKETS, hash_user
 
 # An operation is the outcome to report if it is new, the user, and a record. An exposure's record is followed
 # by the cell and the row that it adds to; any other has its length before it.
@@ -103,10 +103,10 @@ class Encoder:
             if ts < watermark or ts < started_at:  # A backfill: its conversions may still be on their way.
                 due = max(due, self.now + lateness)
             due = (due // step + 1) * step // SECOND
-            keys, operations = queues[user % batch.shards][tally]
-            keys.append(batch.buckets[user % BUCKETS])
+            numbers, operations = queues[user % batch.shards][tally]
+            numbers.append(user % BUCKETS)
             if queues is batch.lookups:
-                keys.append(assignment_key(entry.uid, user, batch.shards))
+                numbers += (entry.uid, user % ASSIGNMENT_BUCKETS)
             operations.append(
                 _EXPOSURE.pack(
                     outcome, user, 0, 1, 0, ts, cell, tally, due, epoch, cell, tally, due, epoch, ts // width

@@ -49,13 +49,16 @@ class _Line:
         self._unsent: list[bytes] = []
         self._unread: list[str] = []
         for name in ("fold", "advance", "resume", "install"):
-            self._queue("", "SCRIPT", "LOAD", script(name).text)
-        self._queue("", "SET", self.key, 0, "EX", 600)
+            self._queue("SCRIPT", "LOAD", script(name).text)
+        self._queue("SET", self.key, 0, "EX", 600)
 
-    def call(self, name: str, keys: Sequence[bytes], *arguments: Argument) -> None:
+    def call(self, name: str, *arguments: Argument, keys: bytes = b"", key_count: int = 0) -> None:
+        """`keys` follow the shard's own, and are already in the wire format."""
         self._step += 1
-        count = len(self._keys) + len(keys)
-        self._queue(name, "EVALSHA", script(name).sha, count, *self._keys, *keys, self._step, *arguments)
+        head = ("EVALSHA", script(name).sha, len(self._keys) + key_count, *self._keys)
+        length = b"*%d\r\n" % (len(head) + key_count + 1 + len(arguments))
+        self._unsent += (length, *map(_bulk, head), keys, *map(_bulk, (self._step, *arguments)))
+        self._unread.append(name)
 
     def send(self) -> None:
         if self._unsent:
@@ -70,9 +73,9 @@ class _Line:
         self._connection.disconnect()
         self._pool.release(self._connection)
 
-    def _queue(self, name: str, *command: Argument) -> None:
-        self._unsent += self._connection.pack_command(*command)
-        self._unread.append(name)
+    def _queue(self, *command: Argument) -> None:
+        self._unsent += (b"*%d\r\n" % len(command), *map(_bulk, command))
+        self._unread.append("")
 
 
 class Writer:
@@ -98,7 +101,7 @@ class Writer:
         if new := {tally: spec for tally, spec in specs.items() if tally not in self._installed}:
             self.wait()
             for line in self._lines:
-                line.call("install", (), *chain.from_iterable(new.items()))
+                line.call("install", *chain.from_iterable(new.items()))
             self.wait()
             self._installed.update(new)
 
@@ -106,7 +109,7 @@ class Writer:
         """Where to read each partition from: the lowest offset that any shard holds, or 0 for `restart`."""
         self.wait()
         for line in self._lines:
-            line.call("resume", (), *restart)
+            line.call("resume", *restart)
         shards = []
         for pairs in (reply for _, reply in self._replies()):
             stored = {name.decode(): Progress(*layout.PROGRESS.unpack(text)) for name, text in _paired(pairs)}
@@ -120,8 +123,10 @@ class Writer:
         stamp = secrets.token_hex(6)
         with self._guard():
             for shard, line in enumerate(self._lines):
-                for kind, keys, operations in batch.calls(shard):
-                    line.call("fold", keys, stamp, kind, operations)
+                for call in batch.calls(shard):
+                    line.call(
+                        "fold", stamp, call.kind, call.operations, keys=call.keys, key_count=call.key_count
+                    )
                 line.send()
 
     def advance(self, progress: Mapping[str, Progress], rejections: Rejections | None = None) -> None:
@@ -137,7 +142,7 @@ class Writer:
                 struct.pack(f">{len(offsets)}q", *offsets),
             )
         for shard, line in enumerate(self._lines):
-            line.call("advance", (), *arguments, *(rejected if shard == 0 else ()))
+            line.call("advance", *arguments, *(rejected if shard == 0 else ()))
 
     def wait(self) -> None:
         """Block until Redis has done all that was asked, and linked ids' events have reached their users."""
@@ -183,6 +188,11 @@ class Writer:
             for line in lines:
                 line.close()
             raise
+
+
+def _bulk(argument: Argument) -> bytes:
+    text = argument if isinstance(argument, bytes) else str(argument).encode()
+    return b"$%d\r\n%b\r\n" % (len(text), text)
 
 
 def _paired(items: Sequence[bytes]) -> Iterator[tuple[bytes, bytes]]:
