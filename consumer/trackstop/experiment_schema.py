@@ -1,12 +1,12 @@
 """Validates the content of an experiment file, once. Every message names the key at fault."""
 
-import difflib
 import math
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime
-from typing import Any, NoReturn, get_args
+from typing import Any, get_args
 
 from trackstop import limits
+from trackstop.document_checks import refuse, table_of
 from trackstop.experiment import (
     Experiment,
     FamilyName,
@@ -21,14 +21,13 @@ from trackstop.experiment import (
     Tracking,
 )
 from trackstop.units import SECOND, Micros, from_datetime, parse_duration
-from trackstop_allocator.errors import InvalidInputError
 
 _SHARE_TOLERANCE = 0.011  # Three shares written as 0.33 are meant to sum to 1.
 
 
 def parse_experiment(document: object) -> Experiment:
     """Turn parsed TOML, YAML or JSON into an experiment. Raises InvalidInputError."""
-    given = _table("", document, Experiment.__struct_fields__, required=("name", "arms", "metric"))
+    given = table_of("", document, Experiment.__struct_fields__, required=("name", "arms", "metric"))
     arms = _arms(given["arms"])
     segments = _segments(given.get("segments", {}))
     readers: dict[str, Any] = {
@@ -59,25 +58,25 @@ def parse_experiment(document: object) -> Experiment:
 def _check_together(experiment: Experiment) -> None:
     segments = experiment.segments
     if len(experiment.arms) * len(segments) > limits.MAX_CELLS:
-        _refuse("segments", f"arms times segments may be at most {limits.MAX_CELLS}")
+        refuse("segments", f"arms times segments may be at most {limits.MAX_CELLS}")
     if experiment.default_segment not in (None, *(segment.name for segment in segments)):
-        _refuse("default_segment", f"{experiment.default_segment!r} is not one of the segments")
+        refuse("default_segment", f"{experiment.default_segment!r} is not one of the segments")
     if experiment.cycle is not None and experiment.cycle < SECOND:
-        _refuse("cycle", "must be at least one second")
+        refuse("cycle", "must be at least one second")
     if experiment.method == "glr" and experiment.margin.size:
-        _refuse("margin", 'needs method = "epoch": the paper\'s rule has no margin')
+        refuse("margin", 'needs method = "epoch": the paper\'s rule has no margin')
     if experiment.mode == "active" and experiment.external:
-        _refuse("mode", '"active" picks segments, which an external experiment cannot')
+        refuse("mode", '"active" picks segments, which an external experiment cannot')
     if experiment.mode == "active" and segments and segments[0].share is segments[0].importance is None:
-        _refuse("segments", 'mode "active" picks segments itself, so each needs an importance or a share')
+        refuse("segments", 'mode "active" picks segments itself, so each needs an importance or a share')
     if experiment.mode == "oblivious" and segments and segments[0].importance is not None:
         for segment in segments:
             if segment.share is None or abs(segment.share - (segment.importance or 0)) > _SHARE_TOLERANCE:
-                _refuse(f"segments.{segment.name}.importance", 'must equal the share in mode "oblivious"')
+                refuse(f"segments.{segment.name}.importance", 'must equal the share in mode "oblivious"')
 
 
 def _metric(value: object, arms: int, segments: int) -> Metric:
-    given = _table("metric", value, Metric.__struct_fields__, required=("name",))
+    given = table_of("metric", value, Metric.__struct_fields__, required=("name",))
     readers: dict[str, Any] = {
         "name": _name,
         "family": _one_of(FamilyName),
@@ -90,9 +89,9 @@ def _metric(value: object, arms: int, segments: int) -> Metric:
     metric = Metric(**{key: readers[key](f"metric.{key}", value) for key, value in given.items()})
     for key in ("variances", "spread"):
         if key in given and metric.family != "gaussian":
-            _refuse(f"metric.{key}", 'is only for family = "gaussian"')
+            refuse(f"metric.{key}", 'is only for family = "gaussian"')
     if metric.family == "bernoulli" and metric.cap is not None and metric.cap < 1:
-        _refuse("metric.cap", "must be at least 1 for an outcome of 0 or 1")
+        refuse("metric.cap", "must be at least 1 for an outcome of 0 or 1")
     return metric
 
 
@@ -100,22 +99,22 @@ def _variances(key: str, value: object, arms: int, segments: int) -> tuple[tuple
     if not isinstance(value, list):
         return ((_positive(key, value),) * segments,) * arms
     if len(value) != arms or any(not isinstance(row, list) or len(row) != segments for row in value):
-        _refuse(key, f"must be one number, or {arms} rows (arms) of {segments} numbers (segments)")
+        refuse(key, f"must be one number, or {arms} rows (arms) of {segments} numbers (segments)")
     return tuple(tuple(_positive(key, cell) for cell in row) for row in value)
 
 
 def _arms(value: object) -> tuple[str, ...]:
     if not isinstance(value, list) or not 2 <= len(value) <= limits.MAX_ARMS:
-        _refuse("arms", f"must list 2 to {limits.MAX_ARMS} names, the control first")
+        refuse("arms", f"must list 2 to {limits.MAX_ARMS} names, the control first")
     return _distinct("arms", [_name("arms", arm) for arm in value])
 
 
 def _segments(value: object) -> tuple[Segment, ...]:
     if not isinstance(value, Mapping) or len(value) > limits.MAX_SEGMENTS:
-        _refuse("segments", f"must be a table of at most {limits.MAX_SEGMENTS} segments by name")
+        refuse("segments", f"must be a table of at most {limits.MAX_SEGMENTS} segments by name")
     names = _distinct("segments", [_name("segments", name) for name in value])
     tables = [
-        _table(f"segments.{name}", {} if table is None else table, ("share", "importance"))
+        table_of(f"segments.{name}", {} if table is None else table, ("share", "importance"))
         for name, table in zip(names, value.values(), strict=True)
     ]
     shares = _for_all_or_none("share", names, tables)
@@ -123,13 +122,13 @@ def _segments(value: object) -> tuple[Segment, ...]:
     if shares:
         for name, share in zip(names, shares, strict=True):
             if not 0 < share <= 1:
-                _refuse(f"segments.{name}.share", f"must be above 0 and at most 1, not {share:g}")
+                refuse(f"segments.{name}.share", f"must be above 0 and at most 1, not {share:g}")
         total = math.fsum(shares)
         if abs(total - 1) > _SHARE_TOLERANCE:
-            _refuse("segments", f"the values of share must sum to 1, not {total:g}")
+            refuse("segments", f"the values of share must sum to 1, not {total:g}")
         shares = [share / total for share in shares]
     if importances and not any(importances):
-        _refuse("segments", "at least one importance must differ from 0")
+        refuse("segments", "at least one importance must differ from 0")
     return tuple(
         Segment(
             name=name,
@@ -145,16 +144,16 @@ def _for_all_or_none(key: str, names: Sequence[str], tables: Sequence[Mapping[st
         return []
     for name, table in zip(names, tables, strict=True):
         if key not in table:
-            _refuse(f"segments.{name}.{key}", "is missing: give it for every segment or for none")
+            refuse(f"segments.{name}.{key}", "is missing: give it for every segment or for none")
     return [_number(f"segments.{name}.{key}", table[key]) for name, table in zip(names, tables, strict=True)]
 
 
 def _split(value: object, arms: int) -> tuple[float, ...]:
     if not isinstance(value, list) or len(value) != arms:
-        _refuse("split", f"must list {arms} numbers, one for each arm")
+        refuse("split", f"must list {arms} numbers, one for each arm")
     parts = [_number("split", part) for part in value]
     if min(parts) < 0 or not parts[0] or not any(parts[1:]):
-        _refuse("split", "needs no negative part, and traffic for the control and at least one other arm")
+        refuse("split", "needs no negative part, and traffic for the control and at least one other arm")
     return tuple(part / math.fsum(parts) for part in parts)
 
 
@@ -163,19 +162,19 @@ def _margin(key: str, value: object) -> Margin:
         try:
             size = _number(key, float(value.strip().removesuffix("%")))
         except ValueError:
-            _refuse(key, f'must be a number or a percentage such as "2%", not {value!r}')
+            refuse(key, f'must be a number or a percentage such as "2%", not {value!r}')
         relative = value.strip().endswith("%")
     else:
         size, relative = _number(key, value), False
     if size < 0:
-        _refuse(key, "cannot be negative")
+        refuse(key, "cannot be negative")
     return Margin(size=size / 100 if relative else size, relative=relative and size > 0)
 
 
 def _delta(key: str, value: object) -> float:
     delta = _number(key, value)
     if not 0 < delta < 1:
-        _refuse(key, f"must lie between 0 and 1, not {delta:g}")
+        refuse(key, f"must lie between 0 and 1, not {delta:g}")
     return delta
 
 
@@ -183,9 +182,9 @@ def _duration(key: str, value: object) -> Micros:
     try:
         duration = parse_duration(str(value))
     except ValueError as error:
-        _refuse(key, str(error))
+        refuse(key, str(error))
     if duration > limits.MAX_DURATION:
-        _refuse(key, "may be at most ten years")
+        refuse(key, "may be at most ten years")
     return duration
 
 
@@ -193,32 +192,32 @@ def _instant(key: str, value: object) -> Micros:
     try:
         return from_datetime(datetime.fromisoformat(str(value) if isinstance(value, str | date) else ""))
     except ValueError:
-        _refuse(key, f"must be a time such as 2027-03-01T00:00:00Z, not {value!r}")
+        refuse(key, f"must be a time such as 2027-03-01T00:00:00Z, not {value!r}")
 
 
 def _count(key: str, value: object) -> int:
     number = _positive(key, value)
     if not number.is_integer():
-        _refuse(key, f"must be a whole number, not {value!r}")
+        refuse(key, f"must be a whole number, not {value!r}")
     return int(number)
 
 
 def _positive(key: str, value: object) -> float:
     number = _number(key, value)
     if number <= 0:
-        _refuse(key, f"must be above 0, not {value!r}")
+        refuse(key, f"must be above 0, not {value!r}")
     return number
 
 
 def _number(key: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 1e18:
-        _refuse(key, f"must be a finite number, not {value!r}")
+        refuse(key, f"must be a finite number, not {value!r}")
     return float(value)
 
 
 def _flag(key: str, value: object) -> bool:
     if not isinstance(value, bool):
-        _refuse(key, f"must be true or false, not {value!r}")
+        refuse(key, f"must be true or false, not {value!r}")
     return value
 
 
@@ -226,18 +225,18 @@ def _name(key: str, value: object) -> str:
     if isinstance(value, int) and not isinstance(value, bool):
         value = str(value)
     if not isinstance(value, str) or not value.strip():
-        _refuse(key, f"a name must be text that is not empty, not {value!r}; put it in quotes")
+        refuse(key, f"a name must be text that is not empty, not {value!r}; put it in quotes")
     if len(value) > limits.MAX_NAME_LENGTH:
-        _refuse(key, f"a name may have at most {limits.MAX_NAME_LENGTH} characters")
+        refuse(key, f"a name may have at most {limits.MAX_NAME_LENGTH} characters")
     if any("\ud800" <= character <= "\udfff" for character in value):
-        _refuse(key, f"{value!r} is not valid Unicode")
+        refuse(key, f"{value!r} is not valid Unicode")
     return value
 
 
 def _distinct(key: str, names: Sequence[str]) -> tuple[str, ...]:
     for index, name in enumerate(names):
         if name in names[:index]:
-            _refuse(key, f"{name!r} appears twice")
+            refuse(key, f"{name!r} appears twice")
     return tuple(names)
 
 
@@ -245,26 +244,7 @@ def _one_of(literal: object) -> Any:
     def read(key: str, value: object) -> str:
         choice = value.strip().lower() if isinstance(value, str) else None
         if choice is None or choice not in get_args(literal):
-            _refuse(key, f"must be one of {', '.join(get_args(literal))}, not {value!r}")
+            refuse(key, f"must be one of {', '.join(get_args(literal))}, not {value!r}")
         return choice
 
     return read
-
-
-def _table(key: str, value: object, known: Sequence[str], required: Sequence[str] = ()) -> dict[str, object]:
-    if not isinstance(value, Mapping):
-        _refuse(key or "the experiment file", "must be a table of keys and values")
-    prefix = f"{key}." if key else ""
-    for name in value:
-        if name not in known:
-            close = difflib.get_close_matches(str(name).lower(), known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-            _refuse(f"{prefix}{name}", f"unknown key; {hint}")
-    for name in required:
-        if value.get(name) is None:
-            _refuse(f"{prefix}{name}", "is missing")
-    return {name: entry for name, entry in value.items() if entry is not None}
-
-
-def _refuse(key: str, problem: str) -> NoReturn:
-    raise InvalidInputError(f"{key}: {problem}") from None

@@ -94,7 +94,6 @@ def simulate(
     from trackstop.simulation.digest import digest
     from trackstop.simulation.forecast import cautions
     from trackstop.simulation.means_file import load_traffic
-    from trackstop.simulation.watched import watched_trial
 
     experiment = load_experiment(spec)
     traffic = load_traffic(means, experiment)
@@ -110,8 +109,7 @@ def simulate(
                 experiment, traffic, sampler=sampler.value, cap=cap, **options
             )
         else:
-            trial = watched_trial(experiment, traffic, sampler.value, cap)
-            summary = runner.Summary(tuple(runner.in_parallel(trial, **options)))
+            summary = runner.simulate(experiment, traffic, sampler=sampler.value, max_users=cap, **options)
     result = digest(summary, seed=seed, notes=tuple(cautions(experiment, traffic)))
     if as_json:
         display.print_json(result)

@@ -1,6 +1,5 @@
 """The mapping file: a layout for each topic, built on a preset. Every message names the key at fault."""
 
-import difflib
 import os
 import re
 import tomllib
@@ -9,9 +8,10 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from trackstop import limits
+from trackstop.document_checks import refuse, unknown_key
 from trackstop.events.documents import load_document
 from trackstop.events.fields import quote, read_name
 from trackstop.events.layout import FIELDS, FieldPath, Layout
@@ -57,16 +57,16 @@ def parse_mapping(document: object) -> TopicMapping:
     layouts = {}
     for topic, table in _table("topics", given.get("topics")).items():
         if not _TOPIC_NAME.fullmatch(topic):
-            _refuse("topics", f"{quote(topic)} cannot be the name of a Kafka topic")
+            refuse("topics", f"{quote(topic)} cannot be the name of a Kafka topic")
         layouts[topic] = _layout(f"topics.{topic}", table, preset(NATIVE))
     if not layouts:
-        _refuse("topics", 'is missing: add a table such as [topics."my.topic"]')
+        refuse("topics", 'is missing: add a table such as [topics."my.topic"]')
     registry = {
         key: str(value) for key, value in _table("schema_registry", given.get("schema_registry")).items()
     }
     registry |= {key: os.environ[name] for key, name in _REGISTRY_VARIABLES.items() if os.environ.get(name)}
     if "url" not in registry and any(layout.avro for layout in layouts.values()):
-        _refuse("schema_registry.url", f"is needed for Avro; or set {_REGISTRY_VARIABLES['url']}")
+        refuse("schema_registry.url", f"is needed for Avro; or set {_REGISTRY_VARIABLES['url']}")
     return TopicMapping(layouts=layouts, registry=registry)
 
 
@@ -102,14 +102,14 @@ def _layout(key: str, table: object, base: Layout) -> Layout:
     }
     layout = replace(base, **changes)
     if "event" in layout.defaults and layout.kind_of(layout.defaults["event"]) is None:
-        _refuse(f"{key}.defaults.event", "must be one of the names in exposures or conversions")
+        refuse(f"{key}.defaults.event", "must be one of the names in exposures or conversions")
     return layout
 
 
 def _path(key: str, text: str) -> FieldPath:
     steps = tuple(step.replace("\\.", ".") for step in re.split(r"(?<!\\)\.", text))
     if not all(steps) or len(steps) > limits.MAX_NESTING:
-        _refuse(key, f'{quote(text)} is not a path such as "properties.plan"')
+        refuse(key, f'{quote(text)} is not a path such as "properties.plan"')
     return steps
 
 
@@ -132,14 +132,14 @@ def _names(key: str, value: object) -> tuple[str, ...]:
 
 def _name(key: str, value: object) -> str:
     try:
-        return read_name("it", value) or _refuse(key, "cannot be empty")
+        return read_name("it", value) or refuse(key, "cannot be empty")
     except Rejected as rejection:
-        _refuse(key, str(rejection))
+        refuse(key, str(rejection))
 
 
 def _flag(key: str, value: object) -> bool:
     if str(value).lower() not in ("true", "yes", "false", "no"):
-        _refuse(key, f"must be true or false, not {quote(value)}")
+        refuse(key, f"must be true or false, not {quote(value)}")
     return str(value).lower() in ("true", "yes")
 
 
@@ -147,16 +147,11 @@ def _table(key: str, value: object, known: Collection[str] | None = None) -> dic
     if value is None:
         return {}
     if not isinstance(value, dict):
-        _refuse(key or "the mapping file", "must be a table of keys and values")
+        refuse(key or "the mapping file", "must be a table of keys and values")
     for name, entry in value.items():
         if known is not None and name not in known:
-            close = difflib.get_close_matches(name.lower(), known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+            hint = unknown_key(name, known)
             if known is _KEYS and isinstance(entry, dict):
                 hint += "; a topic's name needs quotes if it has dots"
-            _refuse(f"{key}.{name}".lstrip("."), f"unknown key; {hint}")
+            refuse(f"{key}.{name}".lstrip("."), hint)
     return value
-
-
-def _refuse(key: str, problem: str) -> NoReturn:
-    raise InvalidInputError(f"{key}: {problem}") from None

@@ -24,6 +24,7 @@ from trackstop_allocator.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 
+_MOST_QUEUED = 10_000
 _PAGE_KEY = re.compile(rb"[0-9a-f]+/[0-9]+")
 
 
@@ -83,12 +84,14 @@ class Journal:
         return contents
 
     def write(self, store: str, entries: Iterable[Entry]) -> None:
-        """Send what has changed. It never blocks, and what fails is sent again on the next call."""
+        """Send what has changed. It never blocks, and what fails or finds no room goes with the next call."""
         self._producer.poll(0)
         for entry in entries:
             before = self._written.get(entry.uid)
             if before and before.stamp == entry.stamp:
                 continue
+            if len(self._producer) > _MOST_QUEUED:
+                return
             self._written[entry.uid] = entry
             epochs, known = entry.ledger.epochs, before.ledger.epochs if before else ()
             for index in range(len(known) if epochs[: len(known)] == known else 0, len(epochs)):

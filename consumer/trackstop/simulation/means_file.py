@@ -1,14 +1,12 @@
 """Reads the MEANS file: what the arms truly do, for `plan` and `simulate`. Every message names its key."""
 
-import difflib
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 
 from trackstop import limits
 from trackstop.counts import Floats
+from trackstop.document_checks import refuse, table_of
 from trackstop.events.documents import load_document
 from trackstop.experiment import Experiment
 from trackstop.simulation.traffic import Drift, Traffic
@@ -27,7 +25,7 @@ def load_traffic(path: str | Path, experiment: Experiment) -> Traffic:
 
 
 def parse_traffic(document: object, experiment: Experiment) -> Traffic:
-    given = _table("", document, ("means", "variances", "shares", "drift"), required=("means",))
+    given = table_of("", document, ("means", "variances", "shares", "drift"), required=("means",))
     means = _cells("means", given["means"], experiment)
     _check_range("means", means, experiment)
     drift = _drift(given["drift"]) if "drift" in given else None
@@ -49,16 +47,16 @@ def _variances(value: object, means: Floats, experiment: Experiment) -> Floats |
         return None
     if value is None:
         if metric.family == "gaussian" and metric.variances is None:
-            _refuse("variances", "is missing: a gaussian metric needs them")
+            refuse("variances", "is missing: a gaussian metric needs them")
         return None if metric.variances is None else np.array(metric.variances)
     if isinstance(value, list):
         variances = _cells("variances", value, experiment)
     else:
         variances = np.full(means.shape, _number("variances", value))
     if metric.family == "poisson" and (variances < means).any():
-        _refuse("variances", "a count's variance cannot be below its mean; leave them out for Poisson counts")
+        refuse("variances", "a count's variance cannot be below its mean; leave them out for Poisson counts")
     if metric.family == "gaussian" and variances.min() <= 0:
-        _refuse("variances", f"must be above 0, not {variances.min():g}")
+        refuse("variances", f"must be above 0, not {variances.min():g}")
     return variances
 
 
@@ -71,7 +69,7 @@ def _check_range(key: str, means: Floats, experiment: Experiment) -> None:
             hint = (
                 "; write 5% as 0.05" if family == "bernoulli" and key == "means" and mean.min() >= 0 else ""
             )
-            _refuse(key, f"must lie between {lowest:g} and {highest:g}, but {arm!r} has {outside[0]:g}{hint}")
+            refuse(key, f"must lie between {lowest:g} and {highest:g}, but {arm!r} has {outside[0]:g}{hint}")
 
 
 def _cells(key: str, value: object, experiment: Experiment) -> Floats:
@@ -79,35 +77,35 @@ def _cells(key: str, value: object, experiment: Experiment) -> Floats:
     arms, segments = experiment.arms, len(experiment.segments) or 1
     if not isinstance(value, list) or len(value) != len(arms):
         found = f", not {len(value)}" if isinstance(value, list) else ""
-        _refuse(key, f"must list {len(arms)} rows, one for each arm with the control first{found}")
+        refuse(key, f"must list {len(arms)} rows, one for each arm with the control first{found}")
     rows = [row if isinstance(row, list) else [row] for row in value]
     for arm, row in zip(arms, rows, strict=True):
         if len(row) != segments:
             wanted = f"{segments} numbers, one for each segment" if segments > 1 else "one number"
-            _refuse(key, f"the row of {arm!r} must have {wanted}, not {len(row)}")
+            refuse(key, f"the row of {arm!r} must have {wanted}, not {len(row)}")
     return np.array([[_number(key, cell) for cell in row] for row in rows])
 
 
 def _shares(value: object, segments: int) -> Floats:
     if not isinstance(value, list) or len(value) != segments:
-        _refuse("shares", f"must list {segments} numbers, one for each segment")
+        refuse("shares", f"must list {segments} numbers, one for each segment")
     shares = np.array([_number("shares", share) for share in value])
     if shares.min() <= 0 or abs(shares.sum() - 1) > _SHARE_TOLERANCE:
-        _refuse("shares", "must each be above 0, and sum to 1")
+        refuse("shares", "must each be above 0, and sum to 1")
     return np.asarray(shares / shares.sum())
 
 
 def _drift(value: object) -> Drift:
     keys = ("period_users", "factors")
-    given = _table("drift", value, keys, required=keys)
+    given = table_of("drift", value, keys, required=keys)
     period, listed = _number("drift.period_users", given["period_users"]), given["factors"]
     if not 1 <= period <= 1e15 or not period.is_integer():
-        _refuse("drift.period_users", f"must be a whole number from 1 to 1e15, not {period:g}")
+        refuse("drift.period_users", f"must be a whole number from 1 to 1e15, not {period:g}")
     if not isinstance(listed, list) or not 1 <= len(listed) <= _MAX_FACTORS:
-        _refuse("drift.factors", f"must list 1 to {_MAX_FACTORS:,} numbers")
+        refuse("drift.factors", f"must list 1 to {_MAX_FACTORS:,} numbers")
     factors = tuple(_number("drift.factors", factor) for factor in listed)
     if min(factors) < 0 or not any(factors):
-        _refuse("drift.factors", "none may be negative, and one must be above 0")
+        refuse("drift.factors", "none may be negative, and one must be above 0")
     return Drift(period_users=int(period), factors=factors)
 
 
@@ -120,24 +118,5 @@ def _number(key: str, value: object) -> float:
     except (ValueError, OverflowError):
         number = None
     if number is None or not abs(number) <= limits.MAX_VALUE**2:
-        _refuse(key, f"must be a finite number of at most {limits.MAX_VALUE**2:g}, not {value!r:.50}")
+        refuse(key, f"must be a finite number of at most {limits.MAX_VALUE**2:g}, not {value!r:.50}")
     return number
-
-
-def _table(key: str, value: object, known: Sequence[str], required: Sequence[str]) -> dict[str, object]:
-    if not isinstance(value, Mapping):
-        _refuse(key or "the file", f"must be a table with {' and '.join(required)}")
-    prefix = f"{key}." if key else ""
-    for name in value:
-        if name not in known:
-            close = difflib.get_close_matches(str(name).lower(), known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
-            _refuse(repr(f"{prefix}{name:.50}"), f"unknown key; {hint}")
-    for name in required:
-        if value.get(name) is None:
-            _refuse(f"{prefix}{name}", "is missing")
-    return {name: entry for name, entry in value.items() if entry is not None}
-
-
-def _refuse(key: str, problem: str) -> NoReturn:
-    raise InvalidInputError(f"{key}: {problem}") from None

@@ -14,9 +14,10 @@ from typing import TypeVar
 import numpy as np
 
 from trackstop.experiment import Experiment
-from trackstop.simulation.engine import Outcome, Trial
-from trackstop.simulation.samplers import Sampler, with_sampler
+from trackstop.simulation.engine import Outcome
+from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.watched import watched_trial
 from trackstop_allocator.errors import InvalidInputError
 
 DEFAULT_MAX_USERS = 1_000_000_000
@@ -68,7 +69,7 @@ def simulate(
     visitors = min((n for n in (max_users, experiment.max_users) if n is not None), default=DEFAULT_MAX_USERS)
     if not 1 <= visitors <= _MOST_USERS:
         raise InvalidInputError(f"max users must be from 1 to {_MOST_USERS:,}, not {visitors:,}")
-    trial = with_sampler(Trial(experiment=experiment, traffic=traffic, visitors=visitors), sampler)
+    trial = watched_trial(experiment, traffic, sampler, visitors)
     return Summary(tuple(in_parallel(trial, runs=runs, seed=seed, workers=workers, progress=progress)))
 
 
