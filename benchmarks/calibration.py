@@ -214,7 +214,7 @@ def cells() -> Iterator[tuple[str, Trial]]:
 
 
 def dense_cells() -> Iterator[tuple[str, Trial]]:
-    """The cells nearest to δ, with the service's own epochs and a look at every 1% of growth."""
+    """Five hard cells, with the service's own epochs and a look at every 1% of growth."""
     every = dict(cells())
     for name, first, last in (
         ("A/A, 1 arm, every epoch of the service", 100, 100_000),
