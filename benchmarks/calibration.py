@@ -21,8 +21,6 @@ from trackstop.simulation.traffic import Drift, Stale, Traffic
 TENTHS = Policy(growth=0.1)
 """Half as many looks as the service has epochs, for half the work."""
 
-MISCONFIGURED = "the same with neither, against the warning"
-"""The one cell outside the guarantee. It is here to show what `cycle` is for."""
 
 TREND = Drift(period_users=25_000, factors=tuple(np.linspace(1, 2, 40)))
 WEEKEND = Drift(period_users=50_000, factors=(1, 1, 1, 1, 1, 1.3, 1.3))
@@ -123,7 +121,7 @@ def _moving() -> Iterator[tuple[str, Trial]]:
         "the same with declared shares and no `cycle`",
         _trial(experiment_with(1, [0.25] * 4), 1_500, 100_000, clock),
     )
-    yield MISCONFIGURED, _trial(experiment_with(1, [None] * 4), 1_500, 100_000, clock)
+    yield "the same with neither", _trial(experiment_with(1, [None] * 4), 1_500, 100_000, clock)
     sooner = {"means": lifted([0.1], 0), "users_per_hour": 500, "promptness": np.array([0.2, 0.9])}
     yield (
         "an arm converts sooner but no more",
@@ -249,7 +247,7 @@ def main() -> int:
             row.append(
                 study.rate_with_interval(sum(outcome.wrong for outcome in summary.outcomes), given.runs)
             )
-            if method == "epoch" and summary.error_rate > trial.experiment.delta and name != MISCONFIGURED:
+            if method == "epoch" and summary.error_rate > trial.experiment.delta:
                 over.append(name)
         study.print_row(row)
     if over:

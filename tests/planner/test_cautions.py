@@ -73,6 +73,14 @@ def test_a_moving_mix_asks_for_a_cycle(cycle, kinds):
     assert list(warnings(analyze(data, segments={"am": {}, "pm": {}}, cycle=cycle))) == kinds
 
 
+@pytest.mark.parametrize(("hours", "verdict"), [(20, "undecided"), (48, "better")])
+def test_a_moving_mix_with_no_cycle_waits_for_a_whole_day(hours, verdict):
+    day = [[100, 0]] * 12 + [[0, 100]] * 12
+    data = counts([[1_200] * 2] * 2, [[120] * 2, [300] * 2], arrivals=arrivals((day * 2)[:hours]))
+    report = analyze(data, segments={"am": {}, "pm": {}})
+    assert (list(report.arms.values())[1].verdict, list(warnings(report))) == (verdict, ["moving_mix"])
+
+
 def test_an_open_arm_that_the_split_gives_no_users_is_named():
     assert (
         "arm 'b'"

@@ -159,7 +159,13 @@ def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
             f"About {population.dilution:.0%} of the users' windows fell in a pause, on the control. "
             "The lifts are nearer 0 than they would have been, and any margin is lowered to match.",
         )
-    if population.waits_for == "cycle" and ledger.open_arms:
+    if population.cycle != experiment.cycle:
+        yield (
+            "moving_mix",
+            "The mix of segments moves over time, so verdicts wait for a whole day, and shares come from "
+            'whole days. If the traffic has another period, set it, such as cycle = "7d".',
+        )
+    elif population.waits_for == "cycle" and ledger.open_arms:
         yield (
             "cycle",
             "No verdict falls until the users of one whole cycle, without a long pause, are mature.",

@@ -11,7 +11,7 @@ from trackstop.inference import shares
 from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.planner.findings import Estimate
 from trackstop.planner.ledger import Ledger
-from trackstop.units import DAY, SECOND
+from trackstop.units import DAY, SECOND, Micros
 
 _OUT_OF_SIGHT = 1e15
 
@@ -47,7 +47,9 @@ def users_needed(ledger: Ledger, counts: Counts, estimates: Sequence[Estimate]) 
     return max(round(users), 0) if users < _OUT_OF_SIGHT else None
 
 
-def seconds_needed(ledger: Ledger, counts: Counts, users: int | None, *, awaits_cycle: bool) -> float | None:
+def seconds_needed(
+    ledger: Ledger, counts: Counts, users: int | None, *, awaited_cycle: Micros | None
+) -> float | None:
     """To enrol `users`, see them mature, and finish the first cycle."""
     experiment = ledger.experiment
     if ledger.decided:
@@ -56,8 +58,8 @@ def seconds_needed(ledger: Ledger, counts: Counts, users: int | None, *, awaits_
     if users is None or not rate or ledger.state != "running":
         return None
     seconds = users / rate + (experiment.metric.window + experiment.lateness) / SECOND
-    if awaits_cycle and experiment.cycle and counts.arrivals:
-        seconds = max(seconds, (experiment.cycle - shares.span(counts.arrivals)) / SECOND)
+    if awaited_cycle and counts.arrivals:
+        seconds = max(seconds, (awaited_cycle - shares.span(counts.arrivals)) / SECOND)
     return float(math.ceil(seconds))
 
 

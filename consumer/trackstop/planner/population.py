@@ -12,7 +12,7 @@ from trackstop.experiment import Experiment
 from trackstop.inference import shares as mix
 from trackstop.planner.ledger import Ledger
 from trackstop.planner.pauses import dilution, pauses_of
-from trackstop.units import DAY
+from trackstop.units import DAY, Micros
 
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""
@@ -30,6 +30,8 @@ class Population:
     """The importances are the observed shares."""
     seen: Floats
     """[J], the users that observed shares come from."""
+    cycle: Micros | None
+    """The declared one, or a day if observed shares move."""
     waits_for: Literal["cycle", "segment"] | None
     """What must be seen before any verdict."""
     dilution: float
@@ -62,15 +64,19 @@ def population_of(ledger: Ledger, counts: Counts) -> Population:
     seen = np.einsum("eaj->j", counts.mature_users)
     shares, importances = declared_shares(experiment), declared_importances(experiment)
     waits_for: Literal["cycle", "segment"] | None = None
-    if arrivals and experiment.cycle:
-        whole = mix.whole_cycles(arrivals, experiment.cycle, pauses)
+    cycle = experiment.cycle
+    if arrivals and importances is None and not cycle:
+        if _may_yet_come(experiment, seen) and mix.span(arrivals) < DAY:
+            waits_for = "segment"
+        elif mix.mix_moves(arrivals):
+            cycle = DAY  # Shares from part of a day would weigh the segments by the hour of the look.
+    if arrivals and cycle:
+        whole = mix.whole_cycles(arrivals, cycle, pauses)
         # A segment that came only after the whole cycles is not one that never comes.
         if whole is None or (importances is None and seen[whole == 0].sum() > NEGLIGIBLE_SHARE * seen.sum()):
             waits_for = "cycle"
         else:
             seen = whole
-    elif arrivals and importances is None and _may_yet_come(experiment, seen) and mix.span(arrivals) < DAY:
-        waits_for = "segment"
     if shares is None:
         shares = seen / seen.sum() if seen.any() else np.full(len(seen), 1 / len(seen))
     return Population(
@@ -78,6 +84,7 @@ def population_of(ledger: Ledger, counts: Counts) -> Population:
         importances=shares if importances is None else importances,
         follows_traffic=importances is None,
         seen=seen,
+        cycle=cycle,
         waits_for=waits_for,
         dilution=dilution(ledger, counts, pauses),
     )

@@ -36,7 +36,7 @@ def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
         for segment, (n, x, m, y) in zip(experiment.segment_names, row, strict=True)
     )
     needed = outlook.users_needed(ledger, counts, estimates)
-    awaits_cycle = reading.population.waits_for == "cycle"
+    cycle = reading.population.cycle if reading.population.waits_for == "cycle" else None
     return Report(
         experiment=experiment.name,
         state=ledger.state,
@@ -53,7 +53,7 @@ def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
         epoch=ledger.epochs[-1].number,
         serving=ledger.serve,
         users_needed=needed,
-        seconds_needed=outlook.seconds_needed(ledger, counts, needed, awaits_cycle=awaits_cycle),
+        seconds_needed=outlook.seconds_needed(ledger, counts, needed, awaited_cycle=cycle),
     )
 
 

@@ -55,9 +55,9 @@ class _Line:
     def call(self, name: str, *arguments: Argument, keys: bytes = b"", key_count: int = 0) -> None:
         """`keys` follow the shard's own, and are already in the wire format."""
         self._step += 1
-        head = ("EVALSHA", script(name).sha, len(self._keys) + key_count, *self._keys)
+        head: tuple[Argument, ...] = ("EVALSHA", script(name).sha, len(self._keys) + key_count, *self._keys)
         length = b"*%d\r\n" % (len(head) + key_count + 1 + len(arguments))
-        self._unsent += (length, *map(_bulk, head), keys, *map(_bulk, (self._step, *arguments)))
+        self._unsent += (length, *map(_bulk, head), keys, _bulk(self._step), *map(_bulk, arguments))
         self._unread.append(name)
 
     def send(self) -> None:
