@@ -53,7 +53,7 @@ def report_view(report: Report, ledger: Ledger | None = None, *, cells: bool = T
     parts: list[RenderableType] = [
         Text.assemble(
             plain(report.experiment, "bold"),
-            f"  {report.state}  {figures.count(report.users)} users",
+            f"  {report.state}  {figures.users(report.users)}",
             f" ({figures.count(report.mature_users)} mature)",
             f"  δ̂ = {figures.risk(report.delta_hat)} (target {report.delta:g})",
         ),

@@ -26,6 +26,11 @@ def count(value: float) -> str:
     return f"{value:,.0f}"
 
 
+def users(value: float, kind: str = "") -> str:
+    """Such as "1 user" or "1,200 mature users"."""
+    return " ".join(filter(None, (count(value), kind, "user" if value == 1 else "users")))
+
+
 def number(value: float | None, *, signed: bool = False) -> str:
     if value is None:
         return MISSING

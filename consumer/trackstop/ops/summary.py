@@ -49,7 +49,7 @@ def what_is_known(report: Report) -> str:
         )
         if (names := [name for name, found in findings.items() if found == verdict])
     ]
-    known = f"After {figures.count(report.mature_users)} mature users, {'; '.join(clauses)}."
+    known = f"After {figures.users(report.mature_users, 'mature')}, {'; '.join(clauses)}."
     if has_sample_ratio_warning(report):
         return f"The arms did not get the users that they should have, so this may be wrong. {known}"
     return known

@@ -1,0 +1,57 @@
+"""What holds for the manual as a whole."""
+
+import re
+import tomllib
+
+import pytest
+from typer.main import get_command
+
+from tests.support.tools import REPOSITORY
+from trackstop.cli.main import app
+from trackstop.experiment import Experiment, Metric, Segment
+from trackstop.experiment_schema import parse_experiment
+
+README = REPOSITORY / "README.md"
+PAGES = [README, *sorted((REPOSITORY / "docs").glob("*.md"))]
+
+
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()] == []
+
+
+def test_every_command_and_flag_in_the_manual_exists():
+    text = "\n".join(page.read_text() for page in PAGES)
+    lines = re.findall(r"(?:^|`)trackstop ([a-z-]+)([^`\n|]*)(?=`|$)", "\n".join(code_in(text)), re.MULTILINE)
+    assert len(lines) > 20
+    for name, rest in lines:
+        command = get_command(app)
+        for word in (name, *rest.split()):
+            if hasattr(command, "commands") and not word.startswith("-"):
+                command = command.commands[word]
+        flags = {flag for parameter in command.params for flag in parameter.opts} | {"--help"}
+        assert set(re.findall(r"(?<!\S)--[a-z-]+", rest)) <= flags, f"trackstop {name}{rest}"
+
+
+def code_in(text):
+    return [*re.findall(r"```sh\n(.*?)```", text, re.DOTALL), *re.findall(r"`trackstop [^`\n]+`", text)]
+
+
+def test_the_experiment_files_page_has_a_valid_example_and_every_key():
+    text = (REPOSITORY / "docs" / "experiment-file.md").read_text()
+    (example,) = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
+    assert parse_experiment(tomllib.loads(example)).segment_names == ("mobile", "desktop")
+    keys = {key for kind in (Experiment, Metric, Segment) for key in kind.__struct_fields__}
+    assert {key for key in keys if f"| `{key}` |" not in text} == {"metric", "segments"}
