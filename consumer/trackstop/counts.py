@@ -59,6 +59,8 @@ class Counts:
     """[E, A, J], mature users whose outcome is not 0."""
     arrivals: Arrivals | None = None
     """None for data without times."""
+    inside_backfill: bool = False
+    """A backfill is maturing, in an order that may follow the outcomes."""
     users_in_two_arms: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
     """Events or rows meant for this experiment that could not be used, by `Rejected.reason`."""

@@ -28,6 +28,23 @@ def test_a_user_matures_once_window_and_lateness_have_passed_and_soon_after(stor
     assert (store.counts().mature_users.sum(), store.counts().mature_total.sum()) == (1, 1)
 
 
+@pytest.mark.parametrize(("window", "lateness"), [(1, 1), (60, 19), (100, 61), (3_600, 600), (604_800, 600)])
+@pytest.mark.parametrize("backfilled", [False, True])
+def test_maturity_comes_within_five_seconds_or_five_percent(store, window, lateness, backfilled):
+    """2.5 s of that are left for the watermark to follow the clock on an idle partition."""
+    store.apply(experiment(window=f"{window}s", lateness=f"{lateness}s"))
+    wait, at = window + lateness, 0.0
+    for number in range(12):
+        at = round(at + 2 * wait + 10.37, 2)
+        store.pass_time(at)
+        store.fold(seen(f"u{number}", -2 * wait if backfilled else at))
+        due = at + (lateness if backfilled else wait)
+        store.pass_time(due)
+        assert store.counts().mature_users.sum() == number
+        store.pass_time(due + max(5, wait / 20) - 2.5)
+        assert store.counts().mature_users.sum() == number + 1
+
+
 def test_both_ends_of_the_window_count_and_nothing_beyond(store):
     store.apply(experiment(family="poisson"))
     store.fold(seen("u", 1), *(bought("u", at) for at in (0.999999, 1, 101, 101.000001)))
@@ -139,4 +156,4 @@ def test_a_straggler_with_an_old_clock_leaves_the_arrivals_complete(store):
     store.fold(*(seen(f"u{number}", 0) for number in range(200)))
     store.pass_time(5 * 3_600)
     store.fold(seen("straggler", -9 * 3_600))
-    assert store.counts().arrivals.complete_until == store.now - 123 * SECOND
+    assert store.counts().arrivals.complete_until == store.now - 122 * SECOND

@@ -153,6 +153,12 @@ def _dispersion(ledger: Ledger, counts: Counts) -> _Found:
 
 def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
     experiment, arrivals = ledger.experiment, counts.arrivals
+    if counts.inside_backfill and ledger.open_arms:
+        yield (
+            "backfill",
+            "Many users arrived after their window had closed. No verdict falls until they are all mature, "
+            "because their order may follow the outcomes.",
+        )
     if population.dilution > _DILUTED:
         yield (
             "diluted",
@@ -188,7 +194,7 @@ def _segments(ledger: Ledger, population: Population) -> _Found:
     if population.follows_traffic and (unseen := _chosen(names, seen == 0)):
         effect = (
             "It may come at another time of day, so verdicts wait for it, or for a whole day of traffic."
-            if population.waits_for
+            if population.waits_for == "segment"
             else "The lifts say nothing about it."
         )
         yield "empty_segment", f"No user has been seen in {_listed('segment', unseen)}. {effect}"

@@ -17,6 +17,8 @@ from trackstop.units import DAY, Micros
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""
 
+Awaited = Literal["cycle", "segment", "backfill"]
+
 _ONE = np.ones(1)
 
 
@@ -32,7 +34,7 @@ class Population:
     """[J], the users that observed shares come from."""
     cycle: Micros | None
     """The declared one, or a day if observed shares move."""
-    waits_for: Literal["cycle", "segment"] | None
+    waits_for: Awaited | None
     """What must be seen before any verdict."""
     dilution: float
     """The part of any effect that pauses have hidden."""
@@ -63,7 +65,7 @@ def population_of(ledger: Ledger, counts: Counts) -> Population:
     experiment, arrivals, pauses = ledger.experiment, counts.arrivals, pauses_of(ledger, counts)
     seen = np.einsum("eaj->j", counts.mature_users)
     shares, importances = declared_shares(experiment), declared_importances(experiment)
-    waits_for: Literal["cycle", "segment"] | None = None
+    waits_for: Awaited | None = None
     cycle = experiment.cycle
     if arrivals and importances is None and not cycle:
         if _may_yet_come(experiment, seen) and mix.span(arrivals) < DAY:
@@ -85,7 +87,7 @@ def population_of(ledger: Ledger, counts: Counts) -> Population:
         follows_traffic=importances is None,
         seen=seen,
         cycle=cycle,
-        waits_for=waits_for,
+        waits_for=waits_for or ("backfill" if counts.inside_backfill else None),
         dilution=dilution(ledger, counts, pauses),
     )
 

@@ -19,6 +19,7 @@ WarningKind = Literal[
     "share_mismatch",
     "moving_mix",
     "cycle",
+    "backfill",
     "overdispersed",
     "diluted",
     "unserved_arm",

@@ -116,8 +116,9 @@ def _limit_reached(ledger: Ledger, counts: Counts, now: Micros) -> str | None:
     if experiment.deadline is not None and now >= experiment.deadline:
         return f"the deadline, {to_iso(experiment.deadline)}, has passed"
     # Enrolment closed at the limit. Stopping then would have thrown away everyone who was not yet mature.
-    if experiment.max_users is not None and counts.mature_users.sum() >= experiment.max_users:
-        return f"max_users, {experiment.max_users:,}, is reached"
+    limit = experiment.max_users
+    if limit is not None and counts.mature_users.sum() >= limit and not counts.inside_backfill:
+        return f"max_users, {limit:,}, is reached"
     return None
 
 

@@ -7,9 +7,7 @@ from msgspec import Struct
 from trackstop.counts import slice_width
 from trackstop.experiment import Experiment
 from trackstop.planner.ledger import Ledger
-from trackstop.units import SECOND, Micros
-
-_DUE_STEPS = 40
+from trackstop.units import Micros
 
 
 class Tally(Struct, frozen=True, kw_only=True):
@@ -71,8 +69,3 @@ class Grave(Struct, frozen=True, kw_only=True):
     @classmethod
     def of(cls, entry: Entry, now: Micros, *, keep_counts: bool = False) -> "Grave":
         return cls(at=now, tallies=tuple(t.id for t in entry.tallies), keep_counts=keep_counts, uid=entry.uid)
-
-
-def due_step(experiment: Experiment) -> Micros:
-    """Users mature together in steps of this length: 2.5% of their wait, and at least a second."""
-    return max(1, (experiment.metric.window + experiment.lateness) // _DUE_STEPS // SECOND) * SECOND

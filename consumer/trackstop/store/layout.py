@@ -20,7 +20,7 @@ one, and an experiment could have several.
 
 A record is HEADER, a MEMBER for each tally that the user is in (followed by two doubles if the outcome is
 neither 0 nor 1), a count and LINKs if the id is anonymous, then CONVERSIONs. Users whose outcomes become
-final in the same second, `due`, share rows, so maturity needs no pass over users.
+final in the same second, `due`, share rows, so maturity needs no pass over users (see maturity.py).
 """
 
 import struct

@@ -13,8 +13,9 @@ from trackstop.events.model import Conversion, Exposure
 from trackstop.events.placement import place
 from trackstop.store import layout
 from trackstop.store.batch import Batch
-from trackstop.store.entry import Entry, Tally, due_step
+from trackstop.store.entry import Entry, Tally
 from trackstop.store.layout import BUCKETS
+from trackstop.store.maturity import backfill_due, due_step
 from trackstop.units import SECOND, Micros
 from trackstop_allocator.keys import ASSIGNMENT_BUCKETS, hash_user
 
@@ -99,10 +100,10 @@ class Encoder:
             if not entry.ledger.experiment.external:
                 queues = batch.lookups
         for tally, width, started_at in tallies:
-            due = ts + wait
-            if ts < watermark or ts < started_at:  # A backfill: its conversions may still be on their way.
-                due = max(due, self.now + lateness)
-            due = (due // step + 1) * step // SECOND
+            due = ((ts + wait) // step + 1) * step // SECOND
+            # A backfill waits from its arrival, since its conversions may still be on their way.
+            if (ts < watermark or ts < started_at) and self.now + lateness >= due * SECOND:
+                due = backfill_due(self.now + lateness, step)
             numbers, operations = queues[user % batch.shards][tally]
             numbers.append(user % BUCKETS)
             if queues is batch.lookups:

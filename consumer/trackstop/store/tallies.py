@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from trackstop.counts import Arrivals, Counts, Floats, Ints
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.entry import Entry, due_step
+from trackstop.store.entry import Entry
+from trackstop.store.maturity import cuts_backfill, due_step, near_seconds
 from trackstop.units import SECOND, Micros
 
 _USERS, _NONZERO, _TOTAL, _SQUARES = range(4)
@@ -80,7 +81,8 @@ def is_retired(database: Database, tally: int) -> bool:
 
 
 def compact(database: Database, entry: Entry) -> None:
-    arguments = (layout.tally_name(entry.tally.id), len(entry.experiment.segment_names))
+    experiment = entry.experiment
+    arguments = (layout.tally_name(entry.tally.id), len(experiment.segment_names), near_seconds(experiment))
     for shard in range(database.shards):
         while database.run("compact", layout.shard_keys(shard), arguments):
             pass
@@ -122,6 +124,10 @@ def read(database: Database, entry: Entry, losses: Sequence[str] = ()) -> Readin
     if len(awaited := young_slices[young.cumsum() > _STRAGGLERS * everyone[..., _USERS].sum()]):
         complete_until = min(complete_until, int(awaited[0]) * width)
 
+    past, reach = marks // SECOND - due, near_seconds(experiment)
+    near = (due > layout.BY_SLICE) & (past >= -reach) & (past < reach)
+    sizes = cells[..., (_USERS, _NONZERO)].sum(axis=(1, 2)).astype(np.float64) * counted[:, None]
+
     counts = Counts(
         epochs=epochs,
         users=everyone[..., _USERS],
@@ -133,12 +139,13 @@ def read(database: Database, entry: Entry, losses: Sequence[str] = ()) -> Readin
         arrivals=Arrivals(
             width=width, slices=slices[came], users=arrived[came], complete_until=complete_until
         ),
+        inside_backfill=cuts_backfill(due, mature=mature, near=near, sizes=sizes),
         users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
         rejected=+notes,
         losses=tuple(losses),
     )
     next_due = None if mature.all() else int(due[~mature].min()) * SECOND
-    return Reading(counts, next_due, int((mature & (due > layout.BY_SLICE)).sum()))
+    return Reading(counts, next_due, int((mature & ~near & (due > layout.BY_SLICE)).sum()))
 
 
 def _cells(texts: list[bytes], entry: Entry) -> NDArray[np.floating]:

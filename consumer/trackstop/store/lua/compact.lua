@@ -1,12 +1,14 @@
 #!lua flags=allow-oom
 -- Merges some of a tally's mature rows into one row an epoch, and one a slice for the arrivals. Readers get
--- the same counts before and after. ARGV: the tally, its number of segments. Returns 1 if more remain.
+-- the same counts before and after. ARGV: the tally, its number of segments, the seconds for which a mature
+-- row is left as it is. Returns 1 if more remain.
 --include shard
 --include rows
 local tally, segments = ARGV[1], tonumber(ARGV[2])
 local BY_EPOCH, BY_SLICE, ROWS_AT_ONCE, CELLS_AT_ONCE = 0, 1, 100, 500
 
-local first, past = pack('>c4I4', tally, BY_SLICE + 1), pack('>c4I4', tally, floor(watermark() / 1e6) + 1)
+local last_due = max(floor(watermark() / 1e6) - tonumber(ARGV[3]), 0)
+local first, past = pack('>c4I4', tally, BY_SLICE + 1), pack('>c4I4', tally, last_due + 1)
 local rows, work = call('ZRANGEBYLEX', INDEX, '[' .. first, '(' .. past, 'LIMIT', 0, ROWS_AT_ONCE), 0
 for _, row in ipairs(rows) do
   if work >= CELLS_AT_ONCE then break end
