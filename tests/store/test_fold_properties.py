@@ -10,6 +10,8 @@ from tests.store.harness import START, Store, experiment
 from tests.support.redis_servers import cluster
 from tests.support.reference import count_users
 from trackstop.events.model import Conversion, Exposure
+from trackstop.store import writer
+from trackstop.store.scripts import Script, script
 from trackstop.units import SECOND
 
 SEGMENTS = {"x": {}, "y": {}}
@@ -114,6 +116,37 @@ def test_users_with_few_events_take_the_shortcuts_to_the_same_counts(store, item
     deliver(store, events, rng)
     store.pass_time(1_000)
     check(store, item, events)
+
+
+def stored_users(store):
+    keys = store.keys("u", "spill")
+    with store.database.client.pipeline(transaction=False) as pipeline:
+        for key in keys:
+            pipeline.hgetall(key)
+        users = dict(zip(keys, pipeline.execute(), strict=True))
+    return users, [store.database.client.zrange(key, 0, -1, withscores=True) for key in store.keys("waiting")]
+
+
+def test_the_shortcuts_store_the_same_bytes_as_the_full_merge(store, monkeypatch):
+    rng = random.Random(0)
+    items = EXPERIMENTS[:2]
+    events = list(random_events(rng, users=1_000, events=6_000, experiments=items, linked=True))
+    store.apply(*items)
+    deliver(store, events, random.Random(1))
+    with_shortcuts = stored_users(store)
+
+    store.database.client.delete(*store.keys("u", "spill", "waiting"))
+    text = script("fold").text
+    for shortcut, instead in (
+        ("(SHORTCUTS[#text] or fold_any)", "fold_any"),
+        ("and convert(", "and false and convert("),
+    ):
+        assert shortcut in text
+        text = text.replace(shortcut, instead)
+    plain = Script(text, store.database.client.script_load(text))
+    monkeypatch.setattr(writer, "script", lambda name: plain if name == "fold" else script(name))
+    deliver(store, events, random.Random(1))
+    assert stored_users(store) == with_shortcuts
 
 
 def test_a_very_active_user_is_counted_exactly(store):

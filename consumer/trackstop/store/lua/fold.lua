@@ -7,25 +7,9 @@
 --include rows
 --include users
 --include merge
+--include shortcuts
 local DUPLICATE, SILENT = 3, 4
 local outcomes = {0, 0, 0, 0}
-
--- The shortcuts below do what `merge` would, without parsing, for the commonest users: those with one
--- exposure and at most one conversion.
-local ONE_MEMBER, ONE_CONVERSION, SEEN_ONLY = 26, 3 + CONVERSION_SIZE, 256 -- two lengths; header and marks
-
--- `users` is 1 if the exposure is the new one of the two, and 0 if the conversion is.
-local function convert(bucket, user, seen, bought, users)
-  local start, seen_at, cell, tally, due, epoch = read('>I4i8Hc4I4I4', seen)
-  local flags, scope, generation, ts = read('>I3xxxxxxxxc4I4i8', bought)
-  local spec = start == SEEN_ONLY and flags == 0 and spec_of(tally)
-  if not spec or spec.family ~= BERNOULLI or ts < seen_at or ts > seen_at + spec.window then return false end
-  if scope ~= tally and (scope ~= spec.metric or generation < spec.generation) then return false end
-  call('HSET', bucket, user, '\0\0\1\1' .. sub(seen, 5) .. sub(bought, 4))
-  local change = pending_cell(pack(ROW, tally, due, epoch, floor(seen_at / spec.width)), cell)
-  change[1], change[2], change[3], change[5] = change[1] + users, change[2] + 1, change[3] + 1, change[5] + 1
-  return true
-end
 
 local function fold_exposures(operations, key, with_lookups)
   local newcomers, at, length = {}, 1, #operations -- by cell and row
@@ -61,28 +45,13 @@ local function fold_exposures(operations, key, with_lookups)
   end
 end
 
--- An anonymous id's first record, with the link that makes it count for nothing here.
-local function is_merged_visitor(text)
-  local flags, members, marks, tally = read('>BHBxxxxxxxxxxc4', text)
-  return flags == LINKED and members == 1 and marks == MERGED + SHARED and spec_of(tally)
-end
-
 local function fold_records(operations, key)
   local at, length = 1, #operations
   while at <= length do
-    local bucket, changed, outcome, user, text = KEYS[key], true
+    local bucket, outcome, user, text = KEYS[key]
     outcome, user, text, at = read('>Bc8I4c0', operations, at)
     key = key + 1
-    local stored, is_conversion = call('HGET', bucket, user), #text == ONE_CONVERSION
-    if not stored and is_conversion then
-      call('HSET', bucket, user, text)
-      wait(user, page_number(sub(text, 4, 4)), (read('>I4', text, ONE_CONVERSION - 3)))
-    elseif not stored and is_merged_visitor(text) then
-      call('HSET', bucket, user, text)
-    else
-      changed = is_conversion and #stored == ONE_MEMBER and convert(bucket, user, stored, text, 0)
-        or merge(bucket, user, stored, text)
-    end
+    local changed = (SHORTCUTS[#text] or fold_any)(bucket, user, text)
     if not changed and outcome ~= SILENT then outcome = DUPLICATE end
     outcomes[outcome] = outcomes[outcome] + 1
   end
