@@ -2,16 +2,34 @@
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 
-SPEED = ("ingest", "allocator", "planning", "latency", "memory", "oracle", "analyze")
+_KAFKA = ("java", "mvn")
+SPEED = {
+    "ingest": _KAFKA,
+    "allocator": (*_KAFKA, "wrk"),
+    "planning": _KAFKA,
+    "latency": _KAFKA,
+    "memory": _KAFKA,
+    "oracle": (),
+    "analyze": (),
+}
+"""Each with the programs that it needs."""
 
 
 def main() -> int:
+    names = sys.argv[1:] or list(SPEED)
+    missing = sorted({tool for name in names for tool in SPEED.get(name, ()) if not shutil.which(tool)})
+    if missing:
+        print(
+            f"The benchmarks need {', '.join(missing)}. On Debian: apt-get install maven wrk", file=sys.stderr
+        )
+        return 1
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     failed = []
-    for name in sys.argv[1:] or SPEED:
+    for name in names:
         print(f"\n## {name}\n", flush=True)
         if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"]).returncode:
             failed.append(name)

@@ -33,12 +33,23 @@ def measure(broker: str, redis_url: str, sizes: list[int]) -> Iterator[Row]:
             yield Row("the consumer's resident memory then", f"{megabytes:.0f} MB")
 
 
+def with_two_ids(broker: str, users: int) -> Row:
+    backlog = Backlog(fresh_topics(broker), style="segment with two ids").add(round(users * _RECORDS_A_USER))
+    with valkey() as server, Drain(backlog, server.url) as run:
+        empty = run.redis.info("memory")["used_memory"]
+        run.start()
+        run.finish()
+        run.check()
+        each = (run.redis.info("memory")["used_memory"] - empty) / backlog.users.total()
+    return Row(f"Redis memory at {users:,} users with two ids", f"{each:.1f} bytes a user", "64", each <= 64)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, nargs="+", default=[1_000_000, 10_000_000])
     sizes = parser.parse_args().users
     with ApacheKafka() as broker, valkey() as server:
-        print_table(measure(broker.address, server.url, sizes))
+        print_table([*measure(broker.address, server.url, sizes), with_two_ids(broker.address, sizes[0])])
 
 
 if __name__ == "__main__":
