@@ -15,6 +15,7 @@ from tests.support.topics import fresh_topics
 from trackstop.ingest.journal import Journal
 from trackstop.local.servers import valkey
 from trackstop.planner import lifecycle
+from trackstop.service.consumer import slow_the_collector
 from trackstop.service.desk import Desk
 from trackstop.service.health import Health
 from trackstop.service.keeper import Keeper
@@ -98,6 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=1_000)
     experiments = parser.parse_args().experiments
+    slow_the_collector()  # As `trackstop consumer` does.
     with ApacheKafka() as broker:
         print_table(measure(broker.address, experiments))
 

@@ -1,6 +1,5 @@
 """The `consumer` and `rebuild` commands."""
 
-import gc
 import signal
 from typing import Annotated
 
@@ -44,7 +43,7 @@ def consumer(
     """Count events, plan, and serve the API, /metrics and the page."""
     from trackstop.events.mapping import load_mapping
     from trackstop.ops.server import serve
-    from trackstop.service.consumer import ConsumerService
+    from trackstop.service.consumer import ConsumerService, slow_the_collector
     from trackstop.service.desk import Desk
 
     settings = options.kafka(
@@ -58,9 +57,7 @@ def consumer(
     topic_mapping = load_mapping(mapping)
     desk = Desk(redis_url, shards=shards)
     service = ConsumerService(desk, settings, topic_mapping, group=group, restore=restore)
-    # A batch makes thousands of objects and no cycles, so the collector's default pace only costs time.
-    gc.freeze()
-    gc.set_threshold(50_000)
+    slow_the_collector()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())
     with serve(desk, service.health, host=host, port=port, token=token or None):

@@ -19,7 +19,7 @@ PLANNER = "planner"
 """Who made a change that nobody asked for."""
 
 
-class Epoch(Struct, frozen=True, kw_only=True):
+class Epoch(Struct, frozen=True, kw_only=True, gc=False):
     """One published set of probabilities. It never changes; the list of them is also the page's history."""
 
     number: int

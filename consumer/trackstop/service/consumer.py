@@ -1,5 +1,6 @@
 """The consumer process: ingest, planning and tidying, each a job that outlasts any server's fault."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -32,6 +33,12 @@ _SHUTDOWN_SECONDS = 20.0
 
 def event_topics(settings: KafkaSettings, mapping: TopicMapping) -> set[str]:
     return {settings.exposures_topic, settings.conversions_topic, *mapping.topics}
+
+
+def slow_the_collector() -> None:
+    """For the whole process. A batch or a catalog is thousands of objects with no cycles among them."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 class ConsumerService:

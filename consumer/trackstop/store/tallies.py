@@ -152,9 +152,7 @@ def _cells(texts: list[bytes], entry: Entry) -> NDArray[np.floating]:
     """[row, arm, segment, 4]. A stored row ends at its last cell in use."""
     shape = (len(entry.experiment.arms), len(entry.experiment.segment_names), layout.CELL_NUMBERS)
     size = 8 * shape[0] * shape[1] * shape[2]
-    stored = np.frombuffer(b"".join(text[:size].ljust(size, b"\0") for text in texts), "<f8").reshape(
-        -1, *shape
-    )
+    stored = np.array(texts, f"S{size}").view("<f8").reshape(-1, *shape)  # Each is cut or padded to the size.
     cells = stored[..., (0, 1, 2, 4)]
     if entry.experiment.metric.family != "gaussian":  # Whole numbers, which doubles add exactly.
         return cells
