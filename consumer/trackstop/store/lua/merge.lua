@@ -36,7 +36,7 @@ local function work_out_outcome(member, spec, conversions)
   local times, values = {}, {}
   for at = 1, #conversions, CONVERSION_SIZE do
     local id, scope, generation, ts, value = read(CONVERSION, conversions, at)
-    if applies(member, spec, scope, generation) and (not times[id] or precedes(ts, value, times[id], values[id])) then
+    if applies(member.tally, spec, scope, generation) and (not times[id] or precedes(ts, value, times[id], values[id])) then
       times[id], values[id] = ts, value
     end
   end
@@ -92,7 +92,7 @@ local function merge_conversion(record, entry)
   set_page(record, number, page .. entry)
   for _, member in ipairs(record.members) do
     local spec = spec_of(member.tally)
-    if applies(member, spec, scope, generation) and (seen or in_window(member, spec, ts)) then
+    if applies(member.tally, spec, scope, generation) and (seen or in_window(member, spec, ts)) then
       count(member, spec, -1)
       if seen then work_out_outcome(member, spec, all_conversions(record)) else add_outcome(member, spec, value) end
       count(member, spec, 1)
@@ -142,7 +142,7 @@ local function hand_over(record, incoming, member, link)
   local all = joining and all_conversions(record) or incoming.conversions
   for at = 1, #all, CONVERSION_SIZE do
     local id, scope, generation, ts, value, keep = read(CONVERSION, all, at)
-    if applies(member, spec, scope, generation) then
+    if applies(member.tally, spec, scope, generation) then
       conversions[#conversions + 1] = pack(CONVERSION, id, member.tally, 0, ts, value, keep)
     end
   end

@@ -10,7 +10,7 @@ local function convert(bucket, user, seen, bought, users)
   local flags, scope, generation, ts = read('>I3xxxxxxxxc4I4i8', bought)
   local spec = start == SEEN_ONLY and flags == 0 and spec_of(tally)
   if not spec or spec.family ~= BERNOULLI or ts < seen_at or ts > seen_at + spec.window then return false end
-  if scope ~= tally and (scope ~= spec.metric or generation < spec.generation) then return false end
+  if not applies(tally, spec, scope, generation) then return false end
   call('HSET', bucket, user, '\0\0\1\1' .. sub(seen, 5) .. sub(bought, 4))
   local change = pending_cell(pack(ROW, tally, due, epoch, floor(seen_at / spec.width)), cell)
   change[1], change[2], change[3], change[5] = change[1] + users, change[2] + 1, change[3] + 1, change[5] + 1
@@ -58,7 +58,7 @@ local function fold_link(bucket, user, text)
     return true
   elseif start == LINK_START and #stored == VISITOR then
     local stored_start, seen_at, tally = read('>c4i8xxc4', stored)
-    if stored_start == VISITOR_START and seen_at <= ts and applies({tally = tally}, spec_of(tally), scope, generation) then
+    if stored_start == VISITOR_START and seen_at <= ts and applies(tally, spec_of(tally), scope, generation) then
       local joining = pack(LINK, owner, scope, generation, ts, ts, keep)
       if store_two_links(bucket, user, stored, sub(stored, ONE_MEMBER + 2), joining) then return true end
     end

@@ -141,21 +141,21 @@ local function save_record(record)
 end
 
 -- The scope of a conversion or link is its event's metric, or one tally if the event named an experiment.
-local function applies(member, spec, scope, generation)
-  return spec and (scope == member.tally or (scope == spec.metric and generation >= spec.generation))
+local function applies(tally, spec, scope, generation)
+  return spec and (scope == tally or (scope == spec.metric and generation >= spec.generation))
 end
 
 -- A window only ever moves earlier, so a conversion that is not past its end may count, now or later.
 local function is_needed(record, scope, generation, ts)
   for _, member in ipairs(record.members) do
     local spec = spec_of(member.tally)
-    if applies(member, spec, scope, generation) and ts <= member.ts + spec.window then return true end
+    if applies(member.tally, spec, scope, generation) and ts <= member.ts + spec.window then return true end
   end
   return false
 end
 
 local function covers(link, member)
-  return member.ts <= link.ts and applies(member, spec_of(member.tally), link.scope, link.generation)
+  return member.ts <= link.ts and applies(member.tally, spec_of(member.tally), link.scope, link.generation)
 end
 
 local function link_is_needed(record, link)
