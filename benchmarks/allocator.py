@@ -22,10 +22,11 @@ from tests.support.ports import free_port
 from tests.support.topics import fresh_topics
 from tests.support.waiting import wait_for
 from trackstop.local.servers import valkey
-from trackstop.service.desk import Desk
-from trackstop_allocator import Allocator, defaults
-from trackstop_allocator.claims import MAX_BATCH, Claim, settle
-from trackstop_allocator.keys import ASSIGNMENT, hash_user
+from trackstop.service.experiments import Desk
+from trackstop_allocator import Allocator
+from trackstop_allocator.common import defaults
+from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
+from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, settle
 
 NAME = "routed"
 PATH = f"/v1/assign?experiment={NAME}&segment=night&user="

@@ -11,9 +11,9 @@ from msgspec import structs
 
 from benchmarks import study
 from benchmarks.study import RATES, SHARES, experiment_with, lifted
-from trackstop.experiment import Experiment
+from trackstop.model.experiment import Experiment
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Ledger
+from trackstop.planner.history import Ledger
 from trackstop.planner.policy import Policy
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.traffic import Drift, Stale, Traffic

@@ -14,7 +14,7 @@ from benchmarks.ingest_load.workload import ARMS, SEGMENTS, Backlog
 from benchmarks.table import Row, print_table
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.topics import fresh_topics
-from trackstop.ingest.clients import make_producer
+from trackstop.kafka.clients import make_producer
 from trackstop.local.servers import valkey
 
 _TRIES = 20

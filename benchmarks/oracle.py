@@ -19,12 +19,12 @@ from scipy.optimize import minimize
 
 from benchmarks.reproduction.published import BOOKING_MEANS, BOOKING_SHARES
 from benchmarks.table import Row, print_table
-from trackstop.counts import Floats
-from trackstop.experiment import Mode
 from trackstop.inference.families import Bernoulli
 from trackstop.inference.glr import compare, glr
 from trackstop.inference.oracle import solve
 from trackstop.inference.saddle import Game
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Mode
 
 MODES: tuple[Mode, ...] = ("active", "proportional", "agnostic")
 PATIENCE = 12.0

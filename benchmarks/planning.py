@@ -12,17 +12,17 @@ from benchmarks.ingest_load.workload import ARMS, SEGMENTS, Backlog, experiment
 from benchmarks.table import Row, print_table
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.topics import fresh_topics
-from trackstop.ingest.journal import Journal
+from trackstop.kafka.journal import Journal
 from trackstop.local.servers import valkey
+from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.service.consumer import slow_the_collector
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.service.health import Health
-from trackstop.service.keeper import Keeper
 from trackstop.service.planning import Planning
+from trackstop.service.recovering_catalog import Keeper
 from trackstop.store import layout
-from trackstop.store.entry import Entry, Tally
-from trackstop.units import HOUR
+from trackstop.store.stored_experiment import Entry, Tally
 
 EPOCHS, USERS_A_CELL, RATE = 200, 100, 0.05
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import binomtest
 
-from trackstop.experiment import Experiment
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.experiment import Experiment
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.runner import Summary, in_parallel
 

@@ -8,8 +8,8 @@ from typer.main import get_command
 
 from tests.support.tools import REPOSITORY
 from trackstop.cli.main import app
-from trackstop.experiment import Experiment, Metric, Segment
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.experiment import Experiment, Metric, Segment
 
 README = REPOSITORY / "README.md"
 PAGES = [README, *sorted((REPOSITORY / "docs").glob("*.md"))]

@@ -5,12 +5,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Self
 
-from trackstop_allocator import defaults
 from trackstop_allocator.assignment import Assignment
+from trackstop_allocator.common import defaults
+from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.users import UserId
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
-from trackstop_allocator.kafka_settings import KafkaSettings
-from trackstop_allocator.users import UserId
 from trackstop_allocator.waiting import wait, wait_async
 
 

@@ -16,18 +16,18 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from trackstop_allocator.assignment import Assignment, Reason
-from trackstop_allocator.cache import Cache
-from trackstop_allocator.claims import Claim
-from trackstop_allocator.connection import describe
+from trackstop_allocator.common.connection import describe
+from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.keys import hash_user
+from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.follower import Follower
-from trackstop_allocator.kafka_settings import KafkaSettings
-from trackstop_allocator.keys import hash_user
-from trackstop_allocator.plan_book import PlanBook
-from trackstop_allocator.registrar import Registrar
-from trackstop_allocator.route import Route
-from trackstop_allocator.tokens import Tokens
-from trackstop_allocator.users import user_text
+from trackstop_allocator.plans.cache import PlanBook
+from trackstop_allocator.plans.poller import Follower
+from trackstop_allocator.plans.route import Route
+from trackstop_allocator.sticky.cache import Cache
+from trackstop_allocator.sticky.claims import Claim
+from trackstop_allocator.sticky.tokens import Tokens
+from trackstop_allocator.sticky.writer import Registrar
 
 if TYPE_CHECKING:
     from threading import Thread

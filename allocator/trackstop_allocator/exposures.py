@@ -11,10 +11,10 @@ from msgspec import json
 
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.background import log, start_thread
-from trackstop_allocator.cache import Cache
+from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.kafka_settings import KafkaSettings
-from trackstop_allocator.keys import ASSIGNMENT, hash_user
+from trackstop_allocator.sticky.cache import Cache
 
 MAX_WAITING_BYTES = 8_000_000
 FLUSH_SECONDS = 3.0

@@ -10,7 +10,7 @@ from typing import TypeVar
 from redis import RedisCluster
 
 from trackstop_allocator.background import log
-from trackstop_allocator.connection import Client, connect, describe, unavailable
+from trackstop_allocator.common.connection import Client, connect, describe, unavailable
 from trackstop_allocator.errors import TrackstopError, UnavailableError
 
 Result = TypeVar("Result")

@@ -5,9 +5,9 @@ from contextlib import suppress
 from threading import Lock
 
 from trackstop_allocator.assignment import Assignment
-from trackstop_allocator.claims import Claim
 from trackstop_allocator.engine import Engine, Pending
-from trackstop_allocator.registrar import Registrar
+from trackstop_allocator.sticky.claims import Claim
+from trackstop_allocator.sticky.writer import Registrar
 
 
 def wait(engine: Engine, pending: Pending) -> Assignment:

@@ -11,7 +11,7 @@ import redis
 
 from benchmarks.ingest_load.workload import Backlog, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.store import layout
 
 _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset = "segment"\n'

@@ -15,7 +15,7 @@ from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 from benchmarks.ingest_load.workload import Backlog
 from tests.support.tools import REPOSITORY
 from tests.support.topics import partitions_of
-from trackstop.ingest.clients import make_consumer
+from trackstop.kafka.clients import make_consumer
 
 QUIXSTREAMS = "quixstreams==3.28.0"
 

@@ -10,9 +10,9 @@ from typing import Literal
 import msgspec
 from confluent_kafka import Producer
 
-from trackstop.experiment import Experiment
-from trackstop.experiment_schema import parse_experiment
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.experiment import Experiment
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 ARMS = ("control", "short", "long", "bold")
 SEGMENTS = ("night", "morning", "afternoon", "evening")

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.reproduction import published
-from trackstop.counts import Floats
-from trackstop.experiment import Experiment, Metric, Mode, Segment, Threshold
 from trackstop.inference.families import Bernoulli
 from trackstop.inference.glr import glr
 from trackstop.inference.oracle import solve
 from trackstop.inference.thresholds import users_to_cross
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Experiment, Metric, Mode, Segment, Threshold
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.rounds import Crossings, Instances, play
 from trackstop.simulation.samplers import Sampler

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from trackstop.units import Micros
+from trackstop.model.units import Micros
 
 Clock = Callable[[], Micros]
 

@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.allocator.plans import PATIENT
+from tests.allocator.example_plans import PATIENT
 from tests.support.commands import Trackstop
 from tests.support.redis_servers import RedisServer
 from trackstop_allocator import Allocator

@@ -5,8 +5,8 @@ import secrets
 from msgspec import json
 
 from tests.support.waiting import wait_for
-from trackstop_allocator import keys
-from trackstop_allocator.plan import Plan
+from trackstop_allocator.common import keys
+from trackstop_allocator.plans.plan import Plan
 
 NAME = "checkout"
 ARMS = ("control", "short", "long")

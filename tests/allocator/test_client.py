@@ -12,7 +12,7 @@ import pytest
 import redis
 
 import trackstop_allocator
-from tests.allocator.plans import (
+from tests.allocator.example_plans import (
     ARMS,
     NAME,
     PATIENT,

@@ -5,12 +5,22 @@ from itertools import count
 
 import pytest
 
-from tests.allocator.plans import ARMS, NAME, PATIENT, all_to, follow, make_plan, publish, stored, users
+from tests.allocator.example_plans import (
+    ARMS,
+    NAME,
+    PATIENT,
+    all_to,
+    follow,
+    make_plan,
+    publish,
+    stored,
+    users,
+)
 from tests.support import redis_servers
 from tests.support.ports import free_port
 from tests.support.waiting import wait_for, wait_until_equal
 from trackstop_allocator import Allocator, AsyncAllocator, UnavailableError
-from trackstop_allocator.connection import REDIS_ERRORS, connect
+from trackstop_allocator.common.connection import REDIS_ERRORS, connect
 
 
 async def assign_all(url, crowd):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.allocator.plans import NAME, all_to, make_plan, publish, stored, users
+from tests.allocator.example_plans import NAME, all_to, make_plan, publish, stored, users
 from tests.support.ports import closed_port, free_port
 from tests.support.topics import fresh_topics, read_topic
 from tests.support.waiting import wait_until_equal

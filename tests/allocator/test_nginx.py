@@ -8,7 +8,7 @@ from http.cookies import SimpleCookie
 import psutil
 import pytest
 
-from tests.allocator.plans import ARMS, all_to, make_plan, publish, users
+from tests.allocator.example_plans import ARMS, all_to, make_plan, publish, users
 from tests.support.commands import Process
 from tests.support.ports import free_port
 from tests.support.tools import REPOSITORY, require_tool

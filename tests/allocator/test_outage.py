@@ -9,11 +9,21 @@ import pytest
 from msgspec.json import encode
 from scipy import stats
 
-from tests.allocator.plans import ARMS, NAME, all_to, catch_up, follow, make_plan, publish, stored, users
+from tests.allocator.example_plans import (
+    ARMS,
+    NAME,
+    all_to,
+    catch_up,
+    follow,
+    make_plan,
+    publish,
+    stored,
+    users,
+)
 from tests.allocator.relay import SlowRelay
 from tests.support.waiting import wait_for, wait_until_equal
 from trackstop_allocator import Allocator, Assignment, AsyncAllocator, UnavailableError
-from trackstop_allocator.keys import PLANS
+from trackstop_allocator.common.keys import PLANS
 
 AWAY = "redis_unavailable"
 

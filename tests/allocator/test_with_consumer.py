@@ -7,13 +7,13 @@ from contextlib import closing
 import pytest
 from openfeature import api
 
-from tests.allocator.plans import ARMS, PATIENT, users
+from tests.allocator.example_plans import ARMS, PATIENT, users
 from tests.support.commands import Trackstop
 from tests.support.tools import REPOSITORY
 from tests.support.topics import produce
 from tests.support.waiting import wait_until_equal
-from trackstop.experiment_schema import parse_experiment
-from trackstop.service.desk import Desk
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.service.experiments import Desk
 from trackstop_allocator import Allocator
 
 MODES = ("proportional", "agnostic", "active", "oblivious")

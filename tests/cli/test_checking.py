@@ -1,7 +1,7 @@
 import json
 
 from tests.cli.test_files import save, spec
-from tests.offline.reading import conversion, exposure, json_lines
+from tests.files.reading import conversion, exposure, json_lines
 from tests.support.commands import Trackstop
 from tests.support.topics import admin, produce
 

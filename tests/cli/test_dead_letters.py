@@ -7,7 +7,7 @@ from tests.support.reference import cells_of
 from tests.support.topics import create_topics, produce, read_topic
 from tests.support.waiting import wait_until_equal
 from trackstop import clock
-from trackstop.units import DAY
+from trackstop.model.units import DAY
 
 
 def test_dead_letters_are_listed_and_then_replayed_after_a_fix(trackstop, kafka, tmp_path):

@@ -8,16 +8,16 @@ from contextlib import suppress
 
 import pytest
 
-from tests.offline.reading import analyse_file, conversion, exposure, json_lines
-from tests.offline.test_logs import random_log
+from tests.files.reading import analyse_file, conversion, exposure, json_lines
+from tests.files.test_logs import random_log
 from tests.support.commands import COMMAND, Trackstop
 from tests.support.ports import closed_port
 from tests.support.reference import cells_of
 from tests.support.topics import fresh_topics, read_topic
 from tests.support.waiting import wait_until_equal
 from trackstop import clock
-from trackstop.experiment_file import load_experiment
-from trackstop.units import DAY
+from trackstop.config.experiment_file import load_experiment
+from trackstop.model.units import DAY
 
 
 def save(folder, name, content):

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
+from trackstop.config.experiment_file import load_experiment
 from trackstop.events.mapping import load_mapping
-from trackstop.experiment import Experiment, Margin, Metric, Segment
-from trackstop.experiment_file import load_experiment
+from trackstop.model.experiment import Experiment, Margin, Metric, Segment
 from trackstop_allocator.errors import InvalidInputError
 
 EXPECTED = Experiment(

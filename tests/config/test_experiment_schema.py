@@ -3,8 +3,8 @@ from datetime import UTC, date, datetime
 
 import pytest
 
-from trackstop.experiment import Margin
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.experiment import Margin
 from trackstop_allocator.errors import InvalidInputError
 
 LEAST = {"name": "copy", "arms": ["control", "short"], "metric": {"name": "purchase"}}

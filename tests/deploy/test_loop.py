@@ -6,8 +6,8 @@ from tests.support import traffic
 from tests.support.commands import Trackstop, http
 from tests.support.topics import produce
 from tests.support.waiting import wait_for
-from trackstop.experiment_file import load_experiment
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop.config.experiment_file import load_experiment
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 NAME = 'checkout/"copy" {結帳}'
 

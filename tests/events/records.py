@@ -7,7 +7,7 @@ import pytest
 
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping, parse_mapping
-from trackstop.events.model import Rejected
+from trackstop.model.events import Rejected
 
 TEN = int(datetime(2026, 12, 1, 10, tzinfo=UTC).timestamp()) * 1_000_000
 RECORD_TIME = TEN + 60_000_000

@@ -13,11 +13,11 @@ from tests.events.records import (
     rejection,
     written,
 )
-from trackstop import limits
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
-from trackstop.events.model import Conversion, Exposure, Rejected
-from trackstop_allocator.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
+from trackstop.model import limits
+from trackstop.model.events import Conversion, Exposure, Rejected
+from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
 
 SECONDS = TEN // 1_000_000
 

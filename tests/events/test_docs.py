@@ -6,7 +6,7 @@ from tests.events.records import NOW, Record
 from tests.support.tools import REPOSITORY
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping, parse_mapping
-from trackstop.events.model import Conversion, Exposure, Reason
+from trackstop.model.events import Conversion, Exposure, Reason
 
 PAGE = (REPOSITORY / "docs" / "events.md").read_text()
 

@@ -11,8 +11,8 @@ from tests.events.records import NOW, RECORD_TIME, TEN, Record
 from trackstop.events import framing
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import parse_mapping
-from trackstop.events.model import Rejected
 from trackstop.events.reading import read_event
+from trackstop.model.events import Rejected
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "3000"))
 PLAUSIBLE = {

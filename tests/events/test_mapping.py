@@ -4,9 +4,9 @@ import json
 import pytest
 
 from tests.events.records import EXPOSURE, RECORD_TIME, TEN, decode, rejection
-from trackstop.events.documents import load_document
+from trackstop.config.documents import load_document
 from trackstop.events.mapping import load_mapping, parse_mapping
-from trackstop.events.model import Conversion, Exposure
+from trackstop.model.events import Conversion, Exposure
 from trackstop_allocator.errors import InvalidInputError
 
 AT_TEN = "2026-12-01T10:00:00.000Z"

@@ -15,7 +15,7 @@ from tests.events.records import CONVERSION, NOW, TEN, Record
 from tests.support.ports import closed_port
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import parse_mapping
-from trackstop.events.model import Conversion, Rejected
+from trackstop.model.events import Conversion, Rejected
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 SCHEMA = {

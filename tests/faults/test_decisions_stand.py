@@ -14,8 +14,8 @@ from tests.support.topics import read_topic
 from tests.support.traffic import SECOND, clear_winner, exposure, now
 from tests.support.trial import SIGNUP, Trial
 from tests.support.waiting import wait_for
-from trackstop_allocator.connection import REDIS_ERRORS
-from trackstop_allocator.keys import PLANS
+from trackstop_allocator.common.connection import REDIS_ERRORS
+from trackstop_allocator.common.keys import PLANS
 
 THREE_ARMS = replace(SIGNUP, arms=("control", "new", "same"), delta=1e-4)
 """The third arm ties, so planning goes on after the second arm's verdict."""

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.offline.reading import analyse_file, experiment_with, json_lines
+from tests.files.reading import analyse_file, experiment_with, json_lines
 
 
 @pytest.fixture

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import msgspec
 
 from tests.events.records import TEN
-from trackstop.experiment_schema import parse_experiment
-from trackstop.offline.analysis import analyse
-from trackstop.offline.data import open_data
-from trackstop.offline.findings import Findings
-from trackstop.offline.options import ReadOptions, names_of
-from trackstop.units import DAY
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.files.analysis import analyse
+from trackstop.files.data import open_data
+from trackstop.files.notes import Findings
+from trackstop.files.options import ReadOptions, names_of
+from trackstop.model.units import DAY
 
 NOW = TEN + 10 * DAY
 

@@ -6,11 +6,11 @@ from functools import partial
 import pytest
 
 from tests.events.records import TEN
-from tests.offline.reading import NOW, conversion, experiment_with, exposure, json_lines
+from tests.files.reading import NOW, conversion, experiment_with, exposure, json_lines
 from tests.support.reference import cells_of, count_cells, count_users
 from trackstop.events.mapping import preset
-from trackstop.offline import count_log, spill
-from trackstop.units import DAY, HOUR, MINUTE, SECOND
+from trackstop.files import count_log, spill
+from trackstop.model.units import DAY, HOUR, MINUTE, SECOND
 from trackstop_allocator.errors import InvalidInputError
 
 NOBODY = (0, 0)

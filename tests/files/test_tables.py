@@ -5,7 +5,7 @@ import unicodedata
 
 import pytest
 
-from tests.offline.reading import analyse_file, experiment_with
+from tests.files.reading import analyse_file, experiment_with
 from tests.support.reference import cells_of
 from trackstop_allocator.errors import InvalidInputError
 

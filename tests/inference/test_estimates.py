@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from trackstop.experiment import Metric
 from trackstop.inference.estimates import family_of, sample_variances, smoothed_means
+from trackstop.model.experiment import Metric
 
 
 def sums(*cells):

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import kl_div, rel_entr
 
-from trackstop.experiment import Metric
 from trackstop.inference.estimates import cell_means, family_of
 from trackstop.inference.families import Bernoulli, Gaussian, Poisson
 from trackstop.inference.glr import glr, lifts
 from trackstop.inference.thresholds import log_risk
+from trackstop.model.experiment import Metric
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -3,7 +3,7 @@ import pytest
 
 from tests.planner.builders import arrivals
 from trackstop.inference import shares
-from trackstop.units import DAY, HOUR
+from trackstop.model.units import DAY, HOUR
 
 A_DAY = [[10, 0]] * 6 + [[0, 10]] * 18
 

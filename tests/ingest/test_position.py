@@ -1,5 +1,5 @@
 from trackstop.ingest.position import Position
-from trackstop.units import HOUR, SECOND
+from trackstop.model.units import HOUR, SECOND
 
 NOW = 1_000 * HOUR
 OLD = NOW - 5 * HOUR

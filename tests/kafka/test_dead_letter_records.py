@@ -1,9 +1,9 @@
 import json
 
 from tests.events.records import EXPOSURE, NOW, RECORD_TIME, Record
-from trackstop.events.letters import Replay, read_letters
 from trackstop.events.mapping import TopicMapping, parse_mapping
-from trackstop_allocator.kafka_settings import EXPOSURES_TOPIC, KafkaSettings
+from trackstop.kafka.dead_letter_records import Replay, read_letters
+from trackstop_allocator.common.kafka_settings import EXPOSURES_TOPIC, KafkaSettings
 
 
 def letter(offset, **notes):

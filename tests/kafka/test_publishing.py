@@ -4,7 +4,7 @@ from confluent_kafka import Producer
 from tests.support.ports import closed_port
 from tests.support.topics import read_topic
 from trackstop import clock
-from trackstop.events.publishing import Outgoing, publish
+from trackstop.kafka.publishing import Outgoing, publish
 from trackstop_allocator.errors import UnavailableError
 
 

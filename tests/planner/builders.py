@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from trackstop.counts import Arrivals, Counts
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.counts import Arrivals, Counts
+from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of, step
-from trackstop.units import HOUR
 
 
 def experiment(arms=("control", "a"), metric=None, **keys):

@@ -16,11 +16,11 @@ from tests.planner.builders import (
     no_counts,
     started,
 )
-from trackstop import limits
+from trackstop.model import limits
+from trackstop.model.units import MINUTE
 from trackstop.planner import lifecycle
 from trackstop.planner.routing import plan_of
 from trackstop.planner.step import report_of, step
-from trackstop.units import MINUTE
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 WHO = {"now": 5, "by": "test"}

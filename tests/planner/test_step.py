@@ -13,10 +13,10 @@ from tests.planner.builders import (
     no_counts,
     started,
 )
+from trackstop.model.units import DAY
 from trackstop.planner import lifecycle
 from trackstop.planner.routing import plan_of
 from trackstop.planner.step import report_of, step
-from trackstop.units import DAY
 
 B_IS_CLOSER = counts([10_000] * 3, [1_000, 1_120, 1_045])
 

@@ -19,13 +19,13 @@ from tests.planner.builders import (
     started,
     warnings,
 )
-from trackstop.counts import hourly_epoch
+from trackstop.model.counts import hourly_epoch
+from trackstop.model.units import DAY, HOUR
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Ledger
+from trackstop.planner.history import Ledger
 from trackstop.planner.routing import plan_of
 from trackstop.planner.step import report_of, step
-from trackstop.units import DAY, HOUR
-from trackstop_allocator.plan import read_plan
+from trackstop_allocator.plans.plan import read_plan
 
 both_methods = pytest.mark.parametrize("method", ["epoch", "glr"])
 

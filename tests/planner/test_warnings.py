@@ -1,10 +1,10 @@
 import pytest
 
 from tests.planner.builders import analyze, arrivals, counts, experiment, no_counts, started, warnings
-from trackstop.counts import hourly_epoch
+from trackstop.model.counts import hourly_epoch
+from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of
-from trackstop.units import HOUR
 
 UNEVEN = counts([900, 100], [90, 10])
 

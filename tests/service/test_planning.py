@@ -1,13 +1,13 @@
 import pytest
 
 from tests.store.harness import START, Store, experiment
-from trackstop.events.model import Conversion, Exposure
-from trackstop.ingest.journal import Journal
+from trackstop.kafka.journal import Journal
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import SECOND, to_iso
 from trackstop.service import planning as planning_module
 from trackstop.service.health import Health
-from trackstop.service.keeper import Keeper
 from trackstop.service.planning import Planning
-from trackstop.units import SECOND, to_iso
+from trackstop.service.recovering_catalog import Keeper
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def store(redis_url):
 
 @pytest.fixture
 def planning(store, kafka, monkeypatch):
-    monkeypatch.setattr("trackstop.store.board.LEASE_TIME", 600 * SECOND)
+    monkeypatch.setattr("trackstop.store.report_store.LEASE_TIME", 600 * SECOND)
     return Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health())
 
 

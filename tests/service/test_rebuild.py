@@ -5,15 +5,15 @@ from tests.store.harness import START, Store, experiment
 from tests.support.redis_servers import RedisServer
 from tests.support.topics import produce
 from trackstop.events.mapping import load_mapping
-from trackstop.events.model import Conversion, Exposure
-from trackstop.ingest.journal import Journal
-from trackstop.service.desk import Desk
+from trackstop.kafka.journal import Journal
+from trackstop.model.events import Conversion, Exposure
+from trackstop.service.experiments import Desk
 from trackstop.service.health import Health
-from trackstop.service.keeper import Keeper
 from trackstop.service.planning import Planning
 from trackstop.service.rebuild import rebuild
-from trackstop.store import janitor
-from trackstop.store.entry import Tally
+from trackstop.service.recovering_catalog import Keeper
+from trackstop.store import cleanup
+from trackstop.store.stored_experiment import Tally
 from trackstop_allocator.errors import RefusedError
 
 SEEN = {"type": "exposure", "experiment": "test", "user": "u", "arm": "a", "epoch": 0, "ts": START}
@@ -69,7 +69,7 @@ def test_a_rebuild_that_died_is_given_up(store, kafka):
     store.desk.catalog.commit(entry, replace(entry, recount=dead))
     Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health()).round()
     assert store.desk.catalog.entry("test").recount is None
-    assert [grave.tallies for grave in janitor.graves(store.database)] == [(dead.id,)]
+    assert [grave.tallies for grave in cleanup.graves(store.database)] == [(dead.id,)]
 
 
 def test_a_rebuild_that_redis_lost_is_asked_for_again(server, store, kafka):

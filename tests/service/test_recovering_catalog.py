@@ -7,10 +7,10 @@ from structlog.testing import capture_logs
 
 from tests.store.harness import Store, experiment
 from tests.support.redis_servers import RedisServer
-from trackstop.ingest.journal import Journal
-from trackstop.service.desk import Desk
-from trackstop.service.keeper import Keeper
-from trackstop_allocator.keys import PLANS
+from trackstop.kafka.journal import Journal
+from trackstop.service.experiments import Desk
+from trackstop.service.recovering_catalog import Keeper
+from trackstop_allocator.common.keys import PLANS
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_a_lost_stop_and_a_lost_experiment_come_back(store, roll_back):
 
 
 def test_a_deleted_experiment_stays_deleted(store, roll_back, monkeypatch):
-    monkeypatch.setattr("trackstop.store.janitor.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
     store.desk.delete("test")
     assert roll_back() == {}
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from tests.planner.builders import THREE, experiment
+from trackstop.model.units import HOUR
 from trackstop.simulation import engine
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.traffic import Drift, Stale, Traffic
-from trackstop.units import HOUR
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
 from trackstop.simulation.forecast import forecast
 from trackstop.simulation.runner import simulate
 from trackstop.simulation.traffic import Traffic

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
 from trackstop.simulation.means_file import load_traffic, parse_traffic
 from trackstop.simulation.traffic import Drift
 from trackstop_allocator.errors import InvalidInputError

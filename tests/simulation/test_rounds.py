@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
 from trackstop.inference.families import Bernoulli, Gaussian
 from trackstop.simulation.round_runner import simulate_rounds
 from trackstop.simulation.rounds import Instances, play

@@ -2,7 +2,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
 from trackstop.simulation import engine
 from trackstop.simulation.traffic import Traffic
 from trackstop.simulation.watched import watched_trial

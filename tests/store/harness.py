@@ -2,15 +2,15 @@
 
 from msgspec.structs import replace
 
-from trackstop.events.model import Exposure
-from trackstop.experiment_schema import parse_experiment
-from trackstop.service.desk import Desk
-from trackstop.store import janitor, partitions, tallies
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.events import Exposure
+from trackstop.model.units import SECOND
+from trackstop.service.experiments import Desk
+from trackstop.store import cleanup, partitions, tallies
 from trackstop.store.batch import Batch
-from trackstop.store.entry import Grave
 from trackstop.store.operations import Encoder
+from trackstop.store.stored_experiment import Grave
 from trackstop.store.writer import Progress, Writer
-from trackstop.units import SECOND
 
 START = 1_796_000_000 * SECOND
 PARTITION = "events 0 id"
@@ -59,8 +59,8 @@ class Store:
         self.writer.wait()
 
     def tidy(self):
-        list(janitor.expire(self.database))
-        list(janitor.bury(self.database, [g for g in janitor.graves(self.database) if g.at <= self.now]))
+        list(cleanup.expire(self.database))
+        list(cleanup.bury(self.database, [g for g in cleanup.graves(self.database) if g.at <= self.now]))
 
     def finish(self, name):
         entry = self.desk.catalog.entry(name)

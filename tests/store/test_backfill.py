@@ -3,8 +3,8 @@
 import pytest
 
 from tests.store.harness import START, experiment
-from trackstop.events.model import Conversion, Exposure
-from trackstop.units import DAY, SECOND
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import DAY, SECOND
 
 EITHER_METHOD = pytest.mark.parametrize("method", ["epoch", "glr"])
 

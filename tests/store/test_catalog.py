@@ -5,16 +5,16 @@ from msgspec.structs import replace
 
 from tests.store.harness import PARTITION, START, Store, experiment
 from tests.support.redis_servers import RedisServer
-from trackstop.events.model import Exposure
+from trackstop.model.events import Exposure
 from trackstop.planner import lifecycle
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.store import layout
-from trackstop.store.board import Lease
 from trackstop.store.catalog import ConflictError, LeaseLostError
 from trackstop.store.database import RolledBackError
+from trackstop.store.report_store import Lease
 from trackstop.store.writer import Progress
+from trackstop_allocator.common.keys import PLANS
 from trackstop_allocator.errors import NewerFormatError
-from trackstop_allocator.keys import PLANS
 
 
 def paused(entry):

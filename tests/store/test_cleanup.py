@@ -1,8 +1,8 @@
 from tests.store.harness import START, experiment
-from trackstop.events.model import Conversion, Exposure
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import SECOND
 from trackstop.store.operations import Encoder
-from trackstop.units import SECOND
-from trackstop_allocator import keys
+from trackstop_allocator.common import keys
 
 PER_USER = ("u", "spill", "waiting", "a")
 
@@ -57,7 +57,7 @@ def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
 
 
 def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, monkeypatch):
-    monkeypatch.setattr("trackstop.store.janitor.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
     store.apply(experiment("gone", family="poisson"), experiment("kept", family="poisson"))
     store.fold(*visits("gone", 200), *visits("kept", 100))
     store.pass_time(1_000)
@@ -69,7 +69,7 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
 
 
 def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):
-    monkeypatch.setattr("trackstop.store.janitor.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
     store.apply(experiment())
     key = keys.assignment_key(store.desk.catalog.entry("test").uid, keys.hash_user("u"), 1)
     store.desk.delete("test")

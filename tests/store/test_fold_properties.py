@@ -9,10 +9,10 @@ import pytest
 from tests.store.harness import START, Store, experiment
 from tests.support.redis_servers import cluster
 from tests.support.reference import count_users
-from trackstop.events.model import Conversion, Exposure
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import SECOND
 from trackstop.store import writer
 from trackstop.store.scripts import Script, script
-from trackstop.units import SECOND
 
 SEGMENTS = {"x": {}, "y": {}}
 EXPERIMENTS = [

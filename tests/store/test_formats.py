@@ -9,9 +9,9 @@ import redis
 
 from tests.store.formats.make import LATER, early_events, late_events
 from tests.store.harness import PARTITION, Store
-from trackstop.events.model import Conversion, Exposure
-from trackstop.ingest.clients import make_producer
-from trackstop.ingest.journal import Journal
+from trackstop.kafka.clients import make_producer
+from trackstop.kafka.journal import Journal
+from trackstop.model.events import Conversion, Exposure
 from trackstop.store import layout
 from trackstop_allocator import Allocator
 

@@ -1,12 +1,12 @@
 import pytest
 
 from tests.store.harness import PARTITION, START, experiment
-from trackstop.counts import hourly_epoch
-from trackstop.events.model import Conversion, Exposure
+from trackstop.model.counts import hourly_epoch
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import HOUR, SECOND
 from trackstop.store import partitions, tallies
 from trackstop.store.writer import Progress
-from trackstop.units import HOUR, SECOND
-from trackstop_allocator import keys
+from trackstop_allocator.common import keys
 from trackstop_allocator.errors import UnavailableError
 
 

@@ -15,7 +15,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
 from tests.support.waiting import wait_for
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 
 def fresh_topics(brokers, *, partitions=3, options=None, create=True):

@@ -17,7 +17,7 @@ from tests.support.metrics import series
 from tests.support.topics import partitions_of, produce
 from tests.support.traffic import SECOND
 from tests.support.waiting import wait_for, wait_until_equal
-from trackstop.experiment import Experiment, Metric, Segment
+from trackstop.model.experiment import Experiment, Metric, Segment
 
 REVENUE = Experiment(
     name="revenue",

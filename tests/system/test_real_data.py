@@ -11,7 +11,7 @@ import pytest
 from tests.support.topics import read_topic
 from tests.support.traffic import SECOND
 from tests.support.trial import Trial
-from trackstop.experiment import Experiment, Metric, Segment
+from trackstop.model.experiment import Experiment, Metric, Segment
 
 
 @dataclass(frozen=True)

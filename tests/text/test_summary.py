@@ -3,7 +3,7 @@ import shlex
 import pytest
 from msgspec.structs import replace
 
-from tests.ops.examples import (
+from tests.web.examples import (
     DECISIVE,
     EARLY,
     LOST_EXPOSURES,
@@ -13,10 +13,10 @@ from tests.ops.examples import (
     experiment,
     planned,
 )
-from trackstop.experiment import Margin
-from trackstop.ops.summary import what_is_known, what_to_do
+from trackstop.model.experiment import Margin
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of
+from trackstop.text.summary import what_is_known, what_to_do
 
 
 @pytest.mark.parametrize(

@@ -6,14 +6,14 @@ import pytest
 from msgspec.structs import replace
 from rich.console import Console
 
-from tests.ops.examples import DECISIVE, EARLY, LOST_EXPOSURES, experiment, planned
-from trackstop.cli import display
-from trackstop.experiment import Segment
+from tests.web.examples import DECISIVE, EARLY, LOST_EXPOSURES, experiment, planned
+from trackstop.model.experiment import Segment
+from trackstop.text import terminal
 
 
 def test_a_report_shows_each_arm_and_what_to_do(capsys):
     ledger, report = planned(DECISIVE)
-    display.print_report(report, as_json=False, ledger=ledger)
+    terminal.print_report(report, as_json=False, ledger=ledger)
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     short = next(words for words in lines if words[:1] == ["short"])
     assert (short[1:4], short[-1]) == (["5,000", "0.2", "+0.1"], "better")
@@ -21,17 +21,17 @@ def test_a_report_shows_each_arm_and_what_to_do(capsys):
 
 
 def test_a_report_of_a_file_offers_no_command(capsys):
-    display.print_report(planned(DECISIVE)[1], as_json=False)
+    terminal.print_report(planned(DECISIVE)[1], as_json=False)
     assert "trackstop" not in capsys.readouterr().out
 
 
 def test_warnings_are_shown(capsys):
-    display.print_report(planned(LOST_EXPOSURES)[1], as_json=False)
+    terminal.print_report(planned(LOST_EXPOSURES)[1], as_json=False)
     assert "Warning (sample_ratio)" in capsys.readouterr().out
 
 
 def test_a_risk_that_underflowed_is_not_shown_as_certainty(capsys):
-    display.print_report(replace(planned(DECISIVE)[1], delta_hat=0.0), as_json=False)
+    terminal.print_report(replace(planned(DECISIVE)[1], delta_hat=0.0), as_json=False)
     assert "δ̂ = <1e-300" in capsys.readouterr().out
 
 
@@ -39,9 +39,9 @@ def test_names_are_neither_markup_nor_terminal_commands(capsys):
     name = "[/red]:smile:\x1b[2J\u202e"
     segments = (Segment(name=name), Segment(name="other"))
     ledger, report = planned(EARLY, experiment(name, ("control", name, "long"), segments=segments))
-    display.print_report(report, as_json=False, ledger=ledger)
-    display.show(display.list_view([report]))
-    display.show(display.audit_view([replace(ledger.changes[0], by=name, reason=name)]))
+    terminal.print_report(report, as_json=False, ledger=ledger)
+    terminal.show(terminal.list_view([report]))
+    terminal.show(terminal.audit_view([replace(ledger.changes[0], by=name, reason=name)]))
     shown = capsys.readouterr().out
     assert shown.count(r"[/red]:smile:\x1b[2J\u202e") == shown.count("smile") > 8
     assert not {"\x1b", "\u202e"} & set(shown)
@@ -49,7 +49,7 @@ def test_names_are_neither_markup_nor_terminal_commands(capsys):
 
 def test_a_narrow_terminal_cuts_nothing_off():
     console = Console(width=50, file=io.StringIO())
-    console.print(display.report_view(planned(DECISIVE, experiment(arms=("control", "x" * 90, "long")))[1]))
+    console.print(terminal.report_view(planned(DECISIVE, experiment(arms=("control", "x" * 90, "long")))[1]))
     assert "…" not in console.file.getvalue()
 
 
@@ -57,6 +57,6 @@ def test_a_narrow_terminal_cuts_nothing_off():
 def test_an_ascii_locale_loses_no_name(monkeypatch, as_json):
     output = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
     monkeypatch.setattr(sys, "stdout", output)
-    display.print_report(planned(DECISIVE, experiment("結"))[1], as_json=as_json)
+    terminal.print_report(planned(DECISIVE, experiment("結"))[1], as_json=as_json)
     written = output.buffer.getvalue()
     assert json.loads(written)["experiment"] == "結" if as_json else written.startswith(rb"\u7d50")

@@ -1,8 +1,8 @@
 import pytest
 
-from tests.ops.examples import Api, FedDesk
-from trackstop.ops.server import serve
+from tests.web.examples import Api, FedDesk
 from trackstop.service.health import Health
+from trackstop.web.server import serve
 
 
 @pytest.fixture

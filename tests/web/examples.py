@@ -6,11 +6,11 @@ from urllib.parse import quote
 import numpy as np
 
 from tests.support.commands import http
-from trackstop.counts import Counts
-from trackstop.experiment import Experiment, Metric
+from trackstop.model.counts import Counts
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 
 ARMS = ("control", "short", "long")
 

@@ -2,7 +2,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tests.ops.examples import DECISIVE, EARLY, LOST_EXPOSURES, NO_WINNER, ONE_HARMFUL
+from tests.web.examples import DECISIVE, EARLY, LOST_EXPOSURES, NO_WINNER, ONE_HARMFUL
 
 
 def alert(status="firing", began=None, **labels):

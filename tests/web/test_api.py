@@ -3,8 +3,8 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.ops.examples import AWKWARD_NAMES, DECISIVE, EARLY
-from trackstop.ops.api import MAX_BODY_BYTES
+from tests.web.examples import AWKWARD_NAMES, DECISIVE, EARLY
+from trackstop.web.api import MAX_BODY_BYTES
 
 
 def post_bytes(api, path, body):

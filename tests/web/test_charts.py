@@ -1,10 +1,10 @@
 import pytest
 from msgspec.structs import replace
 
-from tests.ops.examples import DECISIVE, EARLY, experiment, planned
-from trackstop.experiment import Margin, Metric
-from trackstop.ops import charts
-from trackstop.planner.ledger import Epoch
+from tests.web.examples import DECISIVE, EARLY, experiment, planned
+from trackstop.model.experiment import Margin, Metric
+from trackstop.planner.history import Epoch
+from trackstop.web import charts
 
 
 def history(*splits, risks=None):

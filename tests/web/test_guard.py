@@ -2,9 +2,9 @@ import pytest
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 
-from tests.ops.examples import Api
-from trackstop.ops.guard import Access, is_loopback
-from trackstop.ops.server import serve
+from tests.web.examples import Api
+from trackstop.web.guard import Access, is_loopback
+from trackstop.web.server import serve
 
 BEARER = {"authorization": "Bearer s3cr3t"}
 

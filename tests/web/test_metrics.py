@@ -4,11 +4,11 @@ import subprocess
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.ops.examples import AWKWARD_NAMES, DECISIVE, LOST_EXPOSURES
 from tests.support.commands import http
 from tests.support.tools import REPOSITORY, require_tool
-from trackstop.experiment import Segment
-from trackstop.ops.experiment_series import GAUGES
+from tests.web.examples import AWKWARD_NAMES, DECISIVE, LOST_EXPOSURES
+from trackstop.model.experiment import Segment
+from trackstop.web.experiment_series import GAUGES
 
 
 class Scrape:

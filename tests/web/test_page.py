@@ -5,11 +5,11 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.ops.examples import AWKWARD_NAMES, DECISIVE, EARLY, LOST_EXPOSURES, experiment, planned
 from tests.support.commands import http
 from tests.support.tools import require_tool
-from trackstop.experiment import Segment
-from trackstop.ops.page import PAGE_SIZE, render_standalone
+from tests.web.examples import AWKWARD_NAMES, DECISIVE, EARLY, LOST_EXPOSURES, experiment, planned
+from trackstop.model.experiment import Segment
+from trackstop.web.page import PAGE_SIZE, render_standalone
 from trackstop_allocator.errors import UnavailableError
 
 SEGMENTS = (Segment(name="mobile"), Segment(name="desktop"))

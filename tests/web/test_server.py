@@ -1,9 +1,9 @@
 import pytest
 
-from tests.ops.examples import Api, FedDesk
 from tests.support.commands import http
 from tests.support.redis_servers import RedisServer
-from trackstop.ops.server import serve
+from tests.web.examples import Api, FedDesk
+from trackstop.web.server import serve
 from trackstop_allocator.errors import InvalidInputError
 
 

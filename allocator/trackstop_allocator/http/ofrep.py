@@ -8,11 +8,11 @@ from msgspec import DecodeError, Struct, ValidationError, field, json
 from xxhash import xxh3_64_hexdigest
 
 from trackstop_allocator.assignment import Assignment
+from trackstop_allocator.common.users import user_text
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 from trackstop_allocator.http.messages import JSON_HEADERS, read_body, send_json
 from trackstop_allocator.http.metrics import Metrics
-from trackstop_allocator.users import user_text
 from trackstop_allocator.waiting import wait_async
 
 PATH = "/ofrep/v1/evaluate/flags"

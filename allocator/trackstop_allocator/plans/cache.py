@@ -11,8 +11,8 @@ from logging import WARNING
 
 from trackstop_allocator.background import log
 from trackstop_allocator.errors import InvalidInputError, TrackstopError
-from trackstop_allocator.plan import Plan, read_plan
-from trackstop_allocator.route import Route
+from trackstop_allocator.plans.plan import Plan, read_plan
+from trackstop_allocator.plans.route import Route
 
 GRACE = 30.0
 """Seconds for which a plan outlives a Redis that has gone back in time."""

@@ -10,12 +10,13 @@ from threading import Event
 from time import monotonic
 from typing import cast
 
-from trackstop_allocator import keys, saved_plans
 from trackstop_allocator.background import log, start_thread
-from trackstop_allocator.connection import Client
+from trackstop_allocator.common import keys
+from trackstop_allocator.common.connection import Client
 from trackstop_allocator.errors import TrackstopError
 from trackstop_allocator.link import Link
-from trackstop_allocator.plan_book import PlanBook
+from trackstop_allocator.plans import saved_plans
+from trackstop_allocator.plans.cache import PlanBook
 
 POLL_INTERVAL = 0.2
 _PATIENCE = 0.5

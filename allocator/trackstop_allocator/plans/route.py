@@ -7,9 +7,9 @@ could affect who comes back to be enrolled, and the arms would start with differ
 from collections import Counter
 
 from trackstop_allocator.assignment import Assignment, Reason
-from trackstop_allocator.draw import draw
-from trackstop_allocator.keys import ASSIGNMENT, user_field
-from trackstop_allocator.plan import Plan
+from trackstop_allocator.common.keys import ASSIGNMENT, user_field
+from trackstop_allocator.plans.draw import draw
+from trackstop_allocator.plans.plan import Plan
 
 
 class Route:

@@ -2,8 +2,8 @@
 
 from struct import Struct
 
-from trackstop_allocator.claims import Claim
-from trackstop_allocator.keys import ASSIGNMENT
+from trackstop_allocator.common.keys import ASSIGNMENT
+from trackstop_allocator.sticky.claims import Claim
 
 _RECORD = Struct(f">IIQ{ASSIGNMENT.size}s")
 

@@ -8,14 +8,14 @@ from typing import Any
 from msgspec import Struct
 from redis import RedisCluster
 
-from trackstop_allocator.connection import Client
-from trackstop_allocator.keys import ASSIGNMENT, assignment_key, user_field
+from trackstop_allocator.common.connection import Client
+from trackstop_allocator.common.keys import ASSIGNMENT, assignment_key, user_field
 
 MAX_BATCH = 256
 """Claims in one script, which keeps its hold on Redis near a millisecond."""
 STRANGER = b""
 
-_SCRIPT = files("trackstop_allocator").joinpath("claim.lua").read_bytes()
+_SCRIPT = files("trackstop_allocator.sticky").joinpath("claim.lua").read_bytes()
 
 
 class Claim(Struct, gc=False):

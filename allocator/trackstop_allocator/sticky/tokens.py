@@ -4,7 +4,7 @@ from base64 import urlsafe_b64decode, urlsafe_b64encode
 from hashlib import blake2b
 from hmac import compare_digest
 
-from trackstop_allocator.keys import ASSIGNMENT
+from trackstop_allocator.common.keys import ASSIGNMENT
 
 _VERSION = b"\1"
 _SIGNATURE_BYTES = 16

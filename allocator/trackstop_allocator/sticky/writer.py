@@ -12,10 +12,10 @@ from threading import Event
 from time import monotonic
 
 from trackstop_allocator.background import log, start_thread
-from trackstop_allocator.backlog import Backlog
-from trackstop_allocator.cache import Cache
-from trackstop_allocator.claims import MAX_BATCH, Claim, settle
 from trackstop_allocator.link import Link
+from trackstop_allocator.sticky.backlog import Backlog
+from trackstop_allocator.sticky.cache import Cache
+from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, settle
 
 _RETRY_INTERVAL = 0.2
 _COMPLAINT_INTERVAL = 60.0

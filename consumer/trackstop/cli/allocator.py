@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 from trackstop.cli import options
-from trackstop.units import MILLISECOND, SECOND, parse_duration
-from trackstop_allocator import defaults
+from trackstop.model.units import MILLISECOND, SECOND, parse_duration
+from trackstop_allocator.common import defaults
+from trackstop_allocator.common.kafka_settings import EXPOSURES_TOPIC
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.kafka_settings import EXPOSURES_TOPIC
 
 commands = typer.Typer()
 

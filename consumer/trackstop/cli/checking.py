@@ -9,13 +9,13 @@ import typer
 
 from trackstop.cli import file_options as reading
 from trackstop.cli import options
-from trackstop_allocator import kafka_settings
+from trackstop_allocator.common import kafka_settings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 if TYPE_CHECKING:
     from trackstop.events.mapping import TopicMapping
-    from trackstop.offline.checking import Check, Outcome
+    from trackstop.files.checking import Check, Outcome
 
 commands = typer.Typer()
 
@@ -59,11 +59,11 @@ def check(
 ) -> None:
     """Show how the records of a file or a topic are read, and why any is rejected. It changes nothing."""
     from trackstop import clock
-    from trackstop.cli.display import say
+    from trackstop.config.experiment_file import load_experiment
     from trackstop.events import mapping as mappings
-    from trackstop.experiment_file import load_experiment
-    from trackstop.offline import checking
-    from trackstop.offline.logs import Log
+    from trackstop.files import checking
+    from trackstop.files.logs import Log
+    from trackstop.text.terminal import say
 
     experiment = load_experiment(spec) if spec else None
     if path and path.lower().endswith((".toml", ".yaml", ".yml")):
@@ -104,9 +104,9 @@ def _latest(
 
     from trackstop import clock
     from trackstop.events.decoding import Decoder
-    from trackstop.events.model import Rejected
-    from trackstop.events.scanning import CONSUMER_CONFIG, scan
-    from trackstop.ingest.clients import make_consumer, require_kafka
+    from trackstop.kafka.clients import make_consumer, require_kafka
+    from trackstop.kafka.scanning import CONSUMER_CONFIG, scan
+    from trackstop.model.events import Rejected
 
     decoder = Decoder(mapping, kafka)
     require_kafka(kafka)
@@ -125,7 +125,7 @@ def _latest(
 
 
 def _print(result: "Check", *, as_json: bool) -> None:
-    from trackstop.cli.display import print_json, say
+    from trackstop.text.terminal import print_json, say
 
     if as_json:
         print_json(result)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator import kafka_settings as topics
+from trackstop_allocator.common import kafka_settings as topics
 
 commands = typer.Typer()
 
@@ -42,9 +42,9 @@ def consumer(
 ) -> None:
     """Count events, plan, and serve the API, /metrics and the page."""
     from trackstop.events.mapping import load_mapping
-    from trackstop.ops.server import serve
     from trackstop.service.consumer import ConsumerService, slow_the_collector
-    from trackstop.service.desk import Desk
+    from trackstop.service.experiments import Desk
+    from trackstop.web.server import serve
 
     settings = options.kafka(
         brokers,
@@ -81,7 +81,7 @@ def rebuild(
 
     from trackstop.events.mapping import load_mapping
     from trackstop.service import rebuild as service
-    from trackstop.service.desk import Desk
+    from trackstop.service.experiments import Desk
 
     settings = options.kafka(brokers, kafka_options, exposures_topic=exposures, conversions_topic=conversions)
     topic_mapping, desk, console = load_mapping(mapping), Desk(redis_url), Console(stderr=True)

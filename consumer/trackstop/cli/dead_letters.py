@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator import kafka_settings
+from trackstop_allocator.common import kafka_settings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnknownExperimentError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 if TYPE_CHECKING:
     from confluent_kafka import Message
 
-    from trackstop.events.letters import Letter
-    from trackstop.experiment import Experiment
+    from trackstop.kafka.dead_letter_records import Letter
+    from trackstop.model.experiment import Experiment
 
 commands = typer.Typer(
     help="List the records that were rejected, and replay them after a fix.", no_args_is_help=True
@@ -41,8 +41,8 @@ def list_letters(
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
 ) -> None:
     """Count the dead letters by reason, and show the latest."""
-    from trackstop.cli.display import print_json, say
-    from trackstop.events.letters import read_letters
+    from trackstop.kafka.dead_letter_records import read_letters
+    from trackstop.text.terminal import print_json, say
 
     _check(reason)
     kafka = options.kafka(brokers, kafka_options, dead_letters_topic=dead_letters_topic)
@@ -81,12 +81,12 @@ def replay(
 ) -> None:
     """Publish the dead letters that can now be read, with their users' conversions. It is safe to repeat."""
     from trackstop import clock
-    from trackstop.cli.display import say
-    from trackstop.events.letters import Replay, read_letters
     from trackstop.events.mapping import load_mapping
-    from trackstop.events.publishing import publish
-    from trackstop.ingest.clients import make_producer
-    from trackstop.service.desk import Desk
+    from trackstop.kafka.clients import make_producer
+    from trackstop.kafka.dead_letter_records import Replay, read_letters
+    from trackstop.kafka.publishing import publish
+    from trackstop.service.experiments import Desk
+    from trackstop.text.terminal import say
 
     _check(reason)
     kafka = options.kafka(
@@ -128,8 +128,8 @@ def replay(
 
 def _read(kafka: KafkaSettings, topic: str) -> "Iterator[Message]":
     """A topic that does not exist has no records."""
-    from trackstop.events.scanning import CONSUMER_CONFIG, scan, topic_names
-    from trackstop.ingest.clients import make_consumer, require_kafka
+    from trackstop.kafka.clients import make_consumer, require_kafka
+    from trackstop.kafka.scanning import CONSUMER_CONFIG, scan, topic_names
 
     require_kafka(kafka)
     with closing(make_consumer(kafka, CONSUMER_CONFIG)) as consumer:
@@ -138,11 +138,11 @@ def _read(kafka: KafkaSettings, topic: str) -> "Iterator[Message]":
 
 
 def _check(reason: str | None) -> None:
-    from trackstop.events import model
+    from trackstop.model import events
 
-    if reason is not None and reason not in get_args(model.Reason):
+    if reason is not None and reason not in get_args(events.Reason):
         raise InvalidInputError(
-            f"--reason must be one of {', '.join(get_args(model.Reason))}, not {reason!r}"
+            f"--reason must be one of {', '.join(get_args(events.Reason))}, not {reason!r}"
         )
 
 
@@ -159,7 +159,7 @@ def _describe(letter: "Letter") -> dict[str, Any]:
 
 
 def _write_value(letter: "Letter") -> None:
-    from trackstop.cli.display import say
+    from trackstop.text.terminal import say
 
     line = b" ".join((letter.value() or b"").splitlines())
     if sys.stdout.isatty():

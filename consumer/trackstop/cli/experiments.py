@@ -10,7 +10,7 @@ from trackstop.cli.options import DEFAULT_REDIS_URL, AsJson, Name, RedisUrl, act
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from trackstop.service.desk import Desk
+    from trackstop.service.experiments import Desk
 
 commands = typer.Typer()
 
@@ -39,7 +39,7 @@ def apply(
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
 ) -> None:
     """Create or update an experiment, and start it."""
-    from trackstop.experiment_file import load_experiment
+    from trackstop.config.experiment_file import load_experiment
 
     experiment, desk = load_experiment(file), _desk(redis_url)
     began = desk.clock()
@@ -54,7 +54,7 @@ def list_experiments(as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDI
     """List the experiments, from current counts."""
     from contextlib import suppress
 
-    from trackstop.cli import display
+    from trackstop.text import terminal
     from trackstop_allocator.errors import UnknownExperimentError
 
     desk = _desk(redis_url)
@@ -63,18 +63,18 @@ def list_experiments(as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDI
         with suppress(UnknownExperimentError):  # Deleted since the names were read.
             reports.append(desk.report(name))
     if as_json:
-        display.print_json({"experiments": reports})
+        terminal.print_json({"experiments": reports})
     else:
-        display.show(display.list_view(reports))
+        terminal.show(terminal.list_view(reports))
 
 
 @commands.command()
 def status(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
     """Show an experiment's report, from current counts."""
-    from trackstop.cli import display
+    from trackstop.text import terminal
 
     desk = _desk(redis_url)
-    display.print_report(desk.report(name), as_json=as_json, ledger=None if as_json else desk.ledger(name))
+    terminal.print_report(desk.report(name), as_json=as_json, ledger=None if as_json else desk.ledger(name))
 
 
 @commands.command()
@@ -102,7 +102,7 @@ def stop(
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
 ) -> None:
     """End an experiment, freeze its report and give everyone one arm."""
-    from trackstop.ops.figures import risk
+    from trackstop.text.figures import risk
 
     ledger = _desk(redis_url).stop(name, serve=serve, by=actor(by), reason=reason)
     reached = f" at δ̂ = {risk(ledger.final_report.delta_hat)}" if ledger.final_report else ""
@@ -140,23 +140,23 @@ def delete(
 @commands.command()
 def audit(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
     """Show who changed an experiment, when and why."""
-    from trackstop.cli import display
-    from trackstop.ops.audit import audit_trail
+    from trackstop.text import terminal
+    from trackstop.text.audit import audit_trail
 
     ledger = _desk(redis_url).ledger(name)
     if as_json:
-        display.print_json(audit_trail(ledger))
+        terminal.print_json(audit_trail(ledger))
     else:
-        display.show(display.audit_view(ledger.changes))
+        terminal.show(terminal.audit_view(ledger.changes))
 
 
 def _desk(redis_url: str) -> "Desk":
-    from trackstop.service.desk import Desk
+    from trackstop.service.experiments import Desk
 
     return Desk(redis_url)
 
 
 def _say(sentence: str) -> None:
-    from trackstop.cli import display
+    from trackstop.text import terminal
 
-    display.say(sentence)
+    terminal.say(sentence)

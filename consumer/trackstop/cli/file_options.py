@@ -12,10 +12,10 @@ from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
     from trackstop.events.layout import Layout
-    from trackstop.experiment import Experiment
-    from trackstop.offline.findings import Findings
-    from trackstop.offline.logs import Log
-    from trackstop.offline.tables import Table
+    from trackstop.files.logs import Log
+    from trackstop.files.notes import Findings
+    from trackstop.files.tables import Table
+    from trackstop.model.experiment import Experiment
 
 
 def _column(role: str, meaning: str, *synonyms: str) -> Any:
@@ -84,9 +84,9 @@ def opened(
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-    from trackstop.offline.data import open_data
-    from trackstop.offline.findings import Findings
-    from trackstop.offline.options import COLUMNS, ReadOptions, names_of
+    from trackstop.files.data import open_data
+    from trackstop.files.notes import Findings
+    from trackstop.files.options import COLUMNS, ReadOptions, names_of
 
     if flags["decimal"] not in (None, ".", ","):
         raise InvalidInputError(f"--decimal must be . or , and not {flags['decimal']!r}")
@@ -114,7 +114,7 @@ def opened(
 
 
 def warn(lines: list[str], subject: str | None = None) -> None:
-    from trackstop.ops.figures import printable
+    from trackstop.text.figures import printable
 
     for line in lines:
         print(printable(f"{subject}: {line}" if subject else line), file=sys.stderr)

@@ -8,11 +8,11 @@ import typer
 
 from trackstop.cli import checking, dead_letters, options
 from trackstop.cli import file_options as reading
-from trackstop_allocator import kafka_settings
+from trackstop_allocator.common import kafka_settings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 
 if TYPE_CHECKING:
-    from trackstop.experiment import Experiment
+    from trackstop.model.experiment import Experiment
 
 commands = typer.Typer()
 commands.add_typer(checking.commands)
@@ -55,9 +55,9 @@ def analyze(
 ) -> None:
     """Report on an event log, a table of users or a table of counts, with no servers."""
     from trackstop import clock
-    from trackstop.cli.display import print_report
-    from trackstop.experiment_file import load_experiment
-    from trackstop.offline.analysis import analyse
+    from trackstop.config.experiment_file import load_experiment
+    from trackstop.files.analysis import analyse
+    from trackstop.text.terminal import print_report
 
     experiment = load_experiment(spec)
     moment = None if as_of is None else _instant("--as-of", as_of)
@@ -68,7 +68,7 @@ def analyze(
         ledger, report = analyse(experiment, data, findings, now=clock.now(), as_of=moment)
     reading.warn(findings.describe(), data.name)
     if html:
-        from trackstop.ops.page import render_standalone
+        from trackstop.web.page import render_standalone
 
         try:
             Path(html).write_text(render_standalone(ledger, report), encoding="utf-8")
@@ -110,12 +110,12 @@ def send(
 ) -> None:
     """Publish an event log, or with --experiment a table of users, to Kafka."""
     from trackstop import clock
-    from trackstop.cli.display import say
-    from trackstop.events.publishing import publish
-    from trackstop.ingest.clients import make_producer
-    from trackstop.ingest.topics import ensure_topics
-    from trackstop.offline.logs import Log
-    from trackstop.offline.records import Topics, log_records, table_records
+    from trackstop.files.logs import Log
+    from trackstop.files.records import Topics, log_records, table_records
+    from trackstop.kafka.clients import make_producer
+    from trackstop.kafka.publishing import publish
+    from trackstop.kafka.topics import ensure_topics
+    from trackstop.text.terminal import say
 
     topics = Topics(exposures=topic or exposures_topic, conversions=topic or conversions_topic)
     kafka = options.kafka(
@@ -153,7 +153,7 @@ def send(
 
 def _look_up(name: str, redis_url: str) -> "tuple[Experiment | None, list[str]]":
     """Sending needs Kafka alone, so Redis is only consulted."""
-    from trackstop.service.desk import Desk
+    from trackstop.service.experiments import Desk
 
     try:
         with closing(Desk(redis_url)) as desk:
@@ -166,7 +166,7 @@ def _look_up(name: str, redis_url: str) -> "tuple[Experiment | None, list[str]]"
 
 def _instant(flag: str, text: str) -> int:
     from trackstop.events.fields import read_time
-    from trackstop.events.model import Rejected
+    from trackstop.model.events import Rejected
 
     try:
         return read_time(flag, text)

@@ -11,12 +11,12 @@ from urllib.parse import urlsplit
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator import kafka_settings
+from trackstop_allocator.common import kafka_settings
 
 if TYPE_CHECKING:
     from trackstop.local.demo import Demo
     from trackstop.local.stack import Stack
-    from trackstop.planner.report import Report
+    from trackstop.model.report import Report
 
 commands = typer.Typer()
 
@@ -29,9 +29,9 @@ def demo(
     keep: Annotated[bool, typer.Option("--keep", help="Stay up after the decision, until Ctrl-C.")] = False,
 ) -> None:
     """Run the whole system on embedded servers, with simulated visitors, to a decision."""
-    from trackstop.cli import display
     from trackstop.local.demo import STORY, running_demo
     from trackstop.local.stack import Ports
+    from trackstop.text import terminal
 
     _stop_on_signals()
     print("Starting Kafka, Redis, the consumer and the allocator.", file=sys.stderr)
@@ -40,10 +40,10 @@ def demo(
     ) as running:
         stack = running.stack
         assert stack.consumer and stack.allocator
-        display.say(STORY)
+        terminal.say(STORY)
         print(f"\nPage:      {stack.consumer.url}/\nAllocator: {stack.allocator.url}")
         print(f"Commands:  {_export(stack)}\n", flush=True)
-        display.show(display.report_view(_follow(running), cells=False))
+        terminal.show(terminal.report_view(_follow(running), cells=False))
         sys.stdout.flush()
         if keep:
             with suppress(KeyboardInterrupt):
@@ -95,8 +95,7 @@ def _follow(running: "Demo") -> "Report":
     from rich.console import Console
     from rich.live import Live
 
-    from trackstop.cli import display
-    from trackstop.ops import figures
+    from trackstop.text import figures, terminal
 
     on_terminal = sys.stderr.isatty()
     started = time.monotonic()
@@ -110,7 +109,7 @@ def _follow(running: "Demo") -> "Report":
                 return report
             elapsed = time.monotonic() - started
             if on_terminal:
-                live.update(display.report_view(report, ledger, cells=False), refresh=True)
+                live.update(terminal.report_view(report, ledger, cells=False), refresh=True)
             elif elapsed >= next_line:
                 next_line += _PROGRESS_SECONDS
                 verdicts = ", ".join(

@@ -20,7 +20,7 @@ for group in (local, consumer, allocator, experiments, files, statistics):
 
 @app.callback()
 def _before_any_command() -> None:
-    from trackstop_allocator.logs import configure_logging
+    from trackstop_allocator.common.logs import configure_logging
 
     configure_logging()
 

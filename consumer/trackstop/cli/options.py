@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from trackstop_allocator import kafka_settings
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop_allocator.common import kafka_settings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 DEFAULT_REDIS_URL = "redis://127.0.0.1:6379/0"
 DEFAULT_BROKERS = "127.0.0.1:9092"

@@ -4,9 +4,9 @@ import importlib.util
 import warnings
 from pathlib import Path
 
-from trackstop.experiment import Experiment
-from trackstop.ops.figures import printable
+from trackstop.model.experiment import Experiment
 from trackstop.simulation.runner import Summary
+from trackstop.text.figures import printable
 from trackstop_allocator.errors import InvalidInputError
 
 _SUFFIXES = (".png", ".svg", ".pdf")

@@ -49,17 +49,17 @@ def plan(
             f"--daily-users must be a finite number of at least 0.001, not {daily_users:g}"
         )
     _use_one_blas_thread()
-    from trackstop.cli import display, forecast_display
-    from trackstop.experiment_file import load_experiment
+    from trackstop.config.experiment_file import load_experiment
     from trackstop.simulation.forecast import forecast
     from trackstop.simulation.means_file import load_traffic
+    from trackstop.text import forecasts, terminal
 
     experiment = load_experiment(spec)
     result = forecast(experiment, load_traffic(means, experiment), daily_users=daily_users)
     if as_json:
-        display.print_json(result)
+        terminal.print_json(result)
     else:
-        display.show(forecast_display.forecast_view(experiment, result))
+        terminal.show(forecasts.forecast_view(experiment, result))
 
 
 @commands.command()
@@ -88,12 +88,13 @@ def simulate(
     _check_range("--max-users", max_users, 1, _MAX_USERS)
     _check_range("--workers", workers, 1, 1024)
     _use_one_blas_thread()
-    from trackstop.cli import display, forecast_display, plots
-    from trackstop.experiment_file import load_experiment
+    from trackstop.cli import plots
+    from trackstop.config.experiment_file import load_experiment
     from trackstop.simulation import round_runner, runner
     from trackstop.simulation.digest import digest
     from trackstop.simulation.forecast import cautions
     from trackstop.simulation.means_file import load_traffic
+    from trackstop.text import forecasts, terminal
 
     experiment = load_experiment(spec)
     traffic = load_traffic(means, experiment)
@@ -112,9 +113,9 @@ def simulate(
             summary = runner.simulate(experiment, traffic, sampler=sampler.value, max_users=cap, **options)
     result = digest(summary, seed=seed, notes=tuple(cautions(experiment, traffic)))
     if as_json:
-        display.print_json(result)
+        terminal.print_json(result)
     else:
-        display.show(forecast_display.digest_view(experiment, result))
+        terminal.show(forecasts.digest_view(experiment, result))
     if plot:
         plots.write_plot(plot, experiment, summary)
 

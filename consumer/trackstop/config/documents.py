@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 import yaml
 
-from trackstop.events.encoding import WESTERN, marked_encoding
+from trackstop.config.encoding import WESTERN, marked_encoding
 from trackstop_allocator.errors import InvalidInputError
 
 _MAX_BYTES = 1_000_000

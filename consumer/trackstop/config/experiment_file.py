@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from trackstop.events.documents import load_document, unique_keys
-from trackstop.experiment import Experiment
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.documents import load_document, unique_keys
+from trackstop.config.experiment_schema import parse_experiment
+from trackstop.model.experiment import Experiment
 from trackstop_allocator.errors import InvalidInputError
 
 _NUMERIC_KEYS = {"delta", "margin", "max_users", "split", "cap", "spread", "variances", "share", "importance"}

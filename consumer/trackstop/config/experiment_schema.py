@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from typing import Any, get_args
 
-from trackstop import limits
-from trackstop.document_checks import refuse, table_of
-from trackstop.experiment import (
+from trackstop.config.document_checks import refuse, table_of
+from trackstop.model import limits
+from trackstop.model.experiment import (
     Experiment,
     FamilyName,
     Goal,
@@ -20,7 +20,7 @@ from trackstop.experiment import (
     Threshold,
     Tracking,
 )
-from trackstop.units import SECOND, Micros, from_datetime, parse_duration
+from trackstop.model.units import SECOND, Micros, from_datetime, parse_duration
 
 _SHARE_TOLERANCE = 0.011  # Three shares written as 0.33 are meant to sum to 1.
 

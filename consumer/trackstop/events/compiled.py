@@ -11,11 +11,11 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from trackstop import limits
 from trackstop.events.fields import MILLISECONDS_BELOW, SECONDS_BELOW, from_unix
 from trackstop.events.layout import FIELDS, FieldPath, Layout
-from trackstop.events.model import Conversion, Event, Exposure
-from trackstop.units import Micros
+from trackstop.model import limits
+from trackstop.model.events import Conversion, Event, Exposure
+from trackstop.model.units import Micros
 
 
 class Declined(Exception):

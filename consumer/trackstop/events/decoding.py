@@ -12,11 +12,11 @@ from trackstop.events.compiled import DECLINED, Shortcut, compile_layout
 from trackstop.events.framing import ALWAYS_WITHIN_LIMITS
 from trackstop.events.layout import Kind, Layout
 from trackstop.events.mapping import NATIVE, TopicMapping, preset
-from trackstop.events.model import Event, Rejected
 from trackstop.events.reading import read_event
 from trackstop.events.registry import AvroReader
-from trackstop.units import MILLISECOND, Micros
-from trackstop_allocator.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
+from trackstop.model.events import Event, Rejected
+from trackstop.model.units import MILLISECOND, Micros
+from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
 
 if TYPE_CHECKING:
     from confluent_kafka import Message

@@ -8,9 +8,9 @@ from uuid import UUID
 
 import msgspec
 
-from trackstop import limits
-from trackstop.events.model import Rejected
-from trackstop.units import SECOND, Micros, from_datetime, to_iso
+from trackstop.model import limits
+from trackstop.model.events import Rejected
+from trackstop.model.units import SECOND, Micros, from_datetime, to_iso
 
 # Unix times in different units cannot be confused: each bound is 1973 in one unit and 5138 in the next.
 SECONDS_BELOW = 10**11

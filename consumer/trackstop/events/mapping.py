@@ -10,12 +10,12 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from trackstop import limits
-from trackstop.document_checks import refuse, unknown_key
-from trackstop.events.documents import load_document
+from trackstop.config.document_checks import refuse, unknown_key
+from trackstop.config.documents import load_document
 from trackstop.events.fields import quote, read_name
 from trackstop.events.layout import FIELDS, FieldPath, Layout
-from trackstop.events.model import Rejected
+from trackstop.model import limits
+from trackstop.model.events import Rejected
 from trackstop_allocator.errors import InvalidInputError
 
 NATIVE = "native"

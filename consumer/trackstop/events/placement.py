@@ -3,8 +3,8 @@
 import unicodedata
 from collections.abc import Sequence
 
-from trackstop.events.model import Rejected
-from trackstop.experiment import Experiment
+from trackstop.model.events import Rejected
+from trackstop.model.experiment import Experiment
 
 
 def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, int]:

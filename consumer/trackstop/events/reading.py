@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 from trackstop.events import fields
 from trackstop.events.framing import parse_object
 from trackstop.events.layout import FieldPath, Kind, Layout
-from trackstop.events.model import Conversion, Event, Exposure, Rejected
-from trackstop.units import Micros
+from trackstop.model.events import Conversion, Event, Exposure, Rejected
+from trackstop.model.units import Micros
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import urlsplit
 from uuid import UUID
 
-from trackstop.events.model import Rejected
+from trackstop.model.events import Rejected
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 _SCHEMA_HEADER = "__value_schema_id"

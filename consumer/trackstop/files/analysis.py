@@ -2,17 +2,17 @@
 
 from msgspec.structs import replace
 
-from trackstop.experiment import Experiment
-from trackstop.offline.count_log import count_log
-from trackstop.offline.count_table import count_table
-from trackstop.offline.findings import Findings
-from trackstop.offline.logs import Log
-from trackstop.offline.tables import Table
+from trackstop.files.count_log import count_log
+from trackstop.files.count_table import count_table
+from trackstop.files.logs import Log
+from trackstop.files.notes import Findings
+from trackstop.files.tables import Table
+from trackstop.model.experiment import Experiment
+from trackstop.model.report import Report, ReportWarning
+from trackstop.model.units import Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import Report, ReportWarning
+from trackstop.planner.history import Ledger
 from trackstop.planner.step import report_of
-from trackstop.units import Micros
 
 
 def analyse(

@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import msgspec
 
-from trackstop import limits
 from trackstop.events.fields import from_unix, quote, read_id, read_time
-from trackstop.events.model import Rejected
-from trackstop.units import Micros, from_datetime
+from trackstop.model import limits
+from trackstop.model.events import Rejected
+from trackstop.model.units import Micros, from_datetime
 
 EMPTY = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>", "nat", "-"})
 """Ways to write that a number or a time is absent, in lower case."""

@@ -7,11 +7,11 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from trackstop.events.model import Event, Exposure, Rejected
 from trackstop.events.placement import place
-from trackstop.experiment import Experiment
-from trackstop.offline.tables import CountRow, Table, UserRow
-from trackstop.units import to_iso
+from trackstop.files.tables import CountRow, Table, UserRow
+from trackstop.model.events import Event, Exposure, Rejected
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import to_iso
 
 Outcome = Event | UserRow | CountRow | Rejected | None
 

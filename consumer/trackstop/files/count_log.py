@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
-from trackstop.counts import Counts
-from trackstop.events.model import Conversion, Exposure, Rejected
-from trackstop.experiment import Experiment, Metric
-from trackstop.offline.findings import Findings
-from trackstop.offline.logs import Log
-from trackstop.offline.spill import Record, group_by_user
-from trackstop.offline.tally import Tally, epoch_of
-from trackstop.units import Micros, to_iso
+from trackstop.files.logs import Log
+from trackstop.files.notes import Findings
+from trackstop.files.spill import Record, group_by_user
+from trackstop.files.tally import Tally, epoch_of
+from trackstop.model.counts import Counts
+from trackstop.model.events import Conversion, Exposure, Rejected
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.units import Micros, to_iso
 
 # Records are plain tuples, which spill fastest. Each sorts with the one that stands first.
 _EXPOSURE = 0  # (user, _EXPOSURE, ts, epoch, cell)

@@ -3,15 +3,15 @@
 import math
 from collections.abc import Iterator
 
-from trackstop import limits
-from trackstop.counts import Counts
 from trackstop.events.fields import refuse_future
-from trackstop.events.model import Rejected
-from trackstop.experiment import Experiment
-from trackstop.offline.spill import Record, group_by_user
-from trackstop.offline.tables import CountRow, Table
-from trackstop.offline.tally import Cell, Tally, epoch_of
-from trackstop.units import Micros
+from trackstop.files.spill import Record, group_by_user
+from trackstop.files.tables import CountRow, Table
+from trackstop.files.tally import Cell, Tally, epoch_of
+from trackstop.model import limits
+from trackstop.model.counts import Counts
+from trackstop.model.events import Rejected
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
 _ROUNDING = 1e-4  # Exported sums are often rounded, which can put the squares just under their least value.

@@ -4,13 +4,13 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from trackstop.offline import logs
-from trackstop.offline.findings import Findings
-from trackstop.offline.logs import Log
-from trackstop.offline.options import COLUMNS, ReadOptions
-from trackstop.offline.sheet import first_objects, loose, open_delimited, open_json_lines
-from trackstop.offline.source import Source, open_source
-from trackstop.offline.tables import Table, open_table
+from trackstop.files import logs
+from trackstop.files.logs import Log
+from trackstop.files.notes import Findings
+from trackstop.files.options import COLUMNS, ReadOptions
+from trackstop.files.sheet import first_objects, loose, open_delimited, open_json_lines
+from trackstop.files.source import Source, open_source
+from trackstop.files.tables import Table, open_table
 from trackstop_allocator.errors import InvalidInputError
 
 _JSON_NAME = re.compile(r"\.(jsonl|ndjson|json)(\.gz)?$", re.IGNORECASE)

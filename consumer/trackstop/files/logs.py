@@ -8,18 +8,18 @@ from typing import Any
 
 import msgspec
 
+from trackstop.config.encoding import code_page_that_spells
 from trackstop.events import framing
 from trackstop.events.decoding import JsonReader, native_topic
-from trackstop.events.encoding import code_page_that_spells
 from trackstop.events.fields import to_unix
 from trackstop.events.layout import Kind, Layout
-from trackstop.events.model import Event, Rejected
-from trackstop.offline.cells import Ambiguous, Numbers, Times, read_cell_id
-from trackstop.offline.findings import Findings
-from trackstop.offline.options import ReadOptions
-from trackstop.offline.sheet import Sheet, loose
-from trackstop.offline.source import Source
-from trackstop.units import Micros
+from trackstop.files.cells import Ambiguous, Numbers, Times, read_cell_id
+from trackstop.files.notes import Findings
+from trackstop.files.options import ReadOptions
+from trackstop.files.sheet import Sheet, loose
+from trackstop.files.source import Source
+from trackstop.model.events import Event, Rejected
+from trackstop.model.units import Micros
 
 Line = tuple[int, bytes]
 

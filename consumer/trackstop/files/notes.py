@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict, deque
 
-from trackstop.events.model import Rejected
+from trackstop.model.events import Rejected
 
 _EXAMPLES = 3
 _KEPT = 10_000  # Enough for all that are found while a sample is read, before anyone can watch.

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from trackstop.events.layout import Layout
-from trackstop.experiment import Experiment
+from trackstop.model.experiment import Experiment
 
 COLUMNS = (
     "arm",

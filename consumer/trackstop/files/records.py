@@ -12,15 +12,15 @@ import msgspec
 import xxhash
 
 from trackstop.events.fields import to_unix
-from trackstop.events.model import Rejected
 from trackstop.events.placement import place
-from trackstop.events.publishing import Outgoing
-from trackstop.experiment import Experiment, FamilyName
-from trackstop.offline.count_table import require_segments
-from trackstop.offline.logs import Log, route
-from trackstop.offline.spill import no_room
-from trackstop.offline.tables import Table, UserRow
-from trackstop.units import Micros
+from trackstop.files.count_table import require_segments
+from trackstop.files.logs import Log, route
+from trackstop.files.spill import no_room
+from trackstop.files.tables import Table, UserRow
+from trackstop.kafka.publishing import Outgoing
+from trackstop.model.events import Rejected
+from trackstop.model.experiment import Experiment, FamilyName
+from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
 MAX_CONVERSIONS_PER_ROW = 10_000

@@ -9,13 +9,13 @@ from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
-from trackstop import limits
+from trackstop.config.encoding import WESTERN, code_page_that_spells
 from trackstop.events import framing
-from trackstop.events.encoding import WESTERN, code_page_that_spells
-from trackstop.events.model import Rejected
-from trackstop.offline.findings import Findings
-from trackstop.offline.options import ReadOptions
-from trackstop.offline.source import Source
+from trackstop.files.notes import Findings
+from trackstop.files.options import ReadOptions
+from trackstop.files.source import Source
+from trackstop.model import limits
+from trackstop.model.events import Rejected
 from trackstop_allocator.errors import InvalidInputError
 
 Row = tuple[int, list[str]]

@@ -12,8 +12,8 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
-from trackstop import limits
-from trackstop.events.encoding import marked_encoding
+from trackstop.config.encoding import marked_encoding
+from trackstop.model import limits
 from trackstop_allocator.errors import InvalidInputError
 
 STANDARD_INPUT = "-"

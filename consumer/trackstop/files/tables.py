@@ -6,14 +6,14 @@ from functools import lru_cache
 
 from msgspec import Struct
 
-from trackstop import limits
 from trackstop.events.fields import quote, read_epoch
-from trackstop.events.model import Rejected
-from trackstop.experiment import FamilyName
-from trackstop.offline.cells import EMPTY, Numbers, Times, read_cell_id
-from trackstop.offline.options import COLUMNS
-from trackstop.offline.sheet import Row, Sheet, loose
-from trackstop.units import Micros
+from trackstop.files.cells import EMPTY, Numbers, Times, read_cell_id
+from trackstop.files.options import COLUMNS
+from trackstop.files.sheet import Row, Sheet, loose
+from trackstop.model import limits
+from trackstop.model.events import Rejected
+from trackstop.model.experiment import FamilyName
+from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
 _CACHED_CELLS = 4_096

@@ -7,10 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from trackstop.counts import Arrivals, Counts, hourly_epoch, slice_width
 from trackstop.events.placement import place
-from trackstop.experiment import Experiment
-from trackstop.units import Micros
+from trackstop.model.counts import Arrivals, Counts, hourly_epoch, slice_width
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
 Cell = int

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from trackstop.counts import Floats
-from trackstop.experiment import FamilyName, Metric
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import FamilyName, Metric
 
 
 def cell_means(users: Floats, total: Floats) -> Floats:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackstop.counts import Floats
 from trackstop.inference.families import Family, Gaussian
+from trackstop.model.counts import Floats
 
 _ROUNDING = 1e-14
 _TOLERANCE = 1e-6

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trackstop.counts import Floats
-from trackstop.experiment import Mode
 from trackstop.inference.estimates import mixture_variances
 from trackstop.inference.families import Family, Gaussian
 from trackstop.inference.gaussian_oracle import LEAST_SHARE, Oracle, solve_gaussian
 from trackstop.inference.glr import compare, lifts
 from trackstop.inference.saddle import Game, Point, follow_path, polish
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Mode
 
 __all__ = ["Oracle", "pool", "solve"]
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackstop.counts import Floats
-from trackstop.experiment import Mode
 from trackstop.inference.glr import Alternative, Comparisons, pair
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Mode
 
 _INNER_TOLERANCE = 1e-11
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trackstop.counts import Arrivals, Floats
-from trackstop.units import DAY, Micros
+from trackstop.model.counts import Arrivals, Floats
+from trackstop.model.units import DAY, Micros
 
 _STRAYS = 0.05
 """The part of all users that may trickle in before the traffic proper, as testers do, and start no cycle."""

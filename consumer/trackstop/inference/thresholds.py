@@ -6,7 +6,7 @@ Martingales Revisited" (JMLR 2021), with rank 2J and 2^K answers. `arms` counts 
 
 import math
 
-from trackstop.experiment import Threshold
+from trackstop.model.experiment import Threshold
 
 _LN_ZETA = math.log(math.pi**2 / 3)
 _LN_LN = math.log(math.log(1.5))

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import get_args
 
-from trackstop.events.model import Reason
+from trackstop.model.events import Reason
 from trackstop.store.writer import OUTCOMES
 
 EVENT_OUTCOMES = (*OUTCOMES, "skipped", "rejected")

@@ -4,14 +4,14 @@ from collections.abc import Collection, Mapping
 
 import structlog
 
-from trackstop.ingest.survey import Partition, Survey, Surveyor, topic_and_id
-from trackstop.ingest.topics import first_record_time
+from trackstop.kafka.partition_ends import Partition, Survey, Surveyor, topic_and_id
+from trackstop.kafka.topics import first_record_time
+from trackstop.model.units import Micros
 from trackstop.store import partitions
 from trackstop.store.database import Database
 from trackstop.store.partitions import Loss
 from trackstop.store.writer import Progress, Writer
-from trackstop.units import Micros
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 

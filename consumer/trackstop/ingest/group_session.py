@@ -16,19 +16,19 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
-from trackstop.ingest import clients
-from trackstop.ingest.dead_letters import DeadLetters
 from trackstop.ingest.figures import IngestFigures
 from trackstop.ingest.position import Position
 from trackstop.ingest.reading import read_records
-from trackstop.ingest.survey import Partition, Survey
-from trackstop.ingest.throttle import Throttle
+from trackstop.kafka import clients
+from trackstop.kafka.dead_letters import DeadLetters
+from trackstop.kafka.partition_ends import Partition, Survey
+from trackstop.kafka.throttle import Throttle
+from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.store.batch import Batch
-from trackstop.store.entry import Entry
 from trackstop.store.operations import Encoder
+from trackstop.store.stored_experiment import Entry
 from trackstop.store.writer import Progress, Rejections, Writer
-from trackstop.units import MILLISECOND, SECOND, Micros
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 

@@ -7,13 +7,13 @@ from contextlib import closing
 import structlog
 
 from trackstop.ingest.gaps import reconcile
-from trackstop.ingest.membership import Ingredients, Membership, StartAgainError
-from trackstop.ingest.survey import MissingTopicError, Partition, Survey, Surveyor, topic_and_id
-from trackstop.ingest.topics import ensure_topics
+from trackstop.ingest.group_session import Ingredients, Membership, StartAgainError
+from trackstop.kafka.partition_ends import MissingTopicError, Partition, Survey, Surveyor, topic_and_id
+from trackstop.kafka.topics import ensure_topics
+from trackstop.model.units import SECOND, Micros
 from trackstop.store import partitions
 from trackstop.store.database import Database
 from trackstop.store.writer import Writer
-from trackstop.units import SECOND, Micros
 
 log = structlog.get_logger()
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from statistics import median_low
 
+from trackstop.model.units import SECOND, Micros
 from trackstop.store.writer import Progress
-from trackstop.units import SECOND, Micros
 
 IDLE_AFTER: Micros = SECOND
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from confluent_kafka import Message
 
 from trackstop.events.decoding import Decoder
-from trackstop.events.model import Exposure, Rejected
+from trackstop.model.events import Exposure, Rejected
+from trackstop.model.units import Micros
 from trackstop.store.batch import Batch
 from trackstop.store.operations import Encoder
-from trackstop.units import Micros
 
 
 class Read(NamedTuple):

@@ -8,16 +8,16 @@ from msgspec.structs import replace
 
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
-from trackstop.events.model import Exposure, Rejected
-from trackstop.ingest.survey import Partition
-from trackstop.ingest.topics import read_to_end
+from trackstop.kafka.partition_ends import Partition
+from trackstop.kafka.topics import read_to_end
+from trackstop.model.events import Exposure, Rejected
 from trackstop.store import tallies
 from trackstop.store.batch import Batch
 from trackstop.store.database import Database
-from trackstop.store.entry import Entry
 from trackstop.store.operations import Encoder
+from trackstop.store.stored_experiment import Entry
 from trackstop.store.writer import Writer
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 
 def recount(

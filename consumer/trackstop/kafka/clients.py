@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 ClientT = TypeVar("ClientT")
 

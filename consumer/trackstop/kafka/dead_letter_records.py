@@ -11,12 +11,12 @@ from confluent_kafka import Message
 from trackstop.events.decoding import Decoder
 from trackstop.events.fields import to_unix
 from trackstop.events.mapping import TopicMapping
-from trackstop.events.model import Conversion, Event, Exposure, Rejected
 from trackstop.events.placement import place
-from trackstop.events.publishing import Outgoing
-from trackstop.experiment import Experiment
-from trackstop.units import MILLISECOND, Micros
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop.kafka.publishing import Outgoing
+from trackstop.model.events import Conversion, Event, Exposure, Rejected
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import MILLISECOND, Micros
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 _NOTE = "trackstop-"
 

@@ -3,10 +3,10 @@
 import structlog
 from confluent_kafka import KafkaException, Message
 
-from trackstop.events.model import Rejected
-from trackstop.ingest import clients
-from trackstop.ingest.throttle import Throttle
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop.kafka import clients
+from trackstop.kafka.throttle import Throttle
+from trackstop.model.events import Rejected
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 

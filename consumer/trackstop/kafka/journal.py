@@ -12,15 +12,15 @@ import msgspec
 import structlog
 from confluent_kafka import KafkaException
 
-from trackstop.ingest import clients
-from trackstop.ingest.throttle import Throttle
-from trackstop.ingest.topics import read_to_end
-from trackstop.planner.ledger import Epoch
+from trackstop.kafka import clients
+from trackstop.kafka.throttle import Throttle
+from trackstop.kafka.topics import read_to_end
+from trackstop.planner.history import Epoch
 from trackstop.store import layout
 from trackstop.store.catalog import with_epochs, without_epochs
-from trackstop.store.entry import Entry
+from trackstop.store.stored_experiment import Entry
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import NewerFormatError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 

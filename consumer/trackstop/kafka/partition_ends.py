@@ -8,10 +8,10 @@ from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCol
 from confluent_kafka.admin import OffsetSpec  # type: ignore[attr-defined]
 
 from trackstop.clock import Clock
-from trackstop.ingest import clients
-from trackstop.units import Micros
+from trackstop.kafka import clients
+from trackstop.model.units import Micros
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 
 class Partition(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from msgspec import Struct
 
-from trackstop.units import MILLISECOND, Micros
+from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.errors import UnavailableError
 
 _PATIENCE_SECONDS = 45.0

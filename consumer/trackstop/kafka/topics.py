@@ -7,10 +7,10 @@ from contextlib import closing
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import NewTopic  # type: ignore[attr-defined]
 
-from trackstop.ingest import clients
-from trackstop.units import MILLISECOND, Micros
+from trackstop.kafka import clients
+from trackstop.model.units import MILLISECOND, Micros
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 EVENT_PARTITIONS = 6
 

@@ -7,10 +7,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from trackstop.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import parse_experiment
 from trackstop.local.stack import Ports, Stack, embedded_servers, services
 from trackstop.local.visitors import Rates, Shop
-from trackstop.service.desk import Desk, Standing
+from trackstop.service.experiments import Desk, Standing
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
 
 EXPERIMENT = parse_experiment(

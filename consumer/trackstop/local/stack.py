@@ -12,12 +12,12 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 from typing import IO
 
-from trackstop.ingest.topics import ensure_topics
+from trackstop.kafka.topics import ensure_topics
 from trackstop.local import servers
 from trackstop.local.child import Child
 from trackstop.local.servers import LOOPBACK, Server
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 _READY_SECONDS = 120
 

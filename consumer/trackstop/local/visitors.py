@@ -11,10 +11,10 @@ from http.client import HTTPConnection, HTTPException
 from urllib.parse import urlencode
 
 from trackstop import clock
-from trackstop.experiment import Experiment
-from trackstop.ingest.clients import make_producer
+from trackstop.kafka.clients import make_producer
 from trackstop.local.servers import LOOPBACK
-from trackstop_allocator.kafka_settings import KafkaSettings
+from trackstop.model.experiment import Experiment
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 Rates = Mapping[str, Mapping[str, float]]
 """[arm][segment], the chance that a visitor converts."""

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.experiment import Experiment
-from trackstop.units import HOUR, Micros
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import HOUR, Micros
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]

@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from trackstop.units import Micros
+from trackstop.model.units import Micros
 
 
 class Exposure(Struct, frozen=True, gc=False):

@@ -7,7 +7,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from trackstop.units import HOUR, MINUTE, Micros
+from trackstop.model.units import HOUR, MINUTE, Micros
 
 Mode = Literal["active", "proportional", "agnostic", "oblivious"]
 Method = Literal["epoch", "glr"]

@@ -1,6 +1,6 @@
 """Limits on input. They sit well above real use; past one, input is refused with the limit's value."""
 
-from trackstop.units import DAY, HOUR
+from trackstop.model.units import DAY, HOUR
 
 MAX_NAME_LENGTH = 200
 """Characters in the name of an experiment, arm, segment or metric."""

@@ -7,10 +7,10 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import FIRST_HOURLY_EPOCH, Counts, Floats
 from trackstop.inference.sample_ratio import Mismatch, find_mismatch
-from trackstop.planner.ledger import Epoch, Ledger
-from trackstop.units import HOUR
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, Floats
+from trackstop.model.units import HOUR
+from trackstop.planner.history import Epoch, Ledger
 
 
 def _published(ledger: Ledger, counts: Counts) -> Floats:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trackstop.counts import slice_width
-from trackstop.experiment import Experiment, Metric
-from trackstop.planner.ledger import Ledger
+from trackstop.model.counts import slice_width
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.planner.history import Ledger
 from trackstop.planner.population import declared_importances
 from trackstop_allocator.errors import RefusedError
 

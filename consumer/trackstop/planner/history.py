@@ -9,9 +9,9 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from trackstop.experiment import Experiment
-from trackstop.planner.report import Report, State, Verdict
-from trackstop.units import Micros
+from trackstop.model.experiment import Experiment
+from trackstop.model.report import Report, State, Verdict
+from trackstop.model.units import Micros
 
 Action = Literal["start", "edit", "pause", "resume", "stop", "disable", "verdict", "decide", "rebuild"]
 

@@ -7,15 +7,15 @@ change that the experiment's state does not allow, and InvalidInputError for an 
 import numpy as np
 from msgspec.structs import replace
 
-from trackstop import limits
-from trackstop.counts import Counts
-from trackstop.experiment import Experiment
-from trackstop.planner import edits, rulings
-from trackstop.planner.findings import Allocation
-from trackstop.planner.ledger import Change, Ledger
+from trackstop.model import limits
+from trackstop.model.counts import Counts
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
+from trackstop.planner import edits, verdicts
+from trackstop.planner.history import Change, Ledger
+from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.publishing import first_epoch, open_epoch
 from trackstop.planner.step import freeze, read
-from trackstop.units import Micros
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 _RESERVED_EPOCHS = 2_000
@@ -98,7 +98,7 @@ def stop(
             return ledger
         return reroute(ledger.changed(change, serve=serve), now)
     reading = read(ledger, counts)
-    ruled = rulings.rule(ledger, reading, now)
+    ruled = verdicts.rule(ledger, reading, now)
     return freeze(
         ruled.changed(change, state="stopped", serve=serve or ledger.experiment.arms[0]), counts, reading, now
     )

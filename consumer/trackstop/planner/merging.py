@@ -8,10 +8,10 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from trackstop.counts import Counts
+from trackstop.model.counts import Counts
+from trackstop.model.units import Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Change, Ledger
-from trackstop.units import Micros
+from trackstop.planner.history import Change, Ledger
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from trackstop.counts import Counts
-from trackstop.planner.ledger import Ledger
-from trackstop.units import Micros
+from trackstop.model.counts import Counts
+from trackstop.model.units import Micros
+from trackstop.planner.history import Ledger
 
 Pauses = list[tuple[Micros, Micros]]
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from trackstop.counts import Counts
 from trackstop.inference.sequences import SCALES
-from trackstop.planner.findings import Allocation, Reading
-from trackstop.planner.ledger import Ledger
+from trackstop.model.counts import Counts
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Allocation, Reading
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Counts, Floats
-from trackstop.experiment import Experiment
 from trackstop.inference import shares as mix
-from trackstop.planner.ledger import Ledger
+from trackstop.model.counts import Counts, Floats
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import DAY, Micros
+from trackstop.planner.history import Ledger
 from trackstop.planner.pauses import dilution, pauses_of
-from trackstop.units import DAY, Micros
 
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from trackstop.counts import Floats
-from trackstop.planner.findings import Allocation
-from trackstop.planner.ledger import Epoch, Ledger
+from trackstop.model.counts import Floats
+from trackstop.model.units import Micros
+from trackstop.planner.history import Epoch, Ledger
+from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.population import declared_importances
-from trackstop.units import Micros
 
 _DECIMALS = 6
 """Every epoch is stored for good, and short numbers keep the ledger small."""

@@ -6,12 +6,12 @@ from itertools import takewhile
 
 import numpy as np
 
-from trackstop.counts import Counts
 from trackstop.inference import shares
 from trackstop.inference.gaussian_oracle import solve_gaussian
-from trackstop.planner.findings import Estimate
-from trackstop.planner.ledger import Ledger
-from trackstop.units import DAY, SECOND, Micros
+from trackstop.model.counts import Counts
+from trackstop.model.units import DAY, SECOND, Micros
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Estimate
 
 _OUT_OF_SIGHT = 1e15
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from trackstop.counts import Counts, Floats
-from trackstop.planner import outlook, rulings
-from trackstop.planner.by_glr import GlrReading
-from trackstop.planner.cautions import warnings_of
-from trackstop.planner.findings import Estimate, Reading
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import ArmReport, CellReport, Report
+from trackstop.model.counts import Counts, Floats
+from trackstop.model.report import ArmReport, CellReport, Report
+from trackstop.planner import remaining, verdicts
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Estimate, Reading
+from trackstop.planner.methods.glr import GlrReading
+from trackstop.planner.warnings import warnings_of
 
 _CLEARLY = 2
 """Standard errors below 0 from which a `no_gain` arm is called harmful."""
@@ -35,7 +35,7 @@ def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
         )
         for segment, (n, x, m, y) in zip(experiment.segment_names, row, strict=True)
     )
-    needed = outlook.users_needed(ledger, counts, estimates)
+    needed = remaining.users_needed(ledger, counts, estimates)
     cycle = reading.population.cycle if reading.population.waits_for == "cycle" else None
     return Report(
         experiment=experiment.name,
@@ -43,17 +43,17 @@ def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
         users=int(users.sum()),
         mature_users=int(mature.sum()),
         delta=experiment.delta,
-        delta_hat=rulings.delta_hat(ledger, findings),
+        delta_hat=verdicts.delta_hat(ledger, findings),
         decided=ledger.decided,
-        better=rulings.recommended(ledger, findings),
-        best=rulings.best_arm(ledger, findings),
+        better=verdicts.recommended(ledger, findings),
+        best=verdicts.best_arm(ledger, findings),
         arms=arms,
         cells=cells,
         warnings=warnings_of(ledger, counts, reading),
         epoch=ledger.epochs[-1].number,
         serving=ledger.serve,
         users_needed=needed,
-        seconds_needed=outlook.seconds_needed(ledger, counts, needed, awaited_cycle=cycle),
+        seconds_needed=remaining.seconds_needed(ledger, counts, needed, awaited_cycle=cycle),
     )
 
 
@@ -64,7 +64,7 @@ def _arm_report(
     ruling, disabled = ledger.ruling_of(name), name in ledger.disabled
     verdict = ruling.verdict if ruling else "undecided"
     clearly_negative = (reading.findings[arm - 1].gain or 0) < -_CLEARLY * (estimate.error or math.inf)
-    interval, relative_interval = rulings.intervals(ledger, reading, arm, estimate)
+    interval, relative_interval = verdicts.intervals(ledger, reading, arm, estimate)
     return ArmReport(
         users=users,
         mean=mean,
@@ -73,7 +73,7 @@ def _arm_report(
         relative_lift=_finite(estimate.relative_lift),
         relative_interval=relative_interval,
         glr=_finite(glr),
-        delta_hat=1.0 if disabled and not ruling else rulings.arm_delta_hat(ledger, reading.findings, arm),
+        delta_hat=1.0 if disabled and not ruling else verdicts.arm_delta_hat(ledger, reading.findings, arm),
         verdict=verdict,
         harmful=verdict == "worse" or (verdict == "no_gain" and clearly_negative),
         disabled=disabled,

@@ -1,7 +1,7 @@
 """The plan that sidecars route by."""
 
-from trackstop.planner.ledger import Ledger
-from trackstop_allocator.plan import Plan
+from trackstop.planner.history import Ledger
+from trackstop_allocator.plans.plan import Plan
 
 
 def plan_of(ledger: Ledger, *, uid: int, shards: int) -> Plan:

@@ -5,19 +5,19 @@ from functools import cached_property
 
 from msgspec.structs import replace
 
-from trackstop.counts import Counts
-from trackstop.planner import rulings
+from trackstop.model.counts import Counts
+from trackstop.model.report import Report
+from trackstop.model.units import Micros, to_iso
+from trackstop.planner import verdicts
 from trackstop.planner.assignment import mismatch_of
-from trackstop.planner.by_epoch import EpochReading
-from trackstop.planner.by_glr import GlrReading
-from trackstop.planner.findings import Reading
-from trackstop.planner.ledger import PLANNER, Change, Ledger
+from trackstop.planner.history import PLANNER, Change, Ledger
+from trackstop.planner.methods.epoch import EpochReading
+from trackstop.planner.methods.evidence import Reading
+from trackstop.planner.methods.glr import GlrReading
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
 from trackstop.planner.population import population_of
 from trackstop.planner.publishing import adapts, enrols, open_epoch
-from trackstop.planner.report import Report
 from trackstop.planner.reporting import write_report
-from trackstop.units import Micros, to_iso
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def step(ledger: Ledger, counts: Counts, now: Micros, policy: Policy = DEFAULT_P
             allocation = policy.allocate(judged, counts, reading, batch)
         elif adapts(judged, users):
             allocation = reading.allocate(judged.open_arms, batch)
-        risk = rulings.delta_hat(judged, reading.findings)
+        risk = verdicts.delta_hat(judged, reading.findings)
         judged = open_epoch(judged, now, allocation, users=users, mature_users=mature, delta_hat=risk)
     return Step(judged, counts, reading)
 
@@ -78,14 +78,14 @@ def freeze(ledger: Ledger, counts: Counts, reading: Reading, now: Micros) -> Led
         now,
         users=int(counts.users.sum()),
         mature_users=int(counts.mature_users.sum()),
-        delta_hat=rulings.delta_hat(ledger, reading.findings),
+        delta_hat=verdicts.delta_hat(ledger, reading.findings),
     )
     return replace(ledger, final_report=write_report(ledger, counts, reading))
 
 
 def _judge(ledger: Ledger, counts: Counts, reading: Reading, now: Micros) -> Ledger:
     """Everything that the counts and the time change, but for the epoch."""
-    ledger = rulings.rule(ledger, reading, now)
+    ledger = verdicts.rule(ledger, reading, now)
     # Whoever paused the experiment had a reason, so nothing ships until they resume it.
     if ledger.state == "running" and ledger.decided:
         change = Change(at=now, by=PLANNER, action="decide", reason="every arm has a verdict")
@@ -105,7 +105,7 @@ def _arm_to_ship(ledger: Ledger, counts: Counts, reading: Reading) -> str | None
     experiment = ledger.experiment
     if experiment.on_decision == "hold":
         return None
-    best = rulings.best_arm(ledger, reading.findings) if experiment.on_decision == "ship_best" else None
+    best = verdicts.best_arm(ledger, reading.findings) if experiment.on_decision == "ship_best" else None
     if best is None:
         return experiment.arms[0]
     return None if mismatch_of(ledger, counts) else best

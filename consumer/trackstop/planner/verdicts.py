@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from trackstop.planner.findings import Estimate, Finding, Reading
-from trackstop.planner.ledger import PLANNER, Change, Ledger, Ruling
-from trackstop.planner.report import Verdict
-from trackstop.units import Micros
+from trackstop.model.report import Verdict
+from trackstop.model.units import Micros
+from trackstop.planner.history import PLANNER, Change, Ledger, Ruling
+from trackstop.planner.methods.evidence import Estimate, Finding, Reading
 
 Interval = tuple[float, float] | None
 

@@ -6,13 +6,13 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Counts
 from trackstop.inference import shares
+from trackstop.model.counts import Counts
+from trackstop.model.report import ReportWarning, Verdict, WarningKind
 from trackstop.planner.assignment import assignable, mismatch_of
-from trackstop.planner.findings import Finding, Reading
-from trackstop.planner.ledger import Ledger
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Finding, Reading
 from trackstop.planner.population import Population, declared_shares
-from trackstop.planner.report import ReportWarning, Verdict, WarningKind
 
 _Found = Iterator[tuple[WarningKind, str]]
 _NAMES_SHOWN = 10

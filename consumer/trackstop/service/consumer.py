@@ -10,18 +10,18 @@ import structlog
 
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
-from trackstop.ingest.dead_letters import DeadLetters
-from trackstop.ingest.journal import Journal
+from trackstop.ingest.group_session import Ingredients
 from trackstop.ingest.loop import CLAIM_SECONDS, SURVEY_SECONDS, Ingest
-from trackstop.ingest.membership import Ingredients
-from trackstop.ingest.topics import ensure_topics
-from trackstop.service.desk import Desk
+from trackstop.kafka.dead_letters import DeadLetters
+from trackstop.kafka.journal import Journal
+from trackstop.kafka.topics import ensure_topics
+from trackstop.service.experiments import Desk
 from trackstop.service.health import STARTING, Health
-from trackstop.service.keeper import Keeper
 from trackstop.service.planning import ROUND_SECONDS, Planning
-from trackstop.store import janitor
+from trackstop.service.recovering_catalog import Keeper
+from trackstop.store import cleanup
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
 
@@ -124,10 +124,10 @@ class ConsumerService:
     def _tidy(self) -> None:
         if self._planning.leading:
             database = self._desk.database
-            self._gently(janitor.expire(database))
-            settled = self._desk.clock() - janitor.SETTLING
+            self._gently(cleanup.expire(database))
+            settled = self._desk.clock() - cleanup.SETTLING
             self._gently(
-                janitor.bury(database, [grave for grave in janitor.graves(database) if grave.at < settled])
+                cleanup.bury(database, [grave for grave in cleanup.graves(database) if grave.at < settled])
             )
 
     def _gently(self, steps: Iterable[None]) -> None:

@@ -10,20 +10,20 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from trackstop import clock as wall_clock
-from trackstop import limits
 from trackstop.clock import Clock
-from trackstop.counts import Counts
-from trackstop.experiment import Experiment
+from trackstop.model import limits
+from trackstop.model.counts import Counts
+from trackstop.model.experiment import Experiment
+from trackstop.model.report import Report
+from trackstop.model.units import SECOND, Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import Report
+from trackstop.planner.history import Ledger
 from trackstop.planner.step import report_of, step
-from trackstop.store import janitor, partitions, tallies
-from trackstop.store.board import Board, Posting, is_attended
+from trackstop.store import cleanup, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
-from trackstop.store.entry import Entry, Grave, Tally
-from trackstop.units import SECOND, Micros
+from trackstop.store.report_store import Board, Posting, is_attended
+from trackstop.store.stored_experiment import Entry, Grave, Tally
 from trackstop_allocator.errors import UnknownExperimentError
 
 _EPOCH_GAP = 500
@@ -148,8 +148,8 @@ class Desk:
             with suppress(ConflictError):
                 self.catalog.remove(entry, grave)
                 break
-        time.sleep(janitor.SETTLING / SECOND)
-        for _ in janitor.bury(self.database, [grave]):
+        time.sleep(cleanup.SETTLING / SECOND)
+        for _ in cleanup.bury(self.database, [grave]):
             pass
 
     def close(self) -> None:

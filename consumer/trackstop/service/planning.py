@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import structlog
 from msgspec.structs import replace
 
-from trackstop.ingest.throttle import Throttle
+from trackstop.kafka.throttle import Throttle
+from trackstop.model.units import MINUTE, SECOND, Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.service.health import Health
-from trackstop.service.keeper import Keeper
+from trackstop.service.recovering_catalog import Keeper
 from trackstop.store import partitions, tallies
-from trackstop.store.board import Lease
 from trackstop.store.catalog import ConflictError
-from trackstop.store.entry import Entry, Grave
-from trackstop.units import MINUTE, SECOND, Micros
+from trackstop.store.report_store import Lease
+from trackstop.store.stored_experiment import Entry, Grave
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()

@@ -5,22 +5,22 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from trackstop.counts import Counts
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
-from trackstop.ingest.clients import require_kafka
 from trackstop.ingest.recount import recount
-from trackstop.ingest.survey import Survey, Surveyor
-from trackstop.ingest.topics import first_record_time
-from trackstop.planner.ledger import Change
+from trackstop.kafka.clients import require_kafka
+from trackstop.kafka.partition_ends import Survey, Surveyor
+from trackstop.kafka.topics import first_record_time
+from trackstop.model.counts import Counts
+from trackstop.model.units import SECOND, to_iso
+from trackstop.planner.history import Change
 from trackstop.service.consumer import event_topics
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
-from trackstop.store.entry import Entry, Grave, Tally
-from trackstop.units import SECOND, to_iso
+from trackstop.store.stored_experiment import Entry, Grave, Tally
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import RefusedError, TrackstopError
-from trackstop_allocator.kafka_settings import KafkaSettings
 
 _NEARLY_ALL = 0.99
 """A better mapping may join a few ids, and so find fewer users."""

@@ -7,12 +7,12 @@ from contextlib import suppress
 import structlog
 from msgspec.structs import replace
 
-from trackstop.ingest.journal import Journal
+from trackstop.kafka.journal import Journal
 from trackstop.planner.merging import includes, merge
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
-from trackstop.store.entry import Entry, Grave
+from trackstop.store.stored_experiment import Entry, Grave
 
 log = structlog.get_logger()
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from trackstop.counts import Floats
-from trackstop.experiment import Experiment, Mode
 from trackstop.inference import sequences, thresholds, tracking
 from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.inference.glr import glr, lifts
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Experiment, Mode
 from trackstop.planner.policy import DEFAULT_POLICY
 from trackstop.simulation.problem import Problem
 

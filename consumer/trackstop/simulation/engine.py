@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.counts import Floats, Ints
-from trackstop.experiment import Experiment
+from trackstop.model.counts import Floats, Ints
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import HOUR, Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Epoch, Ledger
+from trackstop.planner.history import Epoch, Ledger
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
 from trackstop.planner.step import step
 from trackstop.simulation.tally import Tally
 from trackstop.simulation.traffic import Drift, Traffic, draw_outcomes
-from trackstop.units import HOUR, Micros
 
 _TIE = 1e-12
 """True means that differ by less than this part of their size are equal but for rounding."""

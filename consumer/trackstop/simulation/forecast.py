@@ -7,12 +7,12 @@ from typing import get_args
 import numpy as np
 from msgspec import Struct
 
-from trackstop.counts import Floats
-from trackstop.experiment import Experiment, Mode
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Experiment, Mode
+from trackstop.model.units import DAY
 from trackstop.simulation import durations
 from trackstop.simulation.problem import Problem, as_counted, true_problem
 from trackstop.simulation.traffic import Traffic
-from trackstop.units import DAY
 
 
 class Duration(Struct, frozen=True, kw_only=True):

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from trackstop import limits
-from trackstop.counts import Floats
-from trackstop.document_checks import refuse, table_of
-from trackstop.events.documents import load_document
-from trackstop.experiment import Experiment
+from trackstop.config.document_checks import refuse, table_of
+from trackstop.config.documents import load_document
+from trackstop.model import limits
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Experiment
 from trackstop.simulation.traffic import Drift, Traffic
 from trackstop_allocator.errors import InvalidInputError
 

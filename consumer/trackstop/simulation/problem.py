@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.counts import Floats
-from trackstop.experiment import Experiment, Mode
 from trackstop.inference import oracle
 from trackstop.inference.estimates import mixture_variances
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
 from trackstop.inference.gaussian_oracle import LEAST_SHARE
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Experiment, Mode
 from trackstop.simulation.traffic import Traffic
 
 

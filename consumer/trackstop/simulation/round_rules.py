@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Floats
-from trackstop.experiment import Mode, Tracking
 from trackstop.inference.adahedge import AdaHedge
 from trackstop.inference.glr import Comparisons, pair
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Mode, Tracking
 
 Places = NDArray[np.intp]
 

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from trackstop.experiment import Experiment
 from trackstop.inference.families import Gaussian
 from trackstop.inference.glr import lifts
+from trackstop.model.experiment import Experiment
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.rounds import Instances, play

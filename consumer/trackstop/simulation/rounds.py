@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Floats
-from trackstop.experiment import Mode, Threshold, Tracking
 from trackstop.inference.estimates import cell_means
 from trackstop.inference.families import Bernoulli, Family, Gaussian
 from trackstop.inference.glr import compare, glr, lifts, pair
 from trackstop.inference.thresholds import threshold
+from trackstop.model.counts import Floats
+from trackstop.model.experiment import Mode, Threshold, Tracking
 from trackstop.simulation.round_rules import BestChallenger, Places, Rule, TrackAndStop, Uniform
 from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.traffic import Drift

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from trackstop.experiment import Experiment
+from trackstop.model.experiment import Experiment
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.traffic import Traffic

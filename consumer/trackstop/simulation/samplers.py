@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from msgspec import structs
 
-from trackstop.counts import Counts
 from trackstop.inference import tracking
-from trackstop.planner.findings import Allocation, Reading
-from trackstop.planner.ledger import Ledger
+from trackstop.model.counts import Counts
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Allocation, Reading
 from trackstop.simulation.engine import Trial
 
 Sampler = Literal["track_and_stop", "best_challenger", "uniform"]

@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from trackstop.counts import FIRST_HOURLY_EPOCH, Arrivals, Counts, Floats, Ints
-from trackstop.units import HOUR, Micros
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Arrivals, Counts, Floats, Ints
+from trackstop.model.units import HOUR, Micros
 
 
 class Tally:

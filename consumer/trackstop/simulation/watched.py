@@ -4,8 +4,8 @@ The service looks every few seconds. One look an epoch misses crossings that it 
 its users by about a tenth and understates its errors. Close looks throughout would cost several times more.
 """
 
-from trackstop.experiment import Experiment
-from trackstop.planner.ledger import Ledger
+from trackstop.model.experiment import Experiment
+from trackstop.planner.history import Ledger
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.samplers import Sampler, with_sampler
 from trackstop.simulation.traffic import Traffic

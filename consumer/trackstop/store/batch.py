@@ -6,7 +6,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from trackstop.store.layout import BUCKET_NAME, BUCKETS, shard_key
-from trackstop_allocator.keys import ASSIGNMENT_NAME
+from trackstop_allocator.common.keys import ASSIGNMENT_NAME
 
 Queue = tuple[list[int], list[bytes]]
 """The numbers in the operations' keys, and the operations."""

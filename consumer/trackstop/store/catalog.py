@@ -9,11 +9,11 @@ import msgspec
 from msgspec.structs import replace
 from xxhash import xxh3_64_hexdigest
 
-from trackstop.planner.ledger import Epoch
+from trackstop.planner.history import Epoch
 from trackstop.planner.routing import plan_of
 from trackstop.store import layout
 from trackstop.store.database import Argument, Database
-from trackstop.store.entry import Entry, Grave
+from trackstop.store.stored_experiment import Entry, Grave
 from trackstop_allocator.errors import NewerFormatError, UnknownExperimentError
 
 T = TypeVar("T")

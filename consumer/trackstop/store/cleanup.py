@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import msgspec
 
+from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.entry import Grave
+from trackstop.store.stored_experiment import Grave
 from trackstop.store.tallies import watermark
-from trackstop.units import SECOND, Micros
-from trackstop_allocator.keys import ASSIGNMENT_BUCKETS, assignment_key
+from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS, assignment_key
 
 SETTLING: Micros = 2 * SECOND
 """How long after a change a sidecar may still store an assignment under the old plan."""

@@ -11,7 +11,7 @@ from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
 from trackstop.store import layout
 from trackstop.store.scripts import script
-from trackstop_allocator.connection import REDIS_ERRORS, connect, describe, unavailable
+from trackstop_allocator.common.connection import REDIS_ERRORS, connect, describe, unavailable
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError, UnavailableError
 
 Argument = bytes | str | int

@@ -28,8 +28,8 @@ from typing import get_args
 
 import numpy as np
 
-from trackstop.events.model import Reason
-from trackstop_allocator.keys import PLANS, PLANS_STAMP, shard_prefix
+from trackstop.model.events import Reason
+from trackstop_allocator.common.keys import PLANS, PLANS_STAMP, shard_prefix
 
 FORMAT = 1
 

@@ -7,9 +7,9 @@ and odd for those of a backfill, who mature by their arrival.
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Floats, Ints
-from trackstop.experiment import Experiment
-from trackstop.units import SECOND, Micros
+from trackstop.model.counts import Floats, Ints
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import SECOND, Micros
 
 _STEPS_A_WAIT = 40
 _NEAR_STEPS = 2

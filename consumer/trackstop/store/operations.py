@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest, xxh32_digest
 
-from trackstop.counts import hourly_epoch
-from trackstop.events.model import Conversion, Exposure
 from trackstop.events.placement import place
+from trackstop.model.counts import hourly_epoch
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.batch import Batch
-from trackstop.store.entry import Entry, Tally
 from trackstop.store.layout import BUCKETS
 from trackstop.store.maturity import backfill_due, due_step
-from trackstop.units import SECOND, Micros
-from trackstop_allocator.keys import ASSIGNMENT_BUCKETS, hash_user
+from trackstop.store.stored_experiment import Entry, Tally
+from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS, hash_user
 
 # An operation is the outcome to report if it is new, the user, and a record. An exposure's record is followed
 # by the cell and the row that it adds to; any other has its length before it.

@@ -6,11 +6,11 @@ from itertools import chain
 
 import msgspec
 
+from trackstop.model.units import Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.entry import Entry
+from trackstop.store.stored_experiment import Entry
 from trackstop.store.writer import Progress
-from trackstop.units import Micros
 
 
 class Loss(msgspec.Struct, frozen=True):

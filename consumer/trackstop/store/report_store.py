@@ -5,11 +5,11 @@ import threading
 
 import msgspec
 
-from trackstop.planner.report import Report
+from trackstop.model.report import Report
+from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.entry import Entry
-from trackstop.units import MILLISECOND, SECOND, Micros
+from trackstop.store.stored_experiment import Entry
 
 LEASE_TIME: Micros = 5 * SECOND
 

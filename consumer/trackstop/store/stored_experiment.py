@@ -4,10 +4,10 @@ import secrets
 
 from msgspec import Struct
 
-from trackstop.counts import slice_width
-from trackstop.experiment import Experiment
-from trackstop.planner.ledger import Ledger
-from trackstop.units import Micros
+from trackstop.model.counts import slice_width
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
+from trackstop.planner.history import Ledger
 
 
 class Tally(Struct, frozen=True, kw_only=True):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Arrivals, Counts, Floats, Ints
+from trackstop.model.counts import Arrivals, Counts, Floats, Ints
+from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.entry import Entry
 from trackstop.store.maturity import cuts_backfill, due_step, near_seconds
-from trackstop.units import SECOND, Micros
+from trackstop.store.stored_experiment import Entry
 
 _USERS, _NONZERO, _TOTAL, _SQUARES = range(4)
 _REBUILD_SILENCE_SECONDS = 60

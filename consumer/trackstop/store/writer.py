@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 from redis import RedisCluster
 
+from trackstop.model.units import Micros
 from trackstop.store import layout
 from trackstop.store.batch import Batch
 from trackstop.store.database import Argument, Database
 from trackstop.store.operations import hand_over
 from trackstop.store.scripts import script
-from trackstop.units import Micros
 from trackstop_allocator.errors import UnavailableError
 
 OUTCOMES = ("counted", "late", "duplicate")

@@ -2,8 +2,8 @@
 
 from msgspec import Struct
 
-from trackstop.planner.ledger import Action, Ledger
-from trackstop.units import to_iso
+from trackstop.model.units import to_iso
+from trackstop.planner.history import Action, Ledger
 
 MAX_REASON_LENGTH = 1_000
 

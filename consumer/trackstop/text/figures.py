@@ -2,7 +2,7 @@
 
 import unicodedata
 
-from trackstop.planner.report import ArmReport
+from trackstop.model.report import ArmReport
 
 MISSING = "–"
 

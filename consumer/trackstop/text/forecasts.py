@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from rich.console import Group, RenderableType
 
-from trackstop.cli.display import plain, table
-from trackstop.experiment import Experiment
-from trackstop.ops import figures
+from trackstop.model.experiment import Experiment
 from trackstop.simulation.digest import Digest
 from trackstop.simulation.forecast import Duration, Forecast
+from trackstop.text import figures
+from trackstop.text.terminal import plain, table
 
 
 def forecast_view(experiment: Experiment, forecast: Forecast) -> RenderableType:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from trackstop.ops import figures
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import ArmReport, Report
+from trackstop.model.report import ArmReport, Report
+from trackstop.planner.history import Ledger
+from trackstop.text import figures
 
 Tone = Literal["good", "bad", "neutral"]
 

@@ -9,11 +9,11 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from trackstop.ops import figures
-from trackstop.ops.summary import split_in_force, what_is_known, what_to_do
-from trackstop.planner.ledger import Change, Ledger
-from trackstop.planner.report import ArmReport, Report
-from trackstop.units import to_iso
+from trackstop.model.report import ArmReport, Report
+from trackstop.model.units import to_iso
+from trackstop.planner.history import Change, Ledger
+from trackstop.text import figures
+from trackstop.text.summary import split_in_force, what_is_known, what_to_do
 
 _TONES = {"good": "green", "bad": "red", "neutral": ""}
 _UNWRAPPED = 10_000

@@ -11,17 +11,17 @@ import msgspec
 import structlog
 from msgspec import Struct
 
-from trackstop.limits import MAX_NAME_LENGTH
-from trackstop.ops.audit import MAX_REASON_LENGTH
-from trackstop.ops.figures import risk
-from trackstop.ops.summary import has_sample_ratio_warning
+from trackstop.model.limits import MAX_NAME_LENGTH
+from trackstop.model.report import Report
+from trackstop.model.units import SECOND, Micros, from_datetime
 from trackstop.planner import lifecycle
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import Report
+from trackstop.planner.history import Ledger
 from trackstop.planner.step import report_of
-from trackstop.service.desk import Desk
-from trackstop.store.entry import Entry
-from trackstop.units import SECOND, Micros, from_datetime
+from trackstop.service.experiments import Desk
+from trackstop.store.stored_experiment import Entry
+from trackstop.text.audit import MAX_REASON_LENGTH
+from trackstop.text.figures import risk
+from trackstop.text.summary import has_sample_ratio_warning
 from trackstop_allocator.errors import InvalidInputError, RefusedError, UnknownExperimentError
 
 ACTION_LABEL = "trackstop_action"

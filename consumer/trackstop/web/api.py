@@ -12,10 +12,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from trackstop.limits import MAX_NAME_LENGTH
-from trackstop.ops import alerts
-from trackstop.ops.audit import MAX_REASON_LENGTH, audit_trail
-from trackstop.service.desk import Desk
+from trackstop.model.limits import MAX_NAME_LENGTH
+from trackstop.service.experiments import Desk
+from trackstop.text.audit import MAX_REASON_LENGTH, audit_trail
+from trackstop.web import alerts
 from trackstop_allocator.errors import InvalidInputError
 
 MAX_BODY_BYTES = 8_000_000

@@ -11,10 +11,10 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from trackstop.ops import api, metrics, page
-from trackstop.ops.guard import Access
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.service.health import Health
+from trackstop.web import api, metrics, page
+from trackstop.web.guard import Access
 from trackstop_allocator.errors import (
     InvalidInputError,
     RefusedError,

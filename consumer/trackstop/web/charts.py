@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from trackstop.planner.ledger import Epoch, Ledger
-from trackstop.planner.report import Report
-from trackstop.units import DAY, HOUR, Micros, to_iso
+from trackstop.model.report import Report
+from trackstop.model.units import DAY, HOUR, Micros, to_iso
+from trackstop.planner.history import Epoch, Ledger
 
 _MOST_STEPS = 400
 _DECADES_BELOW_TARGET = 4

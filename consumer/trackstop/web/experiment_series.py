@@ -8,11 +8,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import get_args
 
-from trackstop.ops.alerts import START_LABEL, start_label
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import ArmReport, Report, State, Verdict
-from trackstop.service.desk import Standing
-from trackstop.units import SECOND, Micros
+from trackstop.model.report import ArmReport, Report, State, Verdict
+from trackstop.model.units import SECOND, Micros
+from trackstop.planner.history import Ledger
+from trackstop.service.experiments import Standing
+from trackstop.web.alerts import START_LABEL, start_label
 
 GAUGES = {
     "experiment_info": "Always 1. The start tells apart the experiments that have had one name.",

@@ -7,10 +7,10 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, SummaryMetricFamily
 from starlette.concurrency import run_in_threadpool
 
-from trackstop.ops.experiment_series import render_series
-from trackstop.service.desk import Desk
+from trackstop.model.units import SECOND, Micros
+from trackstop.service.experiments import Desk
 from trackstop.service.health import Health
-from trackstop.units import SECOND, Micros
+from trackstop.web.experiment_series import render_series
 from trackstop_allocator.errors import TrackstopError
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -11,17 +11,18 @@ from urllib.parse import urlencode
 import jinja2
 from markupsafe import Markup
 
-from trackstop.ops import charts, figures, summary
-from trackstop.planner.ledger import Ledger
-from trackstop.planner.report import CellReport, Report
-from trackstop.service.desk import Standing
-from trackstop.units import Micros, to_iso
+from trackstop.model.report import CellReport, Report
+from trackstop.model.units import Micros, to_iso
+from trackstop.planner.history import Ledger
+from trackstop.service.experiments import Standing
+from trackstop.text import figures, summary
+from trackstop.web import charts
 from trackstop_allocator.errors import UnknownExperimentError
 
 PAGE_SIZE = 50
 
-_STYLE = files("trackstop.ops").joinpath("templates", "page.css").read_text("utf-8")
-_SCRIPT = files("trackstop.ops").joinpath("templates", "refresh.js").read_text("utf-8")
+_STYLE = files("trackstop.web").joinpath("templates", "page.css").read_text("utf-8")
+_SCRIPT = files("trackstop.web").joinpath("templates", "refresh.js").read_text("utf-8")
 
 
 def _digest(source: str) -> str:
@@ -40,7 +41,7 @@ def _as_text(value: object) -> object:
 
 
 _templates = jinja2.Environment(
-    loader=jinja2.PackageLoader("trackstop.ops"),
+    loader=jinja2.PackageLoader("trackstop.web"),
     autoescape=True,
     auto_reload=False,
     finalize=_as_text,

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 import structlog
 import uvicorn
 
-from trackstop.ops.app import create_app
-from trackstop.ops.guard import Access, is_loopback
-from trackstop.service.desk import Desk
+from trackstop.service.experiments import Desk
 from trackstop.service.health import Health
+from trackstop.web.app import create_app
+from trackstop.web.guard import Access, is_loopback
 from trackstop_allocator.errors import InvalidInputError
 
 _DRAIN_SECONDS = 3

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.ports import closed_port
-from trackstop_allocator.connection import connect, describe
+from trackstop_allocator.common.connection import connect, describe
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 

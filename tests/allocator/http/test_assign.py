@@ -7,7 +7,7 @@ from urllib.parse import quote, unquote, urlencode
 
 import pytest
 
-from tests.allocator.plans import NAME, PATIENT, all_to, make_plan, publish, stored
+from tests.allocator.example_plans import NAME, PATIENT, all_to, make_plan, publish, stored
 from tests.support.commands import Trackstop
 from tests.support.redis_servers import RedisServer
 

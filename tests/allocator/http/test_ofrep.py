@@ -13,7 +13,7 @@ from openfeature.evaluation_context import EvaluationContext
 from openfeature.exception import ErrorCode
 from openfeature.flag_evaluation import Reason
 
-from tests.allocator.plans import NAME, PATIENT, all_to, make_plan, publish, publish_text, stored
+from tests.allocator.example_plans import NAME, PATIENT, all_to, make_plan, publish, publish_text, stored
 from tests.support.commands import Trackstop
 from tests.support.ports import closed_port
 from tests.support.redis_servers import RedisServer

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.allocator.plans import NAME, all_to, make_plan, publish, publish_text, users
+from tests.allocator.example_plans import NAME, all_to, make_plan, publish, publish_text, users
 from tests.support.commands import Trackstop, http
 from tests.support.processes import listening_hosts
 from tests.support.tools import REPOSITORY, require_tool

@@ -5,8 +5,8 @@ from itertools import count
 import pytest
 from msgspec import json
 
-from tests.allocator.plans import NAME, make_plan
-from trackstop_allocator.plan_book import GRACE, PlanBook
+from tests.allocator.example_plans import NAME, make_plan
+from trackstop_allocator.plans.cache import GRACE, PlanBook
 
 OURS = make_plan(epoch=5)
 OLDER = make_plan(epoch=3)

@@ -1,9 +1,9 @@
 import pytest
 from msgspec import json
 
-from tests.allocator.plans import make_plan
+from tests.allocator.example_plans import make_plan
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError
-from trackstop_allocator.plan import read_plan
+from trackstop_allocator.plans.plan import read_plan
 
 
 def test_a_plan_survives_its_json_and_fields_from_a_later_release():

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from xxhash import xxh3_64_digest
 
-from tests.allocator.plans import ARMS, all_to, make_plan, users
-from trackstop_allocator.keys import ASSIGNMENT, hash_user
-from trackstop_allocator.route import Route
+from tests.allocator.example_plans import ARMS, all_to, make_plan, users
+from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
+from trackstop_allocator.plans.route import Route
 
 USERS = 30_000
 CHANCE = 1e-4

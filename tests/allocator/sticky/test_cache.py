@@ -3,11 +3,11 @@ from collections import OrderedDict
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.allocator.plans import users
-from trackstop_allocator.backlog import Backlog
-from trackstop_allocator.cache import Cache
-from trackstop_allocator.claims import Claim
-from trackstop_allocator.keys import hash_user
+from tests.allocator.example_plans import users
+from trackstop_allocator.common.keys import hash_user
+from trackstop_allocator.sticky.backlog import Backlog
+from trackstop_allocator.sticky.cache import Cache
+from trackstop_allocator.sticky.claims import Claim
 
 HASHES = [hash_user(user) for user in users(20_000)]
 

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.allocator.plans import NAME, all_to, follow, make_plan, publish, stored
-from trackstop_allocator.tokens import Tokens
+from tests.allocator.example_plans import NAME, all_to, follow, make_plan, publish, stored
+from trackstop_allocator.sticky.tokens import Tokens
 
 PACKED = b"\1\0\0\0\0\0\3"
 

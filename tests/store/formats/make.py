@@ -9,11 +9,11 @@ from pathlib import Path
 
 from tests.store.harness import START, Store, experiment
 from tests.support.topics import fresh_topics, read_topic
-from trackstop.events.model import Conversion, Exposure
-from trackstop.ingest.journal import Journal
+from trackstop.kafka.journal import Journal
 from trackstop.local import servers
+from trackstop.model.events import Conversion, Exposure
+from trackstop.model.units import SECOND
 from trackstop.store import layout
-from trackstop.units import SECOND
 from trackstop_allocator import Allocator
 
 LATER = START + 200 * SECOND

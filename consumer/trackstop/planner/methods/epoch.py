@@ -5,17 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trackstop.counts import FIRST_HOURLY_EPOCH, Counts, Floats
 from trackstop.inference import epochs, sequences, tracking
 from trackstop.inference.epochs import Lift
 from trackstop.inference.gaussian_oracle import solve_gaussian
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, Floats
+from trackstop.model.report import Verdict
 from trackstop.planner.assignment import assignable
-from trackstop.planner.findings import Allocation, Estimate, Finding
-from trackstop.planner.ledger import Ledger
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Allocation, Estimate, Finding
 from trackstop.planner.policy import Policy
 from trackstop.planner.population import Population
-from trackstop.planner.report import Verdict
-from trackstop.planner.rulings import multiplicities
+from trackstop.planner.verdicts import multiplicities
 
 _OVERWHELMING = 10
 """The z-score needed against an arm with few outcomes, which may be rarer and larger than the other's, as at

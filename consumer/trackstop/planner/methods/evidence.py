@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.counts import Floats
+from trackstop.model.counts import Floats
+from trackstop.model.report import Verdict
 from trackstop.planner.population import Population
-from trackstop.planner.report import Verdict
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trackstop.counts import Counts, Floats
 from trackstop.inference import estimates, glr, oracle, thresholds, tracking
 from trackstop.inference.families import Family, Gaussian
-from trackstop.planner.findings import Allocation, Estimate, Finding
-from trackstop.planner.ledger import Ledger
+from trackstop.model.counts import Counts, Floats
+from trackstop.planner.history import Ledger
+from trackstop.planner.methods.evidence import Allocation, Estimate, Finding
 from trackstop.planner.population import Population
 
 _FEW_USERS = 10

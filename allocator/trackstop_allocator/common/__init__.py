@@ -1,0 +1,1 @@
+"""What the consumer imports too: keys, ids, connections and logs."""

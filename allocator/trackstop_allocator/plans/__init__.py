@@ -1,0 +1,1 @@
+"""Reading plans, keeping them, and what one says about a user."""

@@ -1,0 +1,1 @@
+"""What keeps a user in one arm: the cache, claims in Redis, and tokens."""

@@ -1,0 +1,1 @@
+"""The methods, which turn counts into evidence and an allocation."""

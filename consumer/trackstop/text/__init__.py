@@ -1,0 +1,1 @@
+"""A report in words, once for the terminal and the page."""
