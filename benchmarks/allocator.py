@@ -22,7 +22,7 @@ from tests.support.ports import free_port
 from tests.support.topics import fresh_topics
 from tests.support.waiting import wait_for
 from trackstop.local.servers import valkey
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
 from trackstop_allocator.common import defaults
 from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
@@ -41,9 +41,9 @@ class Bench(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self.url = self.enter_context(valkey(port=free_port())).url
-        self.desk = Desk(self.url)
-        self.callback(self.desk.close)
-        self.desk.apply(experiment(NAME), by="benchmark")
+        self.experiments = Experiments(self.url)
+        self.callback(self.experiments.close)
+        self.experiments.apply(experiment(NAME), by="benchmark")
         self.sidecar = self.enter_context(Service("allocator", env=Trackstop(redis_url=self.url).env))
         self.sidecar.wait_until_ready()
         self.empty_port = free_port()
@@ -84,7 +84,7 @@ def in_process(bench: Bench) -> Iterator[Row]:
         rounds = [
             (
                 microseconds(lambda: [allocator.assign(NAME, user, "night").arm for user in users]),
-                microseconds(lambda: [book.run(test).value for book in books]),
+                microseconds(lambda: [plan_cache.run(test).value for plan_cache in books]),
             )
             for _ in range(101)
         ]
@@ -135,7 +135,9 @@ def memory(bench: Bench) -> Iterator[Row]:
 def pause(bench: Bench) -> Iterator[Row]:
     delays = []
     for attempt in range(10):
-        change, reason = (bench.desk.resume, "assigned") if attempt % 2 else (bench.desk.pause, "paused")
+        change, reason = (
+            (bench.experiments.resume, "assigned") if attempt % 2 else (bench.experiments.pause, "paused")
+        )
         change(NAME, by="benchmark", reason="")
         began = time.perf_counter()
         while bench.sidecar.json(f"{PATH}known-1")["reason"] != reason:

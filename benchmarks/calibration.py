@@ -13,7 +13,7 @@ from benchmarks import study
 from benchmarks.study import RATES, SHARES, experiment_with, lifted
 from trackstop.model.experiment import Experiment
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.policy import Policy
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.traffic import Drift, Stale, Traffic
@@ -32,10 +32,10 @@ class Pause:
     since: int
     until: int
 
-    def __call__(self, ledger: Ledger, visitors: int, now: int) -> Ledger:
-        if self.since <= visitors < self.until and ledger.state == "running":
-            return lifecycle.pause(ledger, now=now, by="study")
-        return lifecycle.resume(ledger, now=now, by="study") if visitors >= self.until else ledger
+    def __call__(self, history: History, visitors: int, now: int) -> History:
+        if self.since <= visitors < self.until and history.state == "running":
+            return lifecycle.pause(history, now=now, by="study")
+        return lifecycle.resume(history, now=now, by="study") if visitors >= self.until else history
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,12 @@ class Edit:
     at: int
     arms: tuple[str, ...]
 
-    def __call__(self, ledger: Ledger, visitors: int, now: int) -> Ledger:
-        if visitors < self.at or ledger.decided:
-            return ledger
-        return lifecycle.edit(ledger, structs.replace(ledger.experiment, arms=self.arms), now=now, by="study")
+    def __call__(self, history: History, visitors: int, now: int) -> History:
+        if visitors < self.at or history.decided:
+            return history
+        return lifecycle.edit(
+            history, structs.replace(history.experiment, arms=self.arms), now=now, by="study"
+        )
 
 
 def _trial(experiment: Experiment, first: int, last: int, traffic: dict[str, Any], **more: Any) -> Trial:

@@ -53,7 +53,9 @@ def measure(broker: str, redis_url: str) -> Iterator[Row]:
     with Drain(Backlog(kafka), redis_url) as run:
         run.start()
         send_and_see(status)
-        yield timed("event to the report", lambda: send_and_see(lambda: run.desk.report("bench").users), 1)
+        yield timed(
+            "event to the report", lambda: send_and_see(lambda: run.experiments.report("bench").users), 1
+        )
         yield timed("event to the output of `trackstop status`", lambda: send_and_see(status), 1)
 
 

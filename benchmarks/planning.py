@@ -17,27 +17,29 @@ from trackstop.local.servers import valkey
 from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.service.consumer import slow_the_collector
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.service.planning import Planning
-from trackstop.service.recovering_catalog import Keeper
+from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import layout
-from trackstop.store.stored_experiment import Entry, Tally
+from trackstop.store.stored_experiment import StoredExperiment, Tally
 
 EPOCHS, USERS_A_CELL, RATE = 200, 100, 0.05
 
 
-def fill(desk: Desk, experiments: int) -> None:
+def fill(operations: Experiments, experiments: int) -> None:
     """Writes compacted rows directly. Every experiment is due a new epoch, which is the costly case."""
-    rng, began = np.random.default_rng(0), desk.clock() - EPOCHS * HOUR
+    rng, began = np.random.default_rng(0), operations.clock() - EPOCHS * HOUR
     shape = (EPOCHS, len(ARMS), len(SEGMENTS))
     for number in range(experiments):
-        ledger = lifecycle.start(experiment(f"old-{number}"), now=began, by="benchmark")
+        history = lifecycle.start(experiment(f"old-{number}"), now=began, by="benchmark")
         epochs = tuple(
-            replace(ledger.epochs[0], number=n, started_at=began + n * HOUR) for n in range(EPOCHS)
+            replace(history.epochs[0], number=n, started_at=began + n * HOUR) for n in range(EPOCHS)
         )
-        tally = Tally.new(ledger.experiment, began)
-        desk.catalog.commit(None, Entry(uid=number, ledger=replace(ledger, epochs=epochs), tally=tally))
+        tally = Tally.new(history.experiment, began)
+        operations.catalog.commit(
+            None, StoredExperiment(uid=number, history=replace(history, epochs=epochs), tally=tally)
+        )
 
         cells = np.zeros((2, *shape, layout.CELL_NUMBERS))
         cells[0, ..., 0] = USERS_A_CELL
@@ -49,8 +51,8 @@ def fill(desk: Desk, experiments: int) -> None:
             rows[np.array((name, layout.BY_SLICE, 0, began // HOUR + n), layout.ROW).tobytes()] = cells[
                 1, n, 0
             ].tobytes()
-        desk.database.client.hset(layout.shard_key(0, b"rows"), mapping=rows)
-        desk.database.client.zadd(layout.shard_key(0, b"index"), dict.fromkeys(rows, 0))
+        operations.database.client.hset(layout.shard_key(0, b"rows"), mapping=rows)
+        operations.database.client.zadd(layout.shard_key(0, b"index"), dict.fromkeys(rows, 0))
 
 
 def timed_round(planning: Planning) -> tuple[int, float]:
@@ -61,7 +63,7 @@ def timed_round(planning: Planning) -> tuple[int, float]:
 def drain(backlog: Backlog, experiments: int) -> tuple[float, int]:
     """The ingest rate, and how many experiments were planned meanwhile."""
     with valkey() as server, Drain(backlog, server.url) as run:
-        fill(run.desk, experiments)
+        fill(run.operations, experiments)
         # The lease is ours until ingest begins, so that all the planning falls within it.
         run.redis.set(layout.LEASE, "benchmark")
         run.start()
@@ -73,15 +75,17 @@ def drain(backlog: Backlog, experiments: int) -> tuple[float, int]:
 
 def measure(broker: str, experiments: int) -> Iterator[Row]:
     with valkey() as server:
-        fill(Desk(server.url), experiments)
-        desk = Desk(server.url)
-        planning = Planning(desk, Keeper(desk, Journal(fresh_topics(broker))), Health())
+        fill(Experiments(server.url), experiments)
+        operations = Experiments(server.url)
+        planning = Planning(
+            operations, RecoveringCatalog(operations, Journal(fresh_topics(broker))), Health()
+        )
         planned, seconds = timed_round(planning)
-        standings = desk.overview()
+        standings = operations.overview()
         users = EPOCHS * len(ARMS) * len(SEGMENTS) * USERS_A_CELL
         assert planned == len(standings) == experiments
         assert all(
-            each.report.mature_users == users and len(each.ledger.epochs) > EPOCHS for each in standings
+            each.report.mature_users == users and len(each.history.epochs) > EPOCHS for each in standings
         )
         yield Row(f"planning {experiments:,} experiments", f"{seconds:.1f} s", "10 s", seconds <= 10)
         planning.round()

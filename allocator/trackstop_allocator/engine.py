@@ -21,13 +21,13 @@ from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.keys import hash_user
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.plans.cache import PlanBook
-from trackstop_allocator.plans.poller import Follower
+from trackstop_allocator.plans.cache import PlanCache
+from trackstop_allocator.plans.poller import PlanPoller
 from trackstop_allocator.plans.route import Route
 from trackstop_allocator.sticky.cache import Cache
 from trackstop_allocator.sticky.claims import Claim
 from trackstop_allocator.sticky.tokens import Tokens
-from trackstop_allocator.sticky.writer import Registrar
+from trackstop_allocator.sticky.writer import AssignmentWriter
 
 if TYPE_CHECKING:
     from threading import Thread
@@ -43,7 +43,7 @@ _CLOSE_SECONDS = 4.0
 class Pending(Struct, gc=False):
     """A request that waits for Redis."""
 
-    registrar: Registrar
+    writer: AssignmentWriter
     route: Route
     user: str
     expose: bool
@@ -69,9 +69,9 @@ class Engine:
             raise InvalidInputError(f"the cache size must be from 1 to {_MAX_CACHE_SIZE:,}")
         self.deadline = deadline
         self.started_at = monotonic()
-        self.book = PlanBook()
+        self.plan_cache = PlanCache()
         self.tokens = Tokens(token_secret or "") if stateless or token_secret else None
-        self.registrar: Registrar | None = None
+        self.writer: AssignmentWriter | None = None
         self.publisher: Publisher | None = None
         self._redis_url = redis_url
         self._place = describe(redis_url)
@@ -90,9 +90,9 @@ class Engine:
     def begin(
         self, experiment: str, user: object, segment: object, token: str | None, expose: bool
     ) -> Assignment | Pending:
-        """Never blocks. A Pending's claim goes to the registrar, and then the Pending to `finish`."""
+        """Never blocks. A Pending's claim goes to the writer, and then the Pending to `finish`."""
         user = user_text(user)
-        route = self.book.routes.get(experiment)
+        route = self.plan_cache.routes.get(experiment)
         if route is None:
             raise self._missing(experiment)
         if route.fixed is not None:
@@ -100,16 +100,16 @@ class Engine:
         plan = route.plan
         user_hash = hash_user(user)
         remembered, confirmed = self._cache.get(plan.uid, user_hash)
-        reason: Reason = "assigned" if monotonic() < self.follower.link.good_until else "redis_unavailable"
+        reason: Reason = "assigned" if monotonic() < self.poller.link.good_until else "redis_unavailable"
         if confirmed and remembered:
             return self._answer(route, user, remembered, reason, expose)
         carried = self.tokens.read(route.salt, user, token) if token and self.tokens else None
         proposal = carried or remembered or route.propose(user_hash, segment)
-        if self.registrar is None:
+        if self.writer is None:
             return self._answer(route, user, proposal, reason, expose) if proposal else route.turn_away()
         claim = Claim(plan.uid, plan.shards, user_hash, proposal)
-        pending = Pending(self.registrar, route, user, expose, claim, remembered)
-        return pending if self.registrar.link.is_good() else self.finish(pending)
+        pending = Pending(self.writer, route, user, expose, claim, remembered)
+        return pending if self.writer.link.is_good() else self.finish(pending)
 
     def finish(self, pending: Pending) -> Assignment:
         """The answer, whether or not Redis has settled the claim."""
@@ -122,24 +122,26 @@ class Engine:
             return route.outside("redis_unavailable")
         if claim.proposal != pending.remembered:
             self._cache.put(claim.uid, claim.user_hash, claim.proposal, confirmed=False)
-            pending.registrar.backlog.add(claim)
+            pending.writer.backlog.add(claim)
         return self._answer(route, pending.user, claim.proposal, "redis_unavailable", pending.expose)
 
     def require_plans(self) -> None:
         """Raises UnavailableError until Redis or the saved plans have said which experiments there are."""
-        if self.book.confirmed_at is None:
-            cause = self.follower.link.error or f"Redis at {self._place} has not answered"
+        if self.plan_cache.confirmed_at is None:
+            cause = self.poller.link.error or f"Redis at {self._place} has not answered"
             raise UnavailableError(f"there are no plans yet: {cause}")
 
     def threads(self) -> "list[Thread]":
-        return [part.thread for part in (self.follower, self.registrar, self.publisher) if part]
+        return [part.thread for part in (self.poller, self.writer, self.publisher) if part]
 
     def start_threads(self) -> None:
         """Also after a fork, which keeps the plans and the cache but no thread, lock or connection."""
         url = self._redis_url
-        self.follower = Follower(url, self.book, file=self._saved_plans, on_loss=self._cache.doubt)
+        self.poller = PlanPoller(url, self.plan_cache, file=self._saved_plans, on_loss=self._cache.doubt)
         if not self._stateless:
-            self.registrar = Registrar(url, self._cache, deadline=self.deadline, live_uids=self._live_uids)
+            self.writer = AssignmentWriter(
+                url, self._cache, deadline=self.deadline, live_uids=self._live_uids
+            )
         if self._publish_to:
             from trackstop_allocator.exposures import Publisher  # Kafka's client takes megabytes.
 
@@ -149,7 +151,7 @@ class Engine:
         """Blocks for a few seconds at most, to store waiting assignments and deliver waiting exposures."""
         _open.discard(self)
         give_up_at = monotonic() + _CLOSE_SECONDS
-        for part in (self.follower, self.registrar, self.publisher):
+        for part in (self.poller, self.writer, self.publisher):
             if part:
                 part.close()
         for thread in self.threads():
@@ -165,19 +167,19 @@ class Engine:
 
     def _missing(self, experiment: str) -> Exception:
         self.require_plans()
-        if experiment in self.book.unreadable:
+        if experiment in self.plan_cache.unreadable:
             return UnavailableError(f"the plan of {experiment!r} cannot be read; the log says why")
         return UnknownExperimentError(experiment)
 
     def _live_uids(self) -> set[int] | None:
         """Nothing would ever free an assignment that was stored after its experiment ended."""
-        if not self.follower.is_current():
+        if not self.poller.is_current():
             return None
-        return {route.plan.uid for route in self.book.routes.values() if route.plan.state != "stopped"}
+        return {route.plan.uid for route in self.plan_cache.routes.values() if route.plan.state != "stopped"}
 
     def _await_start(self) -> None:
         give_up_at = monotonic() + _START_SECONDS
-        for part in (self.follower, self.registrar):
+        for part in (self.poller, self.writer):
             if part:
                 part.tried.wait(max(0, give_up_at - monotonic()))
                 if isinstance(part.link.error, InvalidInputError):

@@ -11,7 +11,7 @@ import redis
 
 from benchmarks.ingest_load.workload import Backlog, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.store import layout
 
 _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset = "segment"\n'
@@ -24,11 +24,11 @@ class Drain(ExitStack):
         super().__init__()
         self.backlog = backlog
         self.redis = self.enter_context(redis.Redis.from_url(redis_url))
-        self.desk = Desk(redis_url)
-        self.callback(self.desk.close)
+        self.experiments = Experiments(redis_url)
+        self.callback(self.experiments.close)
         self._commands = Trackstop(redis_url=redis_url, kafka=backlog.kafka)
         for name in backlog.names:
-            self.desk.apply(experiment(name), by="benchmark")
+            self.experiments.apply(experiment(name), by="benchmark")
 
     def start(self) -> None:
         kafka, flags = self.backlog.kafka, ["--port", "0", "--group", f"bench-{time.time_ns()}"]
@@ -55,7 +55,7 @@ class Drain(ExitStack):
     def check(self) -> None:
         users, converted = Counter(), Counter()
         for name in self.backlog.names:
-            for cell in self.desk.report(name).cells:
+            for cell in self.experiments.report(name).cells:
                 users[name, cell.arm, cell.segment] = cell.users
                 converted[name, cell.arm, cell.segment] = cell.total
         assert (users, converted) == (self.backlog.users, self.backlog.converted), "the counts are wrong"

@@ -13,7 +13,7 @@ from tests.support.tools import REPOSITORY
 from tests.support.topics import produce
 from tests.support.waiting import wait_until_equal
 from trackstop.config.experiment_schema import parse_experiment
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
 
 MODES = ("proportional", "agnostic", "active", "oblivious")
@@ -26,16 +26,16 @@ def experiment(name, **fields):
 
 
 @pytest.fixture
-def desk(redis_url):
-    with closing(Desk(redis_url)) as desk:
-        yield desk
+def experiments(redis_url):
+    with closing(Experiments(redis_url)) as experiments:
+        yield experiments
 
 
 def test_an_app_that_sends_only_conversions_is_counted_exactly_in_every_mode(
-    trackstop, desk, redis_url, kafka
+    trackstop, experiments, redis_url, kafka
 ):
     for mode in MODES:
-        desk.apply(experiment(mode, mode=mode), by="test")
+        experiments.apply(experiment(mode, mode=mode), by="test")
     trackstop.consumer(wait=False)
     with Allocator(redis_url, deadline=PATIENT, publish_to=kafka) as allocator:
         answers = [(user, allocator.assign(mode, user, "mobile")) for mode in MODES for user in users(200)]
@@ -45,7 +45,7 @@ def test_an_app_that_sends_only_conversions_is_counted_exactly_in_every_mode(
     everyone, bought = Counter(c for _, c in cells), Counter(c for user, c in cells if user in buyers)
 
     def counted():
-        found = ((mode, cell) for mode in MODES for cell in desk.report(mode).cells if cell.users)
+        found = ((mode, cell) for mode in MODES for cell in experiments.report(mode).cells if cell.users)
         return {(mode, cell.arm, cell.segment): (cell.users, cell.total) for mode, cell in found}
 
     wait_until_equal(counted, {cell: (everyone[cell], bought[cell]) for cell in everyone}, timeout=120)
@@ -53,9 +53,9 @@ def test_an_app_that_sends_only_conversions_is_counted_exactly_in_every_mode(
     assert segments == [{"mobile"}, {"mobile"}, {"mobile", "desktop"}, {"all"}]
 
 
-def test_an_operators_every_order_reaches_a_known_user(desk, redis_url):
+def test_an_operators_every_order_reaches_a_known_user(experiments, redis_url):
     name, order = "checkout", {"by": "test", "reason": ""}
-    desk.apply(experiment(name), by="test")
+    experiments.apply(experiment(name), by="test")
     with Allocator(redis_url, deadline=PATIENT) as allocator:
         user = next(user for user in users(200) if allocator.assign(name, user, "mobile").arm == "short")
 
@@ -66,21 +66,21 @@ def test_an_operators_every_order_reaches_a_known_user(desk, redis_url):
 
             wait_until_equal(ask, answer)
 
-        desk.pause(name, **order)
+        experiments.pause(name, **order)
         expect("control", False, "paused")
-        desk.resume(name, **order)
+        experiments.resume(name, **order)
         expect("short", True, "assigned")
-        desk.disable(name, "short", **order)
+        experiments.disable(name, "short", **order)
         expect("control", False, "disabled")
-        desk.stop(name, serve="long", **order)
+        experiments.stop(name, serve="long", **order)
         expect("long", False, "stopped")
-        desk.delete(name)
+        experiments.delete(name)
         expect("gone", False, "no_plan")
 
 
-def test_the_manuals_python_examples_run(desk, redis_url, capsys, monkeypatch):
+def test_the_manuals_python_examples_run(experiments, redis_url, capsys, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
-    desk.apply(experiment("checkout-copy"), by="test")
+    experiments.apply(experiment("checkout-copy"), by="test")
     with Trackstop(redis_url=redis_url) as commands:
         sidecar = commands.allocator()
         arm = sidecar.json("/v1/assign?experiment=checkout-copy&user=42&segment=mobile")["arm"]

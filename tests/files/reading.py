@@ -9,7 +9,7 @@ from tests.events.records import TEN
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.files.analysis import analyse
 from trackstop.files.data import open_data
-from trackstop.files.notes import Findings
+from trackstop.files.notes import ReadNotes
 from trackstop.files.options import ReadOptions, names_of
 from trackstop.model.units import DAY
 
@@ -63,8 +63,8 @@ class Result:
 
 
 def analyse_file(path, experiment, *, now=NOW, as_of=None, **options):
-    findings = Findings()
+    notes = ReadNotes()
     options = ReadOptions(expected_names=names_of(experiment), **options)
-    with open_data(str(path), options, findings) as data:
-        _, report = analyse(experiment, data, findings, now=now, as_of=as_of)
-    return Result(json.loads(msgspec.json.encode(report)), "\n".join(findings.describe()))
+    with open_data(str(path), options, notes) as data:
+        _, report = analyse(experiment, data, notes, now=now, as_of=as_of)
+    return Result(json.loads(msgspec.json.encode(report)), "\n".join(notes.describe()))

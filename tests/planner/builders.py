@@ -40,8 +40,8 @@ def counts(users, total, *, squares=None, nonzero=None, young=0, epochs=None, **
     )
 
 
-def no_counts(ledger):
-    nothing = np.zeros((0, len(ledger.experiment.arms), len(ledger.experiment.segment_names)))
+def no_counts(history):
+    nothing = np.zeros((0, len(history.experiment.arms), len(history.experiment.segment_names)))
     return counts(nothing, nothing)
 
 
@@ -52,14 +52,14 @@ def arrivals(by_hour, *, first=0, complete_until=None):
 
 
 def analyze(data, *arguments, **keys):
-    ledger = lifecycle.start(experiment(*arguments, **keys), now=0, by="test", assigned_elsewhere=True)
-    return report_of(ledger, data, 0)
+    history = lifecycle.start(experiment(*arguments, **keys), now=0, by="test", assigned_elsewhere=True)
+    return report_of(history, data, 0)
 
 
-def after(ledger, *batches):
+def after(history, *batches):
     for batch in batches:
-        ledger = step(ledger, batch, 1).ledger
-    return ledger
+        history = step(history, batch, 1).history
+    return history
 
 
 def warnings(report):

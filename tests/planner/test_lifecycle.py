@@ -28,8 +28,8 @@ NEARLY = counts([10_000] * 3, [1_000, 1_140, 1_045])
 HALVES = {"x": {"share": 0.5}, "y": {"share": 0.5}}
 
 
-def plan(ledger):
-    return plan_of(ledger, uid=7, shards=4)
+def plan(history):
+    return plan_of(history, uid=7, shards=4)
 
 
 def test_a_pause_serves_the_control_and_resume_enrols_again():
@@ -51,11 +51,11 @@ def test_a_pause_serves_the_control_and_resume_enrols_again():
 @pytest.mark.parametrize(
     "act",
     [
-        lambda ledger: lifecycle.pause(ledger, **WHO),
-        lambda ledger: lifecycle.resume(ledger, **WHO),
-        lambda ledger: lifecycle.disable(ledger, "a", **WHO),
-        lambda ledger: lifecycle.stop(ledger, NEARLY, serve="a", **WHO),
-        lambda ledger: lifecycle.edit(ledger, experiment(THREE, max_users=9), **WHO),
+        lambda history: lifecycle.pause(history, **WHO),
+        lambda history: lifecycle.resume(history, **WHO),
+        lambda history: lifecycle.disable(history, "a", **WHO),
+        lambda history: lifecycle.stop(history, NEARLY, serve="a", **WHO),
+        lambda history: lifecycle.edit(history, experiment(THREE, max_users=9), **WHO),
     ],
 )
 def test_a_repeat_changes_nothing(act):
@@ -71,7 +71,7 @@ def test_a_stop_freezes_the_report_with_the_risk_reached():
         "control",
         report_of(started(THREE), NEARLY, 5).arms,
     )
-    assert (step(stopped, BOTH_WIN, 9).ledger, step(stopped, BOTH_WIN, 9).report) == (stopped, report)
+    assert (step(stopped, BOTH_WIN, 9).history, step(stopped, BOTH_WIN, 9).report) == (stopped, report)
     assert (lifecycle.finished_at(started()), lifecycle.finished_at(stopped)) == (None, 5 + 70 * MINUTE)
 
 
@@ -91,7 +91,7 @@ def test_a_stopped_experiment_serves_another_arm_only_when_it_is_named():
     [
         lifecycle.pause,
         lifecycle.resume,
-        lambda ledger, **who: lifecycle.edit(ledger, experiment(THREE), **who),
+        lambda history, **who: lifecycle.edit(history, experiment(THREE), **who),
     ],
 )
 def test_a_stopped_experiment_cannot_run_again(act):
@@ -113,9 +113,9 @@ def test_the_control_cannot_be_disabled_nor_a_disabled_arm_served():
 
 @pytest.mark.parametrize("keys", [{}, {"method": "glr"}, {"split": [1, 1, 1]}])
 def test_a_disabled_arm_gets_no_users_and_does_not_hold_up_the_decision(keys):
-    ledger = lifecycle.disable(started(THREE, **keys), "b", **WHO)
-    assert (plan(ledger).probabilities, plan(ledger).disabled) == (((0.5,), (0.5,), (0,)), ("b",))
-    report = report_of(ledger, BOTH_WIN, 9)
+    history = lifecycle.disable(started(THREE, **keys), "b", **WHO)
+    assert (plan(history).probabilities, plan(history).disabled) == (((0.5,), (0.5,), (0,)), ("b",))
+    report = report_of(history, BOTH_WIN, 9)
     assert (report.state, report.better, report.arms["b"].verdict) == ("decided", ("a",), "undecided")
 
 
@@ -126,7 +126,7 @@ def test_disabling_the_shipped_arm_serves_the_control():
 
 def test_disabling_every_arm_decides_nothing():
     stepped = step(lifecycle.disable(started(), "a", **WHO), A_WINS, 9)
-    assert (stepped.report.decided, stepped.report.delta_hat, plan(stepped.ledger).probabilities) == (
+    assert (stepped.report.decided, stepped.report.delta_hat, plan(stepped.history).probabilities) == (
         False,
         1,
         None,
@@ -159,12 +159,12 @@ def test_a_safe_edit_applies_in_a_new_epoch(keys):
 
 
 def test_an_edit_keeps_the_adapted_split_unless_it_sets_one():
-    ledger = after(started(THREE), NEARLY)
+    history = after(started(THREE), NEARLY)
     assert (
-        plan(lifecycle.edit(ledger, experiment(THREE, max_users=10**6), **WHO)).probabilities
-        == plan(ledger).probabilities
+        plan(lifecycle.edit(history, experiment(THREE, max_users=10**6), **WHO)).probabilities
+        == plan(history).probabilities
     )
-    assert plan(lifecycle.edit(ledger, experiment(THREE, split=[2, 1, 1]), **WHO)).probabilities == (
+    assert plan(lifecycle.edit(history, experiment(THREE, split=[2, 1, 1]), **WHO)).probabilities == (
         (0.5,),
         (0.25,),
         (0.25,),
@@ -193,9 +193,9 @@ def test_a_new_on_decision_takes_back_a_ship(on_decision, serve):
     ],
 )
 def test_what_users_are_counted_by_never_changes(key, keys):
-    ledger = started(segments=HALVES)
+    history = started(segments=HALVES)
     with pytest.raises(RefusedError, match=rf"\({re.escape(key)}: "):
-        lifecycle.edit(ledger, experiment(**{"segments": HALVES, **keys}), counts=no_counts(ledger), **WHO)
+        lifecycle.edit(history, experiment(**{"segments": HALVES, **keys}), counts=no_counts(history), **WHO)
 
 
 @pytest.mark.parametrize(
@@ -210,13 +210,13 @@ def test_what_users_are_counted_by_never_changes(key, keys):
     ],
 )
 def test_the_question_changes_only_before_there_is_evidence(key, keys):
-    ledger, new = (
+    history, new = (
         started(segments=HALVES, cycle="1d"),
         experiment(**{"segments": HALVES, "cycle": "1d", **keys}),
     )
-    assert lifecycle.edit(ledger, new, counts=no_counts(ledger), **WHO).experiment == new
+    assert lifecycle.edit(history, new, counts=no_counts(history), **WHO).experiment == new
     with pytest.raises(RefusedError, match=rf"\({re.escape(key)}: .*voids"):
-        lifecycle.edit(ledger, new, counts=counts([[1, 0], [0, 0]], [[0, 0]] * 2), **WHO)
+        lifecycle.edit(history, new, counts=counts([[1, 0], [0, 0]], [[0, 0]] * 2), **WHO)
 
 
 def test_the_outcomes_of_users_who_are_not_mature_are_evidence_too():
@@ -230,17 +230,17 @@ def test_delta_cannot_fall_below_the_risk_of_a_verdict():
 
 
 def test_an_added_arm_gets_users_and_raises_the_bar_for_the_others():
-    ledger = lifecycle.edit(started(), experiment(THREE), **WHO)
+    history = lifecycle.edit(started(), experiment(THREE), **WHO)
     alone = report_of(started(), counts([1e4] * 2, [1_000, 1_140]), 9)
-    report = report_of(ledger, counts([1e4, 1e4, 0], [1_000, 1_140, 0]), 9)
-    assert plan(ledger).probabilities == ((1 / 3,),) * 3
+    report = report_of(history, counts([1e4, 1e4, 0], [1_000, 1_140, 0]), 9)
+    assert plan(history).probabilities == ((1 / 3,),) * 3
     assert report.arms["a"].delta_hat == pytest.approx(2 * alone.delta_hat)
     assert "sample_ratio" not in [warning.kind for warning in report.warnings]
 
 
 def test_an_arm_added_after_a_verdict_shares_only_the_risk_that_is_left():
-    ledger = lifecycle.edit(after(started(THREE), A_WINS_B_TIES), experiment((*THREE, "c")), **WHO)
-    report = report_of(ledger, counts([1e4, 1e4, 1e4, 0], [1_000, 1_400, 1_140, 0]), 9)
+    history = lifecycle.edit(after(started(THREE), A_WINS_B_TIES), experiment((*THREE, "c")), **WHO)
+    report = report_of(history, counts([1e4, 1e4, 1e4, 0], [1_000, 1_400, 1_140, 0]), 9)
     alone = report_of(started(), counts([1e4] * 2, [1_000, 1_140]), 9)
     assert report.arms["b"].delta_hat == pytest.approx(4 * alone.delta_hat)
 
@@ -251,23 +251,23 @@ def test_no_arm_can_be_added_to_a_decided_experiment():
 
 
 def test_near_the_limit_of_epochs_an_experiment_can_still_be_paused_and_stopped():
-    ledger = started()
-    late = msgspec.structs.replace(ledger.epochs[0], number=limits.MAX_EPOCH - 10)
-    paused = lifecycle.pause(msgspec.structs.replace(ledger, epochs=(late,)), **WHO)
+    history = started()
+    late = msgspec.structs.replace(history.epochs[0], number=limits.MAX_EPOCH - 10)
+    paused = lifecycle.pause(msgspec.structs.replace(history, epochs=(late,)), **WHO)
     with pytest.raises(RefusedError, match="100,000 epochs"):
         lifecycle.resume(paused, **WHO)
     assert lifecycle.stop(paused, A_WINS, **WHO).state == "stopped"
 
 
 ACTS = [
-    lambda ledger: lifecycle.pause(ledger, **WHO),
-    lambda ledger: lifecycle.resume(ledger, **WHO),
-    lambda ledger: lifecycle.stop(ledger, NEARLY, **WHO),
-    lambda ledger: lifecycle.stop(ledger, NEARLY, serve="b", **WHO),
-    *(lambda ledger, arm=arm: lifecycle.disable(ledger, arm, **WHO) for arm in "ab"),
-    *(lambda ledger, data=data: after(ledger, data) for data in (NEARLY, A_WINS_B_TIES, BOTH_WIN) * 2),
+    lambda history: lifecycle.pause(history, **WHO),
+    lambda history: lifecycle.resume(history, **WHO),
+    lambda history: lifecycle.stop(history, NEARLY, **WHO),
+    lambda history: lifecycle.stop(history, NEARLY, serve="b", **WHO),
+    *(lambda history, arm=arm: lifecycle.disable(history, arm, **WHO) for arm in "ab"),
+    *(lambda history, data=data: after(history, data) for data in (NEARLY, A_WINS_B_TIES, BOTH_WIN) * 2),
     *(
-        lambda ledger, keys=keys: lifecycle.edit(ledger, experiment(THREE, **keys), **WHO)
+        lambda history, keys=keys: lifecycle.edit(history, experiment(THREE, **keys), **WHO)
         for keys in ({"on_decision": "ship_best"}, {"split": [1, 0, 1]}, {"max_users": 100}, {})
     ),
 ]
@@ -276,13 +276,13 @@ ACTS = [
 @settings(max_examples=200, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(ACTS), min_size=4, max_size=12))
 def test_no_history_gives_one_epoch_two_plans_or_loses_a_verdict(acts):
-    ledger, plans = started(THREE), {}
+    history, plans = started(THREE), {}
     for act in acts:
         try:
-            before, ledger = ledger, act(ledger)
+            before, history = history, act(history)
         except RefusedError:
             continue
-        assert plans.setdefault(plan(ledger).epoch, plan(ledger)) == plan(ledger)
-        assert ledger.epochs[: len(before.epochs)] == before.epochs
-        assert all(ledger.ruling_of(old.arm).verdict == old.verdict for old in before.rulings)
-        assert ledger.serve not in ledger.disabled
+        assert plans.setdefault(plan(history).epoch, plan(history)) == plan(history)
+        assert history.epochs[: len(before.epochs)] == before.epochs
+        assert all(history.stored_verdict(old.arm).verdict == old.verdict for old in before.verdicts)
+        assert history.serve not in history.disabled

@@ -21,44 +21,44 @@ from trackstop.planner.step import report_of, step
 B_IS_CLOSER = counts([10_000] * 3, [1_000, 1_120, 1_045])
 
 
-def plan(ledger):
-    return plan_of(ledger, uid=7, shards=4)
+def plan(history):
+    return plan_of(history, uid=7, shards=4)
 
 
-def split(ledger):
-    return np.array(plan(ledger).probabilities)
+def split(history):
+    return np.array(plan(history).probabilities)
 
 
 def test_an_experiment_starts_evenly_in_epoch_zero_and_an_idle_one_never_changes():
-    ledger = started(THREE)
-    assert (plan(ledger).epoch, plan(ledger).probabilities) == (0, ((1 / 3,),) * 3)
-    assert step(ledger, no_counts(ledger), 999 * DAY).ledger is ledger
+    history = started(THREE)
+    assert (plan(history).epoch, plan(history).probabilities) == (0, ((1 / 3,),) * 3)
+    assert step(history, no_counts(history), 999 * DAY).history is history
 
 
 @pytest.mark.parametrize("method", ["epoch", "glr"])
 @pytest.mark.parametrize("data", [B_IS_CLOSER, A_WINS_B_TIES, BOTH_WIN])
 def test_a_second_step_on_the_same_counts_changes_nothing(method, data):
     first = step(started(THREE, method=method, on_decision="ship_best"), data, 1)
-    assert step(first.ledger, data, 2).ledger is first.ledger
-    assert report_of(first.ledger, data, 2) == first.report
+    assert step(first.history, data, 2).history is first.history
+    assert report_of(first.history, data, 2) == first.report
 
 
 def test_report_of_foresees_the_step_but_names_the_epoch_in_force():
-    ledger = started(THREE, on_decision="ship_best")
-    assert report_of(ledger, BOTH_WIN, 1) == msgspec.structs.replace(
-        step(ledger, BOTH_WIN, 1).report, epoch=0
+    history = started(THREE, on_decision="ship_best")
+    assert report_of(history, BOTH_WIN, 1) == msgspec.structs.replace(
+        step(history, BOTH_WIN, 1).report, epoch=0
     )
 
 
 @pytest.mark.parametrize(("young", "epoch"), [(499, 1), (500, 2)])
 def test_an_epoch_ends_when_the_users_have_grown_by_a_twentieth(young, epoch):
-    ledger = after(started(), counts([1e4] * 2, [1e3] * 2), counts([1e4] * 2, [1e3] * 2, young=young))
-    assert plan(ledger).epoch == epoch
+    history = after(started(), counts([1e4] * 2, [1e3] * 2), counts([1e4] * 2, [1e3] * 2, young=young))
+    assert plan(history).epoch == epoch
 
 
 def test_a_decided_experiment_opens_no_more_epochs():
-    ledger = after(started(), A_WINS, counts([1e6] * 2, [1e5, 2e5]))
-    assert (plan(ledger).epoch, plan(ledger).state, plan(ledger).probabilities) == (1, "decided", None)
+    history = after(started(), A_WINS, counts([1e6] * 2, [1e5, 2e5]))
+    assert (plan(history).epoch, plan(history).state, plan(history).probabilities) == (1, "decided", None)
 
 
 def test_the_split_adapts_when_a_burst_of_users_matures_with_no_new_ones():
@@ -68,8 +68,8 @@ def test_the_split_adapts_when_a_burst_of_users_matures_with_no_new_ones():
 
 
 def test_equal_gaps_get_the_square_root_rule_on_top_of_an_even_floor():
-    ledger = after(started(("control", *"abcd")), counts([1e4] * 5, [1_000] + [1_080] * 4))
-    assert split(ledger)[:, 0] == pytest.approx(0.8 * np.array([2, 1, 1, 1, 1]) / 6 + 0.2 / 5, abs=2e-3)
+    history = after(started(("control", *"abcd")), counts([1e4] * 5, [1_000] + [1_080] * 4))
+    assert split(history)[:, 0] == pytest.approx(0.8 * np.array([2, 1, 1, 1, 1]) / 6 + 0.2 / 5, abs=2e-3)
 
 
 def test_a_gap_within_its_standard_error_draws_no_more_traffic_than_one_at_it():
@@ -97,10 +97,10 @@ def test_only_the_proportional_mode_lets_the_segment_move_the_arm(method):
 
 def test_the_active_mode_sends_users_by_importance_times_deviation():
     segments = {"x": {"importance": 1}, "y": {"importance": -2}, "z": {"importance": 0}}
-    ledger = started(mode="active", metric={"family": "gaussian"}, segments=segments)
-    assert plan(ledger).segment_probabilities == pytest.approx((1 / 3, 2 / 3, 0))
-    ledger = after(ledger, counts([[100] * 3] * 2, np.zeros((2, 3)), squares=[[99, 99 * 4, 99]] * 2))
-    assert plan(ledger).segment_probabilities == pytest.approx((0.8 * 0.2 + 0.1, 0.8 * 0.8 + 0.1, 0))
+    history = started(mode="active", metric={"family": "gaussian"}, segments=segments)
+    assert plan(history).segment_probabilities == pytest.approx((1 / 3, 2 / 3, 0))
+    history = after(history, counts([[100] * 3] * 2, np.zeros((2, 3)), squares=[[99, 99 * 4, 99]] * 2))
+    assert plan(history).segment_probabilities == pytest.approx((0.8 * 0.2 + 0.1, 0.8 * 0.8 + 0.1, 0))
 
 
 def test_the_oblivious_plan_reads_no_segment():
@@ -131,8 +131,8 @@ def test_cumulative_tracking_does_not_make_up_for_what_earlier_weights_asked():
     ],
 )
 def test_a_decision_serves_what_on_decision_says(on_decision, goal, serve):
-    ledger = after(started(THREE, {"goal": goal}, on_decision=on_decision), BOTH_WIN)
-    assert (plan(ledger).state, plan(ledger).serve, plan(ledger).probabilities) == ("decided", serve, None)
+    history = after(started(THREE, {"goal": goal}, on_decision=on_decision), BOTH_WIN)
+    assert (plan(history).state, plan(history).serve, plan(history).probabilities) == ("decided", serve, None)
 
 
 def test_a_sample_ratio_mismatch_holds_back_the_ship_until_the_missing_users_arrive():
@@ -150,18 +150,18 @@ def test_a_paused_experiment_takes_verdicts_but_ships_only_when_resumed():
 
 def test_max_users_closes_enrolment_and_stops_with_the_risk_once_they_are_mature():
     full = step(started(max_users=20_000), counts([100] * 2, [10] * 2, young=9_900), 1)
-    assert (full.report.state, plan(full.ledger).probabilities) == ("running", None)
+    assert (full.report.state, plan(full.history).probabilities) == ("running", None)
     assert [warning.kind for warning in full.report.warnings] == ["user_limit"]
     data = counts([10_000] * 2, [1_000, 1_130])
-    done = step(full.ledger, data, 2)
-    assert (done.report.state, done.report.decided, plan(done.ledger).serve) == ("stopped", False, "control")
+    done = step(full.history, data, 2)
+    assert (done.report.state, done.report.decided, plan(done.history).serve) == ("stopped", False, "control")
     assert 0.05 < done.report.delta_hat == report_of(started(), data, 2).delta_hat < 1
 
 
 def test_the_deadline_stops_an_experiment_and_ships_the_winner_so_far():
-    ledger = started(THREE, deadline="1970-01-02T00:00:00Z", on_decision="ship_best")
-    assert step(ledger, A_WINS_B_TIES, DAY - 1).ledger.state == "running"
-    stopped = step(ledger, A_WINS_B_TIES, DAY).ledger
+    history = started(THREE, deadline="1970-01-02T00:00:00Z", on_decision="ship_best")
+    assert step(history, A_WINS_B_TIES, DAY - 1).history.state == "running"
+    stopped = step(history, A_WINS_B_TIES, DAY).history
     assert (stopped.state, stopped.serve, stopped.stopped_at) == ("stopped", "a", DAY)
     assert "deadline" in stopped.changes[-1].reason
 
@@ -171,9 +171,9 @@ def test_a_decision_outranks_a_limit_reached_with_it():
 
 
 def test_an_external_experiment_publishes_no_probabilities_but_keeps_a_history():
-    ledger = after(started(THREE, external=True), B_IS_CLOSER)
-    assert (plan(ledger).external, plan(ledger).probabilities) == (True, None)
-    assert [epoch.users for epoch in ledger.epochs] == [0, 30_000]
+    history = after(started(THREE, external=True), B_IS_CLOSER)
+    assert (plan(history).external, plan(history).probabilities) == (True, None)
+    assert [epoch.users for epoch in history.epochs] == [0, 30_000]
 
 
 @pytest.mark.parametrize("keys", [{}, {"split": [1, 1]}, {"external": True}, {"method": "glr"}])
@@ -195,8 +195,8 @@ def test_no_decision_is_in_sight_beside_a_tie():
 
 
 def test_the_time_needed_follows_the_pace_of_the_epochs():
-    ledger = started()
+    history = started()
     for day in (1, 2, 3):
-        stepped = step(ledger, counts([5_000 * day] * 2, [500 * day, 530 * day]), day * DAY)
-        ledger, report = stepped.ledger, stepped.report
+        stepped = step(history, counts([5_000 * day] * 2, [500 * day, 530 * day]), day * DAY)
+        history, report = stepped.history, stepped.report
     assert report.seconds_needed == pytest.approx(report.users_needed / 10_000 * 86_400 + 70 * 60, abs=1)

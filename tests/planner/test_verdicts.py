@@ -22,7 +22,7 @@ from tests.planner.builders import (
 from trackstop.model.counts import hourly_epoch
 from trackstop.model.units import DAY, HOUR
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.routing import plan_of
 from trackstop.planner.step import report_of, step
 from trackstop_allocator.plans.plan import read_plan
@@ -88,9 +88,9 @@ def test_no_gain_is_harmful_when_clearly_negative_and_later_sharpens_to_worse():
     unsure = counts([10_000] * 2, [1_000, 900])
     first = step(started(margin=0.02), unsure, 1)
     assert (first.report.arms["a"].verdict, first.report.arms["a"].harmful) == ("no_gain", True)
-    second = step(first.ledger, A_LOSES, 2)
+    second = step(first.history, A_LOSES, 2)
     assert second.report.arms["a"].verdict == "worse"
-    assert second.ledger.epochs == first.ledger.epochs
+    assert second.history.epochs == first.history.epochs
 
 
 @both_methods
@@ -99,7 +99,7 @@ def test_no_gain_is_harmful_when_clearly_negative_and_later_sharpens_to_worse():
 )
 def test_contrary_evidence_neither_reverses_a_verdict_nor_moves_its_risk(method, first, then):
     before = step(started(method=method), first, 1)
-    restored = msgspec.json.decode(msgspec.json.encode(before.ledger), type=Ledger)
+    restored = msgspec.json.decode(msgspec.json.encode(before.history), type=History)
     later = step(restored, then, 2).report
     assert (later.state, later.better, later.delta_hat) == (
         "decided",
@@ -119,15 +119,17 @@ def test_the_interval_of_a_winner_stays_above_zero_when_later_users_weaken_it():
 
 
 def test_no_gain_never_becomes_better():
-    ledger = after(started(margin=0.02), counts([10_000] * 2, [1_000] * 2))
-    assert report_of(ledger, A_WINS, 2).arms["a"].verdict == "no_gain"
+    history = after(started(margin=0.02), counts([10_000] * 2, [1_000] * 2))
+    assert report_of(history, A_WINS, 2).arms["a"].verdict == "no_gain"
 
 
 def test_a_decided_arm_keeps_the_smallest_risk_that_it_reached():
     strongest = counts([20_000] * 2, [2_000, 2_800])
-    ledger = after(started(), A_WINS, strongest, counts([30_000] * 2, [3_000, 3_100]))
+    history = after(started(), A_WINS, strongest, counts([30_000] * 2, [3_000, 3_100]))
     assert (
-        math.exp(ledger.rulings[0].log_delta_hat) == analyze(strongest).delta_hat < analyze(A_WINS).delta_hat
+        math.exp(history.verdicts[0].log_delta_hat)
+        == analyze(strongest).delta_hat
+        < analyze(A_WINS).delta_hat
     )
 
 
@@ -173,9 +175,9 @@ def test_an_arm_that_may_have_rarer_and_larger_orders_gets_no_verdict_yet(data, 
 
 @pytest.mark.parametrize(("pause", "verdict"), [(6 * DAY, "undecided"), (HOUR, "no_gain")])
 def test_a_gain_that_a_pause_diluted_is_not_taken_for_no_gain(pause, verdict):
-    ledger = lifecycle.pause(started(margin="5%", metric={"window": "7d"}), now=DAY, by="test")
-    ledger = lifecycle.resume(ledger, now=DAY + pause, by="test")
-    report = report_of(ledger, counts([2e5] * 2, [20_000, 20_200], arrivals=arrivals([[4e5]])), 9 * DAY)
+    history = lifecycle.pause(started(margin="5%", metric={"window": "7d"}), now=DAY, by="test")
+    history = lifecycle.resume(history, now=DAY + pause, by="test")
+    report = report_of(history, counts([2e5] * 2, [20_000, 20_200], arrivals=arrivals([[4e5]])), 9 * DAY)
     assert (report.arms["a"].verdict, "diluted" in warnings(report)) == (verdict, verdict == "undecided")
 
 
@@ -196,9 +198,9 @@ def test_an_arm_without_revenue_loses_only_once_the_control_has_many_buyers(buye
 
 
 def test_an_arm_is_not_compared_in_an_epoch_that_gave_it_no_users():
-    ledger = after(started(THREE), A_WINS_B_TIES)
+    history = after(started(THREE), A_WINS_B_TIES)
     users, total = [[[1e4]] * 3] * 2, [[[1_000], [1_400], [1_000]], [[1_000], [0], [1_000]]]
-    report = report_of(ledger, counts(users, total), 2)
+    report = report_of(history, counts(users, total), 2)
     assert report.arms["a"].lift == pytest.approx(0.04)
     assert "10,000 users" in warnings(report)["unplanned_users"]
     assert "sample_ratio" not in warnings(report)
@@ -300,11 +302,11 @@ def test_any_counts_give_a_finite_report_and_a_valid_plan(
         name: {"importance": beta} for name, beta in zip("xy", importances or (None, None), strict=True)
     }
     keys = {"margin": margin} if method == "epoch" else {"tracking": rng.choice(["direct", "cumulative"])}
-    ledger = started(
+    history = started(
         THREE, {"family": family, "goal": goal}, method=method, mode=mode, segments=segments, **keys
     )
-    assert step(ledger, no_counts(ledger), 0).report.delta_hat == 1
-    shape = (3, 3, len(ledger.experiment.segment_names))
+    assert step(history, no_counts(history), 0).report.delta_hat == 1
+    shape = (3, 3, len(history.experiment.segment_names))
     users = rng.choice([0, 1, 2, 50, 10**9], size=shape, p=rng.dirichlet([0.5] * 5))
     nonzero = rng.binomial(users, rng.choice([0, 1e-5, 0.3, 1], size=shape, p=rng.dirichlet([0.5] * 4)))
     value = rng.choice({"bernoulli": [1.0], "poisson": [1.0, 40], "gaussian": [-3, 1e-9, 19.9, 1e12]}[family])
@@ -312,11 +314,11 @@ def test_any_counts_give_a_finite_report_and_a_valid_plan(
         data = counts(
             users[:end], nonzero[:end] * value, squares=nonzero[:end] * value**2, nonzero=nonzero[:end]
         )
-        stepped = step(ledger, data, end * HOUR)
-        ledger = stepped.ledger
-        assert all(map(math.isfinite, numbers_in(msgspec.to_builtins((stepped.report, ledger)))))
+        stepped = step(history, data, end * HOUR)
+        history = stepped.history
+        assert all(map(math.isfinite, numbers_in(msgspec.to_builtins((stepped.report, history)))))
         assert 0 <= stepped.report.delta_hat <= (0.05 if stepped.report.decided else 1)
-        plan = plan_of(ledger, uid=1, shards=1)
+        plan = plan_of(history, uid=1, shards=1)
         assert read_plan(msgspec.json.encode(plan)) == plan
         if plan.probabilities:
             assert np.sum(plan.probabilities, axis=0) == pytest.approx(1, abs=1e-9)

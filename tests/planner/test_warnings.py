@@ -10,15 +10,15 @@ UNEVEN = counts([900, 100], [90, 10])
 
 
 def test_a_new_experiment_has_no_warnings():
-    ledger = started(segments={"x": {}, "y": {}}, cycle="1d")
-    assert report_of(ledger, no_counts(ledger), 0).warnings == ()
+    history = started(segments={"x": {}, "y": {}}, cycle="1d")
+    assert report_of(history, no_counts(history), 0).warnings == ()
 
 
 @pytest.mark.parametrize(("first", "alarm"), [([900, 100], False), ([9_000, 1_000], False), ([900, 0], True)])
 def test_a_changed_split_and_late_exposures_raise_no_alarm_but_lost_ones_do(first, alarm):
-    ledger = lifecycle.edit(started(split=[9, 1]), experiment(split=[1, 1]), now=1, by="test")
+    history = lifecycle.edit(started(split=[9, 1]), experiment(split=[1, 1]), now=1, by="test")
     data = counts([[[first[0]], [first[1]]], [[500], [500 * (not alarm)]]], [[[20], [0]]] * 2)
-    assert ("sample_ratio" in warnings(report_of(ledger, data, 2))) == alarm
+    assert ("sample_ratio" in warnings(report_of(history, data, 2))) == alarm
 
 
 def test_data_assigned_elsewhere_is_checked_only_against_a_declared_split():
@@ -31,11 +31,11 @@ def test_data_assigned_elsewhere_is_checked_only_against_a_declared_split():
 
 @pytest.mark.parametrize(("last", "alarm"), [([[500], [500]], False), ([[900], [100]], True)])
 def test_an_external_split_is_checked_as_it_stood_in_each_hour(last, alarm):
-    ledger = started(external=True, split=[9, 1])
-    ledger = lifecycle.edit(ledger, experiment(external=True, split=[1, 1]), now=HOUR + 5, by="test")
+    history = started(external=True, split=[9, 1])
+    history = lifecycle.edit(history, experiment(external=True, split=[1, 1]), now=HOUR + 5, by="test")
     hours = [hourly_epoch(hour * HOUR) for hour in range(3)]
     data = counts([[[900], [100]], [[700], [300]], last], [[[20], [20]]] * 3, epochs=hours)
-    assert ("sample_ratio" in warnings(report_of(ledger, data, 3 * HOUR))) == alarm
+    assert ("sample_ratio" in warnings(report_of(history, data, 3 * HOUR))) == alarm
 
 
 def test_what_the_counting_could_not_use_is_told():

@@ -7,7 +7,7 @@ from trackstop.model.units import SECOND, to_iso
 from trackstop.service import planning as planning_module
 from trackstop.service.health import Health
 from trackstop.service.planning import Planning
-from trackstop.service.recovering_catalog import Keeper
+from trackstop.service.recovering_catalog import RecoveringCatalog
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def store(redis_url):
 @pytest.fixture
 def planning(store, kafka, monkeypatch):
     monkeypatch.setattr("trackstop.store.report_store.LEASE_TIME", 600 * SECOND)
-    return Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health())
+    return Planning(store.experiments, RecoveringCatalog(store.experiments, Journal(kafka)), Health())
 
 
 def clear_winners(name="test"):
@@ -39,8 +39,8 @@ def test_an_experiment_is_planned_again_only_when_something_changes(store, plann
     assert planning.round() == 0
     store.pass_time(130)
     assert [planning.round(), planning.round()] == [1, 0]
-    idle, test = store.desk.overview()
-    assert (test.ledger.state, test.report.better) == ("decided", ("b", "c"))
+    idle, test = store.experiments.overview()
+    assert (test.history.state, test.report.better) == ("decided", ("b", "c"))
     assert idle.planned_at == store.now
 
 
@@ -49,23 +49,23 @@ def test_a_deadline_stops_an_experiment_with_no_events(store, planning):
     planning.round()
     store.now += 60 * SECOND
     planning.round()
-    assert store.desk.ledger("test").state == "stopped"
+    assert store.experiments.history("test").state == "stopped"
 
 
 def test_a_stopped_experiment_finishes_by_the_watermark_and_not_the_clock(store, planning):
     store.apply(experiment())
-    store.desk.stop("test", by="test")
+    store.experiments.stop("test", by="test")
     store.now += 500 * SECOND
     planning.round()
-    assert store.desk.catalog.entry("test").finished_at is None
+    assert store.experiments.catalog.entry("test").finished_at is None
     store.pass_time(500)
     planning.round()
-    assert store.desk.catalog.entry("test").finished_at == store.now
+    assert store.experiments.catalog.entry("test").finished_at == store.now
 
 
 def test_only_the_holder_of_the_lease_plans(store, planning, kafka):
     store.apply(experiment())
-    other = Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health())
+    other = Planning(store.experiments, RecoveringCatalog(store.experiments, Journal(kafka)), Health())
     assert [planning.round(), other.round()] == [1, 0]
     planning.lease.release()
     assert [other.round(), planning.round()] == [1, 0]
@@ -75,18 +75,18 @@ def test_a_verdict_is_stored_before_it_is_shown(store):
     store.apply(experiment())
     store.fold(*clear_winners())
     store.pass_time(130)
-    assert store.desk.report("test").arms["b"].verdict == "better"
-    assert store.desk.ledger("test").ruling_of("b").verdict == "better"
+    assert store.experiments.report("test").arms["b"].verdict == "better"
+    assert store.experiments.history("test").stored_verdict("b").verdict == "better"
 
 
 def test_one_experiment_that_cannot_be_planned_goes_stale_alone(store, planning, monkeypatch):
-    def step(ledger, *rest, real=planning_module.step):
-        if ledger.experiment.name == "broken":
+    def step(history, *rest, real=planning_module.step):
+        if history.experiment.name == "broken":
             raise FloatingPointError
-        return real(ledger, *rest)
+        return real(history, *rest)
 
     monkeypatch.setattr(planning_module, "step", step)
     store.apply(experiment("broken"), experiment("sound"))
     store.pass_time(60)
     planning.round()
-    assert [standing.planned_at for standing in store.desk.overview()] == [START, store.now]
+    assert [standing.planned_at for standing in store.experiments.overview()] == [START, store.now]

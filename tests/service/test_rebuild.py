@@ -7,11 +7,11 @@ from tests.support.topics import produce
 from trackstop.events.mapping import load_mapping
 from trackstop.kafka.journal import Journal
 from trackstop.model.events import Conversion, Exposure
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.service.planning import Planning
 from trackstop.service.rebuild import rebuild
-from trackstop.service.recovering_catalog import Keeper
+from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import cleanup
 from trackstop.store.stored_experiment import Tally
 from trackstop_allocator.errors import RefusedError
@@ -40,7 +40,9 @@ def store(server):
 
 
 def run(store, kafka, **options):
-    rebuild(store.desk, "test", kafka, load_mapping(None), by="test", progress=lambda _: None, **options)
+    rebuild(
+        store.experiments, "test", kafka, load_mapping(None), by="test", progress=lambda _: None, **options
+    )
 
 
 def test_a_rebuild_forgets_wrong_values_keeps_users_mature_and_goes_on_counting(store, kafka):
@@ -58,26 +60,28 @@ def test_good_counts_are_not_replaced_by_what_little_the_topics_hold(store, kafk
     produce(kafka, left)
     with pytest.raises(RefusedError, match=found):
         run(store, kafka)
-    assert (store.counts().total.sum(), store.desk.catalog.entry("test").recount) == (1990, None)
+    assert (store.counts().total.sum(), store.experiments.catalog.entry("test").recount) == (1990, None)
     run(store, kafka, partial=True)
     assert (store.counts().users.sum(), store.counts().total.sum()) == (len(left), 0)
 
 
 def test_a_rebuild_that_died_is_given_up(store, kafka):
-    entry = store.desk.catalog.entry("test")
+    entry = store.experiments.catalog.entry("test")
     dead = Tally.new(entry.experiment, store.now, generation=1)
-    store.desk.catalog.commit(entry, replace(entry, recount=dead))
-    Planning(store.desk, Keeper(store.desk, Journal(kafka)), Health()).round()
-    assert store.desk.catalog.entry("test").recount is None
-    assert [grave.tallies for grave in cleanup.graves(store.database)] == [(dead.id,)]
+    store.experiments.catalog.commit(entry, replace(entry, recount=dead))
+    Planning(store.experiments, RecoveringCatalog(store.experiments, Journal(kafka)), Health()).round()
+    assert store.experiments.catalog.entry("test").recount is None
+    assert [deletion.tallies for deletion in cleanup.pending_deletions(store.database)] == [(dead.id,)]
 
 
 def test_a_rebuild_that_redis_lost_is_asked_for_again(server, store, kafka):
     produce(kafka, [SEEN, BOUGHT | {"value": 19.5}])
     server.client.save()
     run(store, kafka)
-    keeper = Keeper(Desk(server.url), Journal(kafka))
-    keeper.entries()
+    catalog = RecoveringCatalog(Experiments(server.url), Journal(kafka))
+    catalog.entries()
     server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
-    keeper.entries()
-    assert any("trackstop rebuild" in warning.message for warning in store.desk.report("test").warnings)
+    catalog.entries()
+    assert any(
+        "trackstop rebuild" in warning.message for warning in store.experiments.report("test").warnings
+    )

@@ -15,7 +15,7 @@ def last_counts(monkeypatch):
     def run(trial):
         seen, real = [], engine.step
         monkeypatch.setattr(
-            engine, "step", lambda ledger, counts, *rest: seen.append(counts) or real(ledger, counts, *rest)
+            engine, "step", lambda history, counts, *rest: seen.append(counts) or real(history, counts, *rest)
         )
         trial(np.random.default_rng(0))
         return seen[-1]

@@ -11,9 +11,9 @@ from trackstop.simulation.watched import watched_trial
 def test_looks_come_five_times_as_often_once_a_decision_is_near(monkeypatch):
     looks, step = [], engine.step
 
-    def noting(ledger, counts, *rest):
-        looks.append((counts.users.sum(), ledger.epochs[-1].delta_hat < 1))
-        return step(ledger, counts, *rest)
+    def noting(history, counts, *rest):
+        looks.append((counts.users.sum(), history.epochs[-1].delta_hat < 1))
+        return step(history, counts, *rest)
 
     monkeypatch.setattr(engine, "step", noting)
     experiment = parse_experiment({"name": "e", "arms": ["a", "b"], "metric": {"name": "m"}, "delta": 1e-9})

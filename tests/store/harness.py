@@ -5,11 +5,11 @@ from msgspec.structs import replace
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.events import Exposure
 from trackstop.model.units import SECOND
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.store import cleanup, partitions, tallies
 from trackstop.store.batch import Batch
 from trackstop.store.operations import Encoder
-from trackstop.store.stored_experiment import Grave
+from trackstop.store.stored_experiment import PendingDeletion
 from trackstop.store.writer import Progress, Writer
 
 START = 1_796_000_000 * SECOND
@@ -26,8 +26,8 @@ def experiment(name="test", *, family="bernoulli", window="100s", cap=None, **ke
 class Store:
     def __init__(self, url, shards=None):
         self.now = START
-        self.desk = Desk(url, shards=shards, clock=lambda: self.now)
-        self.database = self.desk.database
+        self.experiments = Experiments(url, shards=shards, clock=lambda: self.now)
+        self.database = self.experiments.database
         partitions.declare(self.database, [PARTITION])
         self.writer = Writer(self.database)
 
@@ -36,14 +36,14 @@ class Store:
 
     def __exit__(self, *_):
         self.writer.close()
-        self.desk.close()
+        self.experiments.close()
 
     def apply(self, *experiments):
         for item in experiments:
-            self.desk.apply(item, by="test")
+            self.experiments.apply(item, by="test")
 
     def fold(self, *events, encoder=None):
-        encoder = encoder or Encoder(self.desk.catalog.entries().values())
+        encoder = encoder or Encoder(self.experiments.catalog.entries().values())
         encoder.now, encoder.watermark = self.now, self.writer.watermark
         self.writer.install(encoder.specs())
         batch = Batch(self.database.shards)
@@ -60,18 +60,22 @@ class Store:
 
     def tidy(self):
         list(cleanup.expire(self.database))
-        list(cleanup.bury(self.database, [g for g in cleanup.graves(self.database) if g.at <= self.now]))
+        list(
+            cleanup.free(
+                self.database, [g for g in cleanup.pending_deletions(self.database) if g.at <= self.now]
+            )
+        )
 
     def finish(self, name):
-        entry = self.desk.catalog.entry(name)
-        grave = Grave.of(entry, self.now, keep_counts=True)
-        self.desk.catalog.commit(entry, replace(entry, finished_at=self.now), grave=grave)
+        entry = self.experiments.catalog.entry(name)
+        deletion = PendingDeletion.of(entry, self.now, keep_counts=True)
+        self.experiments.catalog.commit(entry, replace(entry, finished_at=self.now), deletion=deletion)
 
     def compact(self, name="test"):
-        tallies.compact(self.database, self.desk.catalog.entry(name))
+        tallies.compact(self.database, self.experiments.catalog.entry(name))
 
     def counts(self, name="test"):
-        return self.desk.counts(self.desk.catalog.entry(name))
+        return self.experiments.counts(self.experiments.catalog.entry(name))
 
     def keys(self, *kinds):
         """The shards' keys of these kinds, such as "u" and "spill"."""

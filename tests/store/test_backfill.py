@@ -20,7 +20,7 @@ def looks(store, seconds):
     """As the planner would, once a second."""
     for second in seconds:
         store.pass_time(second)
-        yield store.desk.report("test")
+        yield store.experiments.report("test")
         store.compact()
 
 
@@ -93,6 +93,6 @@ def test_steady_stragglers_among_live_users_hold_no_verdict_back(store):
     for second in range(11, 34):
         store.pass_time(second)
         store.fold(*visits("a", [-second], START, buy=False), *visits("b", [-second], store.now, buy=False))
-    report = store.desk.report("test")
+    report = store.experiments.report("test")
     assert report.mature_users < report.users
     assert report.arms["b"].verdict == "better"

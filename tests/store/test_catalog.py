@@ -7,7 +7,7 @@ from tests.store.harness import PARTITION, START, Store, experiment
 from tests.support.redis_servers import RedisServer
 from trackstop.model.events import Exposure
 from trackstop.planner import lifecycle
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.store import layout
 from trackstop.store.catalog import ConflictError, LeaseLostError
 from trackstop.store.database import RolledBackError
@@ -18,44 +18,44 @@ from trackstop_allocator.errors import NewerFormatError
 
 
 def paused(entry):
-    return replace(entry, ledger=lifecycle.pause(entry.ledger, now=START, by="test"))
+    return replace(entry, history=lifecycle.pause(entry.history, now=START, by="test"))
 
 
 def test_of_two_changes_to_one_state_only_the_first_is_published(store):
     store.apply(experiment())
-    entry = store.desk.catalog.entry("test")
-    store.desk.stop("test", serve="b", by="test")
+    entry = store.experiments.catalog.entry("test")
+    store.experiments.stop("test", serve="b", by="test")
     with pytest.raises(ConflictError):
-        store.desk.catalog.commit(entry, paused(entry))
+        store.experiments.catalog.commit(entry, paused(entry))
     plan = json.loads(store.database.call("HGET", PLANS, "test"))
     assert (plan["epoch"], plan["state"], plan["serve"]) == (1, "stopped", "b")
 
 
 def test_a_planner_that_lost_its_lease_is_fenced_off(store):
     store.apply(experiment())
-    old, new, entry = Lease(store.database), Lease(store.database), store.desk.catalog.entry("test")
+    old, new, entry = Lease(store.database), Lease(store.database), store.experiments.catalog.entry("test")
     assert (old.hold(), new.hold()) == (True, False)
     store.database.call("DEL", layout.LEASE)
     assert new.hold()
     with pytest.raises(LeaseLostError):
-        store.desk.catalog.commit(entry, paused(entry), lease=old.token)
-    assert not store.desk.board.post(entry, store.desk.report("test"), START, old)
+        store.experiments.catalog.commit(entry, paused(entry), lease=old.token)
+    assert not store.experiments.report_store.post(entry, store.experiments.report("test"), START, old)
     old.release()
-    assert store.desk.board.post(entry, store.desk.report("test"), START, new)
+    assert store.experiments.report_store.post(entry, store.experiments.report("test"), START, new)
 
 
 def test_another_process_sees_each_change_whatever_the_name(store, any_redis_url):
-    name, other = "a}{b:\r\n试", Desk(any_redis_url)
+    name, other = "a}{b:\r\n试", Experiments(any_redis_url)
     store.apply(experiment(name))
-    for change in (store.desk.pause, store.desk.resume, store.desk.stop):
-        assert other.catalog.entries()[name] == store.desk.catalog.entry(name)
+    for change in (store.experiments.pause, store.experiments.resume, store.experiments.stop):
+        assert other.catalog.entries()[name] == store.experiments.catalog.entry(name)
         change(name, by="test")
-    assert [epoch.number for epoch in other.ledger(name).epochs] == [0, 1, 2, 3]
+    assert [epoch.number for epoch in other.history(name).epochs] == [0, 1, 2, 3]
 
 
 def test_a_newer_format_is_refused_and_left_alone(store, any_redis_url):
     store.database.call("HSET", layout.META, "format", layout.FORMAT + 1)
-    for attempt in (lambda: Desk(any_redis_url), store.desk.names):
+    for attempt in (lambda: Experiments(any_redis_url), store.experiments.names):
         with pytest.raises(NewerFormatError, match="upgrade trackstop"):
             attempt()
     assert int(store.database.call("HGET", layout.META, "format")) == layout.FORMAT + 1

@@ -44,10 +44,12 @@ def test_conversions_and_links_that_no_exposure_claims_expire(store):
 
 def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
     store.apply(experiment(family="poisson"))
-    stale = Encoder(store.desk.catalog.entries().values())
+    stale = Encoder(store.experiments.catalog.entries().values())
     store.fold(*visits("test", 200))
     user = keys.hash_user("u1")
-    store.database.call("HSET", keys.assignment_key(store.desk.catalog.entry("test").uid, user, 1), "u", "x")
+    store.database.call(
+        "HSET", keys.assignment_key(store.experiments.catalog.entry("test").uid, user, 1), "u", "x"
+    )
     store.pass_time(1_000)
     store.finish("test")
     store.tidy()
@@ -61,19 +63,19 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
     store.apply(experiment("gone", family="poisson"), experiment("kept", family="poisson"))
     store.fold(*visits("gone", 200), *visits("kept", 100))
     store.pass_time(1_000)
-    store.desk.delete("gone")
+    store.experiments.delete("gone")
     store.fold(*visits("kept", 100))
     assert (store.counts("kept").users.sum(), store.counts("kept").total.sum()) == (100, 150)
-    store.desk.delete("kept")
+    store.experiments.delete("kept")
     assert store.keys(*PER_USER, "rows", "index", "stamps", "notes", "entries", "epochs", "plans") == []
 
 
 def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):
     monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
     store.apply(experiment())
-    key = keys.assignment_key(store.desk.catalog.entry("test").uid, keys.hash_user("u"), 1)
-    store.desk.delete("test")
+    key = keys.assignment_key(store.experiments.catalog.entry("test").uid, keys.hash_user("u"), 1)
+    store.experiments.delete("test")
     store.database.call("HSET", key, "u", "x")
     store.pass_time(60)
     store.tidy()
-    assert store.keys("a", "graves") == []
+    assert store.keys("a", "deletions") == []

@@ -37,15 +37,15 @@ def by_arm(counts):
 
 
 def test_counts_decisions_and_offsets_are_all_there(store):
-    assert store.desk.names() == ["ended", "revenue", "signup"]
+    assert store.experiments.names() == ["ended", "revenue", "signup"]
     assert store.writer.resume() == {PARTITION: 681}
     assert by_arm(store.counts("signup")) == ([100, 100, 100], [10, 60, 10])
     revenue = store.counts("revenue")
     assert by_arm(revenue) == ([1, 1, 1], [0, 150, 7.25])
     assert (revenue.mature_users.sum(), revenue.users_in_two_arms) == (1, 1)
-    assert store.desk.ledger("signup").ruling_of("b").verdict == "better"
-    ended = store.desk.report("ended")
-    assert (ended.state, ended.serving, store.desk.ledger("ended").changes[-1].reason) == (
+    assert store.experiments.history("signup").stored_verdict("b").verdict == "better"
+    ended = store.experiments.report("ended")
+    assert (ended.state, ended.serving, store.experiments.history("ended").changes[-1].reason) == (
         "stopped",
         "c",
         "enough",
@@ -76,4 +76,4 @@ def test_the_journal_holds_the_same_experiments(store, fixture, kafka):
         producer.produce(kafka.journal_topic, value, key)
     assert producer.flush(60) == 0
     journalled = Journal(kafka).read(store.database.id).entries
-    assert {entry.name: entry for entry in journalled} == store.desk.catalog.entries()
+    assert {entry.name: entry for entry in journalled} == store.experiments.catalog.entries()

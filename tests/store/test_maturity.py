@@ -97,7 +97,7 @@ def test_a_consumer_whose_partition_was_dropped_is_told(store):
 def test_rejections_are_counted_once_through_a_replay(store):
     store.apply(experiment())
     store.fold()
-    where = (PARTITION, store.desk.catalog.entry("test").tally.id, "unknown_arm")
+    where = (PARTITION, store.experiments.catalog.entry("test").tally.id, "unknown_arm")
     store.writer.advance({PARTITION: Progress(5, 0)}, {where: [1, 4]})
     store.writer.advance({PARTITION: Progress(9, 0)}, {where: [1, 4, 5]})
     store.writer.wait()
@@ -106,10 +106,10 @@ def test_rejections_are_counted_once_through_a_replay(store):
 
 def test_an_exposure_with_no_epoch_takes_its_assignments_and_then_the_one_in_force(store):
     store.apply(experiment())
-    for seconds, change in ((10, store.desk.pause), (20, store.desk.resume)):
+    for seconds, change in ((10, store.experiments.pause), (20, store.experiments.resume)):
         store.now = START + seconds * SECOND
         change("test", by="test")
-    assigned, uid = keys.hash_user("assigned"), store.desk.catalog.entry("test").uid
+    assigned, uid = keys.hash_user("assigned"), store.experiments.catalog.entry("test").uid
     key = keys.assignment_key(uid, assigned, store.database.shards)
     store.database.call("HSET", key, keys.user_field(assigned), keys.ASSIGNMENT.pack(1, 0, 0))
     store.fold(seen("assigned", 25, "b", None), seen("early", -5, "a", None), seen("new", 25, "c", None))

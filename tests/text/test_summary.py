@@ -49,16 +49,16 @@ def test_a_loser_that_the_margin_settled_is_not_called_harmless():
 
 
 def test_a_stop_states_the_risk_that_was_taken():
-    ledger = lifecycle.stop(planned(EARLY)[0], counts(EARLY), serve="short", now=1, by="test")
+    history = lifecycle.stop(planned(EARLY)[0], counts(EARLY), serve="short", now=1, by="test")
     expected = "It stopped at δ̂ = 1, against a target of 0.05. Everyone gets “short”."
-    assert what_to_do(ledger.final_report).text == expected
+    assert what_to_do(history.final_report).text == expected
 
 
 def test_nobody_is_told_to_wait_for_arms_that_are_off():
-    ledger, _ = planned(EARLY)
+    history, _ = planned(EARLY)
     for arm in ("short", "long"):
-        ledger = lifecycle.disable(ledger, arm, now=1, by="test")
-    report = report_of(ledger, counts(EARLY), 1)
+        history = lifecycle.disable(history, arm, now=1, by="test")
+    report = report_of(history, counts(EARLY), 1)
     assert "were switched off" in what_is_known(report)
     assert what_to_do(report).command == "trackstop stop copy"
 

@@ -12,8 +12,8 @@ from trackstop.text import terminal
 
 
 def test_a_report_shows_each_arm_and_what_to_do(capsys):
-    ledger, report = planned(DECISIVE)
-    terminal.print_report(report, as_json=False, ledger=ledger)
+    history, report = planned(DECISIVE)
+    terminal.print_report(report, as_json=False, history=history)
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     short = next(words for words in lines if words[:1] == ["short"])
     assert (short[1:4], short[-1]) == (["5,000", "0.2", "+0.1"], "better")
@@ -38,10 +38,10 @@ def test_a_risk_that_underflowed_is_not_shown_as_certainty(capsys):
 def test_names_are_neither_markup_nor_terminal_commands(capsys):
     name = "[/red]:smile:\x1b[2J\u202e"
     segments = (Segment(name=name), Segment(name="other"))
-    ledger, report = planned(EARLY, experiment(name, ("control", name, "long"), segments=segments))
-    terminal.print_report(report, as_json=False, ledger=ledger)
+    history, report = planned(EARLY, experiment(name, ("control", name, "long"), segments=segments))
+    terminal.print_report(report, as_json=False, history=history)
     terminal.show(terminal.list_view([report]))
-    terminal.show(terminal.audit_view([replace(ledger.changes[0], by=name, reason=name)]))
+    terminal.show(terminal.audit_view([replace(history.changes[0], by=name, reason=name)]))
     shown = capsys.readouterr().out
     assert shown.count(r"[/red]:smile:\x1b[2J\u202e") == shown.count("smile") > 8
     assert not {"\x1b", "\u202e"} & set(shown)

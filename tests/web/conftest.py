@@ -1,15 +1,15 @@
 import pytest
 
-from tests.web.examples import Api, FedDesk
+from tests.web.examples import Api, FedExperiments
 from trackstop.service.health import Health
 from trackstop.web.server import serve
 
 
 @pytest.fixture
-def desk(redis_url):
-    desk = FedDesk(redis_url)
-    yield desk
-    desk.close()
+def experiments(redis_url):
+    experiments = FedExperiments(redis_url)
+    yield experiments
+    experiments.close()
 
 
 @pytest.fixture
@@ -18,6 +18,6 @@ def health():
 
 
 @pytest.fixture
-def api(desk, health):
-    with serve(desk, health, host="127.0.0.1", port=0, token=None) as url:
+def api(experiments, health):
+    with serve(experiments, health, host="127.0.0.1", port=0, token=None) as url:
         yield Api(url)

@@ -10,7 +10,7 @@ from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 
 ARMS = ("control", "short", "long")
 
@@ -50,14 +50,14 @@ def counts(rows, segments=1):
 
 
 def planned(rows, subject=None):
-    """The ledger and the report after one step of the planner, with no store."""
+    """The history and the report after one step of the planner, with no store."""
     subject = subject or experiment()
-    ledger = lifecycle.start(subject, now=0, by="test")
-    stepped = step(ledger, counts(rows, len(subject.segment_names)), 60_000_000)
-    return stepped.ledger, stepped.report
+    history = lifecycle.start(subject, now=0, by="test")
+    stepped = step(history, counts(rows, len(subject.segment_names)), 60_000_000)
+    return stepped.history, stepped.report
 
 
-class FedDesk(Desk):
+class FedExperiments(Experiments):
     def __init__(self, url):
         super().__init__(url)
         self._rows = {}
@@ -67,9 +67,9 @@ class FedDesk(Desk):
         return counts(rows, len(entry.experiment.segment_names)) if rows else super().counts(entry)
 
     def begin(self, rows=None, name="copy", **fields):
-        ledger = self.apply(experiment(name, **fields), by="test")
+        history = self.apply(experiment(name, **fields), by="test")
         self.feed(rows, name)
-        return ledger
+        return history
 
     def feed(self, rows, name="copy"):
         self._rows[self.catalog.entry(name).uid] = rows

@@ -26,22 +26,22 @@ def notify(api):
     return send
 
 
-def test_a_bare_alert_stops_on_the_control_even_with_a_winner(desk, notify):
-    desk.begin(DECISIVE)
+def test_a_bare_alert_stops_on_the_control_even_with_a_winner(experiments, notify):
+    experiments.begin(DECISIVE)
     assert notify(alert()) == ["applied: stopped, serving 'control'"]
-    last = desk.ledger("copy").changes[-1]
+    last = experiments.history("copy").changes[-1]
     assert (last.action, last.by, last.reason) == ("stop", "alert ErrorsUp, from 127.0.0.1", "errors doubled")
 
 
-def test_a_bare_alert_about_an_arm_switches_only_that_arm_off(desk, notify):
-    desk.begin(ONE_HARMFUL)
+def test_a_bare_alert_about_an_arm_switches_only_that_arm_off(experiments, notify):
+    experiments.begin(ONE_HARMFUL)
     assert notify(alert(arm="long")) == ["applied: switched 'long' off"]
     assert notify(alert(arm="long")) == ["ignored: 'long' is already switched off"]
-    assert (desk.ledger("copy").state, desk.ledger("copy").disabled) == ("running", ("long",))
+    assert (experiments.history("copy").state, experiments.history("copy").disabled) == ("running", ("long",))
 
 
-def test_grafanas_body_is_understood(desk, notify):
-    desk.begin()
+def test_grafanas_body_is_understood(experiments, notify):
+    experiments.begin()
     extras = {"values": {"A": 1, "B": 1}, "valueString": "[ var='A' ]", "silenceURL": "", "annotations": None}
     sent = alert(began="2999-01-01T09:51:03.157076123+02:00", grafana_folder="trackstop") | extras
     outcomes = notify(sent, version="1", orgId=1, state="alerting", title="[FIRING:1]", truncatedAlerts=0)
@@ -53,11 +53,11 @@ def test_grafanas_body_is_understood(desk, notify):
     [(DECISIVE, "hold", "short"), (NO_WINNER, "hold", "control"), (DECISIVE, "control", "control")],
 )
 def test_ship_serves_the_best_arm_if_there_is_one_and_the_file_allows(
-    desk, notify, rows, on_decision, served
+    experiments, notify, rows, on_decision, served
 ):
-    desk.begin(rows, on_decision=on_decision)
+    experiments.begin(rows, on_decision=on_decision)
     notify(alert(trackstop_action="ship"))
-    assert (desk.ledger("copy").state, desk.ledger("copy").serve) == ("stopped", served)
+    assert (experiments.history("copy").state, experiments.history("copy").serve) == ("stopped", served)
 
 
 @pytest.mark.parametrize(
@@ -77,79 +77,79 @@ def test_ship_serves_the_best_arm_if_there_is_one_and_the_file_allows(
         (DECISIVE, {"experiment": "gone"}, "no experiment named"),
     ],
 )
-def test_an_alert_that_must_not_act_says_why(desk, notify, rows, sent, why):
-    before = desk.begin(rows)
+def test_an_alert_that_must_not_act_says_why(experiments, notify, rows, sent, why):
+    before = experiments.begin(rows)
     (outcome,) = notify(alert(**sent))
     assert outcome.startswith("ignored")
     assert why in outcome
-    assert desk.ledger("copy") == before
+    assert experiments.history("copy") == before
 
 
-def test_nothing_ships_while_a_person_has_paused(desk, notify):
-    desk.begin(DECISIVE)
-    desk.pause("copy", by="test")
+def test_nothing_ships_while_a_person_has_paused(experiments, notify):
+    experiments.begin(DECISIVE)
+    experiments.pause("copy", by="test")
     assert notify(alert(trackstop_action="ship")) == ["ignored: the experiment is paused, so nothing ships"]
 
 
-def test_a_repeat_does_not_undo_what_a_person_chose_since(desk, notify):
-    desk.begin()
+def test_a_repeat_does_not_undo_what_a_person_chose_since(experiments, notify):
+    experiments.begin()
     pausing, stopping = alert(trackstop_action="pause"), alert()
     assert notify(pausing) == ["applied: paused"]
-    desk.resume("copy", by="test")
+    experiments.resume("copy", by="test")
     assert notify(pausing) == ["ignored: the experiment was resumed after the alert began"]
     assert notify(alert(trackstop_action="pause")) == ["applied: paused"]
     notify(stopping)
-    chosen = desk.stop("copy", serve="short", by="test")
+    chosen = experiments.stop("copy", serve="short", by="test")
     assert notify(stopping) == ["ignored: the experiment is already stopped"]
-    assert desk.ledger("copy") == chosen
+    assert experiments.history("copy") == chosen
 
 
-def test_a_late_alert_spares_a_new_experiment_of_the_same_name(desk, notify):
-    old = desk.begin()
+def test_a_late_alert_spares_a_new_experiment_of_the_same_name(experiments, notify):
+    old = experiments.begin()
     repeated = alert()
-    desk.delete("copy")
-    new = desk.begin()
+    experiments.delete("copy")
+    new = experiments.begin()
     raised_from_an_old_scrape = alert(experiment_start=str(old.started_at))
     notify(repeated, raised_from_an_old_scrape)
-    assert desk.ledger("copy") == new
+    assert experiments.history("copy") == new
 
 
-def test_the_start_label_holds_when_the_senders_clock_is_behind(desk, notify):
-    ledger = desk.begin()
+def test_the_start_label_holds_when_the_senders_clock_is_behind(experiments, notify):
+    history = experiments.begin()
     behind = (datetime.now(UTC) - timedelta(hours=1)).isoformat()
-    notify(alert(began=behind, experiment_start=str(ledger.started_at)))
-    assert desk.ledger("copy").state == "stopped"
+    notify(alert(began=behind, experiment_start=str(history.started_at)))
+    assert experiments.history("copy").state == "stopped"
 
 
 @pytest.mark.parametrize("began", ["0001-01-01T00:00:00Z", "2026-12-01T10:01:00Z"])
-def test_a_time_that_is_unset_or_rounded_to_the_second_is_not_late(desk, notify, began):
-    desk.clock = lambda: 1_796_119_260_900_000
-    desk.begin()
-    desk.delete("copy")
-    desk.begin()
+def test_a_time_that_is_unset_or_rounded_to_the_second_is_not_late(experiments, notify, began):
+    experiments.clock = lambda: 1_796_119_260_900_000
+    experiments.begin()
+    experiments.delete("copy")
+    experiments.begin()
     assert notify(alert(began=began)) == ["applied: stopped, serving 'control'"]
 
 
-def test_an_alert_that_began_long_ago_is_obeyed_if_the_name_is_new(desk, notify):
-    desk.begin()
+def test_an_alert_that_began_long_ago_is_obeyed_if_the_name_is_new(experiments, notify):
+    experiments.begin()
     assert notify(alert(began="2020-01-01T00:00:00Z")) == ["applied: stopped, serving 'control'"]
 
 
-def test_a_guardrail_wins_over_a_ship_in_one_notification(desk, notify):
-    desk.begin(DECISIVE)
+def test_a_guardrail_wins_over_a_ship_in_one_notification(experiments, notify):
+    experiments.begin(DECISIVE)
     notify(alert(trackstop_action="ship"), alert(experiment="gone"), alert())
-    assert desk.ledger("copy").serve == "control"
+    assert experiments.history("copy").serve == "control"
 
 
-def test_a_ship_that_races_a_stop_does_not_change_what_is_served(desk, notify):
-    desk.begin(DECISIVE)
-    counts = desk.counts
+def test_a_ship_that_races_a_stop_does_not_change_what_is_served(experiments, notify):
+    experiments.begin(DECISIVE)
+    counts = experiments.counts
 
     def stop_meanwhile(entry):
-        desk.counts = counts
-        desk.stop("copy", by="another consumer")
+        experiments.counts = counts
+        experiments.stop("copy", by="another consumer")
         return counts(entry)
 
-    desk.counts = stop_meanwhile
+    experiments.counts = stop_meanwhile
     assert notify(alert(trackstop_action="ship")) == ["ignored: the experiment is already stopped"]
-    assert desk.ledger("copy").serve == "control"
+    assert experiments.history("copy").serve == "control"

@@ -16,9 +16,9 @@ def post_bytes(api, path, body):
         connection.close()
 
 
-def test_the_list_holds_every_report(api, desk):
-    desk.begin(EARLY, "b")
-    desk.begin(None, "a")
+def test_the_list_holds_every_report(api, experiments):
+    experiments.begin(EARLY, "b")
+    experiments.begin(None, "a")
     _, body = api.call("/v1/experiments")
     assert [(report["experiment"], report["users"]) for report in body["experiments"]] == [
         ("a", 0),
@@ -26,43 +26,48 @@ def test_the_list_holds_every_report(api, desk):
     ]
 
 
-def test_a_change_answers_with_the_new_report_and_may_be_repeated(api, desk):
-    desk.begin()
+def test_a_change_answers_with_the_new_report_and_may_be_repeated(api, experiments):
+    experiments.begin()
     answers = [api.change(verb) for verb in ("pause", "pause", "resume", "resume", "stop", "stop")]
     assert {status for status, _ in answers} == {200}
     assert [report["state"] for _, report in answers[::2]] == ["paused", "running", "stopped"]
-    assert [change.action for change in desk.ledger("copy").changes] == ["start", "pause", "resume", "stop"]
+    assert [change.action for change in experiments.history("copy").changes] == [
+        "start",
+        "pause",
+        "resume",
+        "stop",
+    ]
     assert api.report()["serving"] == "control"
 
 
-def test_a_stop_freezes_the_report_with_its_risk(api, desk):
-    desk.begin(EARLY)
+def test_a_stop_freezes_the_report_with_its_risk(api, experiments):
+    experiments.begin(EARLY)
     before = api.report()
     api.change("stop", body={"serve": "short"})
-    desk.feed(DECISIVE)
+    experiments.feed(DECISIVE)
     after = api.report()
     assert (after["users"], after["delta_hat"], after["serving"]) == (600, before["delta_hat"], "short")
     assert after["delta_hat"] > 0.05
 
 
-def test_options_come_from_the_query_or_from_what_curl_calls_a_form(api, desk):
-    desk.begin(name="a")
-    desk.begin(name="b")
+def test_options_come_from_the_query_or_from_what_curl_calls_a_form(api, experiments):
+    experiments.begin(name="a")
+    experiments.begin(name="b")
     assert api.change("stop?serve=long", "a")[1]["serving"] == "long"
     assert post_bytes(api, "/v1/experiments/b/stop", b'{"serve": "short"}') == 200
-    assert desk.ledger("b").serve == "short"
+    assert experiments.history("b").serve == "short"
 
 
-def test_one_arm_is_switched_off_while_the_rest_go_on(api, desk):
-    desk.begin()
+def test_one_arm_is_switched_off_while_the_rest_go_on(api, experiments):
+    experiments.begin()
     _, report = api.change("disable", body={"arm": "long"})
     assert (report["state"], report["arms"]["long"]["disabled"]) == ("running", True)
-    assert desk.ledger("copy").epochs[-1].probabilities == ((0.5,), (0.5,), (0.0,))
+    assert experiments.history("copy").epochs[-1].probabilities == ((0.5,), (0.5,), (0.0,))
 
 
-def test_the_audit_trail_says_who_when_and_why(api, desk):
-    desk.begin()
-    desk.clock = lambda: 1_796_119_260_000_000
+def test_the_audit_trail_says_who_when_and_why(api, experiments):
+    experiments.begin()
+    experiments.clock = lambda: 1_796_119_260_000_000
     api.change("pause", body={"by": "release-bot", "reason": "a deploy"})
     assert api.call("/v1/audit/copy")[1]["changes"][-1] == {
         "at": "2026-12-01T10:01:00Z",
@@ -72,9 +77,9 @@ def test_the_audit_trail_says_who_when_and_why(api, desk):
     }
 
 
-def test_any_name_can_be_read_and_changed(api, desk):
+def test_any_name_can_be_read_and_changed(api, experiments):
     for name in AWKWARD_NAMES:
-        desk.begin(name=name)
+        experiments.begin(name=name)
         assert api.report(name)["experiment"] == name
         assert api.change("pause", name)[1]["state"] == "paused"
         assert api.call(f"/v1/audit/{quote(name, safe='')}")[1]["experiment"] == name
@@ -92,21 +97,21 @@ def test_any_name_can_be_read_and_changed(api, desk):
         ("disable", {"arm": "control"}, 409, "is the control"),
     ],
 )
-def test_a_bad_request_names_its_cause_and_changes_nothing(api, desk, verb, body, status, cause):
-    before = desk.begin()
+def test_a_bad_request_names_its_cause_and_changes_nothing(api, experiments, verb, body, status, cause):
+    before = experiments.begin()
     answer = api.change(verb, body=body)
     assert answer[0] == status
     assert cause in answer[1]["error"]
-    assert desk.ledger("copy") == before
+    assert experiments.history("copy") == before
 
 
-def test_a_body_that_cannot_be_read_is_refused(api, desk):
-    before = desk.begin()
+def test_a_body_that_cannot_be_read_is_refused(api, experiments):
+    before = experiments.begin()
     for path in ("/v1/experiments/copy/stop", "/v1/hooks/alerts"):
         for body in (b"serve=short", b'{"reason": "\xff"}', b'{"x":' + b"[" * 100_000):
             assert post_bytes(api, path, body) == 400
         assert post_bytes(api, path, b" " * (MAX_BODY_BYTES + 1)) == 413
-    assert desk.ledger("copy") == before
+    assert experiments.history("copy") == before
 
 
 def test_an_unknown_experiment_is_not_found(api):
@@ -114,7 +119,7 @@ def test_an_unknown_experiment_is_not_found(api):
     assert api.call("/v1/experiments/copy") == api.change("stop") == api.call("/v1/audit/copy") == expected
 
 
-def test_a_get_changes_nothing(api, desk):
-    before = desk.begin()
+def test_a_get_changes_nothing(api, experiments):
+    before = experiments.begin()
     assert api.call("/v1/experiments/copy/stop")[0] == 404
-    assert desk.ledger("copy") == before
+    assert experiments.history("copy") == before

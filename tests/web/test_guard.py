@@ -59,13 +59,13 @@ def test_the_address_of_all_interfaces_is_not_loopback():
     assert list(map(is_loopback, ["127.0.0.1", "::1", "0.0.0.0", "::"])) == [True, True, False, False]
 
 
-def test_the_token_guards_every_route_that_changes_anything(desk, health):
-    before = desk.begin()
-    with serve(desk, health, host="127.0.0.1", port=0, token="s3cr3t\n") as url:
+def test_the_token_guards_every_route_that_changes_anything(experiments, health):
+    before = experiments.begin()
+    with serve(experiments, health, host="127.0.0.1", port=0, token="s3cr3t\n") as url:
         api = Api(url)
         refusals = [api.change(verb) for verb in ("pause", "resume", "stop", "disable?arm=long")]
         refusals.append(api.call("/v1/hooks/alerts", method="POST", body={"alerts": []}))
         assert [status for status, _ in refusals] == [401] * 5
-        assert desk.ledger("copy") == before
+        assert experiments.history("copy") == before
         assert api.report()["state"] == "running"
         assert api.change("stop", headers=BEARER)[1]["state"] == "stopped"

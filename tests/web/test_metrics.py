@@ -26,8 +26,8 @@ class Scrape:
         ]
 
 
-def test_an_idle_experiment_has_a_risk_of_one_and_a_deleted_one_no_series(api, desk):
-    desk.begin(delta=0.01, segments=(Segment(name="mobile"), Segment(name="desktop")))
+def test_an_idle_experiment_has_a_risk_of_one_and_a_deleted_one_no_series(api, experiments):
+    experiments.begin(delta=0.01, segments=(Segment(name="mobile"), Segment(name="desktop")))
     scrape = Scrape(api)
     assert scrape.values("delta_hat", experiment="copy") == [1]
     assert scrape.values("delta_target") == [0.01]
@@ -36,12 +36,12 @@ def test_an_idle_experiment_has_a_risk_of_one_and_a_deleted_one_no_series(api, d
     assert scrape.values("arm_verdict", verdict="undecided") == [1, 1]
     assert scrape.values("allocation_ratio", segment="mobile") == pytest.approx([1 / 3] * 3)
     assert "nan" not in scrape.text.lower()
-    desk.delete("copy")
+    experiments.delete("copy")
     assert not [sample for sample in Scrape(api).samples if "experiment" in sample.labels]
 
 
-def test_a_decision_shows_in_the_series(api, desk):
-    desk.begin(DECISIVE)
+def test_a_decision_shows_in_the_series(api, experiments):
+    experiments.begin(DECISIVE)
     scrape = Scrape(api)
     assert scrape.values("decided") == scrape.values("experiment_state", state="decided") == [1]
     assert scrape.values("users") == [15_000]
@@ -52,24 +52,24 @@ def test_a_decision_shows_in_the_series(api, desk):
     assert scrape.values("warnings", kind="sample_ratio") == [0]
 
 
-def test_a_sample_ratio_warning_shows_in_the_series(api, desk):
-    desk.begin(LOST_EXPOSURES)
+def test_a_sample_ratio_warning_shows_in_the_series(api, experiments):
+    experiments.begin(LOST_EXPOSURES)
     assert Scrape(api).values("warnings", kind="sample_ratio") == [1]
 
 
-def test_a_plan_ages_until_the_experiment_stops(api, desk):
-    started_at = desk.begin().started_at
-    desk.clock = lambda: started_at + 90_000_000
+def test_a_plan_ages_until_the_experiment_stops(api, experiments):
+    started_at = experiments.begin().started_at
+    experiments.clock = lambda: started_at + 90_000_000
     assert Scrape(api).values("plan_age_seconds") == [90]
-    desk.stop("copy", by="test")
+    experiments.stop("copy", by="test")
     assert Scrape(api).values("plan_age_seconds") == []
 
 
-def test_the_process_reports_its_own_work(api, desk, health):
+def test_the_process_reports_its_own_work(api, experiments, health):
     health.rejections["bad_time"] += 2
     health.lag = {("clicks", 3): 40}
     health.solver_seconds, health.solver_steps = 1.5, 6
-    desk.clock, desk.watermark = (lambda: 9_000_000), (lambda: 2_000_000)
+    experiments.clock, experiments.watermark = (lambda: 9_000_000), (lambda: 2_000_000)
     scrape = Scrape(api)
     assert scrape.values("dead_letters_total", reason="bad_time") == [2]
     assert scrape.values("dead_letters_total", reason="malformed") == [0]
@@ -78,10 +78,10 @@ def test_the_process_reports_its_own_work(api, desk, health):
     assert scrape.values("watermark_delay_seconds") == [7]
 
 
-def test_any_name_survives_as_a_label_and_promtool_finds_no_fault(api, desk, health):
+def test_any_name_survives_as_a_label_and_promtool_finds_no_fault(api, experiments, health):
     health.lag = {("clicks", 0): 0}
     for name in AWKWARD_NAMES:
-        desk.begin(DECISIVE, name, arms=("control", name, "long"), segments=(Segment(name=name),))
+        experiments.begin(DECISIVE, name, arms=("control", name, "long"), segments=(Segment(name=name),))
     scrape = Scrape(api)
     for name in AWKWARD_NAMES:
         assert len(scrape.values("allocation_ratio", experiment=name, arm=name, segment=name)) == 1
@@ -90,8 +90,8 @@ def test_any_name_survives_as_a_label_and_promtool_finds_no_fault(api, desk, hea
     assert (checked.returncode, checked.stderr) == (0, "")
 
 
-def test_the_manual_lists_exactly_the_series_that_are_exported(api, desk):
-    desk.watermark = lambda: 1
+def test_the_manual_lists_exactly_the_series_that_are_exported(api, experiments):
+    experiments.watermark = lambda: 1
     exported = set(re.findall(r"^# TYPE (trackstop_\w+)", Scrape(api).text, re.MULTILINE))
     manual = (REPOSITORY / "docs" / "operations.md").read_text().partition("\n## Metrics\n")[2]
     rows = re.findall(r"^\| (`trackstop_.*?) \|", manual, re.MULTILINE)

@@ -41,9 +41,9 @@ def overflows(page):
     return page.evaluate("() => document.documentElement.scrollWidth > innerWidth")
 
 
-def test_the_list_leads_to_all_that_an_owner_needs_and_fetches_nothing_else(page, api, desk):
-    desk.begin(DECISIVE, segments=SEGMENTS)
-    desk.begin(LOST_EXPOSURES, "broken")
+def test_the_list_leads_to_all_that_an_owner_needs_and_fetches_nothing_else(page, api, experiments):
+    experiments.begin(DECISIVE, segments=SEGMENTS)
+    experiments.begin(LOST_EXPOSURES, "broken")
     page.goto(api.url)
     expect(page.locator("article")).to_contain_text(["1 warning", "Ship “short”."])
     page.get_by_role("link", name="copy").click()
@@ -60,27 +60,27 @@ def test_the_list_leads_to_all_that_an_owner_needs_and_fetches_nothing_else(page
     assert not page.complaints
 
 
-def test_the_page_updates_itself_and_says_when_it_cannot(page, api, desk):
+def test_the_page_updates_itself_and_says_when_it_cannot(page, api, experiments):
     def away():
         raise UnavailableError("Redis is away")
 
-    desk.begin(EARLY)
+    experiments.begin(EARLY)
     page.goto(api.url)
     expect(page.locator("#summary")).to_contain_text("Keep it running")
-    overview, desk.overview = desk.overview, away
+    overview, experiments.overview = experiments.overview, away
     expect(page.locator("#offline")).to_be_visible()
     expect(page.locator("#summary")).to_contain_text("Keep it running")
-    desk.stop("copy", by="test")
-    desk.overview = overview
+    experiments.stop("copy", by="test")
+    experiments.overview = overview
     expect(page.locator("#summary")).to_contain_text("It stopped at")
     expect(page.locator("#offline")).to_be_hidden()
 
 
-def test_names_stay_text_and_fit_a_phone(page, api, desk):
+def test_names_stay_text_and_fit_a_phone(page, api, experiments):
     names = [*AWKWARD_NAMES, "W" * 200]
     for name in names:
-        desk.begin(DECISIVE, name, arms=("control", name, "long"), segments=(Segment(name=name),))
-        desk.pause(name, by=name, reason=name)
+        experiments.begin(DECISIVE, name, arms=("control", name, "long"), segments=(Segment(name=name),))
+        experiments.pause(name, by=name, reason=name)
     page.set_viewport_size({"width": 360, "height": 700})
     for index, name in enumerate(reversed(names)):
         page.goto(api.url)
@@ -93,8 +93,8 @@ def test_names_stay_text_and_fit_a_phone(page, api, desk):
     assert not page.complaints
 
 
-def test_a_foreign_page_cannot_stop_an_experiment(page, api, desk, tmp_path):
-    before = desk.begin()
+def test_a_foreign_page_cannot_stop_an_experiment(page, api, experiments, tmp_path):
+    before = experiments.begin()
     stop = f"{api.url}/v1/experiments/copy/stop"
     (tmp_path / "index.html").write_text(f'<form method="post" action="{stop}"><button>Go</button></form>')
     handler = functools.partial(SimpleHTTPRequestHandler, directory=tmp_path)
@@ -106,7 +106,7 @@ def test_a_foreign_page_cannot_stop_an_experiment(page, api, desk, tmp_path):
             page.click("button")
         site.shutdown()
     assert submitted.value.status == 403
-    assert desk.ledger("copy") == before
+    assert experiments.history("copy") == before
 
 
 def test_a_saved_report_is_one_file_with_no_script(page, tmp_path):
@@ -120,15 +120,15 @@ def test_a_saved_report_is_one_file_with_no_script(page, tmp_path):
 
 
 @pytest.mark.parametrize("fields", [{}, {"external": True}, {"method": "glr"}, {"segments": SEGMENTS}])
-def test_an_experiment_without_users_has_a_page(api, desk, fields):
-    desk.begin(**fields)
+def test_an_experiment_without_users_has_a_page(api, experiments, fields):
+    experiments.begin(**fields)
     status, html = http(api.url)
     assert (status, "No users have been counted." in html) == (200, True)
 
 
-def test_many_experiments_come_in_pages_and_can_be_searched(api, desk):
+def test_many_experiments_come_in_pages_and_can_be_searched(api, experiments):
     for number in range(PAGE_SIZE + 3):
-        desk.begin(name=f"Test-{number:03}")
+        experiments.begin(name=f"Test-{number:03}")
     queries = ["", "page=2", "page=99", "page=x", "search=test-00", "search=nothing"]
     shown = [http(f"{api.url}/?{query}")[1].count("<article") for query in queries]
     assert shown == [PAGE_SIZE, 3, 3, PAGE_SIZE, 10, 0]

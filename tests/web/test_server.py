@@ -2,16 +2,16 @@ import pytest
 
 from tests.support.commands import http
 from tests.support.redis_servers import RedisServer
-from tests.web.examples import Api, FedDesk
+from tests.web.examples import Api, FedExperiments
 from trackstop.web.server import serve
 from trackstop_allocator.errors import InvalidInputError
 
 
-def test_a_port_in_use_is_a_clear_error(api, desk, health):
+def test_a_port_in_use_is_a_clear_error(api, experiments, health):
     port = int(api.url.rpartition(":")[2])
     with (
         pytest.raises(InvalidInputError, match=f"127.0.0.1:{port}: the port is in use"),
-        serve(desk, health, host="127.0.0.1", port=port, token=None),
+        serve(experiments, health, host="127.0.0.1", port=port, token=None),
     ):
         pass
 
@@ -34,7 +34,7 @@ def test_without_redis_the_process_is_still_scraped_and_alerts_are_sent_again(he
     alert = {"alerts": [{"status": "firing", "labels": {"experiment": "copy"}}]}
     with (
         RedisServer() as redis,
-        serve(FedDesk(redis.url), health, host="127.0.0.1", port=0, token=None) as url,
+        serve(FedExperiments(redis.url), health, host="127.0.0.1", port=0, token=None) as url,
     ):
 
         def scraped():

@@ -51,15 +51,17 @@ class Metrics(Collector):
         yield _counters("answers", "Assignments given.", "reason", self.answers)
         errors = {str(status): count for status, count in self.errors.items()}
         yield _counters("errors", "Requests that got an error.", "status", errors)
-        links = [part.link for part in (engine.follower, engine.registrar) if part]
+        links = [part.link for part in (engine.poller, engine.writer) if part]
         yield _gauge("redis_up", "1 while Redis answers in time.", all(link.is_good() for link in links))
-        yield _gauge("plans", "Experiments that can be routed.", len(engine.book.routes))
-        yield _gauge("unreadable_plans", "Plans in Redis that are ignored.", len(engine.book.unreadable))
-        confirmed_at = engine.book.confirmed_at
+        yield _gauge("plans", "Experiments that can be routed.", len(engine.plan_cache.routes))
+        yield _gauge(
+            "unreadable_plans", "Plans in Redis that are ignored.", len(engine.plan_cache.unreadable)
+        )
+        confirmed_at = engine.plan_cache.confirmed_at
         age = monotonic() - (engine.started_at if confirmed_at is None else confirmed_at)
         yield _gauge("plan_age_seconds", "Time since Redis last confirmed every plan in use.", age)
-        if engine.registrar:
-            backlog = engine.registrar.backlog
+        if engine.writer:
+            backlog = engine.writer.backlog
             yield _gauge("unstored_assignments", "Assignments that wait for Redis.", len(backlog))
             yield _counter("dropped_assignments", "Assignments with no room to wait.", backlog.dropped)
         if engine.tokens:

@@ -73,7 +73,7 @@ class Ofrep:
         except UnavailableError as error:
             raise _Failure(500, "GENERAL", error) from None
         context.token = None  # A token holds for one experiment.
-        keys = sorted({*self._engine.book.routes, *self._engine.book.unreadable})
+        keys = sorted({*self._engine.plan_cache.routes, *self._engine.plan_cache.unreadable})
         return await asyncio.gather(*(self._one_of_all(key, context) for key in keys))
 
     async def _one_of_all(self, key: str, context: _Context) -> dict[str, object]:

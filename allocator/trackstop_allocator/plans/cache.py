@@ -30,7 +30,7 @@ class _Page:
     disputed_at: float | None = None
 
 
-class PlanBook:
+class PlanCache:
     """One thread writes. `routes` and `unreadable` are replaced whole, so any thread may read them."""
 
     def __init__(self) -> None:
@@ -59,7 +59,7 @@ class PlanBook:
             page.witnessed = False
 
     def confirm(self, now: float) -> None:
-        """The book is settled, and the stamp has not changed."""
+        """The plan cache is settled, and the stamp has not changed."""
         self.confirmed_at = now
 
     def update(self, stamp: bytes | None, documents: Mapping[str, bytes], now: float) -> bool:

@@ -1,4 +1,4 @@
-"""The thread that keeps the plan book in step with Redis.
+"""The thread that keeps the plan cache in step with Redis.
 
 It polls a stamp. A subscription would be quicker, but loses messages in just the faults that matter.
 """
@@ -16,19 +16,21 @@ from trackstop_allocator.common.connection import Client
 from trackstop_allocator.errors import TrackstopError
 from trackstop_allocator.link import Link
 from trackstop_allocator.plans import saved_plans
-from trackstop_allocator.plans.cache import PlanBook
+from trackstop_allocator.plans.cache import PlanCache
 
 POLL_INTERVAL = 0.2
 _PATIENCE = 0.5
 
 
-class Follower:
-    def __init__(self, url: str, book: PlanBook, *, file: Path | None, on_loss: Callable[[], None]) -> None:
+class PlanPoller:
+    def __init__(
+        self, url: str, plan_cache: PlanCache, *, file: Path | None, on_loss: Callable[[], None]
+    ) -> None:
         """`on_loss` is called, on this thread, when Redis may have lost data."""
         self.link = Link(url, purpose="plans", patience=_PATIENCE)
         self.tried = Event()
         """Set once the first poll has ended, well or badly."""
-        self._book = book
+        self._plan_cache = plan_cache
         self._file = file
         self._on_loss = on_loss
         self._stamp: bytes | None = None
@@ -36,12 +38,12 @@ class Follower:
         self._saved: list[bytes] | None = None
         self._can_save = True
         self._closing = Event()
-        if file and book.confirmed_at is None:
+        if file and plan_cache.confirmed_at is None:
             self._load(file)
         self.thread = start_thread("plans", self._run)
 
     def is_current(self) -> bool:
-        """Whether the book has taken in the last poll, and that poll succeeded."""
+        """Whether the plan cache has taken in the last poll, and that poll succeeded."""
         return self._documents is not None
 
     def close(self) -> None:
@@ -57,15 +59,15 @@ class Follower:
     def _poll(self) -> None:
         found = self.link.call(self._fetch)
         if found is None:
-            self._book.doubt()
+            self._plan_cache.doubt()
             if self._documents is not None:
                 self._documents = None
                 self._on_loss()
             return
         self._stamp, documents = found
-        if documents is self._documents and self._book.settled:
-            self._book.confirm(monotonic())
-        elif self._book.update(self._stamp, documents, monotonic()):
+        if documents is self._documents and self._plan_cache.settled:
+            self._plan_cache.confirm(monotonic())
+        elif self._plan_cache.update(self._stamp, documents, monotonic()):
             self._on_loss()
         self._documents = documents
         if self._file:
@@ -82,14 +84,14 @@ class Follower:
     def _load(self, file: Path) -> None:
         try:
             documents, age = saved_plans.load(file)
-            self._book.restore(documents, saved_at=monotonic() - age)
+            self._plan_cache.restore(documents, saved_at=monotonic() - age)
         except FileNotFoundError:
             pass
         except (OSError, TrackstopError) as error:
             log(WARNING, "the saved plans are ignored", file=str(file), cause=str(error))
 
     def _save(self, file: Path) -> None:
-        documents = self._book.documents()
+        documents = self._plan_cache.documents()
         if documents == self._saved:
             return
         try:

@@ -23,7 +23,7 @@ _COMPLAINT_INTERVAL = 60.0
 _Job = tuple[Sequence[Claim], Callable[[], object]]
 
 
-class Registrar:
+class AssignmentWriter:
     def __init__(
         self, url: str, cache: Cache, *, deadline: float, live_uids: Callable[[], Container[int] | None]
     ) -> None:

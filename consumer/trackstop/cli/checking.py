@@ -71,7 +71,7 @@ def check(
         return
     if path:
         layout = reading.layout_of(preset, mapping, topic)
-        with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, findings):
+        with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, notes):
             lines = (
                 data.events(clock.now())
                 if isinstance(data, Log)
@@ -79,9 +79,7 @@ def check(
             )
             records = ((f"line {line}", outcome) for line, outcome in lines)
             result = checking.check(records, experiment=experiment, samples=samples)
-        reading.warn(
-            findings.describe() if isinstance(data, Log) else findings.doubts() + findings.notes(), data.name
-        )
+        reading.warn(notes.describe() if isinstance(data, Log) else notes.doubts() + notes.notes(), data.name)
     elif topic:
         kafka = options.kafka(
             brokers, kafka_options, exposures_topic=exposures_topic, conversions_topic=conversions_topic

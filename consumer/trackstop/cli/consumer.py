@@ -43,7 +43,7 @@ def consumer(
     """Count events, plan, and serve the API, /metrics and the page."""
     from trackstop.events.mapping import load_mapping
     from trackstop.service.consumer import ConsumerService, slow_the_collector
-    from trackstop.service.experiments import Desk
+    from trackstop.service.experiments import Experiments
     from trackstop.web.server import serve
 
     settings = options.kafka(
@@ -55,12 +55,12 @@ def consumer(
         journal_topic=journal,
     )
     topic_mapping = load_mapping(mapping)
-    desk = Desk(redis_url, shards=shards)
-    service = ConsumerService(desk, settings, topic_mapping, group=group, restore=restore)
+    experiments = Experiments(redis_url, shards=shards)
+    service = ConsumerService(experiments, settings, topic_mapping, group=group, restore=restore)
     slow_the_collector()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())
-    with serve(desk, service.health, host=host, port=port, token=token or None):
+    with serve(experiments, service.health, host=host, port=port, token=token or None):
         service.run()
 
 
@@ -81,15 +81,15 @@ def rebuild(
 
     from trackstop.events.mapping import load_mapping
     from trackstop.service import rebuild as service
-    from trackstop.service.experiments import Desk
+    from trackstop.service.experiments import Experiments
 
     settings = options.kafka(brokers, kafka_options, exposures_topic=exposures, conversions_topic=conversions)
-    topic_mapping, desk, console = load_mapping(mapping), Desk(redis_url), Console(stderr=True)
+    topic_mapping, experiments, console = load_mapping(mapping), Experiments(redis_url), Console(stderr=True)
     columns = (SpinnerColumn(), TextColumn("{task.completed:,} records read"))
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=None)
         service.rebuild(
-            desk,
+            experiments,
             name,
             settings,
             topic_mapping,
@@ -97,4 +97,4 @@ def rebuild(
             partial=partial,
             progress=lambda records: bar.advance(task, records),
         )
-    print(f"Rebuilt {name!r}: {desk.report(name).users:,} users.")
+    print(f"Rebuilt {name!r}: {experiments.report(name).users:,} users.")

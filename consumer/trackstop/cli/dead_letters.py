@@ -17,7 +17,7 @@ from trackstop_allocator.errors import InvalidInputError, UnknownExperimentError
 if TYPE_CHECKING:
     from confluent_kafka import Message
 
-    from trackstop.kafka.dead_letter_records import Letter
+    from trackstop.kafka.dead_letter_records import DeadLetter
     from trackstop.model.experiment import Experiment
 
 commands = typer.Typer(
@@ -47,7 +47,7 @@ def list_letters(
     _check(reason)
     kafka = options.kafka(brokers, kafka_options, dead_letters_topic=dead_letters_topic)
     reasons: Counter[str] = Counter()
-    latest: deque[Letter] = deque(maxlen=limit)
+    latest: deque[DeadLetter] = deque(maxlen=limit)
     for letter in read_letters(_read(kafka, dead_letters_topic), reason):
         reasons[letter.reason] += 1
         latest.append(letter)
@@ -85,7 +85,7 @@ def replay(
     from trackstop.kafka.clients import make_producer
     from trackstop.kafka.dead_letter_records import Replay, read_letters
     from trackstop.kafka.publishing import publish
-    from trackstop.service.experiments import Desk
+    from trackstop.service.experiments import Experiments
     from trackstop.text.terminal import say
 
     _check(reason)
@@ -97,12 +97,12 @@ def replay(
         dead_letters_topic=dead_letters_topic,
     )
     plan = Replay(load_mapping(mapping), kafka, clock.now())
-    with closing(Desk(redis_url)) as desk:
+    with closing(Experiments(redis_url)) as experiments:
 
         @cache
         def experiment_named(name: str) -> "Experiment | None":
             try:
-                return desk.ledger(name).experiment
+                return experiments.history(name).experiment
             except UnknownExperimentError:
                 return None
 
@@ -146,7 +146,7 @@ def _check(reason: str | None) -> None:
         )
 
 
-def _describe(letter: "Letter") -> dict[str, Any]:
+def _describe(letter: "DeadLetter") -> dict[str, Any]:
     value = letter.value()
     return {
         "topic": letter.topic(),
@@ -158,7 +158,7 @@ def _describe(letter: "Letter") -> dict[str, Any]:
     }
 
 
-def _write_value(letter: "Letter") -> None:
+def _write_value(letter: "DeadLetter") -> None:
     from trackstop.text.terminal import say
 
     line = b" ".join((letter.value() or b"").splitlines())

@@ -10,7 +10,7 @@ from trackstop.cli.options import DEFAULT_REDIS_URL, AsJson, Name, RedisUrl, act
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from trackstop.service.experiments import Desk
+    from trackstop.service.experiments import Experiments
 
 commands = typer.Typer()
 
@@ -41,12 +41,12 @@ def apply(
     """Create or update an experiment, and start it."""
     from trackstop.config.experiment_file import load_experiment
 
-    experiment, desk = load_experiment(file), _desk(redis_url)
-    began = desk.clock()
-    ledger = desk.apply(experiment, by=actor(by))
-    own = [item for item in ledger.changes if item.at >= began and item.action in ("start", "edit")]
+    experiment, experiments = load_experiment(file), _experiments(redis_url)
+    began = experiments.clock()
+    history = experiments.apply(experiment, by=actor(by))
+    own = [item for item in history.changes if item.at >= began and item.action in ("start", "edit")]
     news = (own[-1].reason or "just started") if own else "nothing changed"
-    _say(f"{experiment.name} is {ledger.state} ({news}).")
+    _say(f"{experiment.name} is {history.state} ({news}).")
 
 
 @commands.command("list")
@@ -57,11 +57,11 @@ def list_experiments(as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDI
     from trackstop.text import terminal
     from trackstop_allocator.errors import UnknownExperimentError
 
-    desk = _desk(redis_url)
+    experiments = _experiments(redis_url)
     reports = []
-    for name in desk.names():
+    for name in experiments.names():
         with suppress(UnknownExperimentError):  # Deleted since the names were read.
-            reports.append(desk.report(name))
+            reports.append(experiments.report(name))
     if as_json:
         terminal.print_json({"experiments": reports})
     else:
@@ -73,22 +73,24 @@ def status(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_RE
     """Show an experiment's report, from current counts."""
     from trackstop.text import terminal
 
-    desk = _desk(redis_url)
-    terminal.print_report(desk.report(name), as_json=as_json, ledger=None if as_json else desk.ledger(name))
+    experiments = _experiments(redis_url)
+    terminal.print_report(
+        experiments.report(name), as_json=as_json, history=None if as_json else experiments.history(name)
+    )
 
 
 @commands.command()
 def pause(name: Name, reason: Reason = "", by: By = None, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
     """Take nobody into an experiment until it is resumed."""
-    ledger = _desk(redis_url).pause(name, by=actor(by), reason=reason)
-    _say(f"{name} is {ledger.state}.")
+    history = _experiments(redis_url).pause(name, by=actor(by), reason=reason)
+    _say(f"{name} is {history.state}.")
 
 
 @commands.command()
 def resume(name: Name, reason: Reason = "", by: By = None, redis_url: RedisUrl = DEFAULT_REDIS_URL) -> None:
     """Go on with a paused experiment."""
-    ledger = _desk(redis_url).resume(name, by=actor(by), reason=reason)
-    _say(f"{name} is {ledger.state}.")
+    history = _experiments(redis_url).resume(name, by=actor(by), reason=reason)
+    _say(f"{name} is {history.state}.")
 
 
 @commands.command()
@@ -104,9 +106,9 @@ def stop(
     """End an experiment, freeze its report and give everyone one arm."""
     from trackstop.text.figures import risk
 
-    ledger = _desk(redis_url).stop(name, serve=serve, by=actor(by), reason=reason)
-    reached = f" at δ̂ = {risk(ledger.final_report.delta_hat)}" if ledger.final_report else ""
-    _say(f"{name} is stopped{reached}. Everyone gets {ledger.serve}.")
+    history = _experiments(redis_url).stop(name, serve=serve, by=actor(by), reason=reason)
+    reached = f" at δ̂ = {risk(history.final_report.delta_hat)}" if history.final_report else ""
+    _say(f"{name} is stopped{reached}. Everyone gets {history.serve}.")
 
 
 @commands.command()
@@ -118,7 +120,7 @@ def disable(
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
 ) -> None:
     """Switch one arm off for good. Its users get the control, and the other arms go on."""
-    _desk(redis_url).disable(name, arm, by=actor(by), reason=reason)
+    _experiments(redis_url).disable(name, arm, by=actor(by), reason=reason)
     _say(f"{arm} is switched off in {name}. Its users get the control.")
 
 
@@ -133,7 +135,7 @@ def delete(
         if not sys.stdin.isatty():
             raise InvalidInputError(f"deleting {name!r} cannot be undone: add --yes to do it")
         typer.confirm(f"Delete {name!r} and all its data?", abort=True, err=True)
-    _desk(redis_url).delete(name)
+    _experiments(redis_url).delete(name)
     _say(f"{name} is deleted.")
 
 
@@ -143,17 +145,17 @@ def audit(name: Name, as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_RED
     from trackstop.text import terminal
     from trackstop.text.audit import audit_trail
 
-    ledger = _desk(redis_url).ledger(name)
+    history = _experiments(redis_url).history(name)
     if as_json:
-        terminal.print_json(audit_trail(ledger))
+        terminal.print_json(audit_trail(history))
     else:
-        terminal.show(terminal.audit_view(ledger.changes))
+        terminal.show(terminal.audit_view(history.changes))
 
 
-def _desk(redis_url: str) -> "Desk":
-    from trackstop.service.experiments import Desk
+def _experiments(redis_url: str) -> "Experiments":
+    from trackstop.service.experiments import Experiments
 
-    return Desk(redis_url)
+    return Experiments(redis_url)
 
 
 def _say(sentence: str) -> None:

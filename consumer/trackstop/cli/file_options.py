@@ -13,7 +13,7 @@ from trackstop_allocator.errors import InvalidInputError
 if TYPE_CHECKING:
     from trackstop.events.layout import Layout
     from trackstop.files.logs import Log
-    from trackstop.files.notes import Findings
+    from trackstop.files.notes import ReadNotes
     from trackstop.files.tables import Table
     from trackstop.model.experiment import Experiment
 
@@ -79,13 +79,13 @@ def opened(
     *,
     layout: "Layout | None" = None,
     experiment: "Experiment | None" = None,
-) -> "Iterator[tuple[Log | Table, Findings]]":
+) -> "Iterator[tuple[Log | Table, ReadNotes]]":
     """`flags` are the command's parameters, of which those of this module are read."""
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
     from trackstop.files.data import open_data
-    from trackstop.files.notes import Findings
+    from trackstop.files.notes import ReadNotes
     from trackstop.files.options import COLUMNS, ReadOptions, names_of
 
     if flags["decimal"] not in (None, ".", ","):
@@ -99,7 +99,7 @@ def opened(
         skip_bad_rows=flags.get("skip_bad_rows", True),
         expected_names=names_of(experiment) if experiment else (),
     )
-    findings = Findings()
+    notes = ReadNotes()
     parts = (SpinnerColumn(), BarColumn(), DownloadColumn(), TimeElapsedColumn())
     with Progress(
         *parts,
@@ -109,8 +109,8 @@ def opened(
         disable=not sys.stderr.isatty(),
     ) as progress:
         task = progress.add_task("", total=_size(path))
-        with open_data(path, options, findings, lambda size: progress.advance(task, size)) as data:
-            yield data, findings
+        with open_data(path, options, notes, lambda size: progress.advance(task, size)) as data:
+            yield data, notes
 
 
 def warn(lines: list[str], subject: str | None = None) -> None:

@@ -64,14 +64,14 @@ def analyze(
     if html and Path(html).resolve() in (Path(path).resolve(), Path(spec).resolve()):
         raise InvalidInputError(f"--html would overwrite {html}, which is being read")
     layout = reading.layout_of(preset, mapping, topic)
-    with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, findings):
-        ledger, report = analyse(experiment, data, findings, now=clock.now(), as_of=moment)
-    reading.warn(findings.describe(), data.name)
+    with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, notes):
+        history, report = analyse(experiment, data, notes, now=clock.now(), as_of=moment)
+    reading.warn(notes.describe(), data.name)
     if html:
         from trackstop.web.page import render_standalone
 
         try:
-            Path(html).write_text(render_standalone(ledger, report), encoding="utf-8")
+            Path(html).write_text(render_standalone(history, report), encoding="utf-8")
         except OSError as error:
             raise InvalidInputError(f"cannot write {html}: {error.strerror}") from None
     print_report(report, as_json=as_json)
@@ -127,7 +127,7 @@ def send(
         journal_topic=journal_topic,
     )
     known, doubts = _look_up(experiment, redis_url) if experiment and not family else (None, [])
-    with reading.opened(path, context.params, experiment=known) as (data, findings):
+    with reading.opened(path, context.params, experiment=known) as (data, notes):
         if isinstance(data, Log) and experiment:
             raise InvalidInputError(
                 f"{data.name} is a log, whose events name their experiment: drop --experiment"
@@ -143,7 +143,7 @@ def send(
             records = table_records(data, topics, experiment or "", known=known, family=family, now=now)
         delivery = publish(make_producer(kafka), records, now=now, brokers=brokers)
     reading.warn(doubts)
-    reading.warn(findings.describe(), data.name)
+    reading.warn(notes.describe(), data.name)
     say(f"Sent {delivery.stored:,} {'event' if delivery.stored == 1 else 'events'}.")
     if lines := delivery.too_large:
         raise InvalidInputError(
@@ -153,11 +153,11 @@ def send(
 
 def _look_up(name: str, redis_url: str) -> "tuple[Experiment | None, list[str]]":
     """Sending needs Kafka alone, so Redis is only consulted."""
-    from trackstop.service.experiments import Desk
+    from trackstop.service.experiments import Experiments
 
     try:
-        with closing(Desk(redis_url)) as desk:
-            return desk.ledger(name).experiment, []
+        with closing(Experiments(redis_url)) as experiments:
+            return experiments.history(name).experiment, []
     except UnknownExperimentError as error:
         return None, [f"{error}, so these events count only after `apply` and `rebuild`"]
     except UnavailableError as error:

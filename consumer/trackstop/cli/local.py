@@ -104,12 +104,12 @@ def _follow(running: "Demo") -> "Report":
         console=Console(stderr=True, quiet=not on_terminal), auto_refresh=False, transient=True
     ) as live:
         while True:
-            ledger, report, _ = running.latest()
+            history, report, _ = running.latest()
             if report.state in ("decided", "stopped"):
                 return report
             elapsed = time.monotonic() - started
             if on_terminal:
-                live.update(terminal.report_view(report, ledger, cells=False), refresh=True)
+                live.update(terminal.report_view(report, history, cells=False), refresh=True)
             elif elapsed >= next_line:
                 next_line += _PROGRESS_SECONDS
                 verdicts = ", ".join(

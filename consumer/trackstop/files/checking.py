@@ -74,7 +74,7 @@ def table_outcomes(table: Table, experiment: Experiment | None) -> Iterator[tupl
     rows: Iterable[UserRow | CountRow] = (
         table.counts(name, whole=whole) if table.holds_counts else table.users(name, family)
     )
-    waiting = table.sheet.findings.watch()
+    waiting = table.sheet.notes.watch()
     for row in rows:
         while waiting and waiting[0][0] < row.line:
             yield waiting.popleft()

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from trackstop.files.logs import Log
-from trackstop.files.notes import Findings
+from trackstop.files.notes import ReadNotes
 from trackstop.files.spill import Record, group_by_user
 from trackstop.files.tally import Tally, epoch_of
 from trackstop.model.counts import Counts
@@ -22,11 +22,11 @@ _OTHERS = "skipped events of other experiments and metrics"
 
 
 def count_log(
-    experiment: Experiment, log: Log, findings: Findings, *, now: Micros, as_of: Micros | None
+    experiment: Experiment, log: Log, notes: ReadNotes, *, now: Micros, as_of: Micros | None
 ) -> Counts:
     """Users are mature as they would be at `as_of`, which by default is `now`. Later events still count."""
     tally = Tally(experiment)
-    reading = _Reading(experiment, tally, findings)
+    reading = _Reading(experiment, tally, notes)
     groups = group_by_user(reading.records(log, now))
     groups = chain(
         list(islice(groups, 1)), groups
@@ -53,18 +53,18 @@ def count_log(
 
     reading.explain_absences()
     if young:
-        findings.note(f"the window and lateness of {_users(young)} have not passed, so they are not mature")
+        notes.note(f"the window and lateness of {_users(young)} have not passed, so they are not mature")
     if cut_short and as_of is None:
-        findings.note(
+        notes.note(
             f"the log ends at {to_iso(reading.last_time)}, inside the window of {_users(cut_short)}; "
             "if it was exported then, pass that time as --as-of"
         )
-    return tally.counts(findings.rejected, mature_until)
+    return tally.counts(notes.rejected, mature_until)
 
 
 class _Reading:
-    def __init__(self, experiment: Experiment, tally: Tally, findings: Findings) -> None:
-        self._experiment, self._tally, self._findings = experiment, tally, findings
+    def __init__(self, experiment: Experiment, tally: Tally, notes: ReadNotes) -> None:
+        self._experiment, self._tally, self._notes = experiment, tally, notes
         self.has_links = False
         self.last_time = 0
         self._exposed = self._converted = False
@@ -73,10 +73,10 @@ class _Reading:
 
     def records(self, log: Log, now: Micros) -> Iterator[Record]:
         name, metric, cell_of = self._experiment.name, self._experiment.metric.name, self._tally.cell_of
-        findings = self._findings
+        notes = self._notes
         for line, event in log.events(now):
             if event is None:
-                findings.note("skipped records that are neither exposures nor conversions", line)
+                notes.note("skipped records that are neither exposures nor conversions", line)
                 continue
             if isinstance(event, Rejected):
                 self._reject(line, event)
@@ -103,7 +103,7 @@ class _Reading:
                     self._other_experiment = event.experiment
                 else:
                     self._other_metric = event.metric or self._other_metric
-                findings.note(_OTHERS, line)
+                notes.note(_OTHERS, line)
                 continue
             if event.anonymous_id is not None:
                 self.has_links = True
@@ -114,20 +114,20 @@ class _Reading:
         experiment = self._experiment
         if not self._exposed:
             seen = f"; there are some of {self._other_experiment!r}" if self._other_experiment else ""
-            self._findings.doubt(f"there is no usable exposure of {experiment.name!r}{seen}")
+            self._notes.doubt(f"there is no usable exposure of {experiment.name!r}{seen}")
         elif not self._converted and self._other_metric not in (None, experiment.metric.name):
-            self._findings.doubt(
+            self._notes.doubt(
                 f"there is no conversion of {experiment.metric.name!r}; "
                 f"there are some of {self._other_metric!r}"
             )
 
     def _reject(self, line: int, rejection: Rejected) -> None:
         if rejection.experiment not in (None, self._experiment.name):
-            self._findings.note(_OTHERS, line)
+            self._notes.note(_OTHERS, line)
             return
-        self._findings.reject(line, rejection)
+        self._notes.reject(line, rejection)
         if "not valid UTF-8" in str(rejection):
-            self._findings.note("if the log was saved in a code page, name it with --encoding")
+            self._notes.note("if the log was saved in a code page, name it with --encoding")
 
 
 def _under_their_owners(groups: Iterable[list[Record]]) -> Iterator[Record]:

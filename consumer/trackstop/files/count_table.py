@@ -20,13 +20,13 @@ _ROUNDING = 1e-4  # Exported sums are often rounded, which can put the squares j
 def count_table(experiment: Experiment, table: Table, *, now: Micros) -> Counts:
     require_segments(experiment, table)
     tally = Tally(experiment)
-    findings = table.sheet.findings
+    notes = table.sheet.notes
     if table.holds_counts:
         _add_cells(experiment, table, tally)
     else:
         _add_users(experiment, table, tally, now)
-    counts = tally.counts(findings.rejected)
-    if not counts.users.any() and (cause := findings.first_rejection()):
+    counts = tally.counts(notes.rejected)
+    if not counts.users.any() and (cause := notes.first_rejection()):
         raise InvalidInputError(f"{table.name}: no row can be used; {cause}")
     return counts
 
@@ -35,13 +35,13 @@ def require_segments(experiment: Experiment, table: Table) -> None:
     if experiment.reads_segments and experiment.default_segment is None:
         table.require("segment", f", and {experiment.name!r} has segments")
     elif experiment.reads_segments and "segment" not in table.columns:
-        table.sheet.findings.doubt(
+        table.sheet.notes.doubt(
             f"there is no segment column, so every row is in {experiment.default_segment!r}"
         )
 
 
 def _add_users(experiment: Experiment, table: Table, tally: Tally, now: Micros) -> None:
-    findings, metric = table.sheet.findings, experiment.metric
+    notes, metric = table.sheet.notes, experiment.metric
     untimed = now + limits.MAX_AHEAD + 1
 
     def identified() -> Iterator[Record]:
@@ -51,7 +51,7 @@ def _add_users(experiment: Experiment, table: Table, tally: Tally, now: Micros) 
                 if row.ts is not None:
                     refuse_future(row.ts, now)
             except Rejected as rejection:
-                findings.reject(row.line, rejection)
+                notes.reject(row.line, rejection)
                 continue
             value = 1.0 if row.value and metric.family == "bernoulli" else row.value
             epoch = epoch_of(row.epoch, row.ts)
@@ -71,22 +71,22 @@ def _add_users(experiment: Experiment, table: Table, tally: Tally, now: Micros) 
             outcome = math.fsum(value for _, value in conversions)
         tally.add_user(None if first == untimed else first, epoch, cell, outcome)
     if repeated:
-        findings.doubt(f"users with several rows ({repeated:,}) count once, with their distinct values added")
+        notes.doubt(f"users with several rows ({repeated:,}) count once, with their distinct values added")
 
 
 def _add_cells(experiment: Experiment, table: Table, tally: Tally) -> None:
-    findings, metric = table.sheet.findings, experiment.metric
+    notes, metric = table.sheet.notes, experiment.metric
     if metric.family == "gaussian" and metric.variances is None:
         table.require("squares", ", the sum of squared outcomes that a gaussian metric needs")
     if metric.family == "poisson" and experiment.method == "epoch" and "squares" not in table.columns:
-        findings.doubt("without squares the variance is taken to equal the mean; real counts often vary more")
+        notes.doubt("without squares the variance is taken to equal the mean; real counts often vary more")
     if metric.cap is not None and metric.family != "bernoulli":
-        findings.doubt("metric.cap cannot be applied to sums, so they are taken as already capped")
+        notes.doubt("metric.cap cannot be applied to sums, so they are taken as already capped")
     for row in table.counts(experiment.name, whole=metric.family != "gaussian"):
         try:
             cell = tally.cell_of(row.arm, row.segment)
         except Rejected as rejection:
-            findings.reject(row.line, rejection)
+            notes.reject(row.line, rejection)
             continue
         try:
             squares = _squares(experiment, row, cell)

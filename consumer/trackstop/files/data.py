@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from trackstop.files import logs
 from trackstop.files.logs import Log
-from trackstop.files.notes import Findings
+from trackstop.files.notes import ReadNotes
 from trackstop.files.options import COLUMNS, ReadOptions
 from trackstop.files.sheet import first_objects, loose, open_delimited, open_json_lines
 from trackstop.files.source import Source, open_source
@@ -20,14 +20,14 @@ _INDENTED_JSON = re.compile(rb'\s*+\{\r?\n\s++"')
 
 @contextmanager
 def open_data(
-    path: str, options: ReadOptions, findings: Findings, advance: Callable[[int], None] = lambda _: None
+    path: str, options: ReadOptions, notes: ReadNotes, advance: Callable[[int], None] = lambda _: None
 ) -> Iterator[Log | Table]:
     """The result can be read once, inside the block. Reading it may raise InvalidInputError too."""
     with open_source(path, options.encoding, advance) as source:
-        yield _recognise(source, options, findings)
+        yield _recognise(source, options, notes)
 
 
-def _recognise(source: Source, options: ReadOptions, findings: Findings) -> Log | Table:
+def _recognise(source: Source, options: ReadOptions, notes: ReadNotes) -> Log | Table:
     if not source.head.strip() and not _JSON_NAME.search(source.name):
         raise InvalidInputError(f"{source.name} is empty")
     headers = {role: options.columns.get(role, role) for role in COLUMNS}
@@ -46,8 +46,8 @@ def _recognise(source: Source, options: ReadOptions, findings: Findings) -> Log 
         if options.layout or typed or not is_table:
             if options.columns:
                 raise InvalidInputError(f"{source.name} is a log of events, so it takes no column flags")
-            return logs.json_log(source, options, findings)
-        return open_table(open_json_lines(source, wanted, options, findings))
+            return logs.json_log(source, options, notes)
+        return open_table(open_json_lines(source, wanted, options, notes))
     if options.layout:
         wanted = [
             name
@@ -55,5 +55,5 @@ def _recognise(source: Source, options: ReadOptions, findings: Findings) -> Log 
             for path in paths
             for name in (path[0], ".".join(path))
         ]
-    sheet = open_delimited(source, [*wanted, "type"], options, findings)
+    sheet = open_delimited(source, [*wanted, "type"], options, notes)
     return logs.delimited_log(sheet) if options.layout or logs.is_log(sheet) else open_table(sheet)

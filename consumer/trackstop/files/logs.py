@@ -14,7 +14,7 @@ from trackstop.events.decoding import JsonReader, native_topic
 from trackstop.events.fields import to_unix
 from trackstop.events.layout import Kind, Layout
 from trackstop.files.cells import Ambiguous, Numbers, Times, read_cell_id
-from trackstop.files.notes import Findings
+from trackstop.files.notes import ReadNotes
 from trackstop.files.options import ReadOptions
 from trackstop.files.sheet import Sheet, loose
 from trackstop.files.source import Source
@@ -79,12 +79,12 @@ def _key_part(value: object) -> str:
     return str(value)[:1_024] if isinstance(value, str | int) else ""
 
 
-def json_log(source: Source, options: ReadOptions, findings: Findings) -> Log:
+def json_log(source: Source, options: ReadOptions, notes: ReadNotes) -> Log:
     """JSON is UTF-8, unless the experiment's own names are spelt in a code page."""
     blocks = source.blocks
     page = None if source.transcoded else code_page_that_spells(source.head, options.expected_names)
     if page and page != "utf-8":
-        findings.note(f"not UTF-8, so read as {page}; `send` needs --encoding {page} to do the same")
+        notes.note(f"not UTF-8, so read as {page}; `send` needs --encoding {page} to do the same")
         blocks = (
             block.decode(page, "surrogateescape").encode("utf-8", "surrogateescape") for block in blocks
         )

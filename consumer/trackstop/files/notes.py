@@ -8,7 +8,7 @@ _EXAMPLES = 3
 _KEPT = 10_000  # Enough for all that are found while a sample is read, before anyone can watch.
 
 
-class Findings:
+class ReadNotes:
     """Remarks with the same text are counted together. One with no line is about the whole file."""
 
     def __init__(self) -> None:

@@ -92,11 +92,11 @@ def _can_be_sent(
             place(known, row.arm, row.segment)
         except Rejected as rejection:
             what = "arm" if rejection.reason == "unknown_arm" else "segment"
-            table.sheet.findings.note(
+            table.sheet.notes.note(
                 f"the {what} is missing or unknown, so the consumer will reject the row", row.line
             )
     elif row.segment is None and "segment" in table.columns:
-        table.sheet.findings.note("the segment is missing, so the consumer may reject the row", row.line)
+        table.sheet.notes.note("the segment is missing, so the consumer may reject the row", row.line)
     return True
 
 

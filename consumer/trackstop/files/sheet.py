@@ -11,7 +11,7 @@ from typing import Any
 
 from trackstop.config.encoding import WESTERN, code_page_that_spells
 from trackstop.events import framing
-from trackstop.files.notes import Findings
+from trackstop.files.notes import ReadNotes
 from trackstop.files.options import ReadOptions
 from trackstop.files.source import Source
 from trackstop.model import limits
@@ -36,7 +36,7 @@ class Sheet:
     """The first rows, from which the way of writing numbers and dates is recognised."""
     rows: Iterator[Row]
     options: ReadOptions
-    findings: Findings
+    notes: ReadNotes
 
     def column(self, header: str) -> int | None:
         found = [index for index, each in enumerate(self.headers) if each == header]
@@ -46,7 +46,7 @@ class Sheet:
         return found[0] if found else None
 
     def refuse(self, line: int, rejection: Rejected) -> None:
-        _refuse(self.name, line, rejection, self.options, self.findings)
+        _refuse(self.name, line, rejection, self.options, self.notes)
 
 
 def loose(header: str) -> str:
@@ -65,12 +65,10 @@ def first_objects(source: Source) -> list[dict[str, Any]]:
     return objects
 
 
-def open_delimited(
-    source: Source, wanted: Collection[str], options: ReadOptions, findings: Findings
-) -> Sheet:
+def open_delimited(source: Source, wanted: Collection[str], options: ReadOptions, notes: ReadNotes) -> Sheet:
     """The header is the early row that holds most of the `wanted` names."""
     csv.field_size_limit(limits.MAX_RECORD_BYTES // 4)
-    lines = _text_lines(source, options, findings)
+    lines = _text_lines(source, options, notes)
     top = list(islice(lines, _MAX_TITLE_ROWS))
     names = {loose(name) for name in wanted}
 
@@ -85,29 +83,27 @@ def open_delimited(
         headers.pop()
     for at, line in enumerate(top[:start], 1):
         if line.strip(f'{delimiter}" \t\r\n') and not line.lower().startswith("sep="):
-            findings.note("skipped text above the header", at)
+            notes.note("skipped text above the header", at)
     rows = _delimited_rows(
-        source.name, chain(top[start + 1 :], lines), start + 1, delimiter, headers, options, findings
+        source.name, chain(top[start + 1 :], lines), start + 1, delimiter, headers, options, notes
     )
-    return _sampled(source.name, headers, delimiter, rows, options, findings)
+    return _sampled(source.name, headers, delimiter, rows, options, notes)
 
 
-def open_json_lines(
-    source: Source, wanted: Collection[str], options: ReadOptions, findings: Findings
-) -> Sheet:
+def open_json_lines(source: Source, wanted: Collection[str], options: ReadOptions, notes: ReadNotes) -> Sheet:
     """The columns are the keys of the first lines."""
     headers = list(dict.fromkeys(loose(key) for record in first_objects(source) for key in record))
     late = {loose(name) for name in wanted}.difference(headers)
 
     def rows() -> Iterator[Row]:
         spellings: dict[str, str] = {}
-        for number, line in enumerate(_text_lines(source, options, findings), 1):
+        for number, line in enumerate(_text_lines(source, options, notes), 1):
             if not line.strip():
                 continue
             try:
                 record = framing.parse_object(framing.unframe(line.encode()))
             except Rejected as rejection:
-                _refuse(source.name, number, rejection, options, findings)
+                _refuse(source.name, number, rejection, options, notes)
                 continue
             if not spellings.keys() >= record.keys():
                 spellings = {key: loose(key) for key in record}
@@ -119,7 +115,7 @@ def open_json_lines(
                 )
             yield number, [_as_cell(cells.get(header)) for header in headers]
 
-    return _sampled(source.name, headers, None, rows(), options, findings)
+    return _sampled(source.name, headers, None, rows(), options, notes)
 
 
 def _as_cell(value: object) -> str:
@@ -135,15 +131,13 @@ def _sampled(
     delimiter: str | None,
     rows: Iterator[Row],
     options: ReadOptions,
-    findings: Findings,
+    notes: ReadNotes,
 ) -> Sheet:
     first = list(islice(rows, _SAMPLE_ROWS))
-    return Sheet(
-        name, headers, delimiter, [cells for _, cells in first], chain(first, rows), options, findings
-    )
+    return Sheet(name, headers, delimiter, [cells for _, cells in first], chain(first, rows), options, notes)
 
 
-def _text_lines(source: Source, options: ReadOptions, findings: Findings) -> Iterator[str]:
+def _text_lines(source: Source, options: ReadOptions, notes: ReadNotes) -> Iterator[str]:
     def texts() -> Iterator[Iterable[str]]:
         encoding = "utf-8" if source.transcoded else None
         for block in source.blocks:
@@ -151,7 +145,7 @@ def _text_lines(source: Source, options: ReadOptions, findings: Findings) -> Ite
             try:
                 text = block.decode(encoding or "utf-8")
             except UnicodeDecodeError:
-                findings.note("not UTF-8, so read as Windows-1252; --encoding names another code page")
+                notes.note("not UTF-8, so read as Windows-1252; --encoding names another code page")
                 text = block.decode("utf-8", WESTERN)
             yield io.StringIO(text, newline="")
 
@@ -172,7 +166,7 @@ def _delimited_rows(
     delimiter: str,
     headers: list[str],
     options: ReadOptions,
-    findings: Findings,
+    notes: ReadNotes,
 ) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     width, last_header, line = len(headers), headers[-1] if headers else "", above
@@ -184,26 +178,26 @@ def _delimited_rows(
             elif not (filled := [loose(cell) for cell in cells if cell.strip()]):
                 continue
             elif filled == [loose(header) for header in headers if header]:
-                findings.note("skipped a repeat of the header", start)
+                notes.note("skipped a repeat of the header", start)
             elif len(cells) >= width and not "".join(cells[width:]).strip():
                 yield start, cells
             elif len(cells) == 1:
-                findings.reject(start, Rejected("malformed", f"it has one cell, and the header has {width}"))
+                notes.reject(start, Rejected("malformed", f"it has one cell, and the header has {width}"))
             else:
                 problem = f"it has {len(cells)} cells, and the header has {width}"
                 if delimiter == "," and len(cells) > width and re.search(r"\d,\d", ",".join(cells)):
                     problem += "; a number with a comma needs quotes"
-                _refuse(name, start, Rejected("malformed", problem), options, findings)
+                _refuse(name, start, Rejected("malformed", problem), options, notes)
     except csv.Error as error:
         raise InvalidInputError(
             f"{name}, line {line + 1}: a quote is misplaced or a cell is too long ({error})"
         ) from None
 
 
-def _refuse(name: str, line: int, rejection: Rejected, options: ReadOptions, findings: Findings) -> None:
+def _refuse(name: str, line: int, rejection: Rejected, options: ReadOptions, notes: ReadNotes) -> None:
     """Leaving out rows for what they hold can bias a result, so it takes the user's consent."""
     if not options.skip_bad_rows:
         raise InvalidInputError(
             f"{name}, line {line}: {rejection}. --skip-bad-rows goes on without such rows"
         )
-    findings.reject(line, rejection)
+    notes.reject(line, rejection)

@@ -66,7 +66,7 @@ class Table:
 
     def users(self, experiment: str | None, family: FamilyName | None) -> Iterator[UserRow]:
         """With no `family`, any number is a value."""
-        findings, at = self.sheet.findings, self.columns
+        notes, at = self.sheet.notes, self.columns
         arm_at, value_at = at["arm"], at["value"]
         segment_at, user_at, ts_at, epoch_at = map(at.get, ("segment", "user", "ts", "epoch"))
         read_number, header = self._numbers("value").read, self.header("value")
@@ -87,16 +87,16 @@ class Table:
                 self.sheet.refuse(line, rejection)
                 continue
             if value is None:
-                findings.doubt(f"{header} is empty, and counts as 0", line)
+                notes.doubt(f"{header} is empty, and counts as 0", line)
             elif family == "bernoulli" and value not in (0, 1):
-                findings.doubt(
+                notes.doubt(
                     f"{header} is neither 0 nor 1, and counts as 1 since the metric is bernoulli", line
                 )
             if user in _NO_ID:
-                findings.doubt("the user's id is empty, so the row is a user of its own", line)
+                notes.doubt("the user's id is empty, so the row is a user of its own", line)
                 user = None
             if ts is None and ts_at is not None:
-                findings.doubt("the time is empty, so such rows form an epoch of their own", line)
+                notes.doubt("the time is empty, so such rows form an epoch of their own", line)
             segment = None if segment_at is None else cells[segment_at].strip() or None
             yield UserRow(line, cells[arm_at].strip(), segment, value or 0.0, user, ts, epoch)
 
@@ -141,12 +141,12 @@ class Table:
             line, cells = row
             if experiment_at is not None and cells[experiment_at].strip() not in ("", experiment):
                 other = cells[experiment_at]
-                self.sheet.findings.note("skipped rows of other experiments", line)
+                self.sheet.notes.note("skipped rows of other experiments", line)
             elif cells[arm_at].strip():
                 kept = True
                 yield row
             elif "".join(cells).strip():
-                self.sheet.findings.reject(line, Rejected("missing_field", f"{self.header('arm')} is empty"))
+                self.sheet.notes.reject(line, Rejected("missing_field", f"{self.header('arm')} is empty"))
         if other and not kept:
             raise InvalidInputError(
                 f"{self.name}: its rows are of {quote(other)}, and none is of {experiment!r}; "
@@ -186,7 +186,7 @@ def open_table(sheet: Sheet) -> Table:
             if loose(each) in likely and at not in columns.values()
         ]
         if unread and role not in columns and role not in named:
-            sheet.findings.note(f"the column {unread[0]!r} is not read; --{role}-column would use it")
+            sheet.notes.note(f"the column {unread[0]!r} is not read; --{role}-column would use it")
     table = Table(sheet, columns)
     table.require("arm")
     if table.holds_counts and "users" in columns:

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import structlog
 
-from trackstop.kafka.partition_ends import Partition, Survey, Surveyor, topic_and_id
+from trackstop.kafka.partition_ends import Partition, PartitionEnds, PartitionEndsReader, topic_and_id
 from trackstop.kafka.topics import first_record_time
 from trackstop.model.units import Micros
 from trackstop.store import partitions
@@ -18,8 +18,8 @@ log = structlog.get_logger()
 
 def reconcile(
     settings: KafkaSettings,
-    surveyor: Surveyor,
-    survey: Survey,
+    ends_reader: PartitionEndsReader,
+    survey: PartitionEnds,
     database: Database,
     writer: Writer,
     out_of_range: Collection[Partition],
@@ -48,7 +48,7 @@ def reconcile(
     partitions.declare(database, survey.names.values(), replaced)
 
     # The beginnings come first: an offset that is below one afterwards was truly never reached.
-    beginnings = surveyor.beginnings(survey.names.keys())
+    beginnings = ends_reader.beginnings(survey.names.keys())
     offsets = writer.resume()
     for partition, name in survey.names.items():
         stored, beginning = offsets.get(name, 0), beginnings[partition]

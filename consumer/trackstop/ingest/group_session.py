@@ -21,12 +21,12 @@ from trackstop.ingest.position import Position
 from trackstop.ingest.reading import read_records
 from trackstop.kafka import clients
 from trackstop.kafka.dead_letters import DeadLetters
-from trackstop.kafka.partition_ends import Partition, Survey
+from trackstop.kafka.partition_ends import Partition, PartitionEnds
 from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.store.batch import Batch
 from trackstop.store.operations import Encoder
-from trackstop.store.stored_experiment import Entry
+from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Progress, Rejections, Writer
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 
@@ -52,28 +52,28 @@ class StartAgainError(Exception):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ingredients:
+class IngestContext:
     """What outlives a stay."""
 
     settings: KafkaSettings
     group: str
     decoder: Decoder
-    entries: Callable[[], Mapping[str, Entry]]
+    entries: Callable[[], Mapping[str, StoredExperiment]]
     dead_letters: DeadLetters
     figures: IngestFigures
     clock: Clock
 
 
-class Membership:
+class GroupSession:
     """For one thread. After an UnavailableError or a StartAgainError, only `close` is left."""
 
-    def __init__(self, given: Ingredients, survey: Survey, writer: Writer, shards: int) -> None:
+    def __init__(self, given: IngestContext, survey: PartitionEnds, writer: Writer, shards: int) -> None:
         self._given = given
         self._names = survey.names
         self._writer = writer
         self._shards = shards
         self._positions: dict[Partition, Position] = {}
-        self._entries: Mapping[str, Entry] | None = None
+        self._entries: Mapping[str, StoredExperiment] | None = None
         self._encoder = Encoder(())
         self._unstored: dict[str, Progress] | None = None
         self._rejections: Rejections = {}
@@ -89,7 +89,7 @@ class Membership:
         topics = sorted({partition.topic for partition in self._names})
         self._consumer.subscribe(topics, on_assign=self._take, on_revoke=self._give_up, on_lost=self._give_up)
 
-    def turn(self, survey: Survey) -> None:
+    def turn(self, survey: PartitionEnds) -> None:
         """Read one batch while Redis folds the one before. Blocks for about 50 ms when there is nothing."""
         if survey.names != self._names:
             raise StartAgainError("the topics' partitions have changed")

@@ -7,8 +7,14 @@ from contextlib import closing
 import structlog
 
 from trackstop.ingest.gaps import reconcile
-from trackstop.ingest.group_session import Ingredients, Membership, StartAgainError
-from trackstop.kafka.partition_ends import MissingTopicError, Partition, Survey, Surveyor, topic_and_id
+from trackstop.ingest.group_session import GroupSession, IngestContext, StartAgainError
+from trackstop.kafka.partition_ends import (
+    MissingTopicError,
+    Partition,
+    PartitionEnds,
+    PartitionEndsReader,
+    topic_and_id,
+)
 from trackstop.kafka.topics import ensure_topics
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import partitions
@@ -27,11 +33,11 @@ _MAKE_TOPICS_AFTER: Micros = 15 * SECOND
 class Ingest:
     """Call `survey` every SURVEY_SECONDS from one thread, and `run` from another, again after each error."""
 
-    def __init__(self, given: Ingredients, topics: Collection[str], database: Database) -> None:
+    def __init__(self, given: IngestContext, topics: Collection[str], database: Database) -> None:
         self._given = given
         self._database = database
-        self._surveyor = Surveyor(given.settings, topics, given.clock)
-        self._survey: Survey = self._surveyor.survey()
+        self._ends_reader = PartitionEndsReader(given.settings, topics, given.clock)
+        self._survey: PartitionEnds = self._ends_reader.survey()
         self._out_of_range: set[Partition] = set()
         self._known_ends: dict[str, int] = {}
         self._topics = topics
@@ -39,7 +45,7 @@ class Ingest:
 
     def survey(self) -> None:
         try:
-            survey = self._survey = self._surveyor.survey()
+            survey = self._survey = self._ends_reader.survey()
             self._known_ends.update({name: survey.ends[where] for where, name in survey.names.items()})
         except MissingTopicError:
             if self._given.clock() - self._survey.at > _MAKE_TOPICS_AFTER:
@@ -68,10 +74,10 @@ class Ingest:
         self._given.entries()  # Experiments that Redis lost come back before their events are replayed.
         with closing(Writer(self._database)) as writer:
             partitions.claim_topics(self._database, self._topics, self._given.clock())
-            survey = self._survey = self._surveyor.survey()
+            survey = self._survey = self._ends_reader.survey()
             reconcile(
                 self._given.settings,
-                self._surveyor,
+                self._ends_reader,
                 survey,
                 self._database,
                 writer,
@@ -79,15 +85,15 @@ class Ingest:
                 self._known_ends,
             )
             self._out_of_range.clear()
-            with closing(Membership(self._given, survey, writer, self._database.shards)) as membership:
+            with closing(GroupSession(self._given, survey, writer, self._database.shards)) as session:
                 try:
                     while not stop.is_set():
-                        membership.turn(self._survey)
-                        if membership.joined:
+                        session.turn(self._survey)
+                        if session.joined:
                             working()
                 except StartAgainError as reason:
                     log.warning("reading again from the stored offsets", cause=str(reason))
                     if reason.out_of_range:
                         self._out_of_range.add(reason.out_of_range)
                 else:
-                    membership.drain()
+                    session.drain()

@@ -15,13 +15,13 @@ from trackstop.store import tallies
 from trackstop.store.batch import Batch
 from trackstop.store.database import Database
 from trackstop.store.operations import Encoder
-from trackstop.store.stored_experiment import Entry
+from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Writer
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 
 def recount(
-    entry: Entry,
+    entry: StoredExperiment,
     *,
     settings: KafkaSettings,
     partitions: Collection[Partition],

@@ -21,7 +21,7 @@ from trackstop_allocator.common.kafka_settings import KafkaSettings
 _NOTE = "trackstop-"
 
 
-class Letter:
+class DeadLetter:
     """A dead letter. It also stands in for the record that was rejected, to the decoder."""
 
     def __init__(self, record: Message) -> None:
@@ -46,10 +46,10 @@ class Letter:
         return self._headers
 
 
-def read_letters(records: Iterable[Message], reason: str | None) -> Iterator[Letter]:
+def read_letters(records: Iterable[Message], reason: str | None) -> Iterator[DeadLetter]:
     """Each once: a crash or a recount can reject a record a second time."""
     seen = set()
-    for letter in map(Letter, records):
+    for letter in map(DeadLetter, records):
         identity = hash((letter.topic(), letter.partition, letter.offset, letter.value()))
         if reason in (None, letter.reason) and identity not in seen:
             seen.add(identity)
@@ -74,7 +74,7 @@ class Replay:
         self._decode = Decoder(self.mapping, self.kafka).decode
 
     def add_letters(
-        self, letters: Iterable[Letter], experiment_named: Callable[[str], Experiment | None]
+        self, letters: Iterable[DeadLetter], experiment_named: Callable[[str], Experiment | None]
     ) -> None:
         for letter in letters:
             record = cast(Message, letter)

@@ -18,7 +18,7 @@ from trackstop.kafka.topics import read_to_end
 from trackstop.planner.history import Epoch
 from trackstop.store import layout
 from trackstop.store.catalog import with_epochs, without_epochs
-from trackstop.store.stored_experiment import Entry
+from trackstop.store.stored_experiment import StoredExperiment
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import NewerFormatError
 
@@ -32,16 +32,16 @@ class _Page(msgspec.Struct, frozen=True):
     """The value under `STORE/UID`. Epoch N is under `STORE/UID/N`, so that no record grows with time."""
 
     format: int
-    entry: Entry | None = None
+    entry: StoredExperiment | None = None
     """None once the experiment is deleted."""
     epochs: int = 0
 
 
 class Contents(NamedTuple):
-    entries: list[Entry]
+    entries: list[StoredExperiment]
     deleted: set[int]
     """By uid."""
-    strays: list[tuple[str, Entry]]
+    strays: list[tuple[str, StoredExperiment]]
     """Other stores' experiments with their stores' ids, the latest written last."""
 
 
@@ -51,7 +51,7 @@ class Journal:
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
         self._producer = clients.make_producer(settings, {"linger.ms": 0})
-        self._written: dict[int, Entry] = {}
+        self._written: dict[int, StoredExperiment] = {}
         self._throttle = Throttle()
 
     def read(self, store: str) -> Contents:
@@ -83,7 +83,7 @@ class Journal:
                 contents.deleted.add(int(uid))
         return contents
 
-    def write(self, store: str, entries: Iterable[Entry]) -> None:
+    def write(self, store: str, entries: Iterable[StoredExperiment]) -> None:
         """Send what has changed. It never blocks, and what fails or finds no room goes with the next call."""
         self._producer.poll(0)
         for entry in entries:
@@ -93,17 +93,17 @@ class Journal:
             if len(self._producer) > _MOST_QUEUED:
                 return
             self._written[entry.uid] = entry
-            epochs, known = entry.ledger.epochs, before.ledger.epochs if before else ()
+            epochs, known = entry.history.epochs, before.history.epochs if before else ()
             for index in range(len(known) if epochs[: len(known)] == known else 0, len(epochs)):
                 self._send(entry.uid, f"{store}/{entry.uid}/{index}", epochs[index])
             self._send(
                 entry.uid, f"{store}/{entry.uid}", _Page(layout.FORMAT, without_epochs(entry), len(epochs))
             )
 
-    def erase(self, store: str, entry: Entry) -> None:
+    def erase(self, store: str, entry: StoredExperiment) -> None:
         self._written.pop(entry.uid, None)
         self._send(entry.uid, f"{store}/{entry.uid}", _Page(layout.FORMAT))
-        for index in range(len(entry.ledger.epochs)):
+        for index in range(len(entry.history.epochs)):
             self._send(entry.uid, f"{store}/{entry.uid}/{index}", None)
 
     def flush(self) -> None:

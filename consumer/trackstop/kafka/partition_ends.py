@@ -24,7 +24,7 @@ class MissingTopicError(UnavailableError):
 
 
 @dataclass(frozen=True)
-class Survey:
+class PartitionEnds:
     at: Micros
     """Every record written before this instant lies below `ends`."""
     names: Mapping[Partition, str]
@@ -33,12 +33,12 @@ class Survey:
 
 
 def topic_and_id(name: str) -> tuple[str, str]:
-    """Of one of `Survey.names`."""
+    """Of one of `PartitionEnds.names`."""
     topic, _, topic_id = name.split(" ")
     return topic, topic_id
 
 
-class Surveyor:
+class PartitionEndsReader:
     """Every call blocks, and raises UnavailableError."""
 
     def __init__(self, settings: KafkaSettings, topics: Collection[str], clock: Clock) -> None:
@@ -47,7 +47,7 @@ class Surveyor:
         self._clock = clock
         self._admin = clients.make_admin(settings)
 
-    def survey(self) -> Survey:
+    def survey(self) -> PartitionEnds:
         at = self._clock()
         self._admin.poll(0)  # Unread connection errors would pile up.
         names = {}
@@ -65,7 +65,7 @@ class Surveyor:
                 found = described.result()
                 for partition in found.partitions:
                     names[Partition(topic, partition.id)] = f"{topic} {partition.id} {found.topic_id}"
-        return Survey(at, names, self._offsets(names, OffsetSpec.latest()))  # type: ignore[no-untyped-call]
+        return PartitionEnds(at, names, self._offsets(names, OffsetSpec.latest()))  # type: ignore[no-untyped-call]
 
     def beginnings(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         return self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.local.stack import Ports, Stack, embedded_servers, services
 from trackstop.local.visitors import Rates, Shop
-from trackstop.service.experiments import Desk, Standing
+from trackstop.service.experiments import Experiments, Standing
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
 
 EXPERIMENT = parse_experiment(
@@ -38,7 +38,7 @@ STORY = (
 @dataclass(frozen=True)
 class Demo:
     stack: Stack
-    _desk: Desk
+    _experiments: Experiments
     _visitors: Future[None]
 
     def latest(self) -> Standing:
@@ -47,7 +47,7 @@ class Demo:
             raise UnavailableError(ended[0])
         if self._visitors.done():
             self._visitors.result()
-        for standing in self._desk.overview():
+        for standing in self._experiments.overview():
             if standing.report.experiment == EXPERIMENT.name:
                 return standing
         raise UnknownExperimentError(EXPERIMENT.name)
@@ -57,15 +57,15 @@ class Demo:
 def running_demo(ports: Ports) -> Iterator[Demo]:
     """Raises UnavailableError, with the services' last words, if a part fails."""
     with tempfile.TemporaryFile("a+b") as log, embedded_servers(ports, {}) as servers:
-        desk = Desk(servers.redis.url)
-        desk.apply(EXPERIMENT, by="demo")
+        experiments = Experiments(servers.redis.url)
+        experiments.apply(EXPERIMENT, by="demo")
         try:
             with services(servers, ports, inherit=False, log=log) as stack, ThreadPoolExecutor(1) as pool:
                 assert stack.allocator
                 closed = threading.Event()
                 try:
                     shop = Shop(EXPERIMENT, RATES, stack.settings, stack.allocator.port)
-                    yield Demo(stack, desk, pool.submit(shop.serve, closed))
+                    yield Demo(stack, experiments, pool.submit(shop.serve, closed))
                 finally:
                     closed.set()
         except UnavailableError as error:

@@ -10,7 +10,7 @@ from msgspec import Struct
 from trackstop.model.units import HOUR, MINUTE, Micros
 
 Mode = Literal["active", "proportional", "agnostic", "oblivious"]
-Method = Literal["epoch", "glr"]
+MethodName = Literal["epoch", "glr"]
 Threshold = Literal["stylised", "proven"]
 Tracking = Literal["direct", "cumulative"]
 OnDecision = Literal["hold", "ship_best", "control"]
@@ -56,7 +56,7 @@ class Experiment(Struct, frozen=True, kw_only=True):
     metric: Metric
     segments: tuple[Segment, ...] = ()
     mode: Mode = "proportional"
-    method: Method = "epoch"
+    method: MethodName = "epoch"
     threshold: Threshold = "stylised"
     tracking: Tracking = "direct"
     delta: float = 0.05

@@ -7,7 +7,7 @@ import numpy as np
 
 from trackstop.model.counts import slice_width
 from trackstop.model.experiment import Experiment, Metric
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.population import declared_importances
 from trackstop_allocator.errors import RefusedError
 
@@ -26,15 +26,15 @@ def changed_keys(old: Experiment, new: Experiment) -> list[str]:
     return [*keys, *(f"metric.{key}" for key in metric)]
 
 
-def check(ledger: Ledger, new: Experiment, *, has_evidence: bool) -> None:
+def check(history: History, new: Experiment, *, has_evidence: bool) -> None:
     """Raises RefusedError with every key at fault, and why."""
-    problems = dict(_against_counts(ledger.experiment, new))
+    problems = dict(_against_counts(history.experiment, new))
     if has_evidence:
-        problems = dict(_against_evidence(ledger, new)) | problems
+        problems = dict(_against_evidence(history, new)) | problems
     if problems:
         reasons = "; ".join(f"{key}: {reason}" for key, reason in problems.items())
         raise RefusedError(
-            f"{ledger.experiment.name!r} cannot take this edit ({reasons}). "
+            f"{history.experiment.name!r} cannot take this edit ({reasons}). "
             "Apply the file under a new name, or delete the experiment first"
         )
 
@@ -56,8 +56,8 @@ def _against_counts(old: Experiment, new: Experiment) -> Iterator[tuple[str, str
         yield "cycle", "one under a day long sets how arrivals are counted, so it is fixed at the start"
 
 
-def _against_evidence(ledger: Ledger, new: Experiment) -> Iterator[tuple[str, str]]:
-    old = ledger.experiment
+def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, str]]:
+    old = history.experiment
     for key in changed_keys(old, new):
         if key in ("method", "threshold", "margin", "metric.goal", "metric.spread"):
             yield key, _ASKED
@@ -67,11 +67,11 @@ def _against_evidence(ledger: Ledger, new: Experiment) -> Iterator[tuple[str, st
         yield "segments", f"importances, or the shares that stand for them, are fixed: {_ASKED}"
     if new.delta > old.delta:
         yield "delta", "it can be lowered, but raising it after seeing the evidence voids the error guarantee"
-    elif any(ruling.log_delta_hat > math.log(new.delta) for ruling in ledger.rulings):
+    elif any(stored.log_delta_hat > math.log(new.delta) for stored in history.verdicts):
         yield "delta", "a verdict has already fallen at a higher risk, and is final"
     if (new.cycle or 0) < (old.cycle or 0):
         yield "cycle", f"it can be added or lengthened, but otherwise {_ASKED}"
-    if len(new.arms) > len(old.arms) and ledger.decided:
+    if len(new.arms) > len(old.arms) and history.decided:
         yield "arms", "the experiment is decided, and its verdicts have spent the risk that delta allows"
 
 

@@ -6,7 +6,7 @@ field is ever renamed.
 
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from trackstop.model.experiment import Experiment
@@ -55,7 +55,7 @@ class Change(Struct, frozen=True, kw_only=True):
     reason: str = ""
 
 
-class Ruling(Struct, frozen=True, kw_only=True):
+class StoredVerdict(Struct, frozen=True, kw_only=True):
     """An arm's verdict, and the smallest δ̂ that it has reached since."""
 
     arm: str
@@ -69,13 +69,13 @@ class Ruling(Struct, frozen=True, kw_only=True):
     """As they stood when the verdict fell."""
 
 
-class Ledger(Struct, frozen=True, kw_only=True):
+class History(Struct, frozen=True, kw_only=True):
     experiment: Experiment
     started_at: Micros
     state: State = "running"
     epochs: tuple[Epoch, ...] = ()
     """Only ever appended to, with rising numbers. The last is in force."""
-    rulings: tuple[Ruling, ...] = ()
+    verdicts: tuple[StoredVerdict, ...] = field(default=(), name="rulings")
     disabled: tuple[str, ...] = ()
     """Arms that an operator switched off: their users get the control, outside the experiment."""
     serve: str | None = None
@@ -88,16 +88,16 @@ class Ledger(Struct, frozen=True, kw_only=True):
     @property
     def open_arms(self) -> list[int]:
         """The arms beside the control that are enabled and have no verdict."""
-        closed = {*self.disabled, *(ruling.arm for ruling in self.rulings)}
+        closed = {*self.disabled, *(stored.arm for stored in self.verdicts)}
         return [index for index, arm in enumerate(self.experiment.arms) if index and arm not in closed]
 
     @property
     def decided(self) -> bool:
-        return bool(self.rulings) and not self.open_arms
+        return bool(self.verdicts) and not self.open_arms
 
-    def ruling_of(self, arm: str) -> Ruling | None:
-        return next((ruling for ruling in self.rulings if ruling.arm == arm), None)
+    def stored_verdict(self, arm: str) -> StoredVerdict | None:
+        return next((stored for stored in self.verdicts if stored.arm == arm), None)
 
-    def changed(self, change: Change, **fields: object) -> "Ledger":
+    def changed(self, change: Change, **fields: object) -> "History":
         """A copy with new values for `fields`, and the change in its audit trail."""
         return replace(self, changes=(*self.changes, change), **fields)

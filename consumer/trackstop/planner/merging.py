@@ -11,47 +11,49 @@ from msgspec.structs import replace
 from trackstop.model.counts import Counts
 from trackstop.model.units import Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Change, Ledger
+from trackstop.planner.history import Change, History
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 
-def includes(ledger: Ledger, other: Ledger) -> bool:
-    """Whether `ledger` has every change of `other`, verdicts too, and its last epoch or a later one."""
-    last, others_last = ledger.epochs[-1], other.epochs[-1]
+def includes(history: History, other: History) -> bool:
+    """Whether `history` has every change of `other`, verdicts too, and its last epoch or a later one."""
+    last, others_last = history.epochs[-1], other.epochs[-1]
     return (last.number > others_last.number or last == others_last) and set(other.changes) <= set(
-        ledger.changes
+        history.changes
     )
 
 
-def merge(first: Ledger, second: Ledger, counts_of: Callable[[Ledger], Counts], now: Micros) -> Ledger:
+def merge(first: History, second: History, counts_of: Callable[[History], Counts], now: Micros) -> History:
     """Where they disagree on a verdict or an epoch, `first` stands."""
     news = [change for change in second.changes if change not in first.changes]
     if not news and set(second.epochs) <= set(first.epochs):
         return first
     later = [epoch for epoch in second.epochs if epoch.number > first.epochs[-1].number]
-    ledger = replace(first, epochs=(*first.epochs, *later))  # Sidecars have followed these too.
+    history = replace(first, epochs=(*first.epochs, *later))  # Sidecars have followed these too.
     for order in news:
         with suppress(RefusedError, InvalidInputError):
-            ledger = _obey(ledger, order, second, counts_of, now)
-    rulings = [r for r in second.rulings if r.arm in ledger.experiment.arms and not first.ruling_of(r.arm)]
+            history = _obey(history, order, second, counts_of, now)
+    verdicts = [
+        r for r in second.verdicts if r.arm in history.experiment.arms and not first.stored_verdict(r.arm)
+    ]
     changes = sorted([*first.changes, *news], key=lambda change: change.at)
-    merged = replace(ledger, rulings=(*first.rulings, *rulings), changes=tuple(changes))
+    merged = replace(history, verdicts=(*first.verdicts, *verdicts), changes=tuple(changes))
     return lifecycle.reroute(merged, now)
 
 
 def _obey(
-    ledger: Ledger, order: Change, source: Ledger, counts_of: Callable[[Ledger], Counts], now: Micros
-) -> Ledger:
+    history: History, order: Change, source: History, counts_of: Callable[[History], Counts], now: Micros
+) -> History:
     match order.action:
         case "stop":
-            return lifecycle.stop(ledger, counts_of(ledger), serve=source.serve, now=now, by=order.by)
+            return lifecycle.stop(history, counts_of(history), serve=source.serve, now=now, by=order.by)
         case "pause":
-            return lifecycle.pause(ledger, now=now, by=order.by)
+            return lifecycle.pause(history, now=now, by=order.by)
         case "resume":
-            return lifecycle.resume(ledger, now=now, by=order.by)
+            return lifecycle.resume(history, now=now, by=order.by)
         case "edit":
-            return lifecycle.edit(ledger, source.experiment, now=now, by=order.by)
+            return lifecycle.edit(history, source.experiment, now=now, by=order.by)
         case "disable":
             for arm in source.disabled:
-                ledger = lifecycle.disable(ledger, arm, now=now, by=order.by)
-    return ledger
+                history = lifecycle.disable(history, arm, now=now, by=order.by)
+    return history

@@ -4,38 +4,38 @@ import numpy as np
 
 from trackstop.model.counts import Counts
 from trackstop.model.units import Micros
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 
 Pauses = list[tuple[Micros, Micros]]
 
 
-def pauses_of(ledger: Ledger, counts: Counts) -> Pauses:
+def pauses_of(history: History, counts: Counts) -> Pauses:
     """Ascending. One that still lasts ends, for now, with the window of the last mature user."""
     if counts.arrivals is None:
         return []
     pauses, since = [], None
-    for change in ledger.changes:
+    for change in history.changes:
         if change.action == "pause":
             since = change.at
         elif change.action == "resume" and since is not None:
             pauses.append((since, change.at))
             since = None
     if since is not None:
-        pauses.append((since, max(since, counts.arrivals.complete_until + ledger.experiment.metric.window)))
+        pauses.append((since, max(since, counts.arrivals.complete_until + history.experiment.metric.window)))
     return pauses
 
 
-def dilution(ledger: Ledger, counts: Counts, pauses: Pauses) -> float:
+def dilution(history: History, counts: Counts, pauses: Pauses) -> float:
     """The part of the mature users' windows that fell in a pause, when everyone got the control.
 
     Users are taken to arrive evenly within an epoch, and to lose as much as the last of them.
     """
-    window, users = ledger.experiment.metric.window, 0.0
-    if not pauses or not window or ledger.experiment.external or not counts.mature_users.any():
+    window, users = history.experiment.metric.window, 0.0
+    if not pauses or not window or history.experiment.external or not counts.mature_users.any():
         return 0.0
     by_number = dict(zip(counts.epochs.tolist(), counts.mature_users.sum(axis=(1, 2)).tolist(), strict=True))
     since, until = np.array(pauses).T
-    for epoch, following in zip(ledger.epochs, ledger.epochs[1:], strict=False):
+    for epoch, following in zip(history.epochs, history.epochs[1:], strict=False):
         start, end = epoch.started_at, following.started_at
         if by_number.get(epoch.number):
             near = slice(since.searchsorted(end), since.searchsorted(end + window))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from trackstop.inference.sequences import SCALES
 from trackstop.model.counts import Counts
-from trackstop.planner.history import Ledger
-from trackstop.planner.methods.evidence import Allocation, Reading
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Allocation, Method
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,7 @@ class Policy:
     floor: float = 0.2
     """The part of the traffic that `epoch` spreads evenly over the control and the open arms."""
     scales: tuple[float, ...] = SCALES
-    allocate: Callable[[Ledger, Counts, Reading, int], Allocation] | None = None
+    allocate: Callable[[History, Counts, Method, int], Allocation] | None = None
     """Replaces the method's own sampling rule. Its last argument is the size of the coming epoch."""
 
     def epoch_size(self, users: int, cells: int) -> int:

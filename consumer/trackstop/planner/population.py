@@ -11,7 +11,7 @@ from trackstop.inference import shares as mix
 from trackstop.model.counts import Counts, Floats
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import DAY, Micros
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.pauses import dilution, pauses_of
 
 NEGLIGIBLE_SHARE = 0.005
@@ -61,8 +61,8 @@ def declared_importances(experiment: Experiment) -> Floats | None:
     return declared_shares(experiment)
 
 
-def population_of(ledger: Ledger, counts: Counts) -> Population:
-    experiment, arrivals, pauses = ledger.experiment, counts.arrivals, pauses_of(ledger, counts)
+def population_of(history: History, counts: Counts) -> Population:
+    experiment, arrivals, pauses = history.experiment, counts.arrivals, pauses_of(history, counts)
     seen = np.einsum("eaj->j", counts.mature_users)
     shares, importances = declared_shares(experiment), declared_importances(experiment)
     waits_for: Awaited | None = None
@@ -88,7 +88,7 @@ def population_of(ledger: Ledger, counts: Counts) -> Population:
         seen=seen,
         cycle=cycle,
         waits_for=waits_for or ("backfill" if counts.inside_backfill else None),
-        dilution=dilution(ledger, counts, pauses),
+        dilution=dilution(history, counts, pauses),
     )
 
 

@@ -10,26 +10,26 @@ from trackstop.inference import shares
 from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.model.counts import Counts
 from trackstop.model.units import DAY, SECOND, Micros
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Estimate
 
 _OUT_OF_SIGHT = 1e15
 
 
-def users_needed(ledger: Ledger, counts: Counts, estimates: Sequence[Estimate]) -> int | None:
+def users_needed(history: History, counts: Counts, estimates: Sequence[Estimate]) -> int | None:
     """Further users to enrol. None while some open arm may as well tie with the control."""
-    if ledger.decided:
+    if history.decided:
         return 0
-    open_arms, needs = ledger.open_arms, []
-    if ledger.state == "stopped" or not open_arms:
+    open_arms, needs = history.open_arms, []
+    if history.state == "stopped" or not open_arms:
         return None
     for arm in open_arms:
         estimate = estimates[arm - 1]
         if estimate.pairs_needed is None:
             return None
         needs.append(max(estimate.pairs_needed - estimate.pairs, 1e-9))
-    split = ledger.experiment.split
-    if split is None and ledger.experiment.external:
+    split = history.experiment.split
+    if split is None and history.experiment.external:
         split = tuple(counts.users.sum(axis=(0, 2)) / counts.users.sum())
     if split is None:
         # With unit variances, an arm at a gap of 1/√need reaches a GLR of 1/2 after `need` pairs.
@@ -48,14 +48,14 @@ def users_needed(ledger: Ledger, counts: Counts, estimates: Sequence[Estimate]) 
 
 
 def seconds_needed(
-    ledger: Ledger, counts: Counts, users: int | None, *, awaited_cycle: Micros | None
+    history: History, counts: Counts, users: int | None, *, awaited_cycle: Micros | None
 ) -> float | None:
     """To enrol `users`, see them mature, and finish the first cycle."""
-    experiment = ledger.experiment
-    if ledger.decided:
+    experiment = history.experiment
+    if history.decided:
         return 0.0
-    rate = _users_per_second(ledger, counts)
-    if users is None or not rate or ledger.state != "running":
+    rate = _users_per_second(history, counts)
+    if users is None or not rate or history.state != "running":
         return None
     seconds = users / rate + (experiment.metric.window + experiment.lateness) / SECOND
     if awaited_cycle and counts.arrivals:
@@ -63,16 +63,16 @@ def seconds_needed(
     return float(math.ceil(seconds))
 
 
-def _users_per_second(ledger: Ledger, counts: Counts) -> float | None:
+def _users_per_second(history: History, counts: Counts) -> float | None:
     """Over up to a week of mature traffic, or over the latest epochs until there is a day of it."""
     arrivals = counts.arrivals
     if arrivals and (span := min(shares.span(arrivals), 7 * DAY) // DAY * DAY):
         end = min(arrivals.slices[-1] + 1, arrivals.complete_until // arrivals.width)
         recent = (arrivals.slices < end) & (arrivals.slices >= end - span // arrivals.width)
         return float(arrivals.users[recent].sum()) * SECOND / span
-    last = ledger.epochs[-1]
+    last = history.epochs[-1]
     # The first epoch may have waited long for any traffic.
-    run = list(takewhile(lambda epoch: epoch.enrols and epoch.users, reversed(ledger.epochs)))
+    run = list(takewhile(lambda epoch: epoch.enrols and epoch.users, reversed(history.epochs)))
     since = next((epoch for epoch in run if 2 * epoch.users <= last.users), run[-1] if run else last)
     elapsed = last.started_at - since.started_at
     return (last.users - since.users) * SECOND / elapsed if elapsed else None

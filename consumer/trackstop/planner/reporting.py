@@ -7,27 +7,27 @@ import numpy as np
 from trackstop.model.counts import Counts, Floats
 from trackstop.model.report import ArmReport, CellReport, Report
 from trackstop.planner import remaining, verdicts
-from trackstop.planner.history import Ledger
-from trackstop.planner.methods.evidence import Estimate, Reading
-from trackstop.planner.methods.glr import GlrReading
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Estimate, Method
+from trackstop.planner.methods.glr import GlrMethod
 from trackstop.planner.warnings import warnings_of
 
 _CLEARLY = 2
 """Standard errors below 0 from which a `no_gain` arm is called harmful."""
 
 
-def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
-    experiment, findings = ledger.experiment, reading.findings
+def write_report(history: History, counts: Counts, reading: Method) -> Report:
+    experiment, findings = history.experiment, reading.findings
     users, total, mature, mature_total = (
         array.sum(axis=0) for array in (counts.users, counts.total, counts.mature_users, counts.mature_total)
     )
     means = _means(mature, mature_total, reading.population.importances)
     estimates = [reading.estimate(arm) for arm in range(1, len(experiment.arms))]
-    pooled = reading if isinstance(reading, GlrReading) else GlrReading(ledger, counts, reading.population)
+    pooled = reading if isinstance(reading, GlrMethod) else GlrMethod(history, counts, reading.population)
     arms = {experiment.arms[0]: ArmReport(users=int(users[0].sum()), mean=means[0])}
     for arm, name in enumerate(experiment.arms[1:], start=1):
         figures = int(users[arm].sum()), means[arm], pooled.statistics[arm - 1]
-        arms[name] = _arm_report(ledger, reading, arm, estimates[arm - 1], *figures)
+        arms[name] = _arm_report(history, reading, arm, estimates[arm - 1], *figures)
     cells = tuple(
         CellReport(arm=arm, segment=segment, users=int(n), total=x, mature_users=int(m), mature_total=y)
         for arm, row in zip(
@@ -35,36 +35,42 @@ def write_report(ledger: Ledger, counts: Counts, reading: Reading) -> Report:
         )
         for segment, (n, x, m, y) in zip(experiment.segment_names, row, strict=True)
     )
-    needed = remaining.users_needed(ledger, counts, estimates)
+    needed = remaining.users_needed(history, counts, estimates)
     cycle = reading.population.cycle if reading.population.waits_for == "cycle" else None
     return Report(
         experiment=experiment.name,
-        state=ledger.state,
+        state=history.state,
         users=int(users.sum()),
         mature_users=int(mature.sum()),
         delta=experiment.delta,
-        delta_hat=verdicts.delta_hat(ledger, findings),
-        decided=ledger.decided,
-        better=verdicts.recommended(ledger, findings),
-        best=verdicts.best_arm(ledger, findings),
+        delta_hat=verdicts.delta_hat(history, findings),
+        decided=history.decided,
+        better=verdicts.recommended(history, findings),
+        best=verdicts.best_arm(history, findings),
         arms=arms,
         cells=cells,
-        warnings=warnings_of(ledger, counts, reading),
-        epoch=ledger.epochs[-1].number,
-        serving=ledger.serve,
+        warnings=warnings_of(history, counts, reading),
+        epoch=history.epochs[-1].number,
+        serving=history.serve,
         users_needed=needed,
-        seconds_needed=remaining.seconds_needed(ledger, counts, needed, awaited_cycle=cycle),
+        seconds_needed=remaining.seconds_needed(history, counts, needed, awaited_cycle=cycle),
     )
 
 
 def _arm_report(
-    ledger: Ledger, reading: Reading, arm: int, estimate: Estimate, users: int, mean: float | None, glr: float
+    history: History,
+    reading: Method,
+    arm: int,
+    estimate: Estimate,
+    users: int,
+    mean: float | None,
+    glr: float,
 ) -> ArmReport:
-    name = ledger.experiment.arms[arm]
-    ruling, disabled = ledger.ruling_of(name), name in ledger.disabled
-    verdict = ruling.verdict if ruling else "undecided"
+    name = history.experiment.arms[arm]
+    stored, disabled = history.stored_verdict(name), name in history.disabled
+    verdict = stored.verdict if stored else "undecided"
     clearly_negative = (reading.findings[arm - 1].gain or 0) < -_CLEARLY * (estimate.error or math.inf)
-    interval, relative_interval = verdicts.intervals(ledger, reading, arm, estimate)
+    interval, relative_interval = verdicts.intervals(history, reading, arm, estimate)
     return ArmReport(
         users=users,
         mean=mean,
@@ -73,7 +79,7 @@ def _arm_report(
         relative_lift=_finite(estimate.relative_lift),
         relative_interval=relative_interval,
         glr=_finite(glr),
-        delta_hat=1.0 if disabled and not ruling else verdicts.arm_delta_hat(ledger, reading.findings, arm),
+        delta_hat=1.0 if disabled and not stored else verdicts.arm_delta_hat(history, reading.findings, arm),
         verdict=verdict,
         harmful=verdict == "worse" or (verdict == "no_gain" and clearly_negative),
         disabled=disabled,

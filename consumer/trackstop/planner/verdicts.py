@@ -7,93 +7,95 @@ from msgspec.structs import replace
 
 from trackstop.model.report import Verdict
 from trackstop.model.units import Micros
-from trackstop.planner.history import PLANNER, Change, Ledger, Ruling
-from trackstop.planner.methods.evidence import Estimate, Finding, Reading
+from trackstop.planner.history import PLANNER, Change, History, StoredVerdict
+from trackstop.planner.methods.evidence import Estimate, Evidence, Method
 
 Interval = tuple[float, float] | None
 
 _STRONGEST_FIRST: tuple[Verdict, ...] = ("better", "worse", "no_gain")
 
 
-def multiplicities(ledger: Ledger) -> list[float]:
+def multiplicities(history: History) -> list[float]:
     """[K]: what δ is divided by for each arm. It is K, unless an arm was added after a verdict.
 
     An arm with a verdict has spent its part of δ. The others share what is left.
     """
-    arms = ledger.experiment.arms[1:]
-    spent = {ruling.arm: ruling.multiplicity for ruling in ledger.rulings}
+    arms = history.experiment.arms[1:]
+    spent = {stored.arm: stored.multiplicity for stored in history.verdicts}
     if all(multiplicity == len(arms) for multiplicity in spent.values()):
         return [len(arms)] * len(arms)
     left = 1 - sum(1 / multiplicity for multiplicity in spent.values())
     return [spent.get(arm) or (len(arms) - len(spent)) / left for arm in arms]
 
 
-def rule(ledger: Ledger, reading: Reading, now: Micros) -> Ledger:
-    """Store new verdicts and bring the old ones up to date. Returns the same ledger if there is no news."""
-    experiment, level = ledger.experiment, math.log(ledger.experiment.delta)
-    findings, open_arms = reading.findings, ledger.open_arms
+def rule(history: History, reading: Method, now: Micros) -> History:
+    """Store new verdicts and bring the old ones up to date. Returns the same history if there is no news."""
+    experiment, level = history.experiment, math.log(history.experiment.delta)
+    findings, open_arms = reading.findings, history.open_arms
     ripe = [arm for arm in open_arms if findings[arm - 1].log_risk <= level]
     if experiment.method == "glr" and ripe != open_arms:
         ripe = []
-    rulings = [_revise(ledger, old, reading) for old in ledger.rulings]
+    verdicts = [_revise(history, old, reading) for old in history.verdicts]
     for arm in ripe:
         risks = findings[arm - 1].log_risks
         verdict = next(verdict for verdict in _STRONGEST_FIRST if risks.get(verdict, 0) <= level)
-        ruling = Ruling(
+        stored = StoredVerdict(
             arm=experiment.arms[arm],
             verdict=verdict,
             at=now,
             log_delta_hat=_risk_of(verdict, findings[arm - 1]),
-            multiplicity=multiplicities(ledger)[arm - 1],
+            multiplicity=multiplicities(history)[arm - 1],
         )
-        rulings.append(_with_intervals(ruling, reading.estimate(arm)))
-    if tuple(rulings) == ledger.rulings:
-        return ledger
-    known = {(ruling.arm, ruling.verdict) for ruling in ledger.rulings}
+        verdicts.append(_with_intervals(stored, reading.estimate(arm)))
+    if tuple(verdicts) == history.verdicts:
+        return history
+    known = {(stored.arm, stored.verdict) for stored in history.verdicts}
     news = [
-        Change(at=now, by=PLANNER, action="verdict", reason=f"{ruling.arm}: {ruling.verdict}")
-        for ruling in rulings
-        if (ruling.arm, ruling.verdict) not in known
+        Change(at=now, by=PLANNER, action="verdict", reason=f"{stored.arm}: {stored.verdict}")
+        for stored in verdicts
+        if (stored.arm, stored.verdict) not in known
     ]
-    return replace(ledger, rulings=tuple(rulings), changes=(*ledger.changes, *news))
+    return replace(history, verdicts=tuple(verdicts), changes=(*history.changes, *news))
 
 
-def _revise(ledger: Ledger, ruling: Ruling, reading: Reading) -> Ruling:
+def _revise(history: History, stored: StoredVerdict, reading: Method) -> StoredVerdict:
     # The known users of a disabled arm get the control, so its counts no longer measure it.
-    if ledger.experiment.method == "glr" or ruling.arm in ledger.disabled:
-        return ruling
-    arm = ledger.experiment.arms.index(ruling.arm)
+    if history.experiment.method == "glr" or stored.arm in history.disabled:
+        return stored
+    arm = history.experiment.arms.index(stored.arm)
     finding = reading.findings[arm - 1]
-    if ruling.verdict == "no_gain" and finding.log_risks.get("worse", 0) <= math.log(ledger.experiment.delta):
-        ruling = _with_intervals(replace(ruling, verdict="worse"), reading.estimate(arm))
-    risk = _risk_of(ruling.verdict, finding)
-    return replace(ruling, log_delta_hat=risk) if risk < ruling.log_delta_hat else ruling
+    if stored.verdict == "no_gain" and finding.log_risks.get("worse", 0) <= math.log(
+        history.experiment.delta
+    ):
+        stored = _with_intervals(replace(stored, verdict="worse"), reading.estimate(arm))
+    risk = _risk_of(stored.verdict, finding)
+    return replace(stored, log_delta_hat=risk) if risk < stored.log_delta_hat else stored
 
 
-def _with_intervals(ruling: Ruling, estimate: Estimate) -> Ruling:
-    return replace(ruling, interval=estimate.interval, relative_interval=estimate.relative_interval)
+def _with_intervals(stored: StoredVerdict, estimate: Estimate) -> StoredVerdict:
+    return replace(stored, interval=estimate.interval, relative_interval=estimate.relative_interval)
 
 
-def _risk_of(verdict: Verdict, finding: Finding) -> float:
+def _risk_of(verdict: Verdict, finding: Evidence) -> float:
     """ln of the risk in recommending the arm, or in leaving it out. Contrary evidence never lowers it."""
     if verdict == "better":
         return finding.log_risks.get("better", 0.0)
     return min(finding.log_risks.get("worse", 0.0), finding.log_risks.get("no_gain", 0.0))
 
 
-def intervals(ledger: Ledger, reading: Reading, arm: int, estimate: Estimate) -> tuple[Interval, Interval]:
+def intervals(history: History, reading: Method, arm: int, estimate: Estimate) -> tuple[Interval, Interval]:
     """An arm's interval and relative interval, which go on agreeing with its verdict while its lift does.
 
     Users who mature after a verdict can pull the present interval back over the line. A confidence sequence
     holds at all times at once, so it may then be cut by the interval that gave the verdict.
     """
-    ruling = ledger.ruling_of(ledger.experiment.arms[arm])
-    level = math.log(ledger.experiment.delta)
-    if ruling is None or reading.findings[arm - 1].log_risks.get(ruling.verdict, 0) <= level:
+    stored = history.stored_verdict(history.experiment.arms[arm])
+    level = math.log(history.experiment.delta)
+    if stored is None or reading.findings[arm - 1].log_risks.get(stored.verdict, 0) <= level:
         return estimate.interval, estimate.relative_interval
     return (
-        _cut(estimate.interval, ruling.interval, estimate.lift),
-        _cut(estimate.relative_interval, ruling.relative_interval, estimate.relative_lift),
+        _cut(estimate.interval, stored.interval, estimate.lift),
+        _cut(estimate.relative_interval, stored.relative_interval, estimate.relative_lift),
     )
 
 
@@ -103,37 +105,37 @@ def _cut(present: Interval, earlier: Interval, lift: float | None) -> Interval:
     return max(present[0], earlier[0]), min(present[1], earlier[1])
 
 
-def arm_delta_hat(ledger: Ledger, findings: Sequence[Finding], arm: int) -> float:
-    finding, ruling = findings[arm - 1], ledger.ruling_of(ledger.experiment.arms[arm])
-    if ruling is None:
+def arm_delta_hat(history: History, findings: Sequence[Evidence], arm: int) -> float:
+    finding, stored = findings[arm - 1], history.stored_verdict(history.experiment.arms[arm])
+    if stored is None:
         return math.exp(finding.log_risk)
     # The paper's δ̂ follows the counts, and does so here for as long as they bear the decision out.
-    present = math.exp(_risk_of(ruling.verdict, finding))
-    if ledger.experiment.method == "glr" and present <= ledger.experiment.delta:
+    present = math.exp(_risk_of(stored.verdict, finding))
+    if history.experiment.method == "glr" and present <= history.experiment.delta:
         return present
-    return math.exp(ruling.log_delta_hat)
+    return math.exp(stored.log_delta_hat)
 
 
-def delta_hat(ledger: Ledger, findings: Sequence[Finding]) -> float:
+def delta_hat(history: History, findings: Sequence[Evidence]) -> float:
     """The risk of the recommendation: the largest δ̂ of the arms that are open or have a verdict."""
-    arms = [*ledger.open_arms, *(ledger.experiment.arms.index(ruling.arm) for ruling in ledger.rulings)]
-    return max((arm_delta_hat(ledger, findings, arm) for arm in arms), default=1.0)
+    arms = [*history.open_arms, *(history.experiment.arms.index(stored.arm) for stored in history.verdicts)]
+    return max((arm_delta_hat(history, findings, arm) for arm in arms), default=1.0)
 
 
-def recommended(ledger: Ledger, findings: Sequence[Finding]) -> tuple[str, ...]:
-    arms = ledger.experiment.arms
-    winners = {ruling.arm for ruling in ledger.rulings if ruling.verdict == "better"}
+def recommended(history: History, findings: Sequence[Evidence]) -> tuple[str, ...]:
+    arms = history.experiment.arms
+    winners = {stored.arm for stored in history.verdicts if stored.verdict == "better"}
     likely = {
-        arms[arm] for arm in ledger.open_arms if (findings[arm - 1].gain or 0) > findings[arm - 1].margin / 2
+        arms[arm] for arm in history.open_arms if (findings[arm - 1].gain or 0) > findings[arm - 1].margin / 2
     }
     return tuple(arm for arm in arms if arm in winners or arm in likely)
 
 
-def best_arm(ledger: Ledger, findings: Sequence[Finding]) -> str | None:
+def best_arm(history: History, findings: Sequence[Evidence]) -> str | None:
     """The enabled arm with the verdict `better` and the largest estimated gain."""
     gains = {
-        ruling.arm: findings[ledger.experiment.arms.index(ruling.arm) - 1].gain or 0.0
-        for ruling in ledger.rulings
-        if ruling.verdict == "better" and ruling.arm not in ledger.disabled
+        stored.arm: findings[history.experiment.arms.index(stored.arm) - 1].gain or 0.0
+        for stored in history.verdicts
+        if stored.verdict == "better" and stored.arm not in history.disabled
     }
     return max(gains, key=gains.__getitem__, default=None)

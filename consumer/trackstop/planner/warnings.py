@@ -10,8 +10,8 @@ from trackstop.inference import shares
 from trackstop.model.counts import Counts
 from trackstop.model.report import ReportWarning, Verdict, WarningKind
 from trackstop.planner.assignment import assignable, mismatch_of
-from trackstop.planner.history import Ledger
-from trackstop.planner.methods.evidence import Finding, Reading
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Evidence, Method
 from trackstop.planner.population import Population, declared_shares
 
 _Found = Iterator[tuple[WarningKind, str]]
@@ -22,23 +22,23 @@ _UNDERSAMPLED = 5
 """A segment slows the decision once its part of the importance is this many times its part of the users."""
 
 
-def warnings_of(ledger: Ledger, counts: Counts, reading: Reading) -> tuple[ReportWarning, ...]:
-    found = [*_assignment(ledger, counts), *_events(counts), *_enrolment(ledger, counts)]
+def warnings_of(history: History, counts: Counts, reading: Method) -> tuple[ReportWarning, ...]:
+    found = [*_assignment(history, counts), *_events(counts), *_enrolment(history, counts)]
     if counts.mature_users.any():
-        found += [*_thin_data(ledger, reading), *_time(ledger, counts, reading.population)]
-        found += [*_dispersion(ledger, counts), *_doubts(ledger, reading)]
-        if ledger.experiment.reads_segments:
-            found += _segments(ledger, reading.population)
+        found += [*_thin_data(history, reading), *_time(history, counts, reading.population)]
+        found += [*_dispersion(history, counts), *_doubts(history, reading)]
+        if history.experiment.reads_segments:
+            found += _segments(history, reading.population)
     return tuple(ReportWarning(kind=kind, message=message) for kind, message in found)
 
 
-def _assignment(ledger: Ledger, counts: Counts) -> _Found:
-    experiment = ledger.experiment
-    if mismatch := mismatch_of(ledger, counts):
+def _assignment(history: History, counts: Counts) -> _Found:
+    experiment = history.experiment
+    if mismatch := mismatch_of(history, counts):
         where = (
             "" if mismatch.segment is None else f" in segment {experiment.segment_names[mismatch.segment]!r}"
         )
-        held = experiment.on_decision == "ship_best" and ledger.serve is None
+        held = experiment.on_decision == "ship_best" and history.serve is None
         yield (
             "sample_ratio",
             f"Arm {experiment.arms[mismatch.arm]!r} has {mismatch.users:,.0f} users{where}, "
@@ -47,7 +47,7 @@ def _assignment(ledger: Ledger, counts: Counts) -> _Found:
             + " No winner ships by itself while this lasts."
             * held,
         )
-    if unplanned := int(counts.users[~assignable(ledger, counts)].sum()):
+    if unplanned := int(counts.users[~assignable(history, counts)].sum()):
         effect = "They are left out of the lifts. " if experiment.method == "epoch" else ""
         yield (
             "unplanned_users",
@@ -71,17 +71,17 @@ def _events(counts: Counts) -> _Found:
         )
 
 
-def _enrolment(ledger: Ledger, counts: Counts) -> _Found:
-    arms, split, limit = ledger.experiment.arms, ledger.experiment.split, ledger.experiment.max_users
-    if ledger.state == "stopped" or ledger.decided:
+def _enrolment(history: History, counts: Counts) -> _Found:
+    arms, split, limit = history.experiment.arms, history.experiment.split, history.experiment.max_users
+    if history.state == "stopped" or history.decided:
         return
-    if unserved := [arms[arm] for arm in ledger.open_arms if split and not split[arm]]:
+    if unserved := [arms[arm] for arm in history.open_arms if split and not split[arm]]:
         yield (
             "unserved_arm",
             f"The split gives {_listed('arm', unserved)} no users, and the decision waits for every arm. "
             "Change the split, or disable what you no longer need.",
         )
-    if not ledger.open_arms:
+    if not history.open_arms:
         yield (
             "nothing_to_compare",
             "Every arm but the control is disabled. Add an arm, or stop the experiment.",
@@ -93,16 +93,16 @@ def _enrolment(ledger: Ledger, counts: Counts) -> _Found:
         )
 
 
-def _withheld(finding: Finding) -> bool:
+def _withheld(finding: Evidence) -> bool:
     """Whether a verdict that the estimate points to is not even being tested."""
     below_margin = finding.margin > max(finding.gain or 0, 0)
     return not finding.log_risks or (below_margin and "no_gain" not in finding.log_risks)
 
 
-def _thin_data(ledger: Ledger, reading: Reading) -> _Found:
-    experiment, matters = ledger.experiment, reading.importances != 0
+def _thin_data(history: History, reading: Method) -> _Found:
+    experiment, matters = history.experiment, reading.importances != 0
     lacking = reading.unmet & matters
-    stuck = [arm for arm in ledger.open_arms if _withheld(reading.findings[arm - 1])]
+    stuck = [arm for arm in history.open_arms if _withheld(reading.findings[arm - 1])]
     if blocked := [arm for arm in stuck if lacking[arm - 1].any()]:
         arms = _listed("arm", [experiment.arms[arm] for arm in blocked])
         segments = _chosen(experiment.segment_names, lacking[np.array(blocked) - 1].any(axis=0))
@@ -120,24 +120,24 @@ def _thin_data(ledger: Ledger, reading: Reading) -> _Found:
         )
 
 
-def _doubts(ledger: Ledger, reading: Reading) -> _Found:
-    for ruling in ledger.rulings:
-        finding = reading.findings[ledger.experiment.arms.index(ruling.arm) - 1]
-        if ruling.arm not in ledger.disabled and finding.log_risks and _contradicts(finding, ruling.verdict):
+def _doubts(history: History, reading: Method) -> _Found:
+    for stored in history.verdicts:
+        finding = reading.findings[history.experiment.arms.index(stored.arm) - 1]
+        if stored.arm not in history.disabled and finding.log_risks and _contradicts(finding, stored.verdict):
             yield (
                 "verdict_in_doubt",
-                f"Arm {ruling.arm!r} has the verdict {ruling.verdict}, which is final, but the users counted "
+                f"Arm {stored.arm!r} has the verdict {stored.verdict}, which is final, but the users counted "
                 "since have turned its estimate round. Its effect may have changed.",
             )
 
 
-def _contradicts(finding: Finding, verdict: Verdict) -> bool:
+def _contradicts(finding: Evidence, verdict: Verdict) -> bool:
     gain = finding.gain or 0
     return {"better": gain < 0, "worse": gain > 0, "no_gain": gain > finding.margin}[verdict]
 
 
-def _dispersion(ledger: Ledger, counts: Counts) -> _Found:
-    if (ledger.experiment.method, ledger.experiment.metric.family) != ("glr", "poisson"):
+def _dispersion(history: History, counts: Counts) -> _Found:
+    if (history.experiment.method, history.experiment.metric.family) != ("glr", "poisson"):
         return
     users, total, squares = (
         a.sum(axis=0) for a in (counts.mature_users, counts.mature_total, counts.mature_squares)
@@ -151,9 +151,9 @@ def _dispersion(ledger: Ledger, counts: Counts) -> _Found:
         )
 
 
-def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
-    experiment, arrivals = ledger.experiment, counts.arrivals
-    if counts.inside_backfill and ledger.open_arms:
+def _time(history: History, counts: Counts, population: Population) -> _Found:
+    experiment, arrivals = history.experiment, counts.arrivals
+    if counts.inside_backfill and history.open_arms:
         yield (
             "backfill",
             "Many users arrived after their window had closed. No verdict falls until they are all mature, "
@@ -171,7 +171,7 @@ def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
             "The mix of segments moves over time, so verdicts wait for a whole day, and shares come from "
             'whole days. If the traffic has another period, set it, such as cycle = "7d".',
         )
-    elif population.waits_for == "cycle" and ledger.open_arms:
+    elif population.waits_for == "cycle" and history.open_arms:
         yield (
             "cycle",
             "No verdict falls until the users of one whole cycle, without a long pause, are mature.",
@@ -186,8 +186,8 @@ def _time(ledger: Ledger, counts: Counts, population: Population) -> _Found:
         )
 
 
-def _segments(ledger: Ledger, population: Population) -> _Found:
-    experiment, seen = ledger.experiment, population.seen
+def _segments(history: History, population: Population) -> _Found:
+    experiment, seen = history.experiment, population.seen
     names, declared = experiment.segment_names, declared_shares(experiment)
     if population.waits_for == "cycle":
         return
@@ -207,7 +207,7 @@ def _segments(ledger: Ledger, population: Population) -> _Found:
         yield "share_mismatch", f"The declared shares are far from those of the users: {'; '.join(parts)}."
     importance = np.abs(population.importances) / np.abs(population.importances).sum()
     scarce = (importance * seen.sum() > _UNDERSAMPLED * (seen + 5)) & (seen > 0)
-    if scarce.any() and ledger.open_arms:
+    if scarce.any() and history.open_arms:
         yield (
             "rare_segment",
             f"Few users come from {_listed('segment', _chosen(names, scarce))} for the importance given, "

@@ -10,15 +10,15 @@ import structlog
 
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
-from trackstop.ingest.group_session import Ingredients
+from trackstop.ingest.group_session import IngestContext
 from trackstop.ingest.loop import CLAIM_SECONDS, SURVEY_SECONDS, Ingest
 from trackstop.kafka.dead_letters import DeadLetters
 from trackstop.kafka.journal import Journal
 from trackstop.kafka.topics import ensure_topics
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import STARTING, Health
 from trackstop.service.planning import ROUND_SECONDS, Planning
-from trackstop.service.recovering_catalog import Keeper
+from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import cleanup
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
@@ -43,34 +43,40 @@ def slow_the_collector() -> None:
 
 class ConsumerService:
     def __init__(
-        self, desk: Desk, settings: KafkaSettings, mapping: TopicMapping, *, group: str, restore: bool = False
+        self,
+        experiments: Experiments,
+        settings: KafkaSettings,
+        mapping: TopicMapping,
+        *,
+        group: str,
+        restore: bool = False,
     ) -> None:
         """Makes missing topics and reads the journal. Raises UnavailableError if a server is away."""
         self.health = Health()
-        self._desk = desk
+        self._experiments = experiments
         self._stop = threading.Event()
         self._crash: BaseException | None = None
-        for policy in desk.database.evicting_policies():
+        for policy in experiments.database.evicting_policies():
             log.warning(
                 f"Redis may evict counts: set maxmemory-policy to noeviction, not {policy}", policy=policy
             )
         ensure_topics(settings)
         self._journal = Journal(settings)
-        self._keeper = Keeper(desk, self._journal, restore=restore)
-        desk.repair = self._keeper.entries
-        self._planning = Planning(desk, self._keeper, self.health)
+        self._catalog = RecoveringCatalog(experiments, self._journal, restore=restore)
+        experiments.repair = self._catalog.entries
+        self._planning = Planning(experiments, self._catalog, self.health)
         self._dead_letters = DeadLetters(settings)
-        given = Ingredients(
+        given = IngestContext(
             settings=settings,
             group=group,
             decoder=Decoder(mapping, settings),
-            entries=self._keeper.entries,
+            entries=self._catalog.entries,
             dead_letters=self._dead_letters,
             figures=self.health,
-            clock=desk.clock,
+            clock=experiments.clock,
         )
-        self._ingest = Ingest(given, event_topics(settings, mapping), desk.database)
-        self._keeper.entries()
+        self._ingest = Ingest(given, event_topics(settings, mapping), experiments.database)
+        self._catalog.entries()
         self.health.failing("ingest", STARTING)
 
     def stop(self) -> None:
@@ -83,7 +89,7 @@ class ConsumerService:
             "ingest": (self._count, _RETRY_SECONDS),
             "survey": (self._ingest.survey, SURVEY_SECONDS),
             "topics": (self._ingest.claim, CLAIM_SECONDS),
-            "journal": (self._keeper.watch, _WATCH_SECONDS),
+            "journal": (self._catalog.watch, _WATCH_SECONDS),
             "planning": (lambda: self._planning.round(self._stop.is_set), ROUND_SECONDS),
             "tidying": (self._tidy, _TIDY_SECONDS),
         }
@@ -102,7 +108,7 @@ class ConsumerService:
             raise self._crash
         with suppress(UnavailableError):
             self._planning.lease.release()
-            self._keeper.watch()
+            self._catalog.watch()
         self._journal.flush()
         self._dead_letters.close()
 
@@ -123,11 +129,14 @@ class ConsumerService:
 
     def _tidy(self) -> None:
         if self._planning.leading:
-            database = self._desk.database
+            database = self._experiments.database
             self._gently(cleanup.expire(database))
-            settled = self._desk.clock() - cleanup.SETTLING
+            settled = self._experiments.clock() - cleanup.SETTLING
             self._gently(
-                cleanup.bury(database, [grave for grave in cleanup.graves(database) if grave.at < settled])
+                cleanup.free(
+                    database,
+                    [deletion for deletion in cleanup.pending_deletions(database) if deletion.at < settled],
+                )
             )
 
     def _gently(self, steps: Iterable[None]) -> None:

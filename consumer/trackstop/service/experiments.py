@@ -17,13 +17,13 @@ from trackstop.model.experiment import Experiment
 from trackstop.model.report import Report
 from trackstop.model.units import SECOND, Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.step import report_of, step
 from trackstop.store import cleanup, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
-from trackstop.store.report_store import Board, Posting, is_attended
-from trackstop.store.stored_experiment import Entry, Grave, Tally
+from trackstop.store.report_store import PostedReport, ReportStore, is_attended
+from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop_allocator.errors import UnknownExperimentError
 
 _EPOCH_GAP = 500
@@ -31,13 +31,13 @@ _EPOCH_GAP = 500
 
 
 class Standing(NamedTuple):
-    ledger: Ledger
+    history: History
     report: Report
     planned_at: Micros
     """When a planner last found the plan current; the experiment's start if none ever has."""
 
 
-class Desk:
+class Experiments:
     """Safe to share between threads. Every call blocks on Redis, and needs neither Kafka nor a consumer.
 
     Calls raise UnavailableError, UnknownExperimentError, or what the lifecycle raises.
@@ -46,11 +46,11 @@ class Desk:
     def __init__(self, redis_url: str, *, shards: int | None = None, clock: Clock = wall_clock.now) -> None:
         self.database = Database(redis_url, shards=shards)
         self.catalog = Catalog(self.database)
-        self.board = Board(self.database)
+        self.report_store = ReportStore(self.database)
         self.clock = clock
         self.repair: Callable[[], object] | None = None
         """A consumer sets it. It puts back what Redis may have lost, and runs before each read."""
-        self._stand_ins: dict[str, Posting] = {}
+        self._stand_ins: dict[str, PostedReport] = {}
 
     def ping(self) -> None:
         self.database.call("PING")
@@ -58,13 +58,13 @@ class Desk:
     def names(self) -> list[str]:
         return sorted(self._entries())
 
-    def ledger(self, name: str) -> Ledger:
-        return self._entry(name).ledger
+    def history(self, name: str) -> History:
+        return self._entry(name).history
 
     def watermark(self) -> Micros | None:
         return tallies.watermark(self.database) or None
 
-    def counts(self, entry: Entry) -> Counts:
+    def counts(self, entry: StoredExperiment) -> Counts:
         losses = partitions.losses_of(entry, partitions.losses(self.database))
         return tallies.read(self.database, entry, losses).counts
 
@@ -75,68 +75,72 @@ class Desk:
             counts, now = self.counts(entry), self.clock()
             if self.catalog.entry(name).tally != entry.tally:  # A rebuild ended, and those rows are going.
                 continue
-            report = report_of(entry.ledger, counts, now)
-            if not _is_news(report, entry.ledger):
+            report = report_of(entry.history, counts, now)
+            if not _is_news(report, entry.history):
                 return report
-            stepped = step(self._past_lost_epochs(entry).ledger, counts, now)
+            stepped = step(self._past_lost_epochs(entry).history, counts, now)
             with suppress(ConflictError):
                 with suppress(ReadOnlyError):
-                    self.catalog.commit(entry, replace(entry, ledger=stepped.ledger))
+                    self.catalog.commit(entry, replace(entry, history=stepped.history))
                 return stepped.report
 
     def overview(self) -> list[Standing]:
         """Every experiment with the planner's latest report: cheap, and the same on every consumer."""
-        postings, stand_ins, standings = self.board.postings(), {}, []
+        postings, stand_ins, standings = self.report_store.postings(), {}, []
         for name, entry in sorted(self._entries().items()):
             posted = current = postings.get(name)
             if not current or current.entry_stamp != entry.stamp:  # Changed since the planner's last round.
                 current = self._stand_ins.get(name)
                 if not current or current.entry_stamp != entry.stamp or current.at < self.clock() - SECOND:
                     now = self.clock()
-                    current = Posting(report_of(entry.ledger, self.counts(entry), now), entry.stamp, now)
+                    current = PostedReport(
+                        report_of(entry.history, self.counts(entry), now), entry.stamp, now
+                    )
                 stand_ins[name] = current
             standings.append(
-                Standing(entry.ledger, current.report, posted.at if posted else entry.ledger.started_at)
+                Standing(entry.history, current.report, posted.at if posted else entry.history.started_at)
             )
         self._stand_ins = stand_ins
         return standings
 
-    def apply(self, experiment: Experiment, *, by: str) -> Ledger:
+    def apply(self, experiment: Experiment, *, by: str) -> History:
         """Create and start the experiment, or edit the one with its name."""
 
-        def edit(entry: Entry, now: Micros) -> Ledger:
-            return lifecycle.edit(entry.ledger, experiment, now=now, by=by, counts=self.counts(entry))
+        def edit(entry: StoredExperiment, now: Micros) -> History:
+            return lifecycle.edit(entry.history, experiment, now=now, by=by, counts=self.counts(entry))
 
         while True:
             with suppress(UnknownExperimentError):
                 return self.change(experiment.name, edit)
             now = self.clock()
-            ledger = lifecycle.start(experiment, now=now, by=by)
-            entry = Entry(uid=secrets.randbits(32), ledger=ledger, tally=Tally.new(experiment, now))
+            history = lifecycle.start(experiment, now=now, by=by)
+            entry = StoredExperiment(
+                uid=secrets.randbits(32), history=history, tally=Tally.new(experiment, now)
+            )
             with suppress(ConflictError):
-                return self.catalog.commit(None, entry).ledger
+                return self.catalog.commit(None, entry).history
 
-    def pause(self, name: str, *, by: str, reason: str = "") -> Ledger:
+    def pause(self, name: str, *, by: str, reason: str = "") -> History:
         return self.change(
-            name, lambda entry, now: lifecycle.pause(entry.ledger, now=now, by=by, reason=reason)
+            name, lambda entry, now: lifecycle.pause(entry.history, now=now, by=by, reason=reason)
         )
 
-    def resume(self, name: str, *, by: str, reason: str = "") -> Ledger:
+    def resume(self, name: str, *, by: str, reason: str = "") -> History:
         return self.change(
-            name, lambda entry, now: lifecycle.resume(entry.ledger, now=now, by=by, reason=reason)
+            name, lambda entry, now: lifecycle.resume(entry.history, now=now, by=by, reason=reason)
         )
 
-    def stop(self, name: str, *, serve: str | None = None, by: str, reason: str = "") -> Ledger:
-        def stop(entry: Entry, now: Micros) -> Ledger:
+    def stop(self, name: str, *, serve: str | None = None, by: str, reason: str = "") -> History:
+        def stop(entry: StoredExperiment, now: Micros) -> History:
             return lifecycle.stop(
-                entry.ledger, self.counts(entry), serve=serve, now=now, by=by, reason=reason
+                entry.history, self.counts(entry), serve=serve, now=now, by=by, reason=reason
             )
 
         return self.change(name, stop)
 
-    def disable(self, name: str, arm: str, *, by: str, reason: str = "") -> Ledger:
-        def disable(entry: Entry, now: Micros) -> Ledger:
-            return lifecycle.disable(entry.ledger, arm, now=now, by=by, reason=reason)
+    def disable(self, name: str, arm: str, *, by: str, reason: str = "") -> History:
+        def disable(entry: StoredExperiment, now: Micros) -> History:
+            return lifecycle.disable(entry.history, arm, now=now, by=by, reason=reason)
 
         return self.change(name, disable)
 
@@ -144,47 +148,47 @@ class Desk:
         """Returns once the data is freed. If it is cut short, a consumer frees the rest."""
         while True:
             entry = self._entry(name)
-            grave = Grave.of(entry, self.clock())
+            deletion = PendingDeletion.of(entry, self.clock())
             with suppress(ConflictError):
-                self.catalog.remove(entry, grave)
+                self.catalog.remove(entry, deletion)
                 break
         time.sleep(cleanup.SETTLING / SECOND)
-        for _ in cleanup.bury(self.database, [grave]):
+        for _ in cleanup.free(self.database, [deletion]):
             pass
 
     def close(self) -> None:
         self.database.close()
 
-    def change(self, name: str, change: Callable[[Entry, Micros], Ledger]) -> Ledger:
+    def change(self, name: str, change: Callable[[StoredExperiment, Micros], History]) -> History:
         """Check and act in one step: `change` runs again if somebody else got in first."""
         while True:
             entry = self._entry(name)
-            ledger = change(entry, self.clock())
-            if ledger == entry.ledger:
-                return ledger
+            history = change(entry, self.clock())
+            if history == entry.history:
+                return history
             if (safe := self._past_lost_epochs(entry)) is not entry:
-                ledger = change(safe, self.clock())
+                history = change(safe, self.clock())
             with suppress(ConflictError):
-                return self.catalog.commit(entry, replace(entry, ledger=ledger)).ledger
+                return self.catalog.commit(entry, replace(entry, history=history)).history
 
-    def _entries(self) -> Mapping[str, Entry]:
+    def _entries(self) -> Mapping[str, StoredExperiment]:
         if self.repair:
             self.repair()
         return self.catalog.entries()
 
-    def _entry(self, name: str) -> Entry:
+    def _entry(self, name: str) -> StoredExperiment:
         if self.repair:
             self.repair()
         return self.catalog.entry(name)
 
-    def _past_lost_epochs(self, entry: Entry) -> Entry:
+    def _past_lost_epochs(self, entry: StoredExperiment) -> StoredExperiment:
         """With no consumer about, Redis may have come back older, and the next epoch numbers may be taken.
 
         The first change then leaves a gap. Its length is random, since the lost past may hold such a gap too.
         """
-        if self.repair or is_attended(self.database) or not (checked_at := self.board.confirmed_at()):
+        if self.repair or is_attended(self.database) or not (checked_at := self.report_store.confirmed_at()):
             return entry
-        epochs = entry.ledger.epochs
+        epochs = entry.history.epochs
         number = epochs[-1].number + _EPOCH_GAP + secrets.randbelow(_EPOCH_GAP)
         has_gap = any(b.number > a.number + 1 and b.started_at > checked_at for a, b in pairwise(epochs))
         if has_gap or number > limits.MAX_EPOCH // 2:
@@ -192,7 +196,7 @@ class Desk:
         return with_epochs(entry, (*epochs, replace(epochs[-1], number=number, started_at=self.clock())))
 
 
-def _is_news(report: Report, ledger: Ledger) -> bool:
-    stored = {ruling.arm: ruling.verdict for ruling in ledger.rulings}
+def _is_news(report: Report, history: History) -> bool:
+    stored = {stored.arm: stored.verdict for stored in history.verdicts}
     shown = {name: arm.verdict for name, arm in report.arms.items() if arm.verdict not in (None, "undecided")}
-    return report.state != ledger.state or not shown.items() <= stored.items()
+    return report.state != history.state or not shown.items() <= stored.items()

@@ -12,13 +12,13 @@ from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MINUTE, SECOND, Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
-from trackstop.service.recovering_catalog import Keeper
+from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import partitions, tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.report_store import Lease
-from trackstop.store.stored_experiment import Entry, Grave
+from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
@@ -41,29 +41,29 @@ class _Seen:
 class Planning:
     """For one thread."""
 
-    def __init__(self, desk: Desk, keeper: Keeper, health: Health) -> None:
-        self._desk = desk
-        self._keeper = keeper
+    def __init__(self, experiments: Experiments, catalog: RecoveringCatalog, health: Health) -> None:
+        self._experiments = experiments
+        self._catalog = catalog
         self._health = health
         self._seen: dict[int, _Seen] = {}
         self._throttle = Throttle()
-        self.lease = Lease(desk.database)
+        self.lease = Lease(experiments.database)
         self.leading = False
 
     def round(self, stopping: Callable[[], bool] = bool) -> int:
         """Returns how many experiments it planned. Raises UnavailableError."""
         if not self._hold_lease():
             return 0
-        database, began, renewed = self._desk.database, self._desk.clock(), time.monotonic()
-        entries = self._keeper.entries()
+        database, began, renewed = self._experiments.database, self._experiments.clock(), time.monotonic()
+        entries = self._catalog.entries()
         changes, losses = tallies.changes(database), partitions.losses(database)
         seen, self._seen = self._seen, {}
         planned, failed = 0, []
         for entry in entries.values():
             if entry.recount and not tallies.is_rebuilding(database, entry.recount.id):
                 with suppress(ConflictError):
-                    grave = Grave(at=began, tallies=(entry.recount.id,))
-                    self._desk.catalog.commit(entry, replace(entry, recount=None), grave=grave)
+                    deletion = PendingDeletion(at=began, tallies=(entry.recount.id,))
+                    self._experiments.catalog.commit(entry, replace(entry, recount=None), deletion=deletion)
                 continue
             inputs = (changes.stamp(entry.tally.id), partitions.losses_of(entry, losses))
             last = seen.get(entry.uid)
@@ -85,7 +85,7 @@ class Planning:
                 failed.append(entry.name)
                 if self._throttle.admit(entry.name):
                     log.exception("planning failed", experiment=entry.name)
-        self._desk.board.confirm(began, failed, self.lease)
+        self._experiments.report_store.confirm(began, failed, self.lease)
         return planned
 
     def _hold_lease(self) -> bool:
@@ -96,46 +96,48 @@ class Planning:
             self._seen = {}
         return self.leading
 
-    def _plan(self, entry: Entry, stamp: object, losses: tuple[str, ...], watermark: Micros) -> None:
-        desk = self._desk
-        reading, now = tallies.read(desk.database, entry, losses), desk.clock()
+    def _plan(
+        self, entry: StoredExperiment, stamp: object, losses: tuple[str, ...], watermark: Micros
+    ) -> None:
+        experiments = self._experiments
+        reading, now = tallies.read(experiments.database, entry, losses), experiments.clock()
         began = time.perf_counter()
-        stepped = step(entry.ledger, reading.counts, now)
+        stepped = step(entry.history, reading.counts, now)
         report = stepped.report
         self._health.solver_seconds += time.perf_counter() - began
         self._health.solver_steps += 1
 
         finishing = _finishes(entry, watermark)
-        if finishing or stepped.ledger is not entry.ledger:
-            for change in stepped.ledger.changes[len(entry.ledger.changes) :]:
+        if finishing or stepped.history is not entry.history:
+            for change in stepped.history.changes[len(entry.history.changes) :]:
                 log.info(
                     "experiment changed", experiment=entry.name, action=change.action, reason=change.reason
                 )
-            new = replace(entry, ledger=stepped.ledger, finished_at=now if finishing else entry.finished_at)
-            grave = Grave.of(entry, now, keep_counts=True) if finishing else None
-            entry = desk.catalog.commit(entry, new, lease=self.lease.token, grave=grave)
-            self._keeper.remember(entry)
-        if desk.board.post(entry, report, now, self.lease):
+            new = replace(entry, history=stepped.history, finished_at=now if finishing else entry.finished_at)
+            deletion = PendingDeletion.of(entry, now, keep_counts=True) if finishing else None
+            entry = experiments.catalog.commit(entry, new, lease=self.lease.token, deletion=deletion)
+            self._catalog.remember(entry)
+        if experiments.report_store.post(entry, report, now, self.lease):
             inputs = (entry.stamp, stamp, losses)
             self._seen[entry.uid] = _Seen(inputs, reading.next_due, _next_look(entry, now))
         if reading.loose_rows:
-            tallies.compact(desk.database, entry)
+            tallies.compact(experiments.database, entry)
 
 
-def _is_due(entry: Entry, last: _Seen, changes: tallies.Changes, now: Micros) -> bool:
+def _is_due(entry: StoredExperiment, last: _Seen, changes: tallies.Changes, now: Micros) -> bool:
     maturing = last.next_due is not None and last.next_due <= max(changes.watermarks)
     return maturing or now >= last.look_at or _finishes(entry, min(changes.watermarks))
 
 
-def _finishes(entry: Entry, watermark: Micros) -> bool:
+def _finishes(entry: StoredExperiment, watermark: Micros) -> bool:
     """By the watermark and not the clock, so that a consumer that lags still counts the last events."""
-    end = lifecycle.finished_at(entry.ledger)
+    end = lifecycle.finished_at(entry.history)
     return entry.finished_at is None and entry.recount is None and end is not None and watermark > end
 
 
-def _next_look(entry: Entry, now: Micros) -> Micros:
+def _next_look(entry: StoredExperiment, now: Micros) -> Micros:
     experiment, moments = entry.experiment, [now + _LOOK_AGAIN]
-    if entry.ledger.state != "stopped":
+    if entry.history.state != "stopped":
         if experiment.deadline is not None:
             moments.append(experiment.deadline)
         if experiment.cycle:

@@ -9,16 +9,16 @@ from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.recount import recount
 from trackstop.kafka.clients import require_kafka
-from trackstop.kafka.partition_ends import Survey, Surveyor
+from trackstop.kafka.partition_ends import PartitionEnds, PartitionEndsReader
 from trackstop.kafka.topics import first_record_time
 from trackstop.model.counts import Counts
 from trackstop.model.units import SECOND, to_iso
 from trackstop.planner.history import Change
 from trackstop.service.consumer import event_topics
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
-from trackstop.store.stored_experiment import Entry, Grave, Tally
+from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import RefusedError, TrackstopError
 
@@ -27,7 +27,7 @@ _NEARLY_ALL = 0.99
 
 
 def rebuild(
-    desk: Desk,
+    experiments: Experiments,
     name: str,
     settings: KafkaSettings,
     mapping: TopicMapping,
@@ -40,28 +40,32 @@ def rebuild(
 
     Raises RefusedError if some of the experiment's events seem to be gone, unless `partial`.
     """
-    entry = desk.catalog.entry(name)
+    entry = experiments.catalog.entry(name)
     if entry.finished_at is not None:
         raise RefusedError(
             f"{name!r} is finished, so its report is final; apply it under a new name and rebuild that"
         )
     require_kafka(settings)
-    surveyor = Surveyor(settings, event_topics(settings, mapping), desk.clock)
-    survey = surveyor.survey()
+    ends_reader = PartitionEndsReader(settings, event_topics(settings, mapping), experiments.clock)
+    survey = ends_reader.survey()
     if not partial:
-        _require_whole_history(entry, settings, surveyor, survey)
+        _require_whole_history(entry, settings, ends_reader, survey)
 
-    before, now = desk.counts(entry), desk.clock()
-    latest = max(tally.generation for other in desk.catalog.entries().values() for tally in other.tallies)
+    before, now = experiments.counts(entry), experiments.clock()
+    latest = max(
+        tally.generation for other in experiments.catalog.entries().values() for tally in other.tallies
+    )
     tally = Tally.new(entry.experiment, now, generation=max(latest + 1, now // SECOND))
-    tallies.keep_rebuilding(desk.database, tally.id)
-    entry = _swap(desk, name, lambda old: (replace(old, recount=tally), old.recount))
+    tallies.keep_rebuilding(experiments.database, tally.id)
+    entry = _swap(experiments, name, lambda old: (replace(old, recount=tally), old.recount))
 
-    def finish(old: Entry) -> tuple[Entry, Tally | None]:
+    def finish(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
         if old.recount != tally:
             raise RefusedError(f"this rebuild of {name!r} fell silent for too long, or another took over")
-        changes = (*old.ledger.changes, Change(at=desk.clock(), by=by, action="rebuild"))
-        return replace(old, tally=tally, recount=None, ledger=replace(old.ledger, changes=changes)), old.tally
+        changes = (*old.history.changes, Change(at=experiments.clock(), by=by, action="rebuild"))
+        return replace(
+            old, tally=tally, recount=None, history=replace(old.history, changes=changes)
+        ), old.tally
 
     try:
         recount(
@@ -69,35 +73,43 @@ def rebuild(
             settings=settings,
             partitions=survey.names.keys(),
             decoder=Decoder(mapping, settings),
-            database=desk.database,
-            clock=desk.clock,
+            database=experiments.database,
+            clock=experiments.clock,
             progress=progress,
         )
         if not partial:
-            _require_as_much(name, before, desk.counts(replace(entry, tally=tally)))
+            _require_as_much(name, before, experiments.counts(replace(entry, tally=tally)))
     except BaseException:
         with suppress(TrackstopError):
             _swap(
-                desk, name, lambda old: (replace(old, recount=None) if old.recount == tally else old, tally)
+                experiments,
+                name,
+                lambda old: (replace(old, recount=None) if old.recount == tally else old, tally),
             )
         raise
-    _swap(desk, name, finish)
+    _swap(experiments, name, finish)
 
 
-def _swap(desk: Desk, name: str, change: Callable[[Entry], tuple[Entry, Tally | None]]) -> Entry:
+def _swap(
+    experiments: Experiments,
+    name: str,
+    change: Callable[[StoredExperiment], tuple[StoredExperiment, Tally | None]],
+) -> StoredExperiment:
     """Commit a change of tallies. `change` also names the tally that is left over, to be freed."""
     while True:
-        old = desk.catalog.entry(name)
+        old = experiments.catalog.entry(name)
         new, spare = change(old)
-        grave = Grave(at=desk.clock(), tallies=(spare.id,)) if spare else None
+        deletion = PendingDeletion(at=experiments.clock(), tallies=(spare.id,)) if spare else None
         with suppress(ConflictError):
-            return desk.catalog.commit(old, new, grave=grave)
+            return experiments.catalog.commit(old, new, deletion=deletion)
 
 
-def _require_whole_history(entry: Entry, settings: KafkaSettings, surveyor: Surveyor, survey: Survey) -> None:
-    for partition, beginning in surveyor.beginnings(survey.names.keys()).items():
+def _require_whole_history(
+    entry: StoredExperiment, settings: KafkaSettings, ends_reader: PartitionEndsReader, survey: PartitionEnds
+) -> None:
+    for partition, beginning in ends_reader.beginnings(survey.names.keys()).items():
         oldest = beginning and (first_record_time(settings, *partition) or survey.at)
-        if oldest > entry.ledger.started_at:
+        if oldest > entry.history.started_at:
             raise RefusedError(
                 f"Kafka holds {partition.topic} partition {partition.number} only from {to_iso(oldest)}, "
                 f"after {entry.name!r} began, so a rebuild would lose users; "

@@ -10,7 +10,7 @@ from trackstop.model.counts import Floats, Ints
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import HOUR, Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Epoch, Ledger
+from trackstop.planner.history import Epoch, History
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
 from trackstop.planner.step import step
 from trackstop.simulation.tally import Tally
@@ -48,12 +48,12 @@ class Trial:
     """Look after this many visitors, or `look_growth` more if that is more. None looks once an epoch."""
     look_growth: float | None = None
     """By default that of the epochs. The service looks far more often than it opens one."""
-    operator: Callable[[Ledger, int, Micros], Ledger] | None = None
+    operator: Callable[[History, int, Micros], History] | None = None
     """Acts after each look, given the visitors so far and the time. `traffic` covers any arm that it adds."""
 
     def __call__(self, rng: np.random.Generator) -> Outcome:
         experiment, rate = self.experiment, self.traffic.users_per_hour
-        ledger = lifecycle.start(experiment, now=0, by="simulation")
+        history = lifecycle.start(experiment, now=0, by="simulation")
         tally = Tally(
             len(self.traffic.means),
             len(experiment.segment_names),
@@ -62,21 +62,21 @@ class Trial:
         )
         shares = self.traffic.shares_in(experiment)
         visitors, first_winner = 0, None
-        while visitors < self.visitors and ledger.state in ("running", "paused"):
-            size = self._batch_size(ledger, visitors)
-            self._send(ledger, tally, shares, visitors, size, rng)
+        while visitors < self.visitors and history.state in ("running", "paused"):
+            size = self._batch_size(history, visitors)
+            self._send(history, tally, shares, visitors, size, rng)
             visitors += size
             now = visitors * HOUR // rate if rate else 0
-            counts = tally.counts(now, len(ledger.experiment.arms))
-            ledger = step(ledger, counts, now, self.policy).ledger
-            if first_winner is None and any(ruling.verdict == "better" for ruling in ledger.rulings):
+            counts = tally.counts(now, len(history.experiment.arms))
+            history = step(history, counts, now, self.policy).history
+            if first_winner is None and any(stored.verdict == "better" for stored in history.verdicts):
                 first_winner = int(counts.users.sum())
             if self.operator:
-                ledger = self.operator(ledger, visitors, now)
-        return self._outcome(ledger, counts.users.sum(axis=(0, 2)), first_winner)
+                history = self.operator(history, visitors, now)
+        return self._outcome(history, counts.users.sum(axis=(0, 2)), first_winner)
 
-    def _batch_size(self, ledger: Ledger, visitors: int) -> int:
-        cells = len(ledger.experiment.arms) * len(ledger.experiment.segment_names)
+    def _batch_size(self, history: History, visitors: int) -> int:
+        cells = len(history.experiment.arms) * len(history.experiment.segment_names)
         size = self.policy.epoch_size(visitors, cells)
         if self.least_batch:
             size = max(self.least_batch, round(visitors * (self.look_growth or self.policy.growth)))
@@ -84,7 +84,7 @@ class Trial:
         return -(-size // rate) * rate if rate else size
 
     def _send(
-        self, ledger: Ledger, tally: Tally, shares: Floats, start: int, size: int, rng: np.random.Generator
+        self, history: History, tally: Tally, shares: Floats, start: int, size: int, rng: np.random.Generator
     ) -> None:
         traffic = self.traffic
         hours, sizes, factors = _pieces(traffic, start, size)
@@ -93,12 +93,12 @@ class Trial:
         if hours is not None and traffic.potency is not None:
             lost = 1 - traffic.potency.take(hours, mode="clip")[:, None, None]
             factors = factors * (1 - lost * (1 - traffic.means[0] / traffic.means))
-        groups = [(ledger.epochs[-1], sizes)]
+        groups = [(history.epochs[-1], sizes)]
         if traffic.stale:
             late = rng.binomial(sizes, traffic.stale.share)
-            assigned_at = ledger.epochs[-1].users * (1 - traffic.stale.depth * rng.random())
-            old = ledger.epochs[bisect_right(ledger.epochs, assigned_at, key=lambda epoch: epoch.users) - 1]
-            groups = [(ledger.epochs[-1], sizes - late), (old, late)]
+            assigned_at = history.epochs[-1].users * (1 - traffic.stale.depth * rng.random())
+            old = history.epochs[bisect_right(history.epochs, assigned_at, key=lambda epoch: epoch.users) - 1]
+            groups = [(history.epochs[-1], sizes - late), (old, late)]
         for epoch, visitors in groups:
             if not epoch.enrols:
                 continue
@@ -123,8 +123,8 @@ class Trial:
         joint /= joint.sum(axis=(-2, -1), keepdims=True)
         return joint
 
-    def _outcome(self, ledger: Ledger, arm_users: Floats, first_winner: int | None) -> Outcome:
-        experiment = ledger.experiment
+    def _outcome(self, history: History, arm_users: Floats, first_winner: int | None) -> Outcome:
+        experiment = history.experiment
         means = self.traffic.true_means(experiment)[: len(arm_users)]
         gains = (means - means[0]) * (1 if experiment.metric.goal == "increase" else -1)
         margin = experiment.margin.size * (abs(means[0]) if experiment.margin.relative else 1)
@@ -132,14 +132,14 @@ class Trial:
         truths = {"better": gains > slack, "worse": gains < -slack, "no_gain": gains < margin - slack}
         return Outcome(
             users=int(arm_users.sum()),
-            decided=ledger.decided,
+            decided=history.decided,
             wrong=not all(
-                truths[ruling.verdict][experiment.arms.index(ruling.arm)] for ruling in ledger.rulings
+                truths[stored.verdict][experiment.arms.index(stored.arm)] for stored in history.verdicts
             ),
             first_winner=first_winner,
             worse_users=int(arm_users[truths["worse"]].sum()),
             arm_users=tuple(int(users) for users in arm_users),
-            trace=tuple((epoch.users, epoch.delta_hat) for epoch in ledger.epochs),
+            trace=tuple((epoch.users, epoch.delta_hat) for epoch in history.epochs),
         )
 
 

@@ -8,8 +8,8 @@ from msgspec import structs
 
 from trackstop.inference import tracking
 from trackstop.model.counts import Counts
-from trackstop.planner.history import Ledger
-from trackstop.planner.methods.evidence import Allocation, Reading
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Allocation, Method
 from trackstop.simulation.engine import Trial
 
 Sampler = Literal["track_and_stop", "best_challenger", "uniform"]
@@ -29,8 +29,8 @@ def with_sampler(trial: Trial, sampler: Sampler) -> Trial:
     return replace(trial, experiment=experiment, policy=replace(trial.policy, allocate=_best_challenger))
 
 
-def _best_challenger(ledger: Ledger, counts: Counts, reading: Reading, batch: int) -> Allocation:
-    rows, users = [0, *ledger.open_arms], counts.users.sum(axis=0)
+def _best_challenger(history: History, counts: Counts, reading: Method, batch: int) -> Allocation:
+    rows, users = [0, *history.open_arms], counts.users.sum(axis=0)
     statistics = np.array([reading.findings[arm - 1].statistic for arm in rows[1:]])
     arms = np.zeros(users.shape)
     arms[rows] = tracking.best_challenger(users[rows], statistics, np.ones(1), batch=batch)

@@ -5,7 +5,7 @@ its users by about a tenth and understates its errors. Close looks throughout wo
 """
 
 from trackstop.model.experiment import Experiment
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.samplers import Sampler, with_sampler
 from trackstop.simulation.traffic import Traffic
@@ -15,9 +15,9 @@ _CLOSE_LOOKS = 5
 
 
 class _WatchedTrial(Trial):
-    def _batch_size(self, ledger: Ledger, visitors: int) -> int:
-        size = super()._batch_size(ledger, visitors)
-        if ledger.epochs[-1].delta_hat >= 1 or self.traffic.users_per_hour:  # Timed users come by the hour.
+    def _batch_size(self, history: History, visitors: int) -> int:
+        size = super()._batch_size(history, visitors)
+        if history.epochs[-1].delta_hat >= 1 or self.traffic.users_per_hour:  # Timed users come by the hour.
             return size
         return -(-size // _CLOSE_LOOKS)
 

@@ -13,7 +13,7 @@ from trackstop.planner.history import Epoch
 from trackstop.planner.routing import plan_of
 from trackstop.store import layout
 from trackstop.store.database import Argument, Database
-from trackstop.store.stored_experiment import Entry, Grave
+from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import NewerFormatError, UnknownExperimentError
 
 T = TypeVar("T")
@@ -27,13 +27,13 @@ class LeaseLostError(ConflictError):
     """Another consumer plans now."""
 
 
-def without_epochs(entry: Entry) -> Entry:
+def without_epochs(entry: StoredExperiment) -> StoredExperiment:
     """Epochs are stored apart, so that a commit writes only the new ones."""
     return with_epochs(entry, ())
 
 
-def with_epochs(entry: Entry, epochs: tuple[Epoch, ...]) -> Entry:
-    return replace(entry, ledger=replace(entry.ledger, epochs=epochs))
+def with_epochs(entry: StoredExperiment, epochs: tuple[Epoch, ...]) -> StoredExperiment:
+    return replace(entry, history=replace(entry.history, epochs=epochs))
 
 
 class Catalog:
@@ -42,11 +42,11 @@ class Catalog:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._lock = threading.RLock()
-        self._entries: dict[str, Entry] = {}
-        self._view: Mapping[str, Entry] = {}
+        self._entries: dict[str, StoredExperiment] = {}
+        self._view: Mapping[str, StoredExperiment] = {}
         self._stamp: bytes | None = None
 
-    def entries(self) -> Mapping[str, Entry]:
+    def entries(self) -> Mapping[str, StoredExperiment]:
         """By name. The same object comes back until something changes."""
         with self._lock:
             stamp, found, store = self._database.call("HMGET", layout.META, "stamp", "format", "id")
@@ -59,7 +59,7 @@ class Catalog:
                 self._view, self._stamp = dict(self._entries), stamp
             return self._view
 
-    def entry(self, name: str) -> Entry:
+    def entry(self, name: str) -> StoredExperiment:
         """Raises UnknownExperimentError."""
         with self._lock:
             stamp = self._database.call("HGET", layout.REVISIONS, name.encode(errors="replace"))
@@ -67,17 +67,24 @@ class Catalog:
                 raise UnknownExperimentError(name)
             return entry
 
-    def commit(self, old: Entry | None, new: Entry, *, lease: str = "", grave: Grave | None = None) -> Entry:
+    def commit(
+        self,
+        old: StoredExperiment | None,
+        new: StoredExperiment,
+        *,
+        lease: str = "",
+        deletion: PendingDeletion | None = None,
+    ) -> StoredExperiment:
         """Replace `old` and publish the plan, in one step. Raises ConflictError."""
         revision = max(new.revision, old.revision if old else 0) + 1
         new = replace(new, revision=revision, stamp=secrets.token_hex(8))
-        stored = old.ledger.epochs if old and old.uid == new.uid else ()
-        kept = len(stored) if new.ledger.epochs[: len(stored)] == stored else 0
-        plan = plan_of(new.ledger, uid=new.uid, shards=self._database.shards)
+        stored = old.history.epochs if old and old.uid == new.uid else ()
+        kept = len(stored) if new.history.epochs[: len(stored)] == stored else 0
+        plan = plan_of(new.history, uid=new.uid, shards=self._database.shards)
         encode = msgspec.json.encode
         arguments: list[Argument] = [new.name, old.stamp if old else "", lease, new.stamp]
-        arguments += [encode(without_epochs(new)), encode(plan), encode(grave) if grave else b"", kept]
-        arguments += map(encode, new.ledger.epochs[kept:])
+        arguments += [encode(without_epochs(new)), encode(plan), encode(deletion) if deletion else b"", kept]
+        arguments += map(encode, new.history.epochs[kept:])
         with self._lock:
             outcome = self._database.run("commit", _keys(new.uid), arguments)
             if outcome != 1:
@@ -85,10 +92,10 @@ class Catalog:
             self._entries[new.name] = new
         return new
 
-    def remove(self, entry: Entry, grave: Grave) -> None:
+    def remove(self, entry: StoredExperiment, deletion: PendingDeletion) -> None:
         """Raises ConflictError."""
         marks = (entry.uid, _name_hash(entry.name))
-        arguments = (entry.name, entry.stamp, secrets.token_hex(8), *marks, msgspec.json.encode(grave))
+        arguments = (entry.name, entry.stamp, secrets.token_hex(8), *marks, msgspec.json.encode(deletion))
         if not self._database.run("remove", _keys(entry.uid), arguments):
             raise ConflictError
 
@@ -99,17 +106,17 @@ class Catalog:
         """Whether an experiment of this name was ever deleted."""
         return bool(self._database.call("SISMEMBER", layout.DELETED, _name_hash(name)))
 
-    def _refresh(self, name: str, stamp: str) -> Entry | None:
+    def _refresh(self, name: str, stamp: str) -> StoredExperiment | None:
         cached = self._entries.get(name)
         if cached and cached.stamp == stamp:
             return cached
         # The last epoch that we hold is fetched again, to see that the stored list continues ours.
-        uid, known = (cached.uid, cached.ledger.epochs) if cached else (0, ())
+        uid, known = (cached.uid, cached.history.epochs) if cached else (0, ())
         while True:
             _, text, texts = self._database.run("fetch", _keys(uid), [name, max(0, len(known) - 1)])
             if text is None:
                 return None
-            entry = self._decode(text, Entry)
+            entry = self._decode(text, StoredExperiment)
             epochs = self._decode(b"[%b]" % b",".join(texts), tuple[Epoch, ...])
             if entry.uid == uid and (not known or epochs[:1] == known[-1:]):
                 self._entries[name] = with_epochs(entry, known[:-1] + epochs)

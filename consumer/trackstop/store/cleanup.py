@@ -10,7 +10,7 @@ import msgspec
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.stored_experiment import Grave
+from trackstop.store.stored_experiment import PendingDeletion
 from trackstop.store.tallies import watermark
 from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS, assignment_key
 
@@ -35,40 +35,45 @@ def expire(database: Database) -> Iterator[None]:
             yield
 
 
-def graves(database: Database) -> list[Grave]:
-    return [msgspec.json.decode(text, type=Grave) for text in database.call("SMEMBERS", layout.GRAVES)]
+def pending_deletions(database: Database) -> list[PendingDeletion]:
+    return [
+        msgspec.json.decode(text, type=PendingDeletion)
+        for text in database.call("SMEMBERS", layout.PENDING_DELETIONS)
+    ]
 
 
-def bury(database: Database, dead: Sequence[Grave]) -> Iterator[None]:
-    """Free the graves' data in one pass over the users. Each must be older than SETTLING."""
+def free(database: Database, dead: Sequence[PendingDeletion]) -> Iterator[None]:
+    """Free the deletions' data in one pass over the users. Each must be older than SETTLING."""
     if not dead:
         return
     for shard in range(database.shards):
-        for grave in dead:
-            yield from _retire(database, shard, grave)
+        for deletion in dead:
+            yield from _retire(database, shard, deletion)
         buckets = [
             layout.bucket_key(b, database.shards) for b in range(shard, layout.BUCKETS, database.shards)
         ]
         done, ahead = 0, _KEYS_A_CALL
-        while done < len(buckets) and any(grave.tallies for grave in dead):
+        while done < len(buckets) and any(deletion.tallies for deletion in dead):
             finished = database.run("purge", [*layout.shard_keys(shard), *buckets[done : done + ahead]])
             done, ahead = done + finished, min(_KEYS_A_CALL, 2 * finished)
             yield
-    for grave in dead:
-        if grave.tallies and grave.uid is not None:
-            again = Grave(at=grave.at + _SECOND_SWEEP, tallies=(), uid=grave.uid)
-            database.call("SADD", layout.GRAVES, msgspec.json.encode(again))
-    database.call("SREM", layout.GRAVES, *map(msgspec.json.encode, dead))
+    for deletion in dead:
+        if deletion.tallies and deletion.uid is not None:
+            again = PendingDeletion(at=deletion.at + _SECOND_SWEEP, tallies=(), uid=deletion.uid)
+            database.call("SADD", layout.PENDING_DELETIONS, msgspec.json.encode(again))
+    database.call("SREM", layout.PENDING_DELETIONS, *map(msgspec.json.encode, dead))
 
 
-def _retire(database: Database, shard: int, grave: Grave) -> Iterator[None]:
-    for tally in grave.tallies:
-        notes = [] if grave.keep_counts else layout.note_fields(tally)
+def _retire(database: Database, shard: int, deletion: PendingDeletion) -> Iterator[None]:
+    for tally in deletion.tallies:
+        notes = [] if deletion.keep_counts else layout.note_fields(tally)
         while database.run("retire", layout.shard_keys(shard), [layout.tally_name(tally), *notes]):
             yield
-    if grave.uid is not None:
+    if deletion.uid is not None:
         buckets = range(shard, ASSIGNMENT_BUCKETS, database.shards)
         for first in range(0, len(buckets), _KEYS_A_CALL):
             part = buckets[first : first + _KEYS_A_CALL]
-            database.call("UNLINK", *(assignment_key(grave.uid, bucket, database.shards) for bucket in part))
+            database.call(
+                "UNLINK", *(assignment_key(deletion.uid, bucket, database.shards) for bucket in part)
+            )
             yield

@@ -74,12 +74,23 @@ ENTRIES = _CONTROL + b"entries"
 REVISIONS = _CONTROL + b"revisions"
 REPORTS = _CONTROL + b"reports"
 REPORT_STAMPS = _CONTROL + b"report-stamps"
-GRAVES = _CONTROL + b"graves"
+PENDING_DELETIONS = _CONTROL + b"graves"
 DELETED = _CONTROL + b"deleted"
 LEASE = _CONTROL + b"lease"
 TOPICS = _CONTROL + b"topics"
 LOSSES = _CONTROL + b"losses"
-CONTROL_KEYS = (META, ENTRIES, REVISIONS, PLANS, PLANS_STAMP, REPORTS, REPORT_STAMPS, GRAVES, DELETED, LEASE)
+CONTROL_KEYS = (
+    META,
+    ENTRIES,
+    REVISIONS,
+    PLANS,
+    PLANS_STAMP,
+    REPORTS,
+    REPORT_STAMPS,
+    PENDING_DELETIONS,
+    DELETED,
+    LEASE,
+)
 
 _SHARD_KEYS = (b"specs", b"rows", b"index", b"stamps", b"notes", b"spill", b"waiting", b"partitions")
 

@@ -16,7 +16,7 @@ from trackstop.store import layout
 from trackstop.store.batch import Batch
 from trackstop.store.layout import BUCKETS
 from trackstop.store.maturity import backfill_due, due_step
-from trackstop.store.stored_experiment import Entry, Tally
+from trackstop.store.stored_experiment import StoredExperiment, Tally
 from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS, hash_user
 
 # An operation is the outcome to report if it is new, the user, and a record. An exposure's record is followed
@@ -40,7 +40,7 @@ _MAX_CACHED_PLACES = 100_000
 class _Place(NamedTuple):
     """All that an exposure needs, for one experiment, arm and segment."""
 
-    entry: Entry
+    entry: StoredExperiment
     cell: int
     tallies: tuple[tuple[bytes, Micros, Micros], ...]
     """Name, slice width, start."""
@@ -59,7 +59,7 @@ class _Metric(NamedTuple):
 class Encoder:
     """Encodes for one state of the catalog. Set `now` and `watermark` before each batch."""
 
-    def __init__(self, entries: Iterable[Entry], *, private: bool = False) -> None:
+    def __init__(self, entries: Iterable[StoredExperiment], *, private: bool = False) -> None:
         """With `private`, for a rebuild of one entry, no other tally sees the conversions."""
         self.now: Micros = 0
         self.watermark: Micros = 0
@@ -97,7 +97,7 @@ class Encoder:
         queues = batch.exposures
         if epoch is None:
             epoch = _epoch_in_force(entry, ts)
-            if not entry.ledger.experiment.external:
+            if not entry.history.experiment.external:
                 queues = batch.lookups
         for tally, width, started_at in tallies:
             due = ((ts + wait) // step + 1) * step // SECOND
@@ -169,14 +169,14 @@ def hand_over(user_field: bytes, record: bytes, batch: Batch) -> None:
     batch.add(user, _RECORD.pack(_SILENT, user, len(record)) + record)
 
 
-def _epoch_in_force(entry: Entry, ts: Micros) -> int:
-    ledger = entry.ledger
-    if ledger.experiment.external:
+def _epoch_in_force(entry: StoredExperiment, ts: Micros) -> int:
+    history = entry.history
+    if history.experiment.external:
         return hourly_epoch(max(ts, 0))
-    if ts >= ledger.epochs[-1].started_at:
-        return ledger.epochs[-1].number
-    return ledger.epochs[
-        max(0, bisect_right(ledger.epochs, ts, key=lambda epoch: epoch.started_at) - 1)
+    if ts >= history.epochs[-1].started_at:
+        return history.epochs[-1].number
+    return history.epochs[
+        max(0, bisect_right(history.epochs, ts, key=lambda epoch: epoch.started_at) - 1)
     ].number
 
 
@@ -184,7 +184,7 @@ def _scope(metric: str) -> bytes:
     return xxh32_digest(metric.encode())
 
 
-def _spec(entry: Entry, tally: Tally) -> bytes:
+def _spec(entry: StoredExperiment, tally: Tally) -> bytes:
     metric, segments = entry.experiment.metric, len(entry.experiment.segment_names)
     cap = math.inf if metric.cap is None else metric.cap
     family = layout.FAMILIES.index(metric.family)

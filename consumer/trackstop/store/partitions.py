@@ -9,7 +9,7 @@ import msgspec
 from trackstop.model.units import Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.stored_experiment import Entry
+from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Progress
 
 
@@ -51,9 +51,9 @@ def losses(database: Database) -> list[Loss]:
     return sorted(found, key=lambda loss: (loss.until, loss.message))
 
 
-def losses_of(entry: Entry, known: list[Loss]) -> tuple[str, ...]:
+def losses_of(entry: StoredExperiment, known: list[Loss]) -> tuple[str, ...]:
     """The losses that may have touched this experiment."""
     last = math.inf if entry.finished_at is None else entry.finished_at
     return tuple(
-        loss.message for loss in known if loss.until > entry.ledger.started_at and loss.found_at < last
+        loss.message for loss in known if loss.until > entry.history.started_at and loss.found_at < last
     )

@@ -9,12 +9,12 @@ from trackstop.model.report import Report
 from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.stored_experiment import Entry
+from trackstop.store.stored_experiment import StoredExperiment
 
 LEASE_TIME: Micros = 5 * SECOND
 
 
-class Posting(msgspec.Struct, frozen=True):
+class PostedReport(msgspec.Struct, frozen=True):
     report: Report
     entry_stamp: str
     """The state of the experiment that the report is about."""
@@ -41,17 +41,17 @@ def is_attended(database: Database) -> bool:
     return bool(database.call("PTTL", layout.LEASE) * MILLISECOND > LEASE_TIME // 2)
 
 
-class Board:
+class ReportStore:
     """Safe to share between threads."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
         self._lock = threading.Lock()
-        self._cache: dict[bytes, tuple[bytes, Posting]] = {}
+        self._cache: dict[bytes, tuple[bytes, PostedReport]] = {}
 
-    def post(self, entry: Entry, report: Report, now: Micros, lease: Lease) -> bool:
+    def post(self, entry: StoredExperiment, report: Report, now: Micros, lease: Lease) -> bool:
         """False if the lease was lost, or the experiment has changed."""
-        posting = msgspec.json.encode(Posting(report, entry.stamp, now))
+        posting = msgspec.json.encode(PostedReport(report, entry.stamp, now))
         arguments = (entry.name, entry.stamp, lease.token, secrets.token_hex(6), posting)
         return bool(self._database.run("post", layout.CONTROL_KEYS, arguments))
 
@@ -63,7 +63,7 @@ class Board:
         """When the last whole round of planning began, or 0."""
         return self._confirmation()[0]
 
-    def postings(self) -> dict[str, Posting]:
+    def postings(self) -> dict[str, PostedReport]:
         """By experiment, each with the last time that the planner found it current."""
         with self._lock:
             at, failed = self._confirmation()
@@ -76,7 +76,7 @@ class Board:
                     names, self._database.call("HMGET", layout.REPORTS, *names), strict=True
                 ):
                     if text:
-                        cache[name] = stamps[name], msgspec.json.decode(text, type=Posting)
+                        cache[name] = stamps[name], msgspec.json.decode(text, type=PostedReport)
             self._cache = cache
         postings = {name.decode(): posting for name, (_, posting) in cache.items()}
         for title in postings.keys() - failed:

@@ -2,12 +2,12 @@
 
 import secrets
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from trackstop.model.counts import slice_width
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 
 
 class Tally(Struct, frozen=True, kw_only=True):
@@ -31,9 +31,9 @@ class Tally(Struct, frozen=True, kw_only=True):
         )
 
 
-class Entry(Struct, frozen=True, kw_only=True):
+class StoredExperiment(Struct, frozen=True, kw_only=True):
     uid: int
-    ledger: Ledger
+    history: History = field(name="ledger")
     tally: Tally
     recount: Tally | None = None
     """The tally that a rebuild is filling. Consumers count into it too, until it replaces `tally`."""
@@ -46,18 +46,18 @@ class Entry(Struct, frozen=True, kw_only=True):
 
     @property
     def experiment(self) -> Experiment:
-        return self.ledger.experiment
+        return self.history.experiment
 
     @property
     def name(self) -> str:
-        return self.ledger.experiment.name
+        return self.history.experiment.name
 
     @property
     def tallies(self) -> tuple[Tally, ...]:
         return (self.tally, self.recount) if self.recount else (self.tally,)
 
 
-class Grave(Struct, frozen=True, kw_only=True):
+class PendingDeletion(Struct, frozen=True, kw_only=True):
     """Data that waits to be freed."""
 
     at: Micros
@@ -67,5 +67,5 @@ class Grave(Struct, frozen=True, kw_only=True):
     """The experiment whose assignments go too."""
 
     @classmethod
-    def of(cls, entry: Entry, now: Micros, *, keep_counts: bool = False) -> "Grave":
+    def of(cls, entry: StoredExperiment, now: Micros, *, keep_counts: bool = False) -> "PendingDeletion":
         return cls(at=now, tallies=tuple(t.id for t in entry.tallies), keep_counts=keep_counts, uid=entry.uid)

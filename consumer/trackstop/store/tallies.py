@@ -12,7 +12,7 @@ from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
 from trackstop.store.maturity import cuts_backfill, due_step, near_seconds
-from trackstop.store.stored_experiment import Entry
+from trackstop.store.stored_experiment import StoredExperiment
 
 _USERS, _NONZERO, _TOTAL, _SQUARES = range(4)
 _REBUILD_SILENCE_SECONDS = 60
@@ -80,7 +80,7 @@ def is_retired(database: Database, tally: int) -> bool:
     return any(database.call("HGET", key, layout.tally_name(tally)) == b"" for key in specs)
 
 
-def compact(database: Database, entry: Entry) -> None:
+def compact(database: Database, entry: StoredExperiment) -> None:
     experiment = entry.experiment
     arguments = (layout.tally_name(entry.tally.id), len(experiment.segment_names), near_seconds(experiment))
     for shard in range(database.shards):
@@ -88,7 +88,7 @@ def compact(database: Database, entry: Entry) -> None:
             pass
 
 
-def read(database: Database, entry: Entry, losses: Sequence[str] = ()) -> Reading:
+def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()) -> Reading:
     """Each shard's users mature by that shard's own watermark. Users fall on shards at random."""
     arguments = [layout.tally_name(entry.tally.id), *layout.note_fields(entry.tally.id)]
     replies = [database.run("read", layout.shard_keys(shard), arguments) for shard in range(database.shards)]
@@ -148,7 +148,7 @@ def read(database: Database, entry: Entry, losses: Sequence[str] = ()) -> Readin
     return Reading(counts, next_due, int((mature & ~near & (due > layout.BY_SLICE)).sum()))
 
 
-def _cells(texts: list[bytes], entry: Entry) -> NDArray[np.floating]:
+def _cells(texts: list[bytes], entry: StoredExperiment) -> NDArray[np.floating]:
     """[row, arm, segment, 4]. A stored row ends at its last cell in use."""
     shape = (len(entry.experiment.arms), len(entry.experiment.segment_names), layout.CELL_NUMBERS)
     size = 8 * shape[0] * shape[1] * shape[2]

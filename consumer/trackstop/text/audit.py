@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from trackstop.model.units import to_iso
-from trackstop.planner.history import Action, Ledger
+from trackstop.planner.history import Action, History
 
 MAX_REASON_LENGTH = 1_000
 
@@ -20,6 +20,6 @@ class AuditTrail(Struct, frozen=True):
     changes: tuple[AuditLine, ...]
 
 
-def audit_trail(ledger: Ledger) -> AuditTrail:
-    lines = (AuditLine(to_iso(item.at), item.action, item.by, item.reason) for item in ledger.changes)
-    return AuditTrail(ledger.experiment.name, tuple(lines))
+def audit_trail(history: History) -> AuditTrail:
+    lines = (AuditLine(to_iso(item.at), item.action, item.by, item.reason) for item in history.changes)
+    return AuditTrail(history.experiment.name, tuple(lines))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from trackstop.model.report import ArmReport, Report
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.text import figures
 
 Tone = Literal["good", "bad", "neutral"]
@@ -26,9 +26,9 @@ def has_sample_ratio_warning(report: Report) -> bool:
     return any(warning.kind == "sample_ratio" for warning in report.warnings)
 
 
-def split_in_force(ledger: Ledger) -> tuple[tuple[float, ...], ...] | None:
+def split_in_force(history: History) -> tuple[tuple[float, ...], ...] | None:
     """[arm][segment], or None while no new user is taken in."""
-    return ledger.epochs[-1].probabilities if ledger.epochs[-1].enrols else None
+    return history.epochs[-1].probabilities if history.epochs[-1].enrols else None
 
 
 def what_is_known(report: Report) -> str:

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from trackstop.model.report import ArmReport, Report
 from trackstop.model.units import to_iso
-from trackstop.planner.history import Change, Ledger
+from trackstop.planner.history import Change, History
 from trackstop.text import figures
 from trackstop.text.summary import split_in_force, what_is_known, what_to_do
 
@@ -40,15 +40,15 @@ def say(sentence: str) -> None:
     show(plain(sentence))
 
 
-def print_report(report: Report, *, as_json: bool, ledger: Ledger | None = None) -> None:
+def print_report(report: Report, *, as_json: bool, history: History | None = None) -> None:
     if as_json:
         print_json(report)
     else:
-        show(report_view(report, ledger))
+        show(report_view(report, history))
 
 
-def report_view(report: Report, ledger: Ledger | None = None, *, cells: bool = True) -> RenderableType:
-    """`ledger` marks a live experiment: it adds the traffic split and the command to run next."""
+def report_view(report: Report, history: History | None = None, *, cells: bool = True) -> RenderableType:
+    """`history` marks a live experiment: it adds the traffic split and the command to run next."""
     advice = what_to_do(report)
     parts: list[RenderableType] = [
         Text.assemble(
@@ -60,14 +60,14 @@ def report_view(report: Report, ledger: Ledger | None = None, *, cells: bool = T
         "",
         _arms(report),
     ]
-    if ledger and (split := _split(ledger)):
+    if history and (split := _split(history)):
         parts += ["", split]
     if cells and len(report.arms) < len(report.cells) <= _MOST_CELLS:
         parts += ["", _cells(report)]
     parts.append("")
     parts += [plain(f"Warning ({item.kind}): {item.message}", "yellow") for item in report.warnings]
     parts += [plain(what_is_known(report)), plain(advice.text, _TONES[advice.tone])]
-    if ledger and advice.command:
+    if history and advice.command:
         parts.append(plain(f"  {advice.command}", "bold"))
     return Group(*parts)
 
@@ -127,9 +127,9 @@ def _verdict(arm: ArmReport) -> Text:
     return Text(figures.verdict(arm), "red" if arm.harmful else "green" if arm.verdict == "better" else "")
 
 
-def _split(ledger: Ledger) -> Table | None:
-    probabilities = split_in_force(ledger)
-    experiment = ledger.experiment
+def _split(history: History) -> Table | None:
+    probabilities = split_in_force(history)
+    experiment = history.experiment
     if not probabilities or len(experiment.arms) * len(experiment.segment_names) > _MOST_CELLS:
         return None
     return table(

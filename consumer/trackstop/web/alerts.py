@@ -15,10 +15,10 @@ from trackstop.model.limits import MAX_NAME_LENGTH
 from trackstop.model.report import Report
 from trackstop.model.units import SECOND, Micros, from_datetime
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.planner.step import report_of
-from trackstop.service.experiments import Desk
-from trackstop.store.stored_experiment import Entry
+from trackstop.service.experiments import Experiments
+from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.text.audit import MAX_REASON_LENGTH
 from trackstop.text.figures import risk
 from trackstop.text.summary import has_sample_ratio_warning
@@ -69,9 +69,9 @@ class Outcome(Struct, frozen=True):
     message: str
 
 
-def start_label(ledger: Ledger) -> str:
+def start_label(history: History) -> str:
     """Tells apart the experiments that have had one name."""
-    return str(ledger.started_at)
+    return str(history.started_at)
 
 
 def read_notification(body: bytes) -> Notification:
@@ -81,7 +81,7 @@ def read_notification(body: bytes) -> Notification:
         raise InvalidInputError(f"this is not an Alertmanager or Grafana notification: {error}") from None
 
 
-def obey(desk: Desk, notification: Notification, *, sender: str) -> list[Outcome]:
+def obey(experiments: Experiments, notification: Notification, *, sender: str) -> list[Outcome]:
     """Raises UnavailableError when Redis is away, so that the sender tries again."""
     outcomes = []
     for alert in sorted(notification.alerts, key=_precedence):
@@ -89,7 +89,7 @@ def obey(desk: Desk, notification: Notification, *, sender: str) -> list[Outcome
         try:
             if (alert.status or notification.status) != "firing":
                 raise RefusedError("the alert is not firing")
-            outcome = Outcome(alert.name, name, "applied", _act(desk, alert, sender))
+            outcome = Outcome(alert.name, name, "applied", _act(experiments, alert, sender))
         except (RefusedError, InvalidInputError, UnknownExperimentError) as refusal:
             outcome = Outcome(alert.name, name, "ignored", str(refusal))
         _log.info("alert received", **msgspec.structs.asdict(outcome))
@@ -101,26 +101,26 @@ def _precedence(alert: Alert) -> int:
     return _ACTIONS.index(alert.action) if alert.action in _ACTIONS else len(_ACTIONS)
 
 
-def _act(desk: Desk, alert: Alert, sender: str) -> str:
+def _act(experiments: Experiments, alert: Alert, sender: str) -> str:
     _require_an_order(alert)
     by = f"alert {alert.name or 'without a name'}, from {sender}"
     notes = alert.annotations or {}
     reason = (notes.get("summary") or notes.get("description") or "the alert fired")[:MAX_REASON_LENGTH]
 
     # The checks and the change are one compare-and-set: two consumers may get two alerts at once.
-    def change(entry: Entry, now: Micros) -> Ledger:
-        ledger = entry.ledger
-        _require_current(alert, ledger, desk)
+    def change(entry: StoredExperiment, now: Micros) -> History:
+        history = entry.history
+        _require_current(alert, history, experiments)
         if alert.action == "pause":
-            _require_not_overruled(alert, ledger)
-            return lifecycle.pause(ledger, now=now, by=by, reason=reason)
+            _require_not_overruled(alert, history)
+            return lifecycle.pause(history, now=now, by=by, reason=reason)
         if alert.action == "disable":
-            return lifecycle.disable(ledger, _arm_to_disable(alert, ledger), now=now, by=by, reason=reason)
-        counts = desk.counts(entry)
-        serve = _arm_to_ship(ledger, report_of(ledger, counts, now)) if alert.action == "ship" else None
-        return lifecycle.stop(ledger, counts, serve=serve, now=now, by=by, reason=reason)
+            return lifecycle.disable(history, _arm_to_disable(alert, history), now=now, by=by, reason=reason)
+        counts = experiments.counts(entry)
+        serve = _arm_to_ship(history, report_of(history, counts, now)) if alert.action == "ship" else None
+        return lifecycle.stop(history, counts, serve=serve, now=now, by=by, reason=reason)
 
-    changed = desk.change(alert.labels["experiment"], change)
+    changed = experiments.change(alert.labels["experiment"], change)
     if alert.action == "disable":
         return f"switched {alert.labels['arm']!r} off"
     return "paused" if alert.action == "pause" else f"stopped, serving {changed.serve!r}"
@@ -137,37 +137,39 @@ def _require_an_order(alert: Alert) -> None:
         raise RefusedError("the alert has no experiment label")
 
 
-def _require_current(alert: Alert, ledger: Ledger, desk: Desk) -> None:
+def _require_current(alert: Alert, history: History, experiments: Experiments) -> None:
     if start := alert.labels.get(START_LABEL):
-        if start != start_label(ledger):
+        if start != start_label(history):
             raise RefusedError("the alert is about an earlier experiment of this name")
-    elif alert.began_before(ledger.started_at) and desk.catalog.had_predecessor(ledger.experiment.name):
+    elif alert.began_before(history.started_at) and experiments.catalog.had_predecessor(
+        history.experiment.name
+    ):
         raise RefusedError("the alert began before this experiment did")
-    if ledger.state == "stopped":
+    if history.state == "stopped":
         raise RefusedError("the experiment is already stopped")
 
 
-def _require_not_overruled(alert: Alert, ledger: Ledger) -> None:
-    if ledger.state == "paused":
+def _require_not_overruled(alert: Alert, history: History) -> None:
+    if history.state == "paused":
         raise RefusedError("the experiment is already paused")
-    if any(change.action == "resume" and alert.began_before(change.at) for change in ledger.changes):
+    if any(change.action == "resume" and alert.began_before(change.at) for change in history.changes):
         raise RefusedError("the experiment was resumed after the alert began")
 
 
-def _arm_to_disable(alert: Alert, ledger: Ledger) -> str:
+def _arm_to_disable(alert: Alert, history: History) -> str:
     arm = alert.labels.get("arm")
     if not arm:
         raise RefusedError("the alert has no arm label")
-    if arm in ledger.disabled:
+    if arm in history.disabled:
         raise RefusedError(f"{arm!r} is already switched off")
     if alert.labels.get("verdict") == "better" and not alert.labels.get(ACTION_LABEL):
         raise RefusedError(f"the alert is good news about {arm!r}: say what to do with {ACTION_LABEL}")
     return arm
 
 
-def _arm_to_ship(ledger: Ledger, report: Report) -> str | None:
+def _arm_to_ship(history: History, report: Report) -> str | None:
     """None for the control. What `on_decision` already serves stays."""
-    if ledger.state == "paused":
+    if history.state == "paused":
         raise RefusedError("the experiment is paused, so nothing ships")
     if not report.decided:
         raise RefusedError(f"the experiment is not decided: δ̂ is {risk(report.delta_hat)}")

@@ -13,7 +13,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from trackstop.model.limits import MAX_NAME_LENGTH
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.text.audit import MAX_REASON_LENGTH, audit_trail
 from trackstop.web import alerts
 from trackstop_allocator.errors import InvalidInputError
@@ -54,21 +54,21 @@ def json_response(value: object, status: int = 200, headers: Mapping[str, str] |
     return Response(body, status, {**_HEADERS, **(headers or {})}, "application/json")
 
 
-def routes(desk: Desk) -> list[Route]:
+def routes(experiments: Experiments) -> list[Route]:
     """Nothing that GET serves has a suffix after the name, so a name may end in "/stop" or "/audit"."""
 
     def listing(_: Request) -> Response:
-        return json_response({"experiments": [standing.report for standing in desk.overview()]})
+        return json_response({"experiments": [standing.report for standing in experiments.overview()]})
 
     def report(request: Request) -> Response:
-        return json_response(desk.report(request.path_params["name"]))
+        return json_response(experiments.report(request.path_params["name"]))
 
     def audit(request: Request) -> Response:
-        return json_response(audit_trail(desk.ledger(request.path_params["name"])))
+        return json_response(audit_trail(experiments.history(request.path_params["name"])))
 
     async def hook(request: Request) -> Response:
         notification = alerts.read_notification(await _body(request))
-        outcomes = await run_in_threadpool(alerts.obey, desk, notification, sender=_address(request))
+        outcomes = await run_in_threadpool(alerts.obey, experiments, notification, sender=_address(request))
         return json_response({"alerts": outcomes})
 
     def change(verb: str, kind: type[_Options], act: Callable[[str, _Options, str], object]) -> Route:
@@ -77,7 +77,7 @@ def routes(desk: Desk) -> list[Route]:
             options = await _options(request, kind)
             who = f"{options.by} through the API" if options.by else "the API"
             await run_in_threadpool(act, name, options, f"{who}, from {_address(request)}")
-            return json_response(await run_in_threadpool(desk.report, name))
+            return json_response(await run_in_threadpool(experiments.report, name))
 
         return Route(f"/v1/experiments/{{name:name}}/{verb}", endpoint, methods=["POST"])
 
@@ -87,17 +87,19 @@ def routes(desk: Desk) -> list[Route]:
         Route("/v1/experiments/{name:name}", report),
         Route("/v1/audit/{name:name}", audit),
         Route("/v1/hooks/alerts", hook, methods=["POST"]),
-        change("pause", _Change, lambda name, given, by: desk.pause(name, by=by, reason=given.reason)),
-        change("resume", _Change, lambda name, given, by: desk.resume(name, by=by, reason=given.reason)),
+        change("pause", _Change, lambda name, given, by: experiments.pause(name, by=by, reason=given.reason)),
+        change(
+            "resume", _Change, lambda name, given, by: experiments.resume(name, by=by, reason=given.reason)
+        ),
         change(
             "stop",
             _Stop,
-            lambda name, given, by: desk.stop(name, serve=given.serve, by=by, reason=given.reason),
+            lambda name, given, by: experiments.stop(name, serve=given.serve, by=by, reason=given.reason),
         ),
         change(
             "disable",
             _Disable,
-            lambda name, given, by: desk.disable(name, given.arm, by=by, reason=given.reason),
+            lambda name, given, by: experiments.disable(name, given.arm, by=by, reason=given.reason),
         ),
     ]
 

@@ -11,7 +11,7 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.web import api, metrics, page
 from trackstop.web.guard import Access
@@ -26,7 +26,7 @@ _STATUSES = {InvalidInputError: 400, UnknownExperimentError: 404, RefusedError: 
 _log = structlog.get_logger()
 
 
-def create_app(desk: Desk, health: Health, access: Access) -> Starlette:
+def create_app(experiments: Experiments, health: Health, access: Access) -> Starlette:
     """Plain handlers run in threads. The probes are coroutines, so that a hung Redis cannot starve them."""
 
     async def healthz(_: Request) -> Response:
@@ -37,11 +37,14 @@ def create_app(desk: Desk, health: Health, access: Access) -> Starlette:
         return PlainTextResponse("\n".join(problems or ["ok"]) + "\n", 503 if problems else 200)
 
     async def scrape(_: Request) -> Response:
-        return Response(await metrics.exposition(desk, health), media_type=metrics.CONTENT_TYPE)
+        return Response(await metrics.exposition(experiments, health), media_type=metrics.CONTENT_TYPE)
 
     def home(request: Request) -> Response:
         try:
-            status, html = 200, page.render_live(desk.overview(), request.query_params, desk.clock())
+            status, html = (
+                200,
+                page.render_live(experiments.overview(), request.query_params, experiments.clock()),
+            )
         except TrackstopError as error:
             status, html = _status_of(error), page.render_problem(str(error))
         return HTMLResponse(html, status, page.HEADERS)
@@ -52,7 +55,7 @@ def create_app(desk: Desk, health: Health, access: Access) -> Starlette:
             Route("/metrics", scrape),
             Route("/healthz", healthz),
             Route("/readyz", readyz),
-            *api.routes(desk),
+            *api.routes(experiments),
         ],
         middleware=[Middleware(_Guarded, access), Middleware(GZipMiddleware, compresslevel=1)],
         exception_handlers={HTTPException: _error, TrackstopError: _error, Exception: _error},

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from trackstop.model.report import Report
 from trackstop.model.units import DAY, HOUR, Micros, to_iso
-from trackstop.planner.history import Epoch, Ledger
+from trackstop.planner.history import Epoch, History
 
 _MOST_STEPS = 400
 _DECADES_BELOW_TARGET = 4
@@ -50,45 +50,45 @@ class LiftChart:
     bars: dict[str, LiftBar]
 
 
-def risk_chart(ledger: Ledger, report: Report, end: Micros) -> RiskChart:
-    history = [(epoch.started_at, epoch.delta_hat) for epoch in _thinned(ledger.epochs, end)]
-    history.append((end, report.delta_hat))
+def risk_chart(history: History, report: Report, end: Micros) -> RiskChart:
+    risks = [(epoch.started_at, epoch.delta_hat) for epoch in _thinned(history.epochs, end)]
+    risks.append((end, report.delta_hat))
     target = -math.log10(report.delta)
-    depths = [-math.log10(max(risk, 1e-300)) for _, risk in history]
+    depths = [-math.log10(max(risk, 1e-300)) for _, risk in risks]
     decades = math.ceil(min(max(*depths, target + 0.3), target + _DECADES_BELOW_TARGET))
     return RiskChart(
         line=[
-            (_across(moment, ledger.started_at, end), 100 * min(depth / decades, 1))
-            for (moment, _), depth in zip(history, depths, strict=True)
+            (_across(moment, history.started_at, end), 100 * min(depth / decades, 1))
+            for (moment, _), depth in zip(risks, depths, strict=True)
         ],
         target=100 * target / decades,
         levels=[
             Tick(100 * decade / decades, f"{10.0**-decade:g}" if decade < 4 else f"1e-{decade}")
             for decade in range(0, decades + 1, math.ceil(decades / 6))
         ],
-        times=_times(ledger.started_at, end),
+        times=_times(history.started_at, end),
     )
 
 
-def split_chart(ledger: Ledger, report: Report, end: Micros) -> SplitChart | None:
+def split_chart(history: History, report: Report, end: Micros) -> SplitChart | None:
     """None when another system assigns the arms."""
-    epochs = _thinned(ledger.epochs, end)
+    epochs = _thinned(history.epochs, end)
     if not any(epoch.probabilities for epoch in epochs):
         return None
-    edges = [*(_across(epoch.started_at, ledger.started_at, end) for epoch in epochs), 100.0]
-    mix = segment_mix(ledger, report)
-    splits = [_split(epoch, mix, len(ledger.experiment.arms)) for epoch in epochs]
+    edges = [*(_across(epoch.started_at, history.started_at, end) for epoch in epochs), 100.0]
+    mix = segment_mix(history, report)
+    splits = [_split(epoch, mix, len(history.experiment.arms)) for epoch in epochs]
     floors = [100.0] * len(epochs)
     bands = []
     for shares in zip(*splits, strict=True):
         roofs = [floor - 100 * share for floor, share in zip(floors, shares, strict=True)]
         bands.append(_steps(edges, roofs) + _steps(edges, floors)[::-1])
         floors = roofs
-    return SplitChart(bands, _times(ledger.started_at, end))
+    return SplitChart(bands, _times(history.started_at, end))
 
 
-def lift_chart(ledger: Ledger, report: Report) -> LiftChart:
-    experiment = ledger.experiment
+def lift_chart(history: History, report: Report) -> LiftChart:
+    experiment = history.experiment
     control_mean = report.arms[experiment.arms[0]].mean or 0
     margin = experiment.margin.size * (abs(control_mean) if experiment.margin.relative else 1)
     margin *= -1 if experiment.metric.goal == "decrease" else 1
@@ -108,9 +108,9 @@ def lift_chart(ledger: Ledger, report: Report) -> LiftChart:
     return LiftChart(place(0), place(margin) if margin else None, bars)
 
 
-def segment_mix(ledger: Ledger, report: Report) -> list[float]:
+def segment_mix(history: History, report: Report) -> list[float]:
     """Each segment's share of the users so far; even while there are none."""
-    users = dict.fromkeys(ledger.experiment.segment_names, 0)
+    users = dict.fromkeys(history.experiment.segment_names, 0)
     for cell in report.cells:
         users[cell.segment] += cell.users
     total = sum(users.values())

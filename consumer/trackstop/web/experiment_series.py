@@ -10,7 +10,7 @@ from typing import get_args
 
 from trackstop.model.report import ArmReport, Report, State, Verdict
 from trackstop.model.units import SECOND, Micros
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.service.experiments import Standing
 from trackstop.web.alerts import START_LABEL, start_label
 
@@ -58,17 +58,17 @@ def render_series(standings: Iterable[Standing], now: Micros) -> bytes:
 
 
 def _samples(standing: Standing, now: Micros) -> Iterator[_Sample]:
-    ledger, report, planned_at = standing
-    labels = _label("experiment", ledger.experiment.name)
-    yield "experiment_info", f"{labels},{_label(START_LABEL, start_label(ledger))}", 1
+    history, report, planned_at = standing
+    labels = _label("experiment", history.experiment.name)
+    yield "experiment_info", f"{labels},{_label(START_LABEL, start_label(history))}", 1
     for state in _STATES:
         yield "experiment_state", f'{labels},state="{state}"', state == report.state
-    if ledger.state != "stopped":
+    if history.state != "stopped":
         yield "plan_age_seconds", labels, max(0, now - planned_at) / SECOND
     yield from _report_samples(report, labels)
     for name, arm in report.arms.items():
         yield from _arm_samples(arm, f"{labels},{_label('arm', name)}")
-    yield from _allocation_samples(ledger, labels)
+    yield from _allocation_samples(history, labels)
 
 
 def _report_samples(report: Report, labels: str) -> Iterator[_Sample]:
@@ -100,10 +100,10 @@ def _arm_samples(arm: ArmReport, labels: str) -> Iterator[_Sample]:
     yield "arm_disabled", labels, arm.disabled
 
 
-def _allocation_samples(ledger: Ledger, labels: str) -> Iterator[_Sample]:
-    probabilities = ledger.epochs[-1].probabilities
-    segments = [_label("segment", name) for name in ledger.experiment.segment_names]
-    for arm, row in zip(ledger.experiment.arms, probabilities or (), strict=False):
+def _allocation_samples(history: History, labels: str) -> Iterator[_Sample]:
+    probabilities = history.epochs[-1].probabilities
+    segments = [_label("segment", name) for name in history.experiment.segment_names]
+    for arm, row in zip(history.experiment.arms, probabilities or (), strict=False):
         arm_labels = f"{labels},{_label('arm', arm)}"
         for segment, probability in zip(segments, row, strict=False):
             yield "allocation_ratio", f"{arm_labels},{segment}", probability

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Summa
 from starlette.concurrency import run_in_threadpool
 
 from trackstop.model.units import SECOND, Micros
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.web.experiment_series import render_series
 from trackstop_allocator.errors import TrackstopError
@@ -19,15 +19,17 @@ _REDIS_PATIENCE_SECONDS = 4
 """Well inside the ten seconds that Prometheus gives a scrape."""
 
 
-async def exposition(desk: Desk, health: Health) -> bytes:
+async def exposition(experiments: Experiments, health: Health) -> bytes:
     """Answers also when Redis is away or hangs: that is when the process's own series matter most."""
     try:
         async with asyncio.timeout(_REDIS_PATIENCE_SECONDS):
-            standings, watermark = await asyncio.to_thread(lambda: (desk.overview(), desk.watermark()))
+            standings, watermark = await asyncio.to_thread(
+                lambda: (experiments.overview(), experiments.watermark())
+            )
         redis_up = True
     except (TrackstopError, TimeoutError):
         standings, watermark, redis_up = [], None, False
-    now = desk.clock()
+    now = experiments.clock()
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_Collector(health, redis_up, None if watermark is None else now - watermark))

@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from trackstop.model.report import CellReport, Report
 from trackstop.model.units import Micros, to_iso
-from trackstop.planner.history import Ledger
+from trackstop.planner.history import History
 from trackstop.service.experiments import Standing
 from trackstop.text import figures, summary
 from trackstop.web import charts
@@ -68,9 +68,9 @@ class _SegmentRow:
     """For each arm, its counts and its probability for a new user."""
 
 
-def render_standalone(ledger: Ledger, report: Report) -> str:
+def render_standalone(history: History, report: Report) -> str:
     """One experiment as a file: no script, and no history, which only a live experiment has."""
-    return _render_experiment(ledger, report, live=False, risk=None, split=None)
+    return _render_experiment(history, report, live=False, risk=None, split=None)
 
 
 def render_live(standings: Sequence[Standing], query: Mapping[str, str], now: Micros) -> str:
@@ -78,16 +78,16 @@ def render_live(standings: Sequence[Standing], query: Mapping[str, str], now: Mi
     name = query.get("experiment")
     if name is None and (query or len(standings) != 1):
         return _render_list(standings, query)
-    for ledger, report, planned_at in standings:
-        if name in (None, ledger.experiment.name):
-            end = ledger.stopped_at or now
+    for history, report, planned_at in standings:
+        if name in (None, history.experiment.name):
+            end = history.stopped_at or now
             return _render_experiment(
-                ledger,
+                history,
                 report,
                 live=True,
                 planned_at=planned_at,
-                risk=charts.risk_chart(ledger, report, end),
-                split=charts.split_chart(ledger, report, end),
+                risk=charts.risk_chart(history, report, end),
+                split=charts.split_chart(history, report, end),
             )
     raise UnknownExperimentError(name or "")
 
@@ -99,7 +99,7 @@ def render_problem(message: str) -> str:
 def _render_list(standings: Sequence[Standing], query: Mapping[str, str]) -> str:
     search = query.get("search", "")
     found = [standing for standing in standings if search.casefold() in standing.report.experiment.casefold()]
-    found.sort(key=lambda standing: (standing.ledger.state == "stopped", -standing.ledger.started_at))
+    found.sort(key=lambda standing: (standing.history.state == "stopped", -standing.history.started_at))
     pages = max(1, math.ceil(len(found) / PAGE_SIZE))
     try:
         number = min(max(int(query.get("page", "1")), 1), pages)
@@ -115,24 +115,24 @@ def _render_list(standings: Sequence[Standing], query: Mapping[str, str]) -> str
     )
 
 
-def _render_experiment(ledger: Ledger, report: Report, **context: object) -> str:
+def _render_experiment(history: History, report: Report, **context: object) -> str:
     return _templates.get_template("experiment.html").render(
-        ledger=ledger,
-        experiment=ledger.experiment,
+        history=history,
+        experiment=history.experiment,
         report=report,
-        lifts=charts.lift_chart(ledger, report),
-        segments=_segment_rows(ledger, report),
+        lifts=charts.lift_chart(history, report),
+        segments=_segment_rows(history, report),
         **context,
     )
 
 
-def _segment_rows(ledger: Ledger, report: Report) -> list[_SegmentRow]:
-    experiment = ledger.experiment
+def _segment_rows(history: History, report: Report) -> list[_SegmentRow]:
+    experiment = history.experiment
     if not experiment.reads_segments:
         return []
     cells = {(cell.arm, cell.segment): cell for cell in report.cells}
-    table = summary.split_in_force(ledger)
-    shares = charts.segment_mix(ledger, report)
+    table = summary.split_in_force(history)
+    shares = charts.segment_mix(history, report)
     return [
         _SegmentRow(
             segment,

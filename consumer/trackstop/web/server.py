@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import structlog
 import uvicorn
 
-from trackstop.service.experiments import Desk
+from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.web.app import create_app
 from trackstop.web.guard import Access, is_loopback
@@ -21,7 +21,9 @@ _log = structlog.get_logger()
 
 
 @contextmanager
-def serve(desk: Desk, health: Health, *, host: str, port: int, token: str | None) -> Iterator[str]:
+def serve(
+    experiments: Experiments, health: Health, *, host: str, port: int, token: str | None
+) -> Iterator[str]:
     """Serve until the block ends, and yield the base URL. Port 0 takes any free port.
 
     Raises InvalidInputError if the address cannot be bound.
@@ -34,7 +36,7 @@ def serve(desk: Desk, health: Health, *, host: str, port: int, token: str | None
             _log.warning("the API refuses changes on this address until TRACKSTOP_API_TOKEN is set")
         server = uvicorn.Server(
             uvicorn.Config(
-                create_app(desk, health, access),
+                create_app(experiments, health, access),
                 loop="asyncio",
                 ws="none",
                 lifespan="off",

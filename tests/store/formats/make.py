@@ -49,8 +49,8 @@ def fill(store, url):
     store.fold(*early_events())
     store.pass_time(200, offset=681)
     store.compact("signup")
-    store.desk.report("signup")
-    store.desk.stop("ended", serve="c", by="fixture", reason="enough")
+    store.experiments.report("signup")
+    store.experiments.stop("ended", serve="c", by="fixture", reason="enough")
     store.fold(*late_events())
     return assigned
 
@@ -77,7 +77,7 @@ def main():
     with servers.valkey() as redis, servers.tansu() as broker, Store(redis.url, shards=2) as store:
         kafka, assigned = fresh_topics(broker.address), fill(store, redis.url)
         journal = Journal(kafka)
-        journal.write(store.database.id, store.desk.catalog.entries().values())
+        journal.write(store.database.id, store.experiments.catalog.entries().values())
         journal.flush()
         fixture = {
             "redis": [[part.decode("latin-1") for part in each] for each in commands(store.database.client)],

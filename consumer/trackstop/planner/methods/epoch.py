@@ -11,8 +11,8 @@ from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, Floats
 from trackstop.model.report import Verdict
 from trackstop.planner.assignment import assignable
-from trackstop.planner.history import Ledger
-from trackstop.planner.methods.evidence import Allocation, Estimate, Finding
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Allocation, Estimate, Evidence
 from trackstop.planner.policy import Policy
 from trackstop.planner.population import Population
 from trackstop.planner.verdicts import multiplicities
@@ -24,21 +24,21 @@ _MISSING_EVENTS = 50
 """Few events rule out a margin that would have brought this many more."""
 
 
-class EpochReading:
-    def __init__(self, ledger: Ledger, counts: Counts, population: Population, policy: Policy) -> None:
-        self._experiment = experiment = ledger.experiment
+class EpochMethod:
+    def __init__(self, history: History, counts: Counts, population: Population, policy: Policy) -> None:
+        self._experiment = experiment = history.experiment
         self._policy = policy
         self._sign = 1 if experiment.metric.goal == "increase" else -1
-        self._multiplicities = multiplicities(ledger)
+        self._multiplicities = multiplicities(history)
         self._comparisons = epochs.compare(
-            _cells(ledger, counts), binary=experiment.metric.family == "bernoulli"
+            _cells(history, counts), binary=experiment.metric.family == "bernoulli"
         )
         self.population = population
         self.unmet = self._comparisons.weight == 0
         self.importances = population.importances_without(self.unmet)
         self._lifts = epochs.lifts(self._comparisons, self.importances)
         self._scores = [self._z_scores(index, lift) for index, lift in enumerate(self._lifts)]
-        self.findings: Sequence[Finding] = [self._finding(index) for index in range(len(self._lifts))]
+        self.findings: Sequence[Evidence] = [self._finding(index) for index in range(len(self._lifts))]
 
     def _margin(self, lift: Lift) -> float:
         """The gain that an arm exactly at the margin would show."""
@@ -63,10 +63,10 @@ class EpochReading:
                 scores["no_gain"] = (margin - gain) / math.sqrt(variance)
         return scores
 
-    def _finding(self, index: int) -> Finding:
+    def _finding(self, index: int) -> Evidence:
         lift, scores = self._lifts[index], self._scores[index]
         if lift is None:
-            return Finding(None, 0.0, {})
+            return Evidence(None, 0.0, {})
         penalty = math.log(self._multiplicities[index])
         log_risks = {
             verdict: min(penalty - sequences.log_e_value(z * z, lift.size, self._policy.scales), 0.0)
@@ -74,7 +74,7 @@ class EpochReading:
             if not self.population.waits_for
         }
         statistic = max(scores.values(), default=0) ** 2 / 2
-        return Finding(self._sign * lift.value, self._margin(lift), log_risks, statistic)
+        return Evidence(self._sign * lift.value, self._margin(lift), log_risks, statistic)
 
     def estimate(self, arm: int) -> Estimate:
         lift, scores = self._lifts[arm - 1], self._scores[arm - 1]
@@ -130,10 +130,10 @@ class EpochReading:
         return Allocation(arms, matter * ((1 - floor) * weights.sum(axis=0) + floor / matter.sum()))
 
 
-def _cells(ledger: Ledger, counts: Counts) -> Floats:
+def _cells(history: History, counts: Counts) -> Floats:
     """The mature counts for `epochs.compare`, less the users that their epoch could not have assigned."""
     cells = np.array([counts.mature_users, counts.mature_total, counts.mature_squares, counts.mature_nonzero])
-    cells *= assignable(ledger, counts)[..., None]
+    cells *= assignable(history, counts)[..., None]
     first_hour = int(counts.epochs.searchsorted(FIRST_HOURLY_EPOCH))
     if first_hour < len(counts.epochs):
         hours = epochs.merged_starts(cells[0, first_hour:].sum(axis=(1, 2)), cells[0, 0].size)

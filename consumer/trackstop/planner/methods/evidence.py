@@ -13,7 +13,7 @@ from trackstop.planner.population import Population
 
 
 @dataclass(frozen=True, slots=True)
-class Finding:
+class Evidence:
     """One arm against the control, by the present counts alone."""
 
     gain: float | None
@@ -56,11 +56,11 @@ class Allocation:
     """[A, J], the oracle's weights, if later epochs will need them."""
 
 
-class Reading(Protocol):
+class Method(Protocol):
     """Arms are numbered as in the experiment, so `findings[arm - 1]` belongs to `arm`."""
 
     population: Population
-    findings: Sequence[Finding]
+    findings: Sequence[Evidence]
     unmet: NDArray[np.bool_]
     """[K, J]: the segments in which an arm cannot be compared with the control yet."""
     importances: Floats

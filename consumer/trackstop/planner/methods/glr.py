@@ -8,8 +8,8 @@ import numpy as np
 from trackstop.inference import estimates, glr, oracle, thresholds, tracking
 from trackstop.inference.families import Family, Gaussian
 from trackstop.model.counts import Counts, Floats
-from trackstop.planner.history import Ledger
-from trackstop.planner.methods.evidence import Allocation, Estimate, Finding
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Allocation, Estimate, Evidence
 from trackstop.planner.population import Population
 
 _FEW_USERS = 10
@@ -18,10 +18,10 @@ _TOLERANCE = 0.05
 """The means are estimates, so weights nearer than this to their optimum would gain nothing."""
 
 
-class GlrReading:
-    def __init__(self, ledger: Ledger, counts: Counts, population: Population) -> None:
-        self._ledger, self._counts = ledger, counts
-        self._experiment = experiment = ledger.experiment
+class GlrMethod:
+    def __init__(self, history: History, counts: Counts, population: Population) -> None:
+        self._history, self._counts = history, counts
+        self._experiment = experiment = history.experiment
         self._users, self._total = counts.mature_users.sum(axis=0), counts.mature_total.sum(axis=0)
         squares = counts.mature_squares.sum(axis=0)
         self._family = estimates.family_of(experiment.metric, self._users, self._total, squares)
@@ -37,19 +37,19 @@ class GlrReading:
             self._family, self._users, self._means, population.importances
         ).tolist()
         """[K], the paper's GLR for each arm."""
-        self.findings: Sequence[Finding] = [self._finding(arm) for arm in range(1, len(experiment.arms))]
+        self.findings: Sequence[Evidence] = [self._finding(arm) for arm in range(1, len(experiment.arms))]
 
-    def _finding(self, arm: int) -> Finding:
+    def _finding(self, arm: int) -> Evidence:
         metric, statistic = self._experiment.metric, self.statistics[arm - 1]
         # With an empty cell, the GLR is above 0 only if no mean in that cell could turn the sign.
         if not (self._complete[arm - 1] or statistic):
-            return Finding(None, 0.0, {})
+            return Evidence(None, 0.0, {})
         gain = self._lifts[arm - 1] if metric.goal == "increase" else -self._lifts[arm - 1]
         estimated = metric.family == "gaussian" and metric.variances is None
         if self.population.waits_for or (estimated and self._users[[0, arm]].sum(axis=1).min() < _FEW_USERS):
-            return Finding(gain, 0.0, {})
+            return Evidence(gain, 0.0, {})
         risk = thresholds.log_risk(self._experiment.threshold, self._mature, statistic, **self._shape)
-        return Finding(gain, 0.0, {"better" if gain > 0 else "worse": risk}, statistic)
+        return Evidence(gain, 0.0, {"better" if gain > 0 else "worse": risk}, statistic)
 
     def estimate(self, arm: int) -> Estimate:
         """The paper has no interval. This one ends where a quadratic GLR would meet the threshold."""
@@ -108,7 +108,7 @@ class GlrReading:
 
     def _owed(self, users: Floats) -> Floats:
         """[A, J]: each epoch's users times its oracle weights. An epoch with none owes an even split."""
-        epochs, owed = self._ledger.epochs, np.zeros(users.shape)
+        epochs, owed = self._history.epochs, np.zeros(users.shape)
         sizes = np.diff([*(epoch.users for epoch in epochs), users.sum()]).clip(0)
         for epoch, size in zip(epochs, sizes.tolist(), strict=True):
             if epoch.weights:
