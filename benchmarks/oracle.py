@@ -23,8 +23,8 @@ from trackstop.inference.families import Bernoulli
 from trackstop.inference.glr import compare, glr
 from trackstop.inference.oracle import solve
 from trackstop.inference.saddle import Game
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode
+from trackstop.model.sums import Floats
 
 MODES: tuple[Mode, ...] = ("active", "proportional", "agnostic")
 PATIENCE = 12.0

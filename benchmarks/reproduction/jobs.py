@@ -15,8 +15,8 @@ from trackstop.inference.families import Bernoulli
 from trackstop.inference.glr import glr
 from trackstop.inference.oracle import solve
 from trackstop.inference.thresholds import users_to_cross
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Experiment, Metric, Mode, Segment, Threshold
+from trackstop.model.sums import Floats
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.rounds import Crossings, Instances, play
 from trackstop.simulation.samplers import Sampler

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.reproduction.jobs import Key
-from trackstop.model.counts import Floats
+from trackstop.model.sums import Floats
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.rounds import Crossings
 

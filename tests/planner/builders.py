@@ -3,7 +3,8 @@
 import numpy as np
 
 from trackstop.config.experiment_schema import parse_experiment
-from trackstop.model.counts import Arrivals, Counts
+from trackstop.model.counts import Arrivals, Counts, MetricCounts
+from trackstop.model.sums import Sums
 from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of, step
@@ -28,14 +29,19 @@ def _cells(values):
 def counts(users, total, *, squares=None, nonzero=None, young=0, epochs=None, **more):
     """Mature `users`, with outcomes of 0 or 1 unless `squares` is given, and `young` others in each cell."""
     users, total = _cells(users), _cells(total)
+    mature = Sums.from_squares(
+        users=users,
+        total=total,
+        squares=total if squares is None else _cells(squares),
+        nonzero=_cells(nonzero) if nonzero is not None else total if squares is None else users,
+    )
+    everyone = Sums.from_squares(
+        users=users + young, total=total, squares=mature.squares, nonzero=mature.nonzero
+    )
+    of_goal = {key: more.pop(key) for key in ("arrivals", "inside_backfill") if key in more}
     return Counts(
         epochs=np.array(range(len(users)) if epochs is None else epochs, dtype=np.int64),
-        users=users + young,
-        total=total,
-        mature_users=users,
-        mature_total=total,
-        mature_squares=total if squares is None else _cells(squares),
-        mature_nonzero=_cells(nonzero) if nonzero is not None else total if squares is None else users,
+        goal=MetricCounts(everyone=everyone, mature=mature, **of_goal),
         **more,
     )
 

@@ -66,9 +66,9 @@ def check(store, item, events, *, two_arms=True):
     for (epoch, arm, segment), values in outcomes.items():
         at = list(counts.epochs).index(epoch), arm, segment
         assert counts.mature_users[at] == len(values)
-        assert counts.mature_nonzero[at] == sum(value != 0 for value in values)
+        assert counts.goal.mature.nonzero[at] == sum(value != 0 for value in values)
         assert counts.mature_total[at] == pytest.approx(math.fsum(values), rel=1e-15, abs=1e-6)
-        assert counts.mature_squares[at] == pytest.approx(
+        assert counts.goal.mature.squares[at] == pytest.approx(
             math.fsum(v * v for v in values), rel=1e-15, abs=1e-4
         )
     if two_arms:

@@ -148,7 +148,7 @@ def test_a_huge_value_that_is_taken_back_leaves_no_trace(store):
     store.fold(*small, seen("u", 50), Conversion("u", START + 140 * SECOND, "purchase", value=1e12))
     store.fold(seen("u", 1))
     store.pass_time(1_000)
-    assert (store.counts().mature_total.sum(), store.counts().mature_squares.sum()) == (0.5, 0.25)
+    assert (store.counts().mature_total.sum(), store.counts().goal.mature.squares.sum()) == (0.5, 0.25)
 
 
 def test_a_straggler_with_an_old_clock_leaves_the_arrivals_complete(store):

@@ -6,8 +6,9 @@ from urllib.parse import quote
 import numpy as np
 
 from tests.support.commands import http
-from trackstop.model.counts import Counts
+from trackstop.model.counts import Counts, MetricCounts
 from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.sums import Sums
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
 from trackstop.service.experiments import Experiments
@@ -38,15 +39,8 @@ def experiment(name="copy", arms=ARMS, **fields):
 def counts(rows, segments=1):
     """Mature users of the first epoch, the same in every segment."""
     users, total = (np.array(rows, float).T[:, None, :, None]).repeat(segments, axis=3)
-    return Counts(
-        epochs=np.array([0]),
-        users=users,
-        total=total,
-        mature_users=users,
-        mature_total=total,
-        mature_squares=total,
-        mature_nonzero=total,
-    )
+    sums = Sums.from_squares(users=users, total=total, squares=total, nonzero=total)
+    return Counts(epochs=np.array([0]), goal=MetricCounts(everyone=sums, mature=sums))
 
 
 def planned(rows, subject=None):

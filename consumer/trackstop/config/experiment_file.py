@@ -9,7 +9,22 @@ from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
 from trackstop_allocator.errors import InvalidInputError
 
-_NUMERIC_KEYS = {"delta", "margin", "max_users", "split", "cap", "spread", "variances", "share", "importance"}
+_NUMERIC_KEYS = {
+    "delta",
+    "margin",
+    "max_users",
+    "split",
+    "cap",
+    "spread",
+    "variances",
+    "share",
+    "importance",
+    "power",
+    "min_users",
+    "tolerance",
+    "traffic",
+    "range",
+}
 _FLAGS = {
     "true": True,
     "yes": True,
@@ -44,10 +59,10 @@ def _tidy(table: object) -> object:
             tidied[key] = _numbers(value)
         elif key == "external":
             tidied[key] = _FLAGS.get(str(value).strip().lower(), value)
-        elif key == "metric":
+        elif key in ("metric", "layer"):
             tidied[key] = _tidy(value)
-        elif key == "segments" and isinstance(value, dict):
-            tidied[key] = {name: _tidy(segment) for name, segment in value.items()}
+        elif key in ("segments", "metrics", "guardrails") and isinstance(value, dict):
+            tidied[key] = {name: _tidy(entry) for name, entry in value.items()}
     return tidied
 
 

@@ -8,8 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from trackstop.events.placement import place
-from trackstop.model.counts import Arrivals, Counts, hourly_epoch, slice_width
+from trackstop.model.counts import Arrivals, Counts, MetricCounts, hourly_epoch, slice_width
 from trackstop.model.experiment import Experiment
+from trackstop.model.sums import Sums
 from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
@@ -29,7 +30,7 @@ class Tally:
         self._segments = len(experiment.segment_names)
         self._width = slice_width(experiment)
         self._cap = 1.0 if experiment.metric.family == "bernoulli" else experiment.metric.cap or math.inf
-        self._sums: defaultdict[tuple[int, Cell], list[float]] = defaultdict(lambda: [0.0] * 6)
+        self._sums: defaultdict[tuple[int, Cell], list[float]] = defaultdict(lambda: [0.0] * 8)
         self._arrivals: Counter[tuple[int, int]] = Counter()
         self.users_in_two_arms = 0
         self.cell_of: Callable[[str, str | None], Cell] = lru_cache(maxsize=16_384)(self._cell_of)
@@ -48,6 +49,8 @@ class Tally:
         if outcome:
             outcome = max(-self._cap, min(self._cap, outcome))
             sums[1] += outcome
+            sums[6] += outcome * outcome
+            sums[7] += 1
             if mature:
                 sums[3] += outcome
                 sums[4] += outcome * outcome
@@ -65,7 +68,7 @@ class Tally:
         nonzero: float,
     ) -> None:
         sums = self._sums[epoch, cell]
-        for index, amount in enumerate((users, total, users, total, squares, nonzero)):
+        for index, amount in enumerate((users, total, users, total, squares, nonzero, squares, nonzero)):
             sums[index] += amount
         if ts is not None:
             self._arrivals[ts // self._width, cell % self._segments] += int(users)
@@ -82,18 +85,18 @@ class Tally:
                 f"the data spans {len(epochs):,} hours or epochs, too many for so many cells"
             )
         position = {epoch: index for index, epoch in enumerate(epochs)}
-        table = np.zeros((6, len(epochs), arms, self._segments))
+        table = np.zeros((8, len(epochs), arms, self._segments))
         for (epoch, cell), sums in self._sums.items():
             table[:, position[epoch], *divmod(cell, self._segments)] = sums
         return Counts(
             epochs=np.array(epochs, dtype=np.int64),
-            users=table[0],
-            total=table[1],
-            mature_users=table[2],
-            mature_total=table[3],
-            mature_squares=table[4],
-            mature_nonzero=table[5],
-            arrivals=self._arrivals_until(mature_until),
+            goal=MetricCounts(
+                everyone=Sums.from_squares(
+                    users=table[0], total=table[1], squares=table[6], nonzero=table[7]
+                ),
+                mature=Sums.from_squares(users=table[2], total=table[3], squares=table[4], nonzero=table[5]),
+                arrivals=self._arrivals_until(mature_until),
+            ),
             users_in_two_arms=self.users_in_two_arms,
             rejected=dict(rejected),
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Floats
+from trackstop.model.sums import Floats
 
 _BARRED = 1e150
 _NO_GAP = 1e-150

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Floats, Ints
+from trackstop.model.sums import Floats, Ints
 
 FEW_OUTCOMES = 10
 """Below this many non-zero outcomes, a sample variance is not to be trusted."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import FamilyName, Metric
+from trackstop.model.sums import Floats
 
 
 def cell_means(users: Floats, total: Floats) -> Floats:

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Floats
+from trackstop.model.sums import Floats
 
 _MAX_STEPS = 100
 _MANY_CELLS = 1_500

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode
+from trackstop.model.sums import Floats
 
 LEAST_SHARE = 1e-30
 """A segment that nobody is in is solved as one with this share."""

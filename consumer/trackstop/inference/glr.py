@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trackstop.inference.families import Family, Gaussian
-from trackstop.model.counts import Floats
+from trackstop.model.sums import Floats
 
 _ROUNDING = 1e-14
 _TOLERANCE = 1e-6

@@ -10,8 +10,8 @@ from trackstop.inference.families import Family, Gaussian
 from trackstop.inference.gaussian_oracle import LEAST_SHARE, Oracle, solve_gaussian
 from trackstop.inference.glr import compare, lifts
 from trackstop.inference.saddle import Game, Point, follow_path, polish
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode
+from trackstop.model.sums import Floats
 
 __all__ = ["Oracle", "pool", "solve"]
 

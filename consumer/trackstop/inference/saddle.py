@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trackstop.inference.glr import Alternative, Comparisons, pair
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode
+from trackstop.model.sums import Floats
 
 _INNER_TOLERANCE = 1e-11
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.model.counts import Floats
+from trackstop.model.sums import Floats
 
 FALSE_ALARM = 0.001
 """The chance that a sound experiment ever raises the alarm."""

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trackstop.model.counts import Arrivals, Floats
+from trackstop.model.counts import Arrivals
+from trackstop.model.sums import Floats
 from trackstop.model.units import DAY, Micros
 
 _STRAYS = 0.05

@@ -6,8 +6,8 @@ argmin N − t·w for one user after another comes to, with the weights held sti
 
 import numpy as np
 
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode
+from trackstop.model.sums import Floats
 
 
 def track(

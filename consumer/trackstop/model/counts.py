@@ -7,14 +7,10 @@ Shapes use E for epochs, A for arms (the control first), J for `Experiment.segme
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
-from trackstop.model.experiment import Experiment
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.report import Conversions
+from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import HOUR, Micros
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 
 FIRST_HOURLY_EPOCH = 1 << 20
 """Epoch numbers from here up are clock hours, for users whom no published plan assigned."""
@@ -45,24 +41,64 @@ class Arrivals:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Counts:
-    epochs: Ints
-    """[E], ascending. It may hold numbers that the planner never published, and omit empty epochs."""
-    users: Floats
-    """[E, A, J], mature or not."""
-    total: Floats
-    """[E, A, J], the sum of those users' outcomes so far."""
-    mature_users: Floats
-    mature_total: Floats
-    mature_squares: Floats
-    mature_nonzero: Floats
-    """[E, A, J], mature users whose outcome is not 0."""
+class MetricCounts:
+    """One metric, whose users mature by `Experiment.wait_for`. Its sums are [E, A, J]."""
+
+    everyone: Sums
+    """All users, mature or not, with their outcomes so far."""
+    mature: Sums
     arrivals: Arrivals | None = None
     """None for data without times."""
     inside_backfill: bool = False
     """A backfill is maturing, in an order that may follow the outcomes."""
+    currencies: tuple[str, ...] = ()
+    """The currencies of the values that were summed, sorted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Counts:
+    epochs: Ints
+    """[E], ascending. It may hold numbers that the planner never published, and omit empty epochs."""
+    goal: MetricCounts
+    metrics: Mapping[str, MetricCounts] = field(default_factory=dict)
+    """Guardrails and secondary metrics, by label. One that is missing has not been counted yet."""
+    conversions: Conversions | None = None
+    """What became of the goal's conversions. None for data that holds no events."""
+    placeholder_ids: int = 0
+    """Events or rows in which an id was a placeholder."""
     users_in_two_arms: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
     """Events or rows meant for this experiment that could not be used, by `Rejected.reason`."""
     losses: tuple[str, ...] = ()
     """One sentence for each stretch of events that was lost before it was counted."""
+    faults: tuple[str, ...] = ()
+    """One sentence for each reason to think these counts wrong. No verdict falls while there is one."""
+
+    def of(self, metric: Metric) -> MetricCounts | None:
+        return self.metrics.get(metric.label) if metric.label else self.goal
+
+    # The goal's figures, which most of the planner reads.
+
+    @property
+    def users(self) -> Floats:
+        return self.goal.everyone.users
+
+    @property
+    def total(self) -> Floats:
+        return self.goal.everyone.total
+
+    @property
+    def mature_users(self) -> Floats:
+        return self.goal.mature.users
+
+    @property
+    def mature_total(self) -> Floats:
+        return self.goal.mature.total
+
+    @property
+    def arrivals(self) -> Arrivals | None:
+        return self.goal.arrivals
+
+    @property
+    def inside_backfill(self) -> bool:
+        return self.goal.inside_backfill

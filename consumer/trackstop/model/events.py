@@ -1,4 +1,4 @@
-"""The two events, and the refusal of a record that is neither."""
+"""The events, and the refusal of a record that is none."""
 
 from typing import Literal
 
@@ -16,6 +16,10 @@ class Exposure(Struct, frozen=True, gc=False):
     epoch: int | None = None
     anonymous_id: str | None = None
     """Another id of the same visitor. Never equal to `user`."""
+    covariates: dict[str, float] | None = None
+    """Finite numbers known before the exposure, by name."""
+    had_placeholder: bool = False
+    """One of the record's ids was a placeholder, and was left out."""
 
 
 class Conversion(Struct, frozen=True, gc=False):
@@ -28,6 +32,20 @@ class Conversion(Struct, frozen=True, gc=False):
     value: float = 0.0
     id: str | None = None
     anonymous_id: str | None = None
+    currency: str | None = None
+    """In capitals."""
+    value_problem: str | None = None
+    """Why the record's value cannot be used. `value` is then 0, and only a metric that sums values minds."""
+    had_placeholder: bool = False
+
+
+class Identify(Struct, frozen=True, gc=False):
+    """Says that two ids are one person, for every experiment."""
+
+    user: str
+    anonymous_id: str
+    """Never equal to `user`."""
+    ts: Micros
 
 
 Event = Exposure | Conversion

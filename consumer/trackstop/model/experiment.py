@@ -1,4 +1,4 @@
-"""An experiment as typed, frozen values. `experiment_schema` validates a document into one.
+"""An experiment as typed, frozen values. `config.experiment_schema` validates a document into one.
 
 These structs are stored, so a new field needs a default and no field is ever renamed.
 """
@@ -16,13 +16,25 @@ Tracking = Literal["direct", "cumulative"]
 OnDecision = Literal["hold", "ship_best", "control"]
 FamilyName = Literal["bernoulli", "gaussian", "poisson"]
 Goal = Literal["increase", "decrease"]
+Find = Literal["all", "best", "any"]
 
 WHOLE_POPULATION = "all"
 """The name of the only segment of an experiment that reads none."""
+UNCAPPED_MIN_USERS = 1_000
+
+
+class Margin(Struct, frozen=True, kw_only=True):
+    """A margin or a tolerance: in the metric's units, or a fraction of the control's mean."""
+
+    size: float = 0.0
+    relative: bool = False
 
 
 class Metric(Struct, frozen=True, kw_only=True):
+    """What is measured of each user: the goal, a guardrail or a secondary metric."""
+
     name: str
+    """The `metric` of the conversions that count."""
     family: FamilyName = "bernoulli"
     window: Micros = HOUR
     goal: Goal = "increase"
@@ -32,6 +44,23 @@ class Metric(Struct, frozen=True, kw_only=True):
     """Known Gaussian variances, [arm][declared segment]. Without them each cell's is estimated."""
     spread: float | None = None
     """Oblivious Gaussian with known variances: half the range of an arm's segment means (the paper's M)."""
+    label: str = ""
+    """Its key under `[metrics]` or `[guardrails]`. The goal's is empty."""
+    per: str | None = None
+    """For a ratio, the label of the metric that it is divided by; empty for the goal."""
+    covariate: str | None = None
+    tolerance: Margin | None = None
+    """How much worse an arm may be. Only a guardrail has one."""
+
+    @property
+    def sign(self) -> int:
+        """What turns a lift into a gain."""
+        return 1 if self.goal == "increase" else -1
+
+    @property
+    def title(self) -> str:
+        """What reports call it."""
+        return self.label or self.name
 
 
 class Segment(Struct, frozen=True, kw_only=True):
@@ -42,11 +71,12 @@ class Segment(Struct, frozen=True, kw_only=True):
     importance: float | None = None
 
 
-class Margin(Struct, frozen=True, kw_only=True):
-    """The smallest gain that matters: in the metric's units, or a fraction of the control's mean."""
+class Layer(Struct, frozen=True, kw_only=True):
+    """The users whose hash in the layer lies in [start, end), which no other experiment of the layer has."""
 
-    size: float = 0.0
-    relative: bool = False
+    name: str
+    start: float
+    end: float
 
 
 class Experiment(Struct, frozen=True, kw_only=True):
@@ -70,6 +100,64 @@ class Experiment(Struct, frozen=True, kw_only=True):
     split: tuple[float, ...] | None = None
     """Fixed probabilities by arm. They sum to 1."""
     external: bool = False
+    description: str = ""
+    power: float | None = None
+    """With it, the triangular test judges the goal."""
+    find: Find = "all"
+    min_users: int | None = None
+    """As the file gives it. `least_users` is the number in force."""
+    guardrails: tuple[Metric, ...] = ()
+    metrics: tuple[Metric, ...] = ()
+    """The secondary metrics, which decide nothing."""
+    traffic: float = 1.0
+    """The part of new users who are enrolled."""
+    layer: Layer | None = None
+    overrides: tuple[tuple[str, str], ...] = ()
+    """Pairs of a user and the arm that they are served outside the experiment, sorted by user."""
+    values: tuple[str, ...] | None = None
+    """Each arm's flag value, as JSON text."""
+
+    @property
+    def all_metrics(self) -> tuple[Metric, ...]:
+        """The goal, the guardrails, then the secondary metrics."""
+        return (self.metric, *self.guardrails, *self.metrics)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the covariates that any metric uses, sorted."""
+        return tuple(sorted({metric.covariate for metric in self.all_metrics if metric.covariate}))
+
+    @property
+    def least_users(self) -> int:
+        """The mature users that each arm needs before a verdict."""
+        if self.min_users is not None:
+            return self.min_users
+        unbounded = self.metric.family == "gaussian" and self.metric.cap is None
+        return UNCAPPED_MIN_USERS if self.power is not None and unbounded else 0
+
+    @property
+    def wait(self) -> Micros:
+        """From a user's first exposure until their outcome for the goal is final."""
+        return self.wait_for(self.metric)
+
+    @property
+    def longest_wait(self) -> Micros:
+        """From a user's first exposure until all their outcomes are final."""
+        return max(metric.window for metric in self.all_metrics) + self.lateness
+
+    def wait_for(self, metric: Metric) -> Micros:
+        """From a user's first exposure until they are mature for `metric`. A ratio waits for both parts."""
+        windows = [metric.window] if metric.per is None else [metric.window, self.labelled(metric.per).window]
+        return max(windows) + self.lateness
+
+    def labelled(self, label: str) -> Metric:
+        """The metric with this label. The goal's label is empty."""
+        return next(metric for metric in self.all_metrics if metric.label == label)
+
+    def metrics_of(self, event_name: str | None) -> tuple[Metric, ...]:
+        """The metrics that a conversion counts for. One with no name counts as the goal's event."""
+        name = self.metric.name if event_name is None else event_name
+        return tuple(metric for metric in self.all_metrics if metric.name == name)
 
     @property
     def reads_segments(self) -> bool:

@@ -10,6 +10,12 @@ MAX_ARMS = 100
 MAX_SEGMENTS = 500
 MAX_CELLS = 5_000
 """Arms times segments."""
+MAX_METRICS = 32
+"""The goal, guardrails and secondary metrics of one experiment."""
+MAX_OVERRIDES = 1_000
+MAX_DESCRIPTION_LENGTH = 2_000
+MAX_FLAG_VALUE_BYTES = 4_096
+"""One arm's value, as JSON."""
 MAX_EPOCH = 100_000
 MAX_DURATION = 3_650 * DAY
 MAX_RECORD_BYTES = 1_000_000

@@ -27,6 +27,56 @@ WarningKind = Literal[
     "nothing_to_compare",
     "data_file",
 ]
+GuardrailStatus = Literal["open", "passed", "failed"]
+Interval = tuple[float, float]
+
+
+class Decision(Struct, frozen=True, kw_only=True):
+    """What a team should do. `status`, the page, Prometheus and the alert hook all act on this."""
+
+    action: Literal["wait", "ship", "keep_control"]
+    arm: str | None = None
+    """Null while waiting."""
+    reason: str
+    """One plain sentence."""
+
+
+class Conversions(Struct, frozen=True, kw_only=True):
+    """What became of each distinct conversion of the goal."""
+
+    counted: int = 0
+    before_exposure: int = 0
+    after_window: int = 0
+    no_exposure: int = 0
+
+
+class GuardrailReport(Struct, frozen=True, kw_only=True):
+    """The control has only `mean`."""
+
+    status: GuardrailStatus | None = None
+    mean: float | None = None
+    lift: float | None = None
+    interval: Interval | None = None
+    relative_lift: float | None = None
+    tolerance: float | None = None
+    """In the metric's units, and positive."""
+
+
+class MetricReport(Struct, frozen=True, kw_only=True):
+    """A secondary metric. The control has only `mean`."""
+
+    mean: float | None = None
+    lift: float | None = None
+    standard_error: float | None = None
+    interval: Interval | None = None
+    relative_lift: float | None = None
+    variance_reduction: float | None = None
+    """The part of the lift's variance that the covariate saved."""
+
+
+class SegmentReport(Struct, frozen=True, kw_only=True):
+    lift: float | None = None
+    interval: Interval | None = None
 
 
 class ArmReport(Struct, frozen=True, kw_only=True):
@@ -44,6 +94,14 @@ class ArmReport(Struct, frozen=True, kw_only=True):
     harmful: bool = False
     """The verdict is `worse`, or `no_gain` with a clearly negative estimate."""
     disabled: bool = False
+    standard_error: float | None = None
+    expected_lift: float | None = None
+    """The lift, corrected for stopping on success."""
+    variance_reduction: float | None = None
+    """The part of the lift's variance that the goal's covariate saved."""
+    guardrails: dict[str, GuardrailReport] = {}
+    metrics: dict[str, MetricReport] = {}
+    segments: dict[str, SegmentReport] = {}
 
 
 class CellReport(Struct, frozen=True, kw_only=True):
@@ -81,3 +139,11 @@ class Report(Struct, frozen=True, kw_only=True):
     users_needed: int | None = None
     """An estimate of the further users until a decision; null when none is in sight."""
     seconds_needed: float | None = None
+    metric: str = ""
+    """The goal's name."""
+    description: str = ""
+    winners: tuple[str, ...] = ()
+    """The arms that can ship: the verdict `better`, and every guardrail passed."""
+    decision: Decision = Decision(action="wait", reason="")
+    conversions: Conversions | None = None
+    """Null for data that holds no events."""

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trackstop.inference.sample_ratio import Mismatch, find_mismatch
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, Floats
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts
+from trackstop.model.sums import Floats
 from trackstop.model.units import HOUR
 from trackstop.planner.history import Epoch, History
 

@@ -124,7 +124,7 @@ def finished_at(history: History) -> Micros | None:
     """When the last user of a stopped experiment is mature, so that counting can end."""
     if history.stopped_at is None:
         return None
-    return history.stopped_at + history.experiment.metric.window + history.experiment.lateness
+    return history.stopped_at + history.experiment.longest_wait
 
 
 def reroute(history: History, now: Micros) -> History:

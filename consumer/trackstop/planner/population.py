@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trackstop.inference import shares as mix
-from trackstop.model.counts import Counts, Floats
+from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
+from trackstop.model.sums import Floats
 from trackstop.model.units import DAY, Micros
 from trackstop.planner.history import History
 from trackstop.planner.pauses import dilution, pauses_of

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from trackstop.model.counts import Floats
+from trackstop.model.sums import Floats
 from trackstop.model.units import Micros
 from trackstop.planner.history import Epoch, History
 from trackstop.planner.methods.evidence import Allocation

@@ -57,7 +57,7 @@ def seconds_needed(
     rate = _users_per_second(history, counts)
     if users is None or not rate or history.state != "running":
         return None
-    seconds = users / rate + (experiment.metric.window + experiment.lateness) / SECOND
+    seconds = users / rate + experiment.wait / SECOND
     if awaited_cycle and counts.arrivals:
         seconds = max(seconds, (awaited_cycle - shares.span(counts.arrivals)) / SECOND)
     return float(math.ceil(seconds))

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from trackstop.model.counts import Counts, Floats
+from trackstop.model.counts import Counts
 from trackstop.model.report import ArmReport, CellReport, Report
+from trackstop.model.sums import Floats
 from trackstop.planner import remaining, verdicts
 from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Estimate, Method

@@ -140,7 +140,7 @@ def _dispersion(history: History, counts: Counts) -> _Found:
     if (history.experiment.method, history.experiment.metric.family) != ("glr", "poisson"):
         return
     users, total, squares = (
-        a.sum(axis=0) for a in (counts.mature_users, counts.mature_total, counts.mature_squares)
+        a.sum(axis=0) for a in (counts.mature_users, counts.mature_total, counts.goal.mature.squares)
     )
     scatter = (squares - total**2 / np.maximum(users, 1)).sum()
     if total.sum() >= 1_000 and (ratio := scatter / total.sum()) > _OVERDISPERSED:

@@ -11,8 +11,8 @@ import numpy as np
 from trackstop.inference import sequences, thresholds, tracking
 from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.inference.glr import glr, lifts
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Experiment, Mode
+from trackstop.model.sums import Floats
 from trackstop.planner.policy import DEFAULT_POLICY
 from trackstop.simulation.problem import Problem
 
@@ -76,7 +76,7 @@ def under_epoch(experiment: Experiment, problem: Problem, mode: Mode, split: Flo
 
 def distances(experiment: Experiment, problem: Problem) -> Floats:
     """[K], how far each arm is inside its easiest verdict. 0 is a tie that no margin settles."""
-    gains = lifts(problem.means, problem.importances) * (1 if experiment.metric.goal == "increase" else -1)
+    gains = lifts(problem.means, problem.importances) * experiment.metric.sign
     margin = experiment.margin.size
     if experiment.margin.relative:
         margin *= abs(float(problem.means[0] @ problem.importances))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.model.counts import Floats, Ints
 from trackstop.model.experiment import Experiment
+from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import HOUR, Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.history import Epoch, History
@@ -57,7 +57,7 @@ class Trial:
         tally = Tally(
             len(self.traffic.means),
             len(experiment.segment_names),
-            wait=experiment.metric.window + experiment.lateness if rate else None,
+            wait=experiment.wait if rate else None,
             hourly_epochs=experiment.external and bool(rate),
         )
         shares = self.traffic.shares_in(experiment)
@@ -126,7 +126,7 @@ class Trial:
     def _outcome(self, history: History, arm_users: Floats, first_winner: int | None) -> Outcome:
         experiment = history.experiment
         means = self.traffic.true_means(experiment)[: len(arm_users)]
-        gains = (means - means[0]) * (1 if experiment.metric.goal == "increase" else -1)
+        gains = (means - means[0]) * experiment.metric.sign
         margin = experiment.margin.size * (abs(means[0]) if experiment.margin.relative else 1)
         slack = _TIE * np.abs(self.traffic.means).max()
         truths = {"better": gains > slack, "worse": gains < -slack, "no_gain": gains < margin - slack}

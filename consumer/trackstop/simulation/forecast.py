@@ -7,8 +7,8 @@ from typing import get_args
 import numpy as np
 from msgspec import Struct
 
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Experiment, Mode
+from trackstop.model.sums import Floats
 from trackstop.model.units import DAY
 from trackstop.simulation import durations
 from trackstop.simulation.problem import Problem, as_counted, true_problem
@@ -90,7 +90,7 @@ def forecast(experiment: Experiment, traffic: Traffic, *, daily_users: float | N
 def days_for(experiment: Experiment, users: float, daily_users: float) -> float:
     """To enrol the users, or see out one cycle if that is longer, and then for the last of them to mature."""
     enrolling = max(users / daily_users, (experiment.cycle or 0) / DAY)
-    return enrolling + (experiment.metric.window + experiment.lateness) / DAY
+    return enrolling + experiment.wait / DAY
 
 
 def cautions(experiment: Experiment, traffic: Traffic) -> Iterator[str]:

@@ -7,8 +7,8 @@ import numpy as np
 from trackstop.config.document_checks import refuse, table_of
 from trackstop.config.documents import load_document
 from trackstop.model import limits
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Experiment
+from trackstop.model.sums import Floats
 from trackstop.simulation.traffic import Drift, Traffic
 from trackstop_allocator.errors import InvalidInputError
 

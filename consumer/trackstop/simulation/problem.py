@@ -8,8 +8,8 @@ from trackstop.inference import oracle
 from trackstop.inference.estimates import mixture_variances
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
 from trackstop.inference.gaussian_oracle import LEAST_SHARE
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Experiment, Mode
+from trackstop.model.sums import Floats
 from trackstop.simulation.traffic import Traffic
 
 

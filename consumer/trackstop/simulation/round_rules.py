@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from trackstop.inference.adahedge import AdaHedge
 from trackstop.inference.glr import Comparisons, pair
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode, Tracking
+from trackstop.model.sums import Floats
 
 Places = NDArray[np.intp]
 

@@ -84,7 +84,7 @@ def _outcomes(
         kind=experiment.threshold,
         tracking=experiment.tracking,
     )
-    sign = 1 if experiment.metric.goal == "increase" else -1
+    sign = experiment.metric.sign
     worse = sign * lifts(problem.means, problem.importances) < 0
     winners = (sign * crossings.sides).max(0) > 0
 

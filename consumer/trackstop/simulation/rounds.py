@@ -13,8 +13,8 @@ from trackstop.inference.estimates import cell_means
 from trackstop.inference.families import Bernoulli, Family, Gaussian
 from trackstop.inference.glr import compare, glr, lifts, pair
 from trackstop.inference.thresholds import threshold
-from trackstop.model.counts import Floats
 from trackstop.model.experiment import Mode, Threshold, Tracking
+from trackstop.model.sums import Floats
 from trackstop.simulation.round_rules import BestChallenger, Places, Rule, TrackAndStop, Uniform
 from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.traffic import Drift

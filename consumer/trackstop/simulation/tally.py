@@ -4,7 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, Arrivals, Counts, Floats, Ints
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Arrivals, Counts, MetricCounts
+from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import HOUR, Micros
 
 
@@ -15,7 +16,7 @@ class Tally:
         """Users are mature `wait` after the end of their hour. With None they are mature at once."""
         self._wait, self._hourly_epochs = wait, hourly_epochs
         self._mature: Floats = np.zeros((4, 64, arms, segments))
-        self._young: Floats = np.zeros((2, 64, arms, segments))
+        self._young: Floats = np.zeros((4, 64, arms, segments))
         self._arrivals: Floats = np.zeros((1, 64, segments))
         self._epochs, self._mature_hours = 1, 0
         self._waiting: deque[tuple[Ints, Ints, Floats, Floats]] = deque()
@@ -30,7 +31,7 @@ class Tally:
         if hours is None:
             self._mature[:, epoch] += batch.sum(axis=1)
             return
-        shown = np.array([batch[0], batch[1] if promptness is None else batch[1] * promptness[:, None]])
+        shown = batch if promptness is None else np.concatenate([batch[:1], batch[1:] * promptness[:, None]])
         self._enter(self._young, rows, shown)
         self._waiting.append((hours, rows, batch, shown))
 
@@ -38,16 +39,10 @@ class Tally:
         """For the first `arms` arms. The arrays are views, good until the next call."""
         arrivals = None if self._wait is None else self._ripen(max(now - self._wait, 0))
         mature = self._mature[:, : self._epochs, :arms]
-        everyone = mature if arrivals is None else mature[:2] + self._young[:, : self._epochs, :arms]
+        everyone = mature if arrivals is None else mature + self._young[:, : self._epochs, :arms]
         return Counts(
             epochs=np.arange(self._epochs) + FIRST_HOURLY_EPOCH * self._hourly_epochs,
-            users=everyone[0],
-            total=everyone[1],
-            mature_users=mature[0],
-            mature_total=mature[1],
-            mature_squares=mature[2],
-            mature_nonzero=mature[3],
-            arrivals=arrivals,
+            goal=MetricCounts(everyone=_named(everyone), mature=_named(mature), arrivals=arrivals),
         )
 
     def _ripen(self, until: Micros) -> Arrivals:
@@ -71,6 +66,11 @@ class Tally:
             sums[:, rows] += pieces
         else:
             sums[:, rows[0]] += pieces.sum(axis=1)
+
+
+def _named(sums: Floats) -> Sums:
+    users, total, squares, nonzero = sums
+    return Sums.from_squares(users=users, total=total, squares=squares, nonzero=nonzero)
 
 
 def _with_room(sums: Floats, length: int) -> Floats:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.model.counts import Floats, Ints
 from trackstop.model.experiment import Experiment
+from trackstop.model.sums import Floats, Ints
 from trackstop.planner.population import declared_importances
 
 _WIDEST_COUNTS = 1e4

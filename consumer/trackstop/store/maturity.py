@@ -7,8 +7,8 @@ and odd for those of a backfill, who mature by their arrival.
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Floats, Ints
 from trackstop.model.experiment import Experiment
+from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import SECOND, Micros
 
 _STEPS_A_WAIT = 40
@@ -19,7 +19,7 @@ _BACKFILL_SHARE = 0.05
 
 def due_step(experiment: Experiment) -> Micros:
     """2.5% of the users' wait, in an even number of seconds and at least two."""
-    wait = experiment.metric.window + experiment.lateness
+    wait = experiment.wait
     return max(1, wait // (_STEPS_A_WAIT * 2 * SECOND)) * 2 * SECOND
 
 

@@ -157,7 +157,7 @@ class Encoder:
             cell=arm * len(experiment.segment_names) + segment,
             tallies=tuple((layout.tally_name(t.id), t.slice_width, t.started_at) for t in entry.tallies),
             lateness=experiment.lateness,
-            wait=experiment.metric.window + experiment.lateness,
+            wait=experiment.wait,
             step=due_step(experiment),
         )
         return found

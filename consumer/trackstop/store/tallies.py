@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Arrivals, Counts, Floats, Ints
+from trackstop.model.counts import Arrivals, Counts, MetricCounts
+from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.database import Database
@@ -118,7 +119,7 @@ def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()
     came = arrived.any(axis=1)
 
     experiment, width = entry.experiment, entry.tally.slice_width
-    wait = experiment.metric.window + experiment.lateness + due_step(experiment)
+    wait = experiment.wait + due_step(experiment)
     complete_until = min(mark for mark, *_ in replies) - wait
     young_slices, young = _sum_by(rows["slice"][~mature], cells[~mature, :, :, _USERS].sum(axis=(1, 2)))
     if len(awaited := young_slices[young.cumsum() > _STRAGGLERS * everyone[..., _USERS].sum()]):
@@ -130,22 +131,29 @@ def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()
 
     counts = Counts(
         epochs=epochs,
-        users=everyone[..., _USERS],
-        total=everyone[..., _TOTAL],
-        mature_users=grown[..., _USERS],
-        mature_total=grown[..., _TOTAL],
-        mature_squares=grown[..., _SQUARES],
-        mature_nonzero=grown[..., _NONZERO],
-        arrivals=Arrivals(
-            width=width, slices=slices[came], users=arrived[came], complete_until=complete_until
+        goal=MetricCounts(
+            everyone=_named(everyone),
+            mature=_named(grown),
+            arrivals=Arrivals(
+                width=width, slices=slices[came], users=arrived[came], complete_until=complete_until
+            ),
+            inside_backfill=cuts_backfill(due, mature=mature, near=near, sizes=sizes),
         ),
-        inside_backfill=cuts_backfill(due, mature=mature, near=near, sizes=sizes),
         users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
         rejected=+notes,
         losses=tuple(losses),
     )
     next_due = None if mature.all() else int(due[~mature].min()) * SECOND
     return Reading(counts, next_due, int((mature & ~near & (due > layout.BY_SLICE)).sum()))
+
+
+def _named(cells: Floats) -> Sums:
+    return Sums.from_squares(
+        users=cells[..., _USERS],
+        total=cells[..., _TOTAL],
+        squares=cells[..., _SQUARES],
+        nonzero=cells[..., _NONZERO],
+    )
 
 
 def _cells(texts: list[bytes], entry: StoredExperiment) -> NDArray[np.floating]:

@@ -91,7 +91,7 @@ def lift_chart(history: History, report: Report) -> LiftChart:
     experiment = history.experiment
     control_mean = report.arms[experiment.arms[0]].mean or 0
     margin = experiment.margin.size * (abs(control_mean) if experiment.margin.relative else 1)
-    margin *= -1 if experiment.metric.goal == "decrease" else 1
+    margin *= experiment.metric.sign
     values = [0.0, margin]
     for arm in report.arms.values():
         values += [arm.lift or 0, *(arm.interval or ())]

@@ -8,8 +8,9 @@ import numpy as np
 from trackstop.inference import epochs, sequences, tracking
 from trackstop.inference.epochs import Lift
 from trackstop.inference.gaussian_oracle import solve_gaussian
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, Floats
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts
 from trackstop.model.report import Verdict
+from trackstop.model.sums import Floats
 from trackstop.planner.assignment import assignable
 from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Allocation, Estimate, Evidence
@@ -28,7 +29,7 @@ class EpochMethod:
     def __init__(self, history: History, counts: Counts, population: Population, policy: Policy) -> None:
         self._experiment = experiment = history.experiment
         self._policy = policy
-        self._sign = 1 if experiment.metric.goal == "increase" else -1
+        self._sign = experiment.metric.sign
         self._multiplicities = multiplicities(history)
         self._comparisons = epochs.compare(
             _cells(history, counts), binary=experiment.metric.family == "bernoulli"
@@ -132,7 +133,9 @@ class EpochMethod:
 
 def _cells(history: History, counts: Counts) -> Floats:
     """The mature counts for `epochs.compare`, less the users that their epoch could not have assigned."""
-    cells = np.array([counts.mature_users, counts.mature_total, counts.mature_squares, counts.mature_nonzero])
+    cells = np.array(
+        [counts.mature_users, counts.mature_total, counts.goal.mature.squares, counts.goal.mature.nonzero]
+    )
     cells *= assignable(history, counts)[..., None]
     first_hour = int(counts.epochs.searchsorted(FIRST_HOURLY_EPOCH))
     if first_hour < len(counts.epochs):

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Floats
 from trackstop.model.report import Verdict
+from trackstop.model.sums import Floats
 from trackstop.planner.population import Population
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from trackstop.inference import estimates, glr, oracle, thresholds, tracking
 from trackstop.inference.families import Family, Gaussian
-from trackstop.model.counts import Counts, Floats
+from trackstop.model.counts import Counts
+from trackstop.model.sums import Floats
 from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Allocation, Estimate, Evidence
 from trackstop.planner.population import Population
@@ -23,7 +24,7 @@ class GlrMethod:
         self._history, self._counts = history, counts
         self._experiment = experiment = history.experiment
         self._users, self._total = counts.mature_users.sum(axis=0), counts.mature_total.sum(axis=0)
-        squares = counts.mature_squares.sum(axis=0)
+        squares = counts.goal.mature.squares.sum(axis=0)
         self._family = estimates.family_of(experiment.metric, self._users, self._total, squares)
         self._means = estimates.cell_means(self._users, self._total)
         self._lifts: list[float] = glr.lifts(self._means, population.importances).tolist()
@@ -44,7 +45,7 @@ class GlrMethod:
         # With an empty cell, the GLR is above 0 only if no mean in that cell could turn the sign.
         if not (self._complete[arm - 1] or statistic):
             return Evidence(None, 0.0, {})
-        gain = self._lifts[arm - 1] if metric.goal == "increase" else -self._lifts[arm - 1]
+        gain = metric.sign * self._lifts[arm - 1]
         estimated = metric.family == "gaussian" and metric.variances is None
         if self.population.waits_for or (estimated and self._users[[0, arm]].sum(axis=1).min() < _FEW_USERS):
             return Evidence(gain, 0.0, {})

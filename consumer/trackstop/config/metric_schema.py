@@ -1,0 +1,108 @@
+"""Validates the goal, the guardrails and the secondary metrics of an experiment file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec.structs import replace
+
+from trackstop.config.document_checks import refuse, table_of
+from trackstop.config.values import (
+    one_of,
+    read_duration,
+    read_margin,
+    read_name,
+    read_positive,
+)
+from trackstop.model import limits
+from trackstop.model.experiment import FamilyName, Goal, Metric
+
+METRIC_KEYS = ("name", "family", "window", "goal", "cap", "variances", "spread", "per", "covariate")
+GUARDRAIL_KEYS = (*METRIC_KEYS, "tolerance")
+
+
+def read_metrics(document: Mapping[str, object], *, arms: int, segments: int) -> dict[str, Any]:
+    """The fields `metric`, `guardrails` and `metrics` of an experiment."""
+    shape = {"arms": arms, "segments": segments}
+    goal = _metric("metric", table_of("metric", document["metric"], METRIC_KEYS, required=("name",)), **shape)
+    by_key = {"metric": goal}
+    for kind, keys, required in (
+        ("guardrails", GUARDRAIL_KEYS, ("tolerance",)),
+        ("metrics", METRIC_KEYS, ()),
+    ):
+        tables = document.get(kind, {})
+        if not isinstance(tables, Mapping):
+            refuse(kind, f"must be a table of metrics by label, such as [{kind}.errors]")
+        for name, table in tables.items():
+            label = read_name(kind, name)
+            key = f"{kind}.{label}"
+            if any(metric.label == label for metric in by_key.values()):
+                refuse(key, "another metric or guardrail has this label")
+            given = {"name": label} | table_of(key, {} if table is None else table, keys, required)
+            metric = _metric(key, given, **shape)
+            by_key[key] = replace(
+                metric, label=label, window=metric.window if "window" in given else goal.window
+            )
+    if len(by_key) > limits.MAX_METRICS:
+        refuse(
+            "metrics",
+            f"an experiment may have at most {limits.MAX_METRICS} metrics, with the goal and guardrails, "
+            f"and this one has {len(by_key)}",
+        )
+    goal, *others = (_with_denominator(key, metric, list(by_key.values())) for key, metric in by_key.items())
+    return {
+        "metric": goal,
+        "guardrails": tuple(metric for metric in others if metric.tolerance is not None),
+        "metrics": tuple(metric for metric in others if metric.tolerance is None),
+    }
+
+
+def _metric(key: str, given: Mapping[str, object], *, arms: int, segments: int) -> Metric:
+    readers: dict[str, Any] = {
+        "name": read_name,
+        "family": one_of(FamilyName),
+        "goal": one_of(Goal),
+        "window": read_duration,
+        "cap": read_positive,
+        "spread": read_positive,
+        "variances": lambda key, value: _variances(key, value, arms, segments),
+        "per": read_name,
+        "covariate": read_name,
+        "tolerance": read_margin,
+    }
+    metric = Metric(**{name: readers[name](f"{key}.{name}", value) for name, value in given.items()})
+    for name in ("variances", "spread"):
+        if name in given and metric.family != "gaussian":
+            refuse(f"{key}.{name}", 'is only for family = "gaussian"')
+    if metric.family == "bernoulli" and metric.cap is not None and metric.cap < 1:
+        refuse(f"{key}.cap", "must be at least 1 for an outcome of 0 or 1")
+    if metric.tolerance is not None and not metric.tolerance.size:
+        refuse(
+            f"{key}.tolerance", "must be above 0: no number of users can show that an arm is not worse at all"
+        )
+    if metric.per is not None and metric.covariate is not None:
+        refuse(f"{key}.covariate", "a ratio takes no covariate; leave out `per` or `covariate`")
+    return metric
+
+
+def _with_denominator(key: str, metric: Metric, metrics: list[Metric]) -> Metric:
+    """`per` names a label, or else the goal by its name."""
+    if metric.per is None:
+        return metric
+    goal, *others = metrics
+    denominator = next((other for other in (*others, goal) if other.title == metric.per), None)
+    if denominator is None:
+        titles = ", ".join(other.title for other in metrics if other is not metric) or "no other"
+        refuse(f"{key}.per", f"{metric.per!r} is not the label of a metric; the file has {titles}")
+    if denominator is metric:
+        refuse(f"{key}.per", "a metric cannot be divided by itself")
+    if denominator.per is not None:
+        refuse(f"{key}.per", f"{metric.per!r} is a ratio itself")
+    return replace(metric, per=denominator.label)
+
+
+def _variances(key: str, value: object, arms: int, segments: int) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(value, list):
+        return ((read_positive(key, value),) * segments,) * arms
+    if len(value) != arms or any(not isinstance(row, list) or len(row) != segments for row in value):
+        refuse(key, f"must be one number, or {arms} rows (arms) of {segments} numbers (segments)")
+    return tuple(tuple(read_positive(key, cell) for cell in row) for row in value)
