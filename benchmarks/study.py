@@ -15,7 +15,8 @@ from scipy.stats import binomtest
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
 from trackstop.simulation.engine import Outcome
-from trackstop.simulation.runner import Summary, in_parallel
+from trackstop.simulation.runner import Summary
+from trackstop.simulation.workers import in_parallel
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import binom
 
 from benchmarks import calibration
-from trackstop.simulation.runner import in_parallel
+from trackstop.simulation.workers import in_parallel
 
 RUNS = 100
 MOST_WRONG = binom.ppf(0.99, RUNS, 0.05)

@@ -1,6 +1,7 @@
 """Reads the MEANS file: what the arms truly do, for `plan` and `simulate`. Every message names its key."""
 
-from pathlib import Path
+import os
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -14,14 +15,32 @@ from trackstop_allocator.errors import InvalidInputError
 
 _SHARE_TOLERANCE = 0.011  # Three shares written as 0.33 are meant to sum to 1.
 _MAX_FACTORS = 10_000
+_MAX_DEPTH = 6
+
+Means = str | os.PathLike[str] | Mapping[str, object]
+"""The path of a means file, or its content."""
 
 
-def load_traffic(path: str | Path, experiment: Experiment) -> Traffic:
+def load_traffic(means: Means, experiment: Experiment) -> Traffic:
+    if not isinstance(means, str | os.PathLike):
+        return parse_traffic(_plain(means), experiment)
+    path = os.fspath(means)
     document = load_document(path)
     try:
         return parse_traffic(document, experiment)
     except InvalidInputError as error:
         raise InvalidInputError(f"{path}: {error}") from None
+
+
+def _plain(value: object, depth: int = 0) -> object:
+    """With Python's lists and numbers in place of tuples and NumPy's types."""
+    if depth > _MAX_DEPTH:
+        return value
+    if isinstance(value, Mapping):
+        return {key: _plain(entry, depth + 1) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry, depth + 1) for entry in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
 def parse_traffic(document: object, experiment: Experiment) -> Traffic:

@@ -1,7 +1,6 @@
 """`simulate --round-by-round`: an experiment through the paper's algorithms, in place of the planner."""
 
 import math
-import os
 from collections.abc import Iterator
 from functools import partial
 
@@ -13,9 +12,10 @@ from trackstop.model.experiment import Experiment
 from trackstop.simulation.engine import Outcome
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.rounds import Instances, play
-from trackstop.simulation.runner import Progress, Summary, in_parallel
+from trackstop.simulation.runner import Summary
 from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.workers import Progress, cores, in_parallel
 from trackstop_allocator.errors import InvalidInputError
 
 DEFAULT_MAX_USERS = 200_000
@@ -33,11 +33,11 @@ def simulate_rounds(
     runs: int,
     seed: int,
     sampler: Sampler = "track_and_stop",
-    cap: int = DEFAULT_MAX_USERS,
+    max_users: int = DEFAULT_MAX_USERS,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Summary:
-    """A run is given up at `cap` users. The paper takes Gaussian variances as known, and so does this."""
+    """A run is given up at `max_users`. The paper takes Gaussian variances as known, and so does this."""
     if experiment.method != "glr":
         raise InvalidInputError('--round-by-round runs the paper\'s rule, so it needs method = "glr"')
     if experiment.split or experiment.external:
@@ -55,8 +55,8 @@ def simulate_rounds(
             progress(min(left, finished * size))
         left = max(left - finished * size, 0)
 
-    group = partial(_outcomes, experiment, traffic, sampler, size, cap)
-    results = in_parallel(group, runs=groups, seed=seed, workers=workers or os.cpu_count(), progress=tell)
+    group = partial(_outcomes, experiment, traffic, sampler, size, max_users)
+    results = in_parallel(group, runs=groups, seed=seed, workers=workers or cores(), progress=tell)
     return Summary(tuple(outcome for outcomes in results for outcome in outcomes)[:runs])
 
 

@@ -1,0 +1,101 @@
+"""`plan` and `simulate` as functions, for the command line and the Python API alike.
+
+They check all their input, raise `InvalidInputError`, and print nothing. An option is named as its flag is.
+"""
+
+import math
+from numbers import Integral, Real
+from typing import Any, get_args
+
+from trackstop.model.experiment import Experiment
+from trackstop.simulation import round_runner, runner
+from trackstop.simulation.digest import Digest, digest
+from trackstop.simulation.forecast import Forecast, cautions, forecast
+from trackstop.simulation.means_file import Means, load_traffic
+from trackstop.simulation.runner import MOST_USERS, Summary
+from trackstop.simulation.samplers import Sampler
+from trackstop.simulation.workers import Progress
+from trackstop_allocator.errors import InvalidInputError
+
+_MAX_RUNS = 1_000_000
+_MAX_WORKERS = 1024
+_LEAST_AMOUNT = 0.001
+
+
+def plan(
+    experiment: Experiment, means: Means, *, daily_users: float | None = None, days: float | None = None
+) -> Forecast:
+    """Forecast the users and days until a decision. `days` asks for the smallest margin that fits in them."""
+    daily_users, days = _amount("--daily-users", daily_users), _amount("--days", days)
+    if days is not None and daily_users is None:
+        raise InvalidInputError("--days needs --daily-users")
+    return forecast(experiment, load_traffic(means, experiment), daily_users=daily_users)
+
+
+def simulate(experiment: Experiment, means: Means, **options: Any) -> Digest:
+    """Run the experiment many times on simulated users. The options are those of `simulate_runs`."""
+    return simulate_runs(experiment, means, **options)[1]
+
+
+def simulate_runs(
+    experiment: Experiment,
+    means: Means,
+    *,
+    runs: int = 100,
+    seed: int = 0,
+    sampler: Sampler = "track_and_stop",
+    max_users: int | None = None,
+    round_by_round: bool = False,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> tuple[Summary, Digest]:
+    """Every run, and their digest. `progress` is told of each further number of finished runs."""
+    runs, seed = _whole("--runs", runs, 1, _MAX_RUNS), _whole("--seed", seed, 0, 2**128)
+    if max_users is not None:
+        max_users = _whole("--max-users", max_users, 1, MOST_USERS)
+    if workers is not None:
+        workers = _whole("--workers", workers, 1, _MAX_WORKERS)
+    if sampler not in get_args(Sampler):
+        raise InvalidInputError(
+            f"--sampler must be one of {', '.join(get_args(Sampler))}, not {sampler!r:.50}"
+        )
+    traffic = load_traffic(means, experiment)
+    default = (round_runner if round_by_round else runner).DEFAULT_MAX_USERS
+    limit = min((limit for limit in (max_users, experiment.max_users) if limit), default=default)
+    _whole("max_users", limit, 1, MOST_USERS)
+    run = round_runner.simulate_rounds if round_by_round else runner.simulate
+    summary = run(
+        experiment,
+        traffic,
+        runs=runs,
+        seed=seed,
+        sampler=sampler,
+        max_users=limit,
+        workers=workers,
+        progress=progress,
+    )
+    return summary, digest(summary, seed=seed, notes=tuple(cautions(experiment, traffic)))
+
+
+def _whole(flag: str, value: object, low: int, high: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise InvalidInputError(f"{flag} must be a whole number, not {value!r:.50}")
+    number = int(value)
+    if number < low:
+        raise InvalidInputError(f"{flag} must be at least {low:,}, not {number}")
+    if number > high:
+        raise InvalidInputError(f"{flag} must be at most {high:,}, not {number}")
+    return number
+
+
+def _amount(flag: str, value: object) -> float | None:
+    if value is None:
+        return None
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InvalidInputError(f"{flag} must be a number, not {value!r:.50}")
+    number = float(value)
+    if number < _LEAST_AMOUNT or not math.isfinite(number):
+        raise InvalidInputError(f"{flag} must be a finite number of at least {_LEAST_AMOUNT}, not {number:g}")
+    return number
