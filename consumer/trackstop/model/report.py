@@ -5,7 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 State = Literal["running", "paused", "decided", "stopped"]
-Verdict = Literal["undecided", "better", "worse", "no_gain"]
+Verdict = Literal["undecided", "better", "worse", "no_gain", "beaten"]
 WarningKind = Literal[
     "sample_ratio",
     "lost_events",
@@ -26,6 +26,16 @@ WarningKind = Literal[
     "user_limit",
     "nothing_to_compare",
     "data_file",
+    "early_harm",
+    "uncapped",
+    "short_run",
+    "best_unproven",
+    "placeholder_ids",
+    "unmatched_conversions",
+    "mixed_currencies",
+    "little_overlap",
+    "uncounted_metric",
+    "empty_baseline",
 ]
 GuardrailStatus = Literal["open", "passed", "failed"]
 Interval = tuple[float, float]
@@ -50,6 +60,25 @@ class Conversions(Struct, frozen=True, kw_only=True):
     no_exposure: int = 0
 
 
+class Lines(Struct, frozen=True, kw_only=True):
+    """The triangular test. Each line is a score of `start + slope × information`."""
+
+    upper_start: float
+    upper_slope: float
+    lower_start: float
+    lower_slope: float
+    most_information: float
+    """Where they meet."""
+
+
+class PathPoint(Struct, frozen=True, kw_only=True):
+    """Where an arm stood between the lines, when the experiment had this many users."""
+
+    users: int
+    information: float
+    score: float
+
+
 class GuardrailReport(Struct, frozen=True, kw_only=True):
     """The control has only `mean`."""
 
@@ -60,6 +89,10 @@ class GuardrailReport(Struct, frozen=True, kw_only=True):
     relative_lift: float | None = None
     tolerance: float | None = None
     """In the metric's units, and positive."""
+    standard_error: float | None = None
+    variance_reduction: float | None = None
+    early_harm: bool = False
+    """It is clearly down among all users, mature or not."""
 
 
 class MetricReport(Struct, frozen=True, kw_only=True):
@@ -102,6 +135,12 @@ class ArmReport(Struct, frozen=True, kw_only=True):
     guardrails: dict[str, GuardrailReport] = {}
     metrics: dict[str, MetricReport] = {}
     segments: dict[str, SegmentReport] = {}
+    early_harm: bool = False
+    """The goal or a guardrail is clearly down among all users, mature or not."""
+    lines: Lines | None = None
+    """Null without `power`."""
+    path: tuple[PathPoint, ...] = ()
+    """Oldest first. It ends at the present point, or at the verdict."""
 
 
 class CellReport(Struct, frozen=True, kw_only=True):
@@ -127,10 +166,10 @@ class Report(Struct, frozen=True, kw_only=True):
     delta: float
     delta_hat: float
     decided: bool
-    """Every arm that is not disabled has a verdict. It stays true after a stop."""
+    """The evidence has settled the decision. It stays true after a stop."""
     better: tuple[str, ...]
     best: str | None
-    """The arm that `ship_best` would serve, if any has the verdict `better`."""
+    """The arm that `ship_best` would serve: one of `winners`, or null."""
     arms: dict[str, ArmReport]
     cells: tuple[CellReport, ...]
     warnings: tuple[ReportWarning, ...] = ()
@@ -147,3 +186,9 @@ class Report(Struct, frozen=True, kw_only=True):
     decision: Decision = Decision(action="wait", reason="")
     conversions: Conversions | None = None
     """Null for data that holds no events."""
+    progress: float | None = None
+    """The users so far, as a part of those likely to be needed. 1 once decided; null with no end in sight."""
+    users_at_most: int | None = None
+    """An estimate of the further users until every test's lines meet, or `max_users` if that is sooner."""
+    seconds_at_most: float | None = None
+    """The time for those users, or until the deadline if that is sooner. Null if nothing bounds it."""

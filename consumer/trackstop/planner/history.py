@@ -84,6 +84,8 @@ class History(Struct, frozen=True, kw_only=True):
     final_report: Report | None = None
     """The report as it stood at the stop."""
     changes: tuple[Change, ...] = ()
+    earlier_traffic: float = 0.0
+    """The highest `traffic` that an edit has replaced. Users may have been enrolled up to it."""
 
     @property
     def open_arms(self) -> list[int]:
