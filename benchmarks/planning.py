@@ -22,6 +22,7 @@ from trackstop.service.health import Health
 from trackstop.service.planning import Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import layout
+from trackstop.store.keys import StoreKeys
 from trackstop.store.stored_experiment import StoredExperiment, Tally
 
 EPOCHS, USERS_A_CELL, RATE = 200, 100, 0.05
@@ -51,8 +52,8 @@ def fill(operations: Experiments, experiments: int) -> None:
             rows[np.array((name, layout.BY_SLICE, 0, began // HOUR + n), layout.ROW).tobytes()] = cells[
                 1, n, 0
             ].tobytes()
-        operations.database.client.hset(layout.shard_key(0, b"rows"), mapping=rows)
-        operations.database.client.zadd(layout.shard_key(0, b"index"), dict.fromkeys(rows, 0))
+        operations.database.client.hset(StoreKeys().in_shard(0, b"rows"), mapping=rows)
+        operations.database.client.zadd(StoreKeys().in_shard(0, b"index"), dict.fromkeys(rows, 0))
 
 
 def timed_round(planning: Planning) -> tuple[int, float]:
@@ -65,10 +66,10 @@ def drain(backlog: Backlog, experiments: int) -> tuple[float, int]:
     with valkey() as server, Drain(backlog, server.url) as run:
         fill(run.operations, experiments)
         # The lease is ours until ingest begins, so that all the planning falls within it.
-        run.redis.set(layout.LEASE, "benchmark")
+        run.redis.set(StoreKeys().lease, "benchmark")
         run.start()
-        run.redis.delete(layout.LEASE)
-        rate, planned = run.finish(), run.redis.hlen(layout.REPORTS)
+        run.redis.delete(StoreKeys().lease)
+        rate, planned = run.finish(), run.redis.hlen(StoreKeys().reports)
         run.check()
     return rate, planned
 

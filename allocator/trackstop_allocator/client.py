@@ -25,6 +25,7 @@ class _Client:
         stateless: bool = False,
         token_secret: str | None = None,
         publish_to: KafkaSettings | None = None,
+        namespace: str | None = None,
     ) -> None:
         """Make one at start-up: it blocks until the plans are read, or two seconds if Redis is silent.
 
@@ -35,6 +36,7 @@ class _Client:
             stateless: store no assignments. Users keep their arms by their tokens alone.
             token_secret: signs tokens, and turns them on. The same in every process.
             publish_to: publish an exposure for each user who is given an arm in an experiment.
+            namespace: the installation's. It defaults to TRACKSTOP_NAMESPACE, and then to `trackstop`.
 
         Raises InvalidInputError for a setting that cannot be used, and nothing for a server that is away.
         """
@@ -46,6 +48,7 @@ class _Client:
             stateless=stateless,
             token_secret=token_secret,
             publish_to=publish_to,
+            namespace=namespace,
         )
 
 

@@ -18,7 +18,8 @@ from msgspec.structs import replace
 from trackstop_allocator.assignment import Assignment, Reason
 from trackstop_allocator.common.connection import describe
 from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.common.keys import hash_user
+from trackstop_allocator.common.keys import Keys, hash_user
+from trackstop_allocator.common.namespace import read_namespace
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 from trackstop_allocator.plans.cache import PlanCache
@@ -62,6 +63,7 @@ class Engine:
         stateless: bool,
         token_secret: str | None,
         publish_to: KafkaSettings | None,
+        namespace: str | None = None,
     ) -> None:
         if not 0 < deadline <= _MAX_DEADLINE:
             raise InvalidInputError(f"the deadline must be above 0 and at most {_MAX_DEADLINE} seconds")
@@ -78,7 +80,8 @@ class Engine:
         self._cache = Cache(0 if stateless else cache_size)
         self._saved_plans = saved_plans
         self._stateless = stateless
-        self._publish_to = publish_to
+        self._keys = Keys(read_namespace(namespace))
+        self._publish_to = publish_to and publish_to.in_namespace(self._keys.namespace)
         self.start_threads()
         _open.add(self)
         try:
@@ -137,10 +140,12 @@ class Engine:
     def start_threads(self) -> None:
         """Also after a fork, which keeps the plans and the cache but no thread, lock or connection."""
         url = self._redis_url
-        self.poller = PlanPoller(url, self.plan_cache, file=self._saved_plans, on_loss=self._cache.doubt)
+        self.poller = PlanPoller(
+            url, self._keys, self.plan_cache, file=self._saved_plans, on_loss=self._cache.doubt
+        )
         if not self._stateless:
             self.writer = AssignmentWriter(
-                url, self._cache, deadline=self.deadline, live_uids=self._live_uids
+                url, self._keys, self._cache, deadline=self.deadline, live_uids=self._live_uids
             )
         if self._publish_to:
             from trackstop_allocator.exposures import Publisher  # Kafka's client takes megabytes.

@@ -13,6 +13,7 @@ from benchmarks.ingest_load.workload import Backlog, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
 from trackstop.service.experiments import Experiments
 from trackstop.store import layout
+from trackstop.store.keys import StoreKeys
 
 _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset = "segment"\n'
 
@@ -41,7 +42,7 @@ class Drain(ExitStack):
 
     def stored(self) -> int:
         """How many records Redis holds the offsets of."""
-        progress = self.redis.hvals(layout.shard_key(0, b"partitions"))
+        progress = self.redis.hvals(StoreKeys().in_shard(0, b"partitions"))
         return sum(layout.PROGRESS.unpack(text)[0] for text in progress)
 
     def finish(self) -> float:

@@ -6,6 +6,7 @@ from msgspec import json
 
 from tests.support.waiting import wait_for
 from trackstop_allocator.common import keys
+from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.plans.plan import Plan
 
 NAME = "checkout"
@@ -28,17 +29,17 @@ def all_to(arm, **fields):
 
 def publish(client, *plans):
     for plan in plans:
-        client.hset(keys.PLANS, plan.experiment, json.encode(plan))
-    client.set(keys.PLANS_STAMP, secrets.token_hex(8))
+        client.hset(Keys().plans, plan.experiment, json.encode(plan))
+    client.set(Keys().plans_stamp, secrets.token_hex(8))
 
 
 def publish_text(client, name, document):
-    client.hset(keys.PLANS, name, document)
+    client.hset(Keys().plans, name, document)
     publish(client)
 
 
 def withdraw(client, name):
-    client.hdel(keys.PLANS, name)
+    client.hdel(Keys().plans, name)
     publish(client)
 
 
@@ -61,7 +62,7 @@ def stored(client, user, plan=None):
     """The indices of the arm and the segment, and the epoch."""
     plan = plan or make_plan()
     user_hash = keys.hash_user(user)
-    packed = client.hget(keys.assignment_key(plan.uid, user_hash, plan.shards), keys.user_field(user_hash))
+    packed = client.hget(Keys().assignment(plan.uid, user_hash, plan.shards), keys.user_field(user_hash))
     return packed and keys.ASSIGNMENT.unpack(packed)
 
 

@@ -23,7 +23,7 @@ from tests.allocator.example_plans import (
 from tests.allocator.relay import SlowRelay
 from tests.support.waiting import wait_for, wait_until_equal
 from trackstop_allocator import Allocator, Assignment, AsyncAllocator, UnavailableError
-from trackstop_allocator.common.keys import PLANS
+from trackstop_allocator.common.keys import Keys
 
 AWAY = "redis_unavailable"
 
@@ -185,7 +185,7 @@ def test_a_restore_changes_no_answer_and_returning_users_are_stored_again(server
     wait_until_equal(lambda: allocator.assign(NAME, "u").reason, AWAY)
     server.start()
     catch_up(server.client, allocator)
-    assert json.loads(server.client.hget(PLANS, NAME))["epoch"] == 0
+    assert json.loads(server.client.hget(Keys().plans, NAME))["epoch"] == 0
     wait_until_equal(lambda: allocator.assign(NAME, "u"), first)
     wait_until_equal(lambda: (allocator.assign(NAME, "u"), stored(server.client, "u")), (first, (1, 0, 1)))
     assert allocator.assign(NAME, "new").epoch == 2
@@ -205,7 +205,9 @@ def test_nothing_is_stored_later_for_an_experiment_that_has_stopped(server, open
     allocator = open_allocator()
     server.client.execute_command("ACL SETUSER default -hset +hmset")
     assert {allocator.assign(name, "u").reason for name in (NAME, "search")} == {AWAY}
-    server.client.execute_command("HMSET", PLANS, NAME, encode(make_plan(None, epoch=1, state="stopped")))
+    server.client.execute_command(
+        "HMSET", Keys().plans, NAME, encode(make_plan(None, epoch=1, state="stopped"))
+    )
     publish(server.client)
     wait_until_equal(lambda: allocator.assign(NAME, "u").reason, "stopped")
     server.client.execute_command("ACL SETUSER default +hset")

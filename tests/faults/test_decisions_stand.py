@@ -15,7 +15,7 @@ from tests.support.traffic import SECOND, clear_winner, exposure, now
 from tests.support.trial import SIGNUP, Trial
 from tests.support.waiting import wait_for
 from trackstop_allocator.common.connection import REDIS_ERRORS
-from trackstop_allocator.common.keys import PLANS
+from trackstop_allocator.common.keys import Keys
 
 THREE_ARMS = replace(SIGNUP, arms=("control", "new", "same"), delta=1e-4)
 """The third arm ties, so planning goes on after the second arm's verdict."""
@@ -23,7 +23,7 @@ THREE_ARMS = replace(SIGNUP, arms=("control", "new", "same"), delta=1e-4)
 
 def plan_in(redis):
     with suppress(*REDIS_ERRORS):
-        return json.loads(redis.client.hget(PLANS, SIGNUP.name) or "null")
+        return json.loads(redis.client.hget(Keys().plans, SIGNUP.name) or "null")
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from tests.support.redis_servers import RedisServer
 from trackstop.kafka.journal import Journal
 from trackstop.service.experiments import Experiments
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop_allocator.common.keys import PLANS
+from trackstop_allocator.common.keys import Keys
 
 
 @pytest.fixture
@@ -52,7 +52,7 @@ def test_a_lost_stop_and_a_lost_experiment_come_back(store, roll_back):
     entries = roll_back()
     assert sorted(entries) == ["later", "test"]
     assert entries["test"].history == stopped
-    assert json.loads(store.database.call("HGET", PLANS, "test"))["serve"] == "b"
+    assert json.loads(store.database.call("HGET", Keys().plans, "test"))["serve"] == "b"
 
 
 def test_a_deleted_experiment_stays_deleted(store, roll_back, monkeypatch):

@@ -11,9 +11,10 @@ from trackstop.service.experiments import Experiments
 from trackstop.store import layout
 from trackstop.store.catalog import ConflictError, LeaseLostError
 from trackstop.store.database import RolledBackError
+from trackstop.store.keys import StoreKeys
 from trackstop.store.report_store import Lease
 from trackstop.store.writer import Progress
-from trackstop_allocator.common.keys import PLANS
+from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.errors import NewerFormatError
 
 
@@ -27,7 +28,7 @@ def test_of_two_changes_to_one_state_only_the_first_is_published(store):
     store.experiments.stop("test", serve="b", by="test")
     with pytest.raises(ConflictError):
         store.experiments.catalog.commit(entry, paused(entry))
-    plan = json.loads(store.database.call("HGET", PLANS, "test"))
+    plan = json.loads(store.database.call("HGET", Keys().plans, "test"))
     assert (plan["epoch"], plan["state"], plan["serve"]) == (1, "stopped", "b")
 
 
@@ -35,7 +36,7 @@ def test_a_planner_that_lost_its_lease_is_fenced_off(store):
     store.apply(experiment())
     old, new, entry = Lease(store.database), Lease(store.database), store.experiments.catalog.entry("test")
     assert (old.hold(), new.hold()) == (True, False)
-    store.database.call("DEL", layout.LEASE)
+    store.database.call("DEL", StoreKeys().lease)
     assert new.hold()
     with pytest.raises(LeaseLostError):
         store.experiments.catalog.commit(entry, paused(entry), lease=old.token)
@@ -54,11 +55,11 @@ def test_another_process_sees_each_change_whatever_the_name(store, any_redis_url
 
 
 def test_a_newer_format_is_refused_and_left_alone(store, any_redis_url):
-    store.database.call("HSET", layout.META, "format", layout.FORMAT + 1)
+    store.database.call("HSET", StoreKeys().meta, "format", layout.FORMAT + 1)
     for attempt in (lambda: Experiments(any_redis_url), store.experiments.names):
         with pytest.raises(NewerFormatError, match="upgrade trackstop"):
             attempt()
-    assert int(store.database.call("HGET", layout.META, "format")) == layout.FORMAT + 1
+    assert int(store.database.call("HGET", StoreKeys().meta, "format")) == layout.FORMAT + 1
 
 
 def test_offsets_are_not_stored_over_data_that_redis_has_lost():

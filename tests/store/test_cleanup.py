@@ -3,6 +3,7 @@ from trackstop.model.events import Conversion, Exposure
 from trackstop.model.units import SECOND
 from trackstop.store.operations import Encoder
 from trackstop_allocator.common import keys
+from trackstop_allocator.common.keys import Keys
 
 PER_USER = ("u", "spill", "waiting", "a")
 
@@ -48,7 +49,7 @@ def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
     store.fold(*visits("test", 200))
     user = keys.hash_user("u1")
     store.database.call(
-        "HSET", keys.assignment_key(store.experiments.catalog.entry("test").uid, user, 1), "u", "x"
+        "HSET", Keys().assignment(store.experiments.catalog.entry("test").uid, user, 1), "u", "x"
     )
     store.pass_time(1_000)
     store.finish("test")
@@ -73,7 +74,7 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
 def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):
     monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
     store.apply(experiment())
-    key = keys.assignment_key(store.experiments.catalog.entry("test").uid, keys.hash_user("u"), 1)
+    key = Keys().assignment(store.experiments.catalog.entry("test").uid, keys.hash_user("u"), 1)
     store.experiments.delete("test")
     store.database.call("HSET", key, "u", "x")
     store.pass_time(60)

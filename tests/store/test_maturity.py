@@ -7,6 +7,7 @@ from trackstop.model.units import HOUR, SECOND
 from trackstop.store import partitions, tallies
 from trackstop.store.writer import Progress
 from trackstop_allocator.common import keys
+from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.errors import UnavailableError
 
 
@@ -110,7 +111,7 @@ def test_an_exposure_with_no_epoch_takes_its_assignments_and_then_the_one_in_for
         store.now = START + seconds * SECOND
         change("test", by="test")
     assigned, uid = keys.hash_user("assigned"), store.experiments.catalog.entry("test").uid
-    key = keys.assignment_key(uid, assigned, store.database.shards)
+    key = Keys().assignment(uid, assigned, store.database.shards)
     store.database.call("HSET", key, keys.user_field(assigned), keys.ASSIGNMENT.pack(1, 0, 0))
     store.fold(seen("assigned", 25, "b", None), seen("early", -5, "a", None), seen("new", 25, "c", None))
     counts = store.counts()

@@ -2,15 +2,21 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError
 
-EXPOSURES_TOPIC = "trackstop.exposures"
-CONVERSIONS_TOPIC = "trackstop.conversions"
-DEAD_LETTERS_TOPIC = "trackstop.dead-letters"
-JOURNAL_TOPIC = "trackstop.journal"
+
+class _DefaultTopic(str):
+    """A topic that nobody named, and which therefore follows the namespace."""
+
+
+EXPOSURES_TOPIC: str = _DefaultTopic("trackstop.exposures")
+CONVERSIONS_TOPIC: str = _DefaultTopic("trackstop.conversions")
+DEAD_LETTERS_TOPIC: str = _DefaultTopic("trackstop.dead-letters")
+JOURNAL_TOPIC: str = _DefaultTopic("trackstop.journal")
 
 _VARIABLE_PREFIX = "TRACKSTOP_KAFKA_OPTION_"
 
@@ -28,6 +34,15 @@ class KafkaSettings:
     def client_config(self, defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """A librdkafka configuration in which the operator's options win over `defaults`."""
         return {"bootstrap.servers": self.brokers, **(defaults or {}), **self.options}
+
+    def in_namespace(self, namespace: str) -> "KafkaSettings":
+        """These settings, with each topic that was left at its default moved into `namespace`."""
+        moved: dict[str, Any] = {
+            key: namespace + topic.removeprefix(DEFAULT_NAMESPACE)
+            for key, topic in vars(self).items()
+            if isinstance(topic, _DefaultTopic)
+        }
+        return replace(self, **moved)
 
 
 def read_options(pairs: Iterable[str] = ()) -> dict[str, str]:

@@ -4,10 +4,7 @@ import struct
 
 from xxhash import xxh3_64_intdigest
 
-PLANS = b"trackstop:{control}:plans"
-"""A hash from experiment name to plan."""
-PLANS_STAMP = b"trackstop:{control}:stamp"
-"""Random text, replaced in the same script as any change to PLANS. Compare it for equality only."""
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 
 ASSIGNMENT = struct.Struct(">BHI")
 """A stored assignment: the arm's index, the segment's index, the epoch."""
@@ -25,13 +22,25 @@ def user_field(user_hash: int) -> bytes:
     return user_hash.to_bytes(8)
 
 
-def shard_prefix(shard: int) -> bytes:
-    return b"trackstop:{%d}:" % shard
+class Keys:
+    """The names of the Redis keys that sidecars use, in one namespace."""
 
+    def __init__(self, namespace: str = DEFAULT_NAMESPACE) -> None:
+        self.namespace = namespace
+        self.control_prefix = namespace.encode() + b":{control}:"
+        self.plans = self.control_prefix + b"plans"
+        """A hash from experiment name to plan."""
+        self.plans_stamp = self.control_prefix + b"stamp"
+        """Random text, replaced in the same script as any change to `plans`. Compare it for equality only."""
+        self._shard_prefix = namespace.encode() + b":{%d}:"
+        self._assignment = self._shard_prefix + ASSIGNMENT_NAME
 
-def assignment_key(uid: int, user_hash: int, shards: int) -> bytes:
-    """The hash that holds the user's assignment under `user_field`, in the slot of the user's counts.
+    def shard_prefix(self, shard: int) -> bytes:
+        return self._shard_prefix % shard
 
-    `shards` is a power of two, so a bucket's number fixes its shard.
-    """
-    return (shard_prefix(user_hash % shards) + ASSIGNMENT_NAME) % (uid, user_hash % ASSIGNMENT_BUCKETS)
+    def assignment(self, uid: int, user_hash: int, shards: int) -> bytes:
+        """The hash that holds the user's assignment under `user_field`, in the slot of the user's counts.
+
+        `shards` is a power of two, so a bucket's number fixes its shard.
+        """
+        return self._assignment % (user_hash % shards, uid, user_hash % ASSIGNMENT_BUCKETS)

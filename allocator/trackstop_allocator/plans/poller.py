@@ -11,8 +11,8 @@ from time import monotonic
 from typing import cast
 
 from trackstop_allocator.background import log, start_thread
-from trackstop_allocator.common import keys
 from trackstop_allocator.common.connection import Client
+from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.errors import TrackstopError
 from trackstop_allocator.link import Link
 from trackstop_allocator.plans import saved_plans
@@ -24,13 +24,14 @@ _PATIENCE = 0.5
 
 class PlanPoller:
     def __init__(
-        self, url: str, plan_cache: PlanCache, *, file: Path | None, on_loss: Callable[[], None]
+        self, url: str, keys: Keys, plan_cache: PlanCache, *, file: Path | None, on_loss: Callable[[], None]
     ) -> None:
         """`on_loss` is called, on this thread, when Redis may have lost data."""
         self.link = Link(url, purpose="plans", patience=_PATIENCE)
         self.tried = Event()
         """Set once the first poll has ended, well or badly."""
         self._plan_cache = plan_cache
+        self._keys = keys
         self._file = file
         self._on_loss = on_loss
         self._stamp: bytes | None = None
@@ -74,11 +75,11 @@ class PlanPoller:
             self._save(self._file)
 
     def _fetch(self, client: Client) -> tuple[bytes | None, dict[str, bytes]]:
-        stamp = cast(bytes | None, client.get(keys.PLANS_STAMP))
+        stamp = cast(bytes | None, client.get(self._keys.plans_stamp))
         if stamp == self._stamp and self._documents is not None:
             return stamp, self._documents
         # Read after the stamp, so that a change between the two is fetched again and never missed.
-        plans = cast(dict[bytes, bytes], client.hgetall(keys.PLANS))
+        plans = cast(dict[bytes, bytes], client.hgetall(self._keys.plans))
         return stamp, {name.decode(errors="replace"): plan for name, plan in plans.items()}
 
     def _load(self, file: Path) -> None:

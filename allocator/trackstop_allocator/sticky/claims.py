@@ -9,7 +9,7 @@ from msgspec import Struct
 from redis import RedisCluster
 
 from trackstop_allocator.common.connection import Client
-from trackstop_allocator.common.keys import ASSIGNMENT, assignment_key, user_field
+from trackstop_allocator.common.keys import ASSIGNMENT, Keys, user_field
 
 MAX_BATCH = 256
 """Claims in one script, which keeps its hold on Redis near a millisecond."""
@@ -27,7 +27,7 @@ class Claim(Struct, gc=False):
     """The assignment that stands, or STRANGER. None until Redis has settled it."""
 
 
-def settle(client: Client, claims: Sequence[Claim]) -> list[str]:
+def settle(client: Client, keys: Keys, claims: Sequence[Claim]) -> list[str]:
     """Sets the claims' outcomes in one round trip. Returns why any was left without one."""
     groups: list[Sequence[Claim]]
     if isinstance(client, RedisCluster):
@@ -38,7 +38,7 @@ def settle(client: Client, claims: Sequence[Claim]) -> list[str]:
     else:
         groups = [claims]
     refusals = []
-    for group, replies in zip(groups, _run(client, [_command(group) for group in groups]), strict=True):
+    for group, replies in zip(groups, _run(client, [_command(keys, group) for group in groups]), strict=True):
         for claim, reply in zip(group, replies, strict=True):
             if isinstance(reply, bytes) and len(reply) in (0, ASSIGNMENT.size):
                 claim.outcome = reply
@@ -47,13 +47,13 @@ def settle(client: Client, claims: Sequence[Claim]) -> list[str]:
     return refusals
 
 
-def _command(claims: Sequence[Claim]) -> list[str | bytes | int]:
+def _command(keys: Keys, claims: Sequence[Claim]) -> list[str | bytes | int]:
     # EVAL, because a script this short costs less to send than to load again after each failover.
     return [
         "EVAL",
         _SCRIPT,
         len(claims),
-        *[assignment_key(claim.uid, claim.user_hash, claim.shards) for claim in claims],
+        *[keys.assignment(claim.uid, claim.user_hash, claim.shards) for claim in claims],
         *[user_field(claim.user_hash) + (claim.proposal or b"") for claim in claims],
     ]
 

@@ -12,6 +12,7 @@ from threading import Event
 from time import monotonic
 
 from trackstop_allocator.background import log, start_thread
+from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.link import Link
 from trackstop_allocator.sticky.backlog import Backlog
 from trackstop_allocator.sticky.cache import Cache
@@ -25,13 +26,20 @@ _Job = tuple[Sequence[Claim], Callable[[], object]]
 
 class AssignmentWriter:
     def __init__(
-        self, url: str, cache: Cache, *, deadline: float, live_uids: Callable[[], Container[int] | None]
+        self,
+        url: str,
+        keys: Keys,
+        cache: Cache,
+        *,
+        deadline: float,
+        live_uids: Callable[[], Container[int] | None],
     ) -> None:
         """`live_uids` names the experiments whose assignments are worth storing, or None if unsure."""
         self.link = Link(url, purpose="assignments", patience=deadline)
         self.backlog = Backlog()
         self.tried = Event()
         """Set once the first call has ended, well or badly."""
+        self._keys = keys
         self._cache = cache
         self._live_uids = live_uids
         self._jobs: SimpleQueue[_Job] = SimpleQueue()
@@ -95,7 +103,7 @@ class AssignmentWriter:
 
     def _settle(self, claims: list[Claim]) -> None:
         was_up = not self.link.error
-        refusals = self.link.call(lambda client: settle(client, claims))
+        refusals = self.link.call(lambda client: settle(client, self._keys, claims))
         if refusals is None:
             # In a Cluster, only the same keys can tell when the fault is over.
             self._probe = [Claim(claim.uid, claim.shards, claim.user_hash, None) for claim in claims]

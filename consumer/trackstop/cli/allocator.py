@@ -63,6 +63,7 @@ def allocator(
     kafka_brokers: options.Brokers = options.DEFAULT_BROKERS,
     kafka_options: options.KafkaOptions = None,
     exposures_topic: options.ExposuresTopic = EXPOSURES_TOPIC,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Run the sidecar that assigns users to arms."""
     from trackstop_allocator.engine import Engine
@@ -83,6 +84,7 @@ def allocator(
         stateless=stateless,
         token_secret=token_secret,
         publish_to=kafka if publish_exposures else None,
+        namespace=namespace,
     )
     try:
         serve(App(engine), *address)

@@ -56,6 +56,7 @@ def check(
     kafka_options: options.KafkaOptions = None,
     exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
     conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Show how the records of a file or a topic are read, and why any is rejected. It changes nothing."""
     from trackstop import clock

@@ -39,6 +39,7 @@ def consumer(
     conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
     dead_letters: options.DeadLettersTopic = topics.DEAD_LETTERS_TOPIC,
     journal: options.JournalTopic = topics.JOURNAL_TOPIC,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Count events, plan, and serve the API, /metrics and the page."""
     from trackstop.events.mapping import load_mapping
@@ -55,7 +56,7 @@ def consumer(
         journal_topic=journal,
     )
     topic_mapping = load_mapping(mapping)
-    experiments = Experiments(redis_url, shards=shards)
+    experiments = Experiments(redis_url, namespace=namespace, shards=shards)
     service = ConsumerService(experiments, settings, topic_mapping, group=group, restore=restore)
     slow_the_collector()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -74,6 +75,7 @@ def rebuild(
     kafka_options: options.KafkaOptions = None,
     exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
     conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Recount an experiment from the topics, or backfill a new one."""
     from rich.console import Console
@@ -84,7 +86,11 @@ def rebuild(
     from trackstop.service.experiments import Experiments
 
     settings = options.kafka(brokers, kafka_options, exposures_topic=exposures, conversions_topic=conversions)
-    topic_mapping, experiments, console = load_mapping(mapping), Experiments(redis_url), Console(stderr=True)
+    topic_mapping, experiments, console = (
+        load_mapping(mapping),
+        Experiments(redis_url, namespace=namespace),
+        Console(stderr=True),
+    )
     columns = (SpinnerColumn(), TextColumn("{task.completed:,} records read"))
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=None)

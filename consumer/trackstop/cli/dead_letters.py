@@ -39,6 +39,7 @@ def list_letters(
     brokers: options.Brokers = options.DEFAULT_BROKERS,
     kafka_options: options.KafkaOptions = None,
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Count the dead letters by reason, and show the latest."""
     from trackstop.kafka.dead_letter_records import read_letters
@@ -78,6 +79,7 @@ def replay(
     conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Publish the dead letters that can now be read, with their users' conversions. It is safe to repeat."""
     from trackstop import clock
@@ -97,7 +99,7 @@ def replay(
         dead_letters_topic=dead_letters_topic,
     )
     plan = Replay(load_mapping(mapping), kafka, clock.now())
-    with closing(Experiments(redis_url)) as experiments:
+    with closing(Experiments(redis_url, namespace=namespace)) as experiments:
 
         @cache
         def experiment_named(name: str) -> "Experiment | None":

@@ -107,6 +107,7 @@ def send(
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
     journal_topic: options.JournalTopic = kafka_settings.JOURNAL_TOPIC,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Publish an event log, or with --experiment a table of users, to Kafka."""
     from trackstop import clock
@@ -126,7 +127,7 @@ def send(
         dead_letters_topic=dead_letters_topic,
         journal_topic=journal_topic,
     )
-    known, doubts = _look_up(experiment, redis_url) if experiment and not family else (None, [])
+    known, doubts = _look_up(experiment, redis_url, namespace) if experiment and not family else (None, [])
     with reading.opened(path, context.params, experiment=known) as (data, notes):
         if isinstance(data, Log) and experiment:
             raise InvalidInputError(
@@ -151,12 +152,12 @@ def send(
         )
 
 
-def _look_up(name: str, redis_url: str) -> "tuple[Experiment | None, list[str]]":
+def _look_up(name: str, redis_url: str, namespace: str) -> "tuple[Experiment | None, list[str]]":
     """Sending needs Kafka alone, so Redis is only consulted."""
     from trackstop.service.experiments import Experiments
 
     try:
-        with closing(Experiments(redis_url)) as experiments:
+        with closing(Experiments(redis_url, namespace=namespace)) as experiments:
             return experiments.history(name).experiment, []
     except UnknownExperimentError as error:
         return None, [f"{error}, so these events count only after `apply` and `rebuild`"]

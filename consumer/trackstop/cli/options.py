@@ -9,6 +9,8 @@ import typer
 
 from trackstop_allocator.common import kafka_settings
 from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE as DEFAULT_NAMESPACE
+from trackstop_allocator.common.namespace import NAMESPACE_VARIABLE, read_namespace
 
 DEFAULT_REDIS_URL = "redis://127.0.0.1:6379/0"
 DEFAULT_BROKERS = "127.0.0.1:9092"
@@ -16,6 +18,38 @@ DEFAULT_HOST = "127.0.0.1"
 DEFAULT_API_PORT = 8470
 DEFAULT_ALLOCATOR_PORT = 8471
 
+_FLAGS_THAT_FOLLOW_THE_NAMESPACE = {
+    "--group",
+    "--exposures-topic",
+    "--conversions-topic",
+    "--dead-letters-topic",
+    "--journal-topic",
+}
+
+
+def _move_defaults(context: typer.Context, given: str) -> str:
+    """Runs before the other flags are read, and puts the default group and topics into the namespace."""
+    namespace = read_namespace(given)
+    context.default_map = {
+        parameter.name: namespace + parameter.default.removeprefix(DEFAULT_NAMESPACE)
+        for parameter in context.command.params
+        if parameter.name
+        and isinstance(parameter.default, str)
+        and _FLAGS_THAT_FOLLOW_THE_NAMESPACE.intersection(parameter.opts)
+    }
+    return namespace
+
+
+Namespace = Annotated[
+    str,
+    typer.Option(
+        "--namespace",
+        envvar=NAMESPACE_VARIABLE,
+        is_eager=True,
+        callback=_move_defaults,
+        help="Keeps this installation's keys, group and default topics apart from others'.",
+    ),
+]
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The experiment's name.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Host = Annotated[str, typer.Option("--host", envvar="TRACKSTOP_HOST", help="The address to listen on.")]

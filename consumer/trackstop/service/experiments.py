@@ -24,6 +24,7 @@ from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
 from trackstop.store.report_store import PostedReport, ReportStore, is_attended
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import UnknownExperimentError
 
 _EPOCH_GAP = 500
@@ -43,8 +44,15 @@ class Experiments:
     Calls raise UnavailableError, UnknownExperimentError, or what the lifecycle raises.
     """
 
-    def __init__(self, redis_url: str, *, shards: int | None = None, clock: Clock = wall_clock.now) -> None:
-        self.database = Database(redis_url, shards=shards)
+    def __init__(
+        self,
+        redis_url: str,
+        *,
+        namespace: str = DEFAULT_NAMESPACE,
+        shards: int | None = None,
+        clock: Clock = wall_clock.now,
+    ) -> None:
+        self.database = Database(redis_url, namespace=namespace, shards=shards)
         self.catalog = Catalog(self.database)
         self.report_store = ReportStore(self.database)
         self.clock = clock

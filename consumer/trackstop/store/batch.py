@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from trackstop.store.layout import BUCKET_NAME, BUCKETS, shard_key
-from trackstop_allocator.common.keys import ASSIGNMENT_NAME
+from trackstop.store.layout import BUCKET_NAME, BUCKETS
+from trackstop_allocator.common.keys import ASSIGNMENT_NAME, Keys
 
 Queue = tuple[list[int], list[bytes]]
 """The numbers in the operations' keys, and the operations."""
@@ -39,7 +39,7 @@ class Batch:
         numbers.append(user % BUCKETS)
         operations.append(operation)
 
-    def calls(self, shard: int) -> Iterator[Call]:
+    def calls(self, keys: Keys, shard: int) -> Iterator[Call]:
         """Exposures go first, so that their conversions need not wait."""
         for kind, queues, size, names in (
             ("exposures", self.exposures[shard].values(), _EXPOSURES_A_CALL, [BUCKET_NAME]),
@@ -47,12 +47,12 @@ class Batch:
             ("records", [self._records[shard]], _RECORDS_A_CALL, [BUCKET_NAME]),
         ):
             numbers, operations = _joined(queues)
-            template = b"".join(_on_the_wire(shard_key(shard, name)) for name in names)
+            template = b"".join(_on_the_wire(keys.shard_prefix(shard) + name) for name in names)
             each = template.count(b"%")
             for first in range(0, len(operations), size):
                 part = operations[first : first + size]
-                keys = template * len(part) % tuple(numbers[first * each : (first + size) * each])
-                yield Call(kind, keys, len(part) * len(names), b"".join(part))
+                names_on_wire = template * len(part) % tuple(numbers[first * each : (first + size) * each])
+                yield Call(kind, names_on_wire, len(part) * len(names), b"".join(part))
 
 
 def _queue() -> Queue:

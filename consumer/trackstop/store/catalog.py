@@ -45,24 +45,28 @@ class Catalog:
         self._entries: dict[str, StoredExperiment] = {}
         self._view: Mapping[str, StoredExperiment] = {}
         self._stamp: bytes | None = None
+        self._layers_stamp = b""
 
     def entries(self) -> Mapping[str, StoredExperiment]:
         """By name. The same object comes back until something changes."""
         with self._lock:
-            stamp, found, store = self._database.call("HMGET", layout.META, "stamp", "format", "id")
+            stamp, found, store, layers = self._database.call(
+                "HMGET", self._database.keys.meta, "stamp", "format", "id", "layers"
+            )
             if found != b"%d" % layout.FORMAT or store != self._database.id.encode():
                 self._database.identify()
             if stamp != self._stamp:
-                stamps = self._database.call("HGETALL", layout.REVISIONS)
+                stamps = self._database.call("HGETALL", self._database.keys.revisions)
                 current = (self._refresh(name.decode(), stamp.decode()) for name, stamp in stamps.items())
                 self._entries = {entry.name: entry for entry in current if entry}
                 self._view, self._stamp = dict(self._entries), stamp
+                self._layers_stamp = layers or b""
             return self._view
 
     def entry(self, name: str) -> StoredExperiment:
         """Raises UnknownExperimentError."""
         with self._lock:
-            stamp = self._database.call("HGET", layout.REVISIONS, name.encode(errors="replace"))
+            stamp = self._database.call("HGET", self._database.keys.revisions, name.encode(errors="replace"))
             if not stamp or not (entry := self._refresh(name, stamp.decode())):
                 raise UnknownExperimentError(name)
             return entry
@@ -74,8 +78,12 @@ class Catalog:
         *,
         lease: str = "",
         deletion: PendingDeletion | None = None,
+        unchanged: Mapping[str, StoredExperiment] | None = None,
     ) -> StoredExperiment:
-        """Replace `old` and publish the plan, in one step. Raises ConflictError."""
+        """Replace `old` and publish the plan, in one step. Raises ConflictError.
+
+        With `unchanged`, a result of `entries`, it also fails if anyone has been given a layer since.
+        """
         revision = max(new.revision, old.revision if old else 0) + 1
         new = replace(new, revision=revision, stamp=secrets.token_hex(8))
         stored = old.history.epochs if old and old.uid == new.uid else ()
@@ -84,9 +92,15 @@ class Catalog:
         encode = msgspec.json.encode
         arguments: list[Argument] = [new.name, old.stamp if old else "", lease, new.stamp]
         arguments += [encode(without_epochs(new)), encode(plan), encode(deletion) if deletion else b"", kept]
+        layer = new.experiment.layer
+        gains_layer = layer is not None and (old is None or old.experiment.layer != layer)
+        with self._lock:
+            if unchanged is not None and unchanged is not self._view:
+                raise ConflictError
+            arguments += [int(gains_layer), self._layers_stamp if unchanged is not None else b"*"]
         arguments += map(encode, new.history.epochs[kept:])
         with self._lock:
-            outcome = self._database.run("commit", _keys(new.uid), arguments)
+            outcome = self._database.run("commit", self._keys(new.uid), arguments)
             if outcome != 1:
                 raise LeaseLostError if outcome < 0 else ConflictError
             self._entries[new.name] = new
@@ -96,15 +110,15 @@ class Catalog:
         """Raises ConflictError."""
         marks = (entry.uid, _name_hash(entry.name))
         arguments = (entry.name, entry.stamp, secrets.token_hex(8), *marks, msgspec.json.encode(deletion))
-        if not self._database.run("remove", _keys(entry.uid), arguments):
+        if not self._database.run("remove", self._keys(entry.uid), arguments):
             raise ConflictError
 
     def was_deleted(self, uid: int) -> bool:
-        return bool(self._database.call("SISMEMBER", layout.DELETED, uid))
+        return bool(self._database.call("SISMEMBER", self._database.keys.deleted, uid))
 
     def had_predecessor(self, name: str) -> bool:
         """Whether an experiment of this name was ever deleted."""
-        return bool(self._database.call("SISMEMBER", layout.DELETED, _name_hash(name)))
+        return bool(self._database.call("SISMEMBER", self._database.keys.deleted, _name_hash(name)))
 
     def _refresh(self, name: str, stamp: str) -> StoredExperiment | None:
         cached = self._entries.get(name)
@@ -113,7 +127,7 @@ class Catalog:
         # The last epoch that we hold is fetched again, to see that the stored list continues ours.
         uid, known = (cached.uid, cached.history.epochs) if cached else (0, ())
         while True:
-            _, text, texts = self._database.run("fetch", _keys(uid), [name, max(0, len(known) - 1)])
+            _, text, texts = self._database.run("fetch", self._keys(uid), [name, max(0, len(known) - 1)])
             if text is None:
                 return None
             entry = self._decode(text, StoredExperiment)
@@ -131,9 +145,8 @@ class Catalog:
                 f"Redis at {self._database.place} holds an experiment that this release cannot read: {error}"
             ) from None
 
-
-def _keys(uid: int) -> list[bytes]:
-    return [*layout.CONTROL_KEYS, layout.epochs_key(uid)]
+    def _keys(self, uid: int) -> list[bytes]:
+        return [*self._database.keys.control, self._database.keys.epochs(uid)]
 
 
 def _name_hash(name: str) -> str:

@@ -12,7 +12,7 @@ from trackstop.store import layout
 from trackstop.store.database import Database
 from trackstop.store.stored_experiment import PendingDeletion
 from trackstop.store.tallies import watermark
-from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS, assignment_key
+from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS
 
 SETTLING: Micros = 2 * SECOND
 """How long after a change a sidecar may still store an assignment under the old plan."""
@@ -26,19 +26,19 @@ def expire(database: Database) -> Iterator[None]:
     """Drop the conversions and links that have waited long enough for an exposure."""
     before = f"({watermark(database) // SECOND}"
     for shard in range(database.shards):
-        waiting = layout.shard_key(shard, b"waiting")
+        waiting = database.keys.in_shard(shard, b"waiting")
         while found := database.call("ZRANGEBYSCORE", waiting, "-inf", before, "LIMIT", 0, 1):
             starts = range(0, len(found[0]), layout.WAITING_ITEM_BYTES)
             users = (int.from_bytes(found[0][start : start + 8]) for start in starts)
-            buckets = (layout.bucket_key(user, database.shards) for user in users)
-            database.run("expire", [*layout.shard_keys(shard), *buckets], found)
+            buckets = (database.keys.bucket(user, database.shards) for user in users)
+            database.run("expire", [*database.keys.shard(shard), *buckets], found)
             yield
 
 
 def pending_deletions(database: Database) -> list[PendingDeletion]:
     return [
         msgspec.json.decode(text, type=PendingDeletion)
-        for text in database.call("SMEMBERS", layout.PENDING_DELETIONS)
+        for text in database.call("SMEMBERS", database.keys.pending_deletions)
     ]
 
 
@@ -50,30 +50,31 @@ def free(database: Database, dead: Sequence[PendingDeletion]) -> Iterator[None]:
         for deletion in dead:
             yield from _retire(database, shard, deletion)
         buckets = [
-            layout.bucket_key(b, database.shards) for b in range(shard, layout.BUCKETS, database.shards)
+            database.keys.bucket(b, database.shards) for b in range(shard, layout.BUCKETS, database.shards)
         ]
         done, ahead = 0, _KEYS_A_CALL
         while done < len(buckets) and any(deletion.tallies for deletion in dead):
-            finished = database.run("purge", [*layout.shard_keys(shard), *buckets[done : done + ahead]])
+            finished = database.run("purge", [*database.keys.shard(shard), *buckets[done : done + ahead]])
             done, ahead = done + finished, min(_KEYS_A_CALL, 2 * finished)
             yield
     for deletion in dead:
         if deletion.tallies and deletion.uid is not None:
             again = PendingDeletion(at=deletion.at + _SECOND_SWEEP, tallies=(), uid=deletion.uid)
-            database.call("SADD", layout.PENDING_DELETIONS, msgspec.json.encode(again))
-    database.call("SREM", layout.PENDING_DELETIONS, *map(msgspec.json.encode, dead))
+            database.call("SADD", database.keys.pending_deletions, msgspec.json.encode(again))
+    database.call("SREM", database.keys.pending_deletions, *map(msgspec.json.encode, dead))
 
 
 def _retire(database: Database, shard: int, deletion: PendingDeletion) -> Iterator[None]:
     for tally in deletion.tallies:
         notes = [] if deletion.keep_counts else layout.note_fields(tally)
-        while database.run("retire", layout.shard_keys(shard), [layout.tally_name(tally), *notes]):
+        while database.run("retire", database.keys.shard(shard), [layout.tally_name(tally), *notes]):
             yield
     if deletion.uid is not None:
         buckets = range(shard, ASSIGNMENT_BUCKETS, database.shards)
         for first in range(0, len(buckets), _KEYS_A_CALL):
             part = buckets[first : first + _KEYS_A_CALL]
             database.call(
-                "UNLINK", *(assignment_key(deletion.uid, bucket, database.shards) for bucket in part)
+                "UNLINK",
+                *(database.keys.assignment(deletion.uid, bucket, database.shards) for bucket in part),
             )
             yield

@@ -10,8 +10,10 @@ from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError,
 from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
 from trackstop.store import layout
+from trackstop.store.keys import StoreKeys
 from trackstop.store.scripts import script
 from trackstop_allocator.common.connection import REDIS_ERRORS, connect, describe, unavailable
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError, UnavailableError
 
 Argument = bytes | str | int
@@ -30,11 +32,12 @@ class ReadOnlyError(UnavailableError):
 class Database:
     """Safe to share between threads. Every call blocks, and raises UnavailableError if Redis fails."""
 
-    def __init__(self, url: str, *, shards: int | None = None) -> None:
+    def __init__(self, url: str, *, namespace: str = DEFAULT_NAMESPACE, shards: int | None = None) -> None:
         """`shards` only matters to an empty Redis: a store keeps the number that it was made with."""
         if shards is not None and (not 1 <= shards <= layout.MAX_SHARDS or shards & (shards - 1)):
             raise InvalidInputError(f"--shards must be a power of two from 1 to {layout.MAX_SHARDS}")
         self._url = url
+        self.keys = StoreKeys(namespace)
         self.place = describe(url)
         self.client = connect(url, timeout=_TIMEOUT)
         self.shards = shards or (layout.CLUSTER_SHARDS if isinstance(self.client, RedisCluster) else 1)
@@ -43,9 +46,9 @@ class Database:
 
     def identify(self) -> None:
         """Adopt the store's identity, or give ours to a Redis that is empty. Raises NewerFormatError."""
-        found = self.call("HMGET", layout.META, "format", "shards", "id")
+        found = self.call("HMGET", self.keys.meta, "format", "shards", "id")
         if found[0] is None:
-            found = self.run("meta", layout.CONTROL_KEYS, [layout.FORMAT, self.shards, self.id])
+            found = self.run("meta", self.keys.control, [layout.FORMAT, self.shards, self.id])
         if int(found[0]) > layout.FORMAT:
             raise NewerFormatError(
                 f"Redis at {self.place} holds format {int(found[0])}, which is newer than this release's "

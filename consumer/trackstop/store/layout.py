@@ -1,7 +1,7 @@
 """The stored format: every key, and the bytes inside.
 
-The catalog lives under `trackstop:{control}:`, as JSON. Counts are spread over shards by a hash of the user,
-under `trackstop:{N}:`. A shard is complete in itself (data, offsets and watermark), so it stays consistent
+The catalog lives under `NAMESPACE:{control}:`, as JSON. Counts are spread over shards by a hash of the user,
+under `NAMESPACE:{N}:`. A shard is complete in itself (data, offsets and watermark), so it stays consistent
 whatever another shard loses.
 
 A *tally* is one count of one metric of one experiment, named by four random bytes. A rebuild makes a new
@@ -29,7 +29,6 @@ from typing import get_args
 import numpy as np
 
 from trackstop.model.events import Reason
-from trackstop_allocator.common.keys import PLANS, PLANS_STAMP, shard_prefix
 
 FORMAT = 1
 
@@ -67,52 +66,6 @@ WAITING_ITEM_BYTES = 9
 TWO_ARMS = "two_arms"
 SEAL = "seal"
 NOTES: tuple[str, ...] = (TWO_ARMS, SEAL, *get_args(Reason))
-
-_CONTROL = b"trackstop:{control}:"
-META = _CONTROL + b"meta"
-ENTRIES = _CONTROL + b"entries"
-REVISIONS = _CONTROL + b"revisions"
-REPORTS = _CONTROL + b"reports"
-REPORT_STAMPS = _CONTROL + b"report-stamps"
-PENDING_DELETIONS = _CONTROL + b"graves"
-DELETED = _CONTROL + b"deleted"
-LEASE = _CONTROL + b"lease"
-TOPICS = _CONTROL + b"topics"
-LOSSES = _CONTROL + b"losses"
-CONTROL_KEYS = (
-    META,
-    ENTRIES,
-    REVISIONS,
-    PLANS,
-    PLANS_STAMP,
-    REPORTS,
-    REPORT_STAMPS,
-    PENDING_DELETIONS,
-    DELETED,
-    LEASE,
-)
-
-_SHARD_KEYS = (b"specs", b"rows", b"index", b"stamps", b"notes", b"spill", b"waiting", b"partitions")
-
-
-def epochs_key(uid: int) -> bytes:
-    return _CONTROL + b"epochs:%x" % uid
-
-
-def rebuilding_key(tally: int) -> bytes:
-    return _CONTROL + b"rebuilding:%x" % tally
-
-
-def shard_key(shard: int, name: bytes) -> bytes:
-    return shard_prefix(shard) + name
-
-
-def shard_keys(shard: int) -> list[bytes]:
-    return [shard_key(shard, name) for name in _SHARD_KEYS]
-
-
-def bucket_key(user_hash: int, shards: int) -> bytes:
-    return shard_key(user_hash % shards, BUCKET_NAME % (user_hash % BUCKETS))
 
 
 def tally_name(tally: int) -> bytes:

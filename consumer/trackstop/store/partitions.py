@@ -24,7 +24,7 @@ def stored(database: Database) -> dict[str, Progress]:
     """Every partition that any shard waits for, with its least progress."""
     found: dict[str, Progress] = {}
     for shard in range(database.shards):
-        for key, text in database.call("HGETALL", layout.shard_key(shard, b"partitions")).items():
+        for key, text in database.call("HGETALL", database.keys.in_shard(shard, b"partitions")).items():
             progress = Progress(*layout.PROGRESS.unpack(text))
             found[key.decode()] = min(progress, found.get(key.decode(), progress))
     return found
@@ -32,22 +32,22 @@ def stored(database: Database) -> dict[str, Progress]:
 
 def declare(database: Database, added: Collection[str], dropped: Collection[str] = ()) -> None:
     for shard in range(database.shards):
-        database.run("declare", layout.shard_keys(shard), [len(added), *added, *dropped])
+        database.run("declare", database.keys.shard(shard), [len(added), *added, *dropped])
 
 
 def claim_topics(database: Database, topics: Collection[str], now: Micros) -> dict[str, Micros]:
     """Say that a consumer reads these. Returns when each topic was last claimed."""
-    database.call("HSET", layout.TOPICS, *chain.from_iterable((topic, str(now)) for topic in topics))
-    return {topic.decode(): int(at) for topic, at in database.call("HGETALL", layout.TOPICS).items()}
+    database.call("HSET", database.keys.topics, *chain.from_iterable((topic, str(now)) for topic in topics))
+    return {topic.decode(): int(at) for topic, at in database.call("HGETALL", database.keys.topics).items()}
 
 
 def record_loss(database: Database, name: str, loss: Loss) -> None:
     """Several consumers may find one loss, so it has a name."""
-    database.call("HSETNX", layout.LOSSES, name, msgspec.json.encode(loss))
+    database.call("HSETNX", database.keys.losses, name, msgspec.json.encode(loss))
 
 
 def losses(database: Database) -> list[Loss]:
-    found = [msgspec.json.decode(text, type=Loss) for text in database.call("HVALS", layout.LOSSES)]
+    found = [msgspec.json.decode(text, type=Loss) for text in database.call("HVALS", database.keys.losses)]
     return sorted(found, key=lambda loss: (loss.until, loss.message))
 
 

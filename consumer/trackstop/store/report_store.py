@@ -7,7 +7,6 @@ import msgspec
 
 from trackstop.model.report import Report
 from trackstop.model.units import MILLISECOND, SECOND, Micros
-from trackstop.store import layout
 from trackstop.store.database import Database
 from trackstop.store.stored_experiment import StoredExperiment
 
@@ -30,15 +29,17 @@ class Lease:
 
     def hold(self) -> bool:
         """Take or renew it, if nobody else has it."""
-        return bool(self._database.run("lease", layout.CONTROL_KEYS, [self.token, LEASE_TIME // MILLISECOND]))
+        return bool(
+            self._database.run("lease", self._database.keys.control, [self.token, LEASE_TIME // MILLISECOND])
+        )
 
     def release(self) -> None:
-        self._database.run("lease", layout.CONTROL_KEYS, [self.token, 0])
+        self._database.run("lease", self._database.keys.control, [self.token, 0])
 
 
 def is_attended(database: Database) -> bool:
     """Whether a consumer has renewed the lease just now, and so has checked this state of Redis."""
-    return bool(database.call("PTTL", layout.LEASE) * MILLISECOND > LEASE_TIME // 2)
+    return bool(database.call("PTTL", database.keys.lease) * MILLISECOND > LEASE_TIME // 2)
 
 
 class ReportStore:
@@ -53,11 +54,13 @@ class ReportStore:
         """False if the lease was lost, or the experiment has changed."""
         posting = msgspec.json.encode(PostedReport(report, entry.stamp, now))
         arguments = (entry.name, entry.stamp, lease.token, secrets.token_hex(6), posting)
-        return bool(self._database.run("post", layout.CONTROL_KEYS, arguments))
+        return bool(self._database.run("post", self._database.keys.control, arguments))
 
     def confirm(self, now: Micros, failed: list[str], lease: Lease) -> None:
         """Say that every posting was current at `now`, but for those of the experiments named."""
-        self._database.run("confirm", layout.CONTROL_KEYS, [lease.token, msgspec.json.encode((now, failed))])
+        self._database.run(
+            "confirm", self._database.keys.control, [lease.token, msgspec.json.encode((now, failed))]
+        )
 
     def confirmed_at(self) -> Micros:
         """When the last whole round of planning began, or 0."""
@@ -67,13 +70,13 @@ class ReportStore:
         """By experiment, each with the last time that the planner found it current."""
         with self._lock:
             at, failed = self._confirmation()
-            stamps = self._database.call("HGETALL", layout.REPORT_STAMPS)
+            stamps = self._database.call("HGETALL", self._database.keys.report_stamps)
             cache = {name: held for name, held in self._cache.items() if stamps.get(name) == held[0]}
             missing = [name for name in stamps if name not in cache]
             for first in range(0, len(missing), 100):
                 names = missing[first : first + 100]
                 for name, text in zip(
-                    names, self._database.call("HMGET", layout.REPORTS, *names), strict=True
+                    names, self._database.call("HMGET", self._database.keys.reports, *names), strict=True
                 ):
                     if text:
                         cache[name] = stamps[name], msgspec.json.decode(text, type=PostedReport)
@@ -84,5 +87,5 @@ class ReportStore:
         return postings
 
     def _confirmation(self) -> tuple[Micros, set[str]]:
-        text = self._database.call("HGET", layout.META, "confirmed")
+        text = self._database.call("HGET", self._database.keys.meta, "confirmed")
         return msgspec.json.decode(text, type=tuple[int, set[str]]) if text else (0, set())

@@ -44,11 +44,13 @@ class Changes:
 
 def watermark(database: Database) -> Micros:
     """0 until every partition has been read."""
-    return min(int(database.run("changes", layout.shard_keys(shard))[0]) for shard in range(database.shards))
+    return min(
+        int(database.run("changes", database.keys.shard(shard))[0]) for shard in range(database.shards)
+    )
 
 
 def changes(database: Database) -> Changes:
-    replies = [database.run("changes", layout.shard_keys(shard), [1]) for shard in range(database.shards)]
+    replies = [database.run("changes", database.keys.shard(shard), [1]) for shard in range(database.shards)]
     return Changes(
         tuple(mark for mark, _ in replies),
         tuple(dict(zip(pairs[::2], pairs[1::2], strict=True)) for _, pairs in replies),
@@ -60,24 +62,26 @@ def seal(database: Database, tally: int, rejected: Mapping[str, int]) -> None:
     for shard in range(database.shards):
         notes = {layout.SEAL: 1, **(rejected if shard == 0 else {})}
         for kind, number in notes.items():
-            database.call("HSET", layout.shard_key(shard, b"notes"), layout.note_field(tally, kind), number)
+            database.call(
+                "HSET", database.keys.in_shard(shard, b"notes"), layout.note_field(tally, kind), number
+            )
 
 
 def unseal(database: Database, tally: int) -> None:
-    database.call("HDEL", layout.shard_key(0, b"notes"), layout.note_field(tally, layout.SEAL))
+    database.call("HDEL", database.keys.in_shard(0, b"notes"), layout.note_field(tally, layout.SEAL))
 
 
 def keep_rebuilding(database: Database, tally: int) -> None:
     """Say that the rebuild of this tally is alive. One that falls silent is given up."""
-    database.call("SET", layout.rebuilding_key(tally), "", "EX", _REBUILD_SILENCE_SECONDS)
+    database.call("SET", database.keys.rebuilding(tally), "", "EX", _REBUILD_SILENCE_SECONDS)
 
 
 def is_rebuilding(database: Database, tally: int) -> bool:
-    return bool(database.call("EXISTS", layout.rebuilding_key(tally)))
+    return bool(database.call("EXISTS", database.keys.rebuilding(tally)))
 
 
 def is_retired(database: Database, tally: int) -> bool:
-    specs = (layout.shard_key(shard, b"specs") for shard in range(database.shards))
+    specs = (database.keys.in_shard(shard, b"specs") for shard in range(database.shards))
     return any(database.call("HGET", key, layout.tally_name(tally)) == b"" for key in specs)
 
 
@@ -85,14 +89,16 @@ def compact(database: Database, entry: StoredExperiment) -> None:
     experiment = entry.experiment
     arguments = (layout.tally_name(entry.tally.id), len(experiment.segment_names), near_seconds(experiment))
     for shard in range(database.shards):
-        while database.run("compact", layout.shard_keys(shard), arguments):
+        while database.run("compact", database.keys.shard(shard), arguments):
             pass
 
 
 def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()) -> Reading:
     """Each shard's users mature by that shard's own watermark. Users fall on shards at random."""
     arguments = [layout.tally_name(entry.tally.id), *layout.note_fields(entry.tally.id)]
-    replies = [database.run("read", layout.shard_keys(shard), arguments) for shard in range(database.shards)]
+    replies = [
+        database.run("read", database.keys.shard(shard), arguments) for shard in range(database.shards)
+    ]
     notes: Counter[str] = Counter()
     for _, numbers, _, _ in replies:
         notes.update(

@@ -38,8 +38,8 @@ class _Line:
     """A connection to one shard, whose calls are numbered: see `take_step` in shard.lua."""
 
     def __init__(self, database: Database, shard: int, writer: str) -> None:
-        self.key = layout.shard_key(shard, b"writer:" + writer.encode())
-        self._keys = [*layout.shard_keys(shard), self.key]
+        self.key = database.keys.in_shard(shard, b"writer:" + writer.encode())
+        self._keys = [*database.keys.shard(shard), self.key]
         server: Any = database.client
         if isinstance(database.client, RedisCluster):
             server = server.get_redis_connection(server.get_node_from_key(self.key))
@@ -123,7 +123,7 @@ class Writer:
         stamp = secrets.token_hex(6)
         with self._guard():
             for shard, line in enumerate(self._lines):
-                for call in batch.calls(shard):
+                for call in batch.calls(self._database.keys, shard):
                     line.call(
                         "fold", stamp, call.kind, call.operations, keys=call.keys, key_count=call.key_count
                     )

@@ -1,4 +1,4 @@
--- The keys that every script on a shard declares first, in the order of layout.shard_keys.
+-- The keys that every script on a shard declares first, in the order of StoreKeys.shard.
 local SPECS, ROWS, INDEX, STAMPS, NOTES, SPILL, WAITING, PARTITIONS = unpack(KEYS, 1, 8)
 local SHARD_KEYS = 8
 
