@@ -12,6 +12,7 @@ from tests.support.apache_kafka import ApacheKafka
 from tests.support.commands import Trackstop
 from tests.support.ports import free_port
 from tests.support.redis_servers import RedisServer
+from tests.support.released import NoHistoryError, ReleasedTrackstop, install
 from tests.support.tools import REPOSITORY
 from tests.support.topics import fresh_topics
 from trackstop.local import servers
@@ -61,6 +62,22 @@ def kafka():
 def trackstop(redis_url, kafka):
     """The command line, pointed at `redis_url` and `kafka`."""
     with Trackstop(redis_url=redis_url, kafka=kafka) as commands:
+        yield commands
+
+
+@pytest.fixture(scope="session")
+def released_source():
+    """The folder of the released commit's files."""
+    try:
+        return install()
+    except NoHistoryError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+def released(released_source, redis_url, kafka):
+    """The released command line, pointed at the same servers as `trackstop`."""
+    with ReleasedTrackstop(redis_url=redis_url, kafka=kafka) as commands:
         yield commands
 
 

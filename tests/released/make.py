@@ -3,10 +3,16 @@
 import json
 import subprocess
 import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
 
-from tests.released import pins
+from tests.released import format_1, live, pins
+from tests.released.visits import PATIENT
 from tests.support import released
 from tests.support.tools import REPOSITORY
+from tests.support.topics import fresh_topics
+from trackstop.local import servers
 
 _LINE_LENGTH = 160
 
@@ -16,6 +22,35 @@ def _offline():
     env = released.ReleasedTrackstop().env
     done = subprocess.run(command, env=env, cwd=REPOSITORY, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
+
+
+@contextmanager
+def _servers():
+    with servers.valkey() as server, servers.tansu() as broker:
+        yield server.url, fresh_topics(broker.address)
+
+
+def _services():
+    with _servers() as (url, kafka), released.ReleasedTrackstop(redis_url=url, kafka=kafka) as trackstop:
+        return live.services(trackstop, kafka)
+
+
+def _settings():
+    with (
+        _servers() as (url, kafka),
+        released.ReleasedTrackstop(redis_url=url) as trackstop,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        return {"settings": live.settings(trackstop, kafka, Path(folder))}
+
+
+def _stored():
+    with _servers() as (url, kafka), released.ReleasedTrackstop(redis_url=url, kafka=kafka) as trackstop:
+        format_1.load_store(url)
+        draws = live.draws(trackstop.allocator(*PATIENT))
+        consumer = trackstop.consumer()
+        reports = live.stored_reports(trackstop, consumer)
+        return {"stored": {"draws": draws, "reports": reports, "decisions": live.decisions(consumer)}}
 
 
 def _laid_out(value, indent=""):
@@ -31,6 +66,8 @@ def _laid_out(value, indent=""):
 
 def main():
     pins.FOLDER.mkdir(exist_ok=True)
+    if not format_1.PATH.exists():
+        format_1.make()
     for observe, topics in _OBSERVERS.items():
         missing = [topic for topic in topics if not (pins.FOLDER / f"{topic}.json").exists()]
         observed = observe() if missing else {}
@@ -38,7 +75,12 @@ def main():
             (pins.FOLDER / f"{topic}.json").write_text(_laid_out(observed[topic]) + "\n")
 
 
-_OBSERVERS = {_offline: ("commands", "python", "experiment-keys", "mapping-keys", "reports")}
+_OBSERVERS = {
+    _offline: ("commands", "python", "experiment-keys", "mapping-keys", "reports"),
+    _services: ("routes", "metrics"),
+    _settings: ("settings",),
+    _stored: ("stored",),
+}
 
 if __name__ == "__main__":
     main()
