@@ -1,8 +1,6 @@
-"""Fixtures for every test, and the rule that nothing skips in CI."""
+"""Fixtures for every test, the rule that nothing skips in CI, and the last line on what did skip."""
 
 # ruff: noqa: E402 - assertions are rewritten only in modules imported after the request.
-
-import os
 
 import pytest
 
@@ -11,15 +9,16 @@ pytest.register_assert_rewrite("tests.support")
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.commands import Trackstop
 from tests.support.ports import free_port
-from tests.support.redis_servers import RedisServer
+from tests.support.redis_servers import HAS_SYSTEM_REDIS, RedisServer
 from tests.support.released import NoHistoryError, ReleasedTrackstop, install
-from tests.support.tools import REPOSITORY
+from tests.support.skips import skip_summary
+from tests.support.tools import SHARED, in_ci
 from tests.support.topics import fresh_topics
 from trackstop.local import servers
 
 
 def _fail_a_skip_in_ci(report):
-    if os.environ.get("CI") == "true" and report.skipped and not hasattr(report, "wasxfail"):
+    if in_ci() and report.skipped and not hasattr(report, "wasxfail"):
         report.outcome = "failed"
         report.longrepr = f"Nothing may skip in CI. {report.longrepr[-1]}"
     return report
@@ -35,13 +34,22 @@ def pytest_make_collect_report():
     return _fail_a_skip_in_ci((yield))
 
 
+def pytest_unconfigure(config):
+    """It comes after pytest's own summary, so that it is the run's last line."""
+    terminal = config.pluginmanager.get_plugin("terminalreporter")
+    if terminal is None or hasattr(config, "workerinput") or config.option.collectonly:
+        return
+    reasons = [report.longrepr[-1] for report in terminal.stats.get("skipped", ())]
+    if line := skip_summary(reasons, has_system_redis=HAS_SYSTEM_REDIS):
+        terminal.write_line(line)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of other people's data, beside the repository."""
-    folder = REPOSITORY.parent / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip(f"the public data sets are not in {folder}")
-    return folder
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the public data is not in ../shared")
+    return SHARED
 
 
 @pytest.fixture
@@ -81,9 +89,9 @@ def released(released_source, redis_url, kafka):
         yield commands
 
 
-@pytest.fixture(params=["valkey", "redis-7.0"])
+@pytest.fixture(params=["valkey", "redis-7.0"] if HAS_SYSTEM_REDIS else ["valkey"])
 def any_redis_url(request):
-    """An empty server of each make."""
+    """An empty server of each make that the machine has."""
     with RedisServer(valkey=request.param == "valkey") as server:
         yield server.url
 

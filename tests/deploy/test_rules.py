@@ -28,10 +28,13 @@ def test_every_alert_has_a_case_in_which_it_fires_and_one_in_which_it_does_not()
 
 
 @pytest.mark.parametrize("rule", RULES, ids=lambda rule: rule["alert"])
-def test_an_alert_has_a_runbook_entry_and_reaches_the_hook_only_if_it_asks_for_a_change(rule):
+def test_an_alert_has_a_runbook_entry(rule):
     assert rule["annotations"]["runbook"] == f"docs/operations.md#{rule['alert'].lower()}"
     assert f"\n### {rule['alert']}\n" in (REPOSITORY / "docs" / "operations.md").read_text()
-    action = rule["labels"]["trackstop_action"]
+
+
+@pytest.mark.parametrize("action", sorted({rule["labels"]["trackstop_action"] for rule in RULES}))
+def test_an_alert_reaches_the_hook_only_if_it_asks_for_a_change(action):
     config = f"--config.file={DEPLOY / 'alertmanager' / 'alertmanager.yml'}"
     command = [require_tool("amtool"), "config", "routes", "test", config, f"trackstop_action={action}"]
     receivers = subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()

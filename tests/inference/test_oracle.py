@@ -1,4 +1,3 @@
-import json
 import math
 
 import numpy as np
@@ -7,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
+from tests.inference.oracle_cases import CASES
 from trackstop.inference import oracle, saddle
 from trackstop.inference.families import Bernoulli, Gaussian, Poisson
 from trackstop.inference.gaussian_oracle import solve_gaussian
@@ -32,12 +32,11 @@ def assert_feasible(weights, shares, mode):
 
 @pytest.mark.parametrize("barrier_only", [False, True])
 @pytest.mark.parametrize("mode", MODES)
-@pytest.mark.parametrize("name", ["booking", "figure-2", "profit", "counts"])
-def test_it_matches_the_reference_cases(shared, monkeypatch, name, mode, barrier_only):
+@pytest.mark.parametrize("name", CASES)
+def test_it_matches_the_reference_cases(monkeypatch, name, mode, barrier_only):
     if barrier_only:
         monkeypatch.setattr(oracle, "polish", lambda *_, **__: ())
-    cases = json.loads((shared / "data" / "oracle_cases.json").read_text())
-    [case] = [case for case in cases if case["name"] == name]
+    case = CASES[name]
     families = {
         "bernoulli": Bernoulli(),
         "poisson": Poisson(),

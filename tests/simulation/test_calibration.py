@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from scipy.stats import binom
 
-from benchmarks import calibration
+from benchmarks import calibration, study
 from trackstop.simulation.workers import in_parallel
 
 RUNS = 100
@@ -14,7 +14,10 @@ MOST_WRONG = binom.ppf(0.99, RUNS, 0.05)
 
 
 @pytest.fixture
-def cells(shared):
+def cells(tmp_path, monkeypatch):
+    """No cell below draws on the real spending, so a few made-up rows stand in for the public data."""
+    (tmp_path / "hillstrom.csv").write_text("spend\n0\n0\n0\n29.99\n499\n")
+    monkeypatch.setattr(study, "DATA", tmp_path)
     return dict(calibration.cells())
 
 

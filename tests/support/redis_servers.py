@@ -13,20 +13,28 @@ from redis.retry import Retry
 from tests.support.certificates import make_certificate
 from tests.support.commands import Process
 from tests.support.ports import free_port
-from tests.support.tools import require_tool
+from tests.support.tools import find_tool, in_ci, require_tool
 from tests.support.waiting import wait_for
 from trackstop.local.servers import valkey_binary
 
 PASSWORD = "s3cr3t/p@ss:w#rd"
 """It needs escaping in a URL. Any text that holds "s3cr3t" has leaked it."""
 
+HAS_SYSTEM_REDIS = in_ci() or find_tool("redis-server") is not None
+"""Without it, the embedded Valkey stands in. CI allows no stand-in."""
+
 _SLOTS = 16_384
 
 
 class RedisServer:
-    """Debian's Redis, or the embedded Valkey. It keeps over a restart only what `client.save()` wrote."""
+    """A server that keeps over a restart only what `client.save()` wrote.
 
-    def __init__(self, *options, valkey=False, config=None):
+    It is the system's Redis where there is one, and else the embedded Valkey. `valkey` insists on either.
+    """
+
+    def __init__(self, *options, valkey=None, config=None):
+        if valkey is None:
+            valkey = not HAS_SYSTEM_REDIS
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}"
         self.client = redis.Redis("127.0.0.1", self.port, protocol=2, retry=Retry(NoBackoff(), 1))
@@ -74,7 +82,7 @@ class Deployment:
 
 
 @contextmanager
-def cluster(*, valkey=False):
+def cluster(*, valkey=None):
     """Three masters."""
     with ExitStack() as stack:
         bus_ports = [free_port() for _ in range(3)]
@@ -117,7 +125,7 @@ def node_id(node):
 
 
 @contextmanager
-def sentinel(*, valkey=False):
+def sentinel(*, valkey=None):
     """A master and its replica, in that order, and a Sentinel that fails over 3 s after a crash."""
     with RedisServer(valkey=valkey) as master, RedisServer(valkey=valkey) as replica:
         replica.follow(master)
@@ -140,17 +148,17 @@ def sentinel(*, valkey=False):
 
 @contextmanager
 def tls():
-    """Debian's Redis, as the embedded Valkey is built without TLS. The URL names the certificate to trust."""
+    """The system's Redis, as the embedded Valkey has no TLS. The URL names the certificate to trust."""
     with tempfile.TemporaryDirectory(prefix="trackstop-tls-") as directory:
         certificate, key = make_certificate(Path(directory))
         port = free_port()
         files = ["--tls-cert-file", certificate, "--tls-key-file", key]
-        with RedisServer("--tls-port", port, *files, "--tls-auth-clients", "no") as server:
+        with RedisServer("--tls-port", port, *files, "--tls-auth-clients", "no", valkey=False) as server:
             yield Deployment(f"rediss://127.0.0.1:{port}?ssl_ca_certs={certificate}", [server])
 
 
 @contextmanager
-def acl(rules="~trackstop:* +@all -@dangerous", *, valkey=False):
+def acl(rules="~trackstop:* +@all -@dangerous", *, valkey=None):
     """The URL logs in as a user with these rules. Without a login nothing is allowed; `client` may do all."""
     config = f"user default off\nuser admin on >admin ~* &* +@all\nuser trackstop on >{PASSWORD} {rules}\n"
     with RedisServer(valkey=valkey, config=config) as server:

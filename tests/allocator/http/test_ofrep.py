@@ -17,6 +17,7 @@ from tests.allocator.example_plans import NAME, PATIENT, all_to, make_plan, publ
 from tests.support.commands import Trackstop
 from tests.support.ports import closed_port
 from tests.support.redis_servers import RedisServer
+from tests.support.tools import SHARED
 from tests.support.waiting import wait_for
 
 FLAGS = "/ofrep/v1/evaluate/flags"
@@ -44,8 +45,12 @@ def sidecar(server):
 
 
 @pytest.fixture(scope="module")
-def description(shared):
-    document = yaml.safe_load((shared / "ofrep" / "openapi.yaml").read_text())
+def description():
+    """None without the public data, and then `test_the_schema_check_can_fail` skips for all of these."""
+    path = SHARED / "ofrep" / "openapi.yaml"
+    if not path.exists():
+        return None
+    document = yaml.safe_load(path.read_text())
     # As published, `codeDefaultFlag` matches every object, so no answer with a value is exactly `oneOf` the
     # flag types, the description's own examples included. Its prose says that such a flag has no value.
     document["components"]["schemas"]["codeDefaultFlag"]["not"] = {"required": ["value"]}
@@ -72,18 +77,20 @@ def evaluate(sidecar, description):
         response = connection.getresponse()
         document = json.loads(response.read() or "null")
         connection.close()
-        check(description, FLAGS + "/{key}" * bool(key), response.status, document)
+        if description:
+            check(description, FLAGS + "/{key}" * bool(key), response.status, document)
         return response.status, document, response.headers
 
     return evaluate
 
 
-@pytest.mark.parametrize("fault", [{"reason": "assigned"}, {"metadata": {"segment": None}}, {"value": None}])
-def test_the_schema_check_can_fail(description, fault):
+@pytest.mark.usefixtures("shared")
+def test_the_schema_check_can_fail(description):
     good = {"key": "a", "value": "b", "reason": "SPLIT"}
     check(description, FLAGS + "/{key}", 200, good)
-    with pytest.raises(jsonschema.ValidationError):
-        check(description, FLAGS + "/{key}", 200, good | fault)
+    for fault in ({"reason": "assigned"}, {"metadata": {"segment": None}}, {"value": None}):
+        with pytest.raises(jsonschema.ValidationError):
+            check(description, FLAGS + "/{key}", 200, good | fault)
 
 
 @pytest.mark.parametrize(
