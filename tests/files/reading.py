@@ -7,10 +7,7 @@ import msgspec
 
 from tests.events.records import TEN
 from trackstop.config.experiment_schema import parse_experiment
-from trackstop.files.analysis import analyse
-from trackstop.files.data import open_data
-from trackstop.files.notes import ReadNotes
-from trackstop.files.options import ReadOptions, names_of
+from trackstop.files.analysis import analyze
 from trackstop.model.units import DAY
 
 NOW = TEN + 10 * DAY
@@ -62,9 +59,6 @@ class Result:
         return {warning["kind"]: warning["message"] for warning in self.report["warnings"]}
 
 
-def analyse_file(path, experiment, *, now=NOW, as_of=None, **options):
-    notes = ReadNotes()
-    options = ReadOptions(expected_names=names_of(experiment), **options)
-    with open_data(str(path), options, notes) as data:
-        _, report = analyse(experiment, data, notes, now=now, as_of=as_of)
-    return Result(json.loads(msgspec.json.encode(report)), "\n".join(notes.describe()))
+def analyse_file(path, experiment, *, now=NOW, **flags):
+    result = analyze(experiment, path, now=now, **flags)
+    return Result(json.loads(msgspec.json.encode(result.report)), "\n".join(result.notes))

@@ -8,7 +8,6 @@ import pytest
 from tests.events.records import TEN
 from tests.files.reading import NOW, conversion, experiment_with, exposure, json_lines
 from tests.support.reference import cells_of, count_cells, count_users
-from trackstop.events.mapping import preset
 from trackstop.files import count_log, spill
 from trackstop.model.units import DAY, HOUR, MINUTE, SECOND
 from trackstop_allocator.errors import InvalidInputError
@@ -195,7 +194,7 @@ def test_a_vendors_export_is_read_from_csv_too(analyze):
         "event,userId,timestamp,properties.experiment_id,properties.variation_id\n"
         "Experiment Viewed,u,2026-12-01 10:00:00,e,b\nbuy,u,2026-12-01 10:01:00,,\n"
     )
-    assert analyze(text, layout=preset("segment")).arms["b"] == (1, 1)
+    assert analyze(text, preset="segment").arms["b"] == (1, 1)
 
 
 def random_log(rng, users):

@@ -216,14 +216,14 @@ def test_impossible_counts_stop(analyze, family, text, message):
 
 def test_a_column_given_to_the_arm_is_not_also_the_segment(analyze):
     with pytest.raises(InvalidInputError, match="--segment-column"):
-        analyze("segment,value\ncrème,1", SPEND, columns={"arm": "segment"})
+        analyze("segment,value\ncrème,1", SPEND, arm_column="segment")
 
 
 def test_hillstroms_spend_gives_the_reference_figures(shared):
     arms = ("No E-Mail", "Mens E-Mail", "Womens E-Mail")
     experiment = experiment_with("gaussian", arms=arms, segments=("Phone", "Web", "Multichannel"))
-    columns = {"arm": "segment", "segment": "channel", "value": "spend"}
-    report = analyse_file(shared / "data" / "hillstrom.csv", experiment, columns=columns).report
+    columns = {"arm_column": "segment", "segment_column": "channel", "value_column": "spend"}
+    report = analyse_file(shared / "data" / "hillstrom.csv", experiment, **columns).report
     assert report["mature_users"] == 64_000
     assert [report["arms"][arm]["lift"] for arm in arms[1:]] == pytest.approx([0.768567, 0.425721], abs=1e-6)
     assert [report["arms"][arm]["glr"] for arm in arms[1:]] == pytest.approx([14.02463, 5.32123], abs=1e-5)
@@ -233,8 +233,13 @@ def test_karlan_and_lists_gaps_are_reported(shared):
     experiment = experiment_with(
         "gaussian", arms=("no_match", "match_1", "match_2", "match_3"), segments=("red", "blue")
     )
-    columns = {"arm": "letter", "segment": "state", "value": "amount", "user": "donor"}
-    result = analyse_file(shared / "data" / "karlan_list.csv", experiment, columns=columns)
+    columns = {
+        "arm_column": "letter",
+        "segment_column": "state",
+        "value_column": "amount",
+        "user_column": "donor",
+    }
+    result = analyse_file(shared / "data" / "karlan_list.csv", experiment, **columns)
     assert result.report["users"] == 50_083 - 35
     assert "unknown_segment: 35" in result.warnings["rejected"]
     assert "amount is empty, and counts as 0 (2 lines" in result.warnings["data_file"]

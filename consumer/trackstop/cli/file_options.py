@@ -1,19 +1,19 @@
 """The flags that say how to read a data file, and the opening of one under a progress bar."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
-
-from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
     from trackstop.events.layout import Layout
     from trackstop.files.logs import Log
     from trackstop.files.notes import ReadNotes
+    from trackstop.files.options import Flags
     from trackstop.files.tables import Table
     from trackstop.model.experiment import Experiment
 
@@ -57,19 +57,16 @@ Preset = Annotated[
 
 
 def layout_of(preset_name: str | None, mapping_file: str | None, topic: str | None) -> "Layout | None":
-    """How the lines of a log are laid out. None is native."""
-    from trackstop.events.mapping import NATIVE, load_mapping, preset
+    from trackstop.files import options
 
-    if preset_name:
-        return None if preset_name == NATIVE else preset(preset_name)
-    mapping = load_mapping(mapping_file)
-    if topic is None and len(mapping.topics) <= 1:
-        return next(iter(mapping.layouts.values()), None)
-    if mapping_file is None:
-        raise InvalidInputError("with a file, --topic picks a topic of a mapping, so it needs --mapping")
-    if topic is None or topic not in mapping.layouts:
-        raise InvalidInputError(f"--topic must say which topic the file is like: {', '.join(mapping.topics)}")
-    return mapping.layouts[topic]
+    return options.layout_of(preset_name, mapping_file, topic)
+
+
+def flags_of(params: Mapping[str, Any]) -> "Flags":
+    """Those of a command's parameters that say how to read data."""
+    from trackstop.files.options import Flags
+
+    return cast("Flags", {name: value for name, value in params.items() if name in Flags.__annotations__})
 
 
 @contextmanager
@@ -81,25 +78,21 @@ def opened(
     experiment: "Experiment | None" = None,
 ) -> "Iterator[tuple[Log | Table, ReadNotes]]":
     """`flags` are the command's parameters, of which those of this module are read."""
+    from trackstop.files.data import open_data
+    from trackstop.files.notes import ReadNotes
+    from trackstop.files.options import read_options
+
+    given = {"skip_bad_rows": True, **flags, "preset": None, "mapping": None, "topic": None}
+    options, notes = replace(read_options(flags_of(given), experiment), layout=layout), ReadNotes()
+    with progress_bar(path) as advance, open_data(path, options, notes, advance) as data:
+        yield data, notes
+
+
+@contextmanager
+def progress_bar(path: str) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-    from trackstop.files.data import open_data
-    from trackstop.files.notes import ReadNotes
-    from trackstop.files.options import COLUMNS, ReadOptions, names_of
-
-    if flags["decimal"] not in (None, ".", ","):
-        raise InvalidInputError(f"--decimal must be . or , and not {flags['decimal']!r}")
-    options = ReadOptions(
-        columns={role: header for role in COLUMNS if (header := flags.get(f"{role}_column")) is not None},
-        layout=layout,
-        encoding=flags["encoding"],
-        decimal=flags["decimal"],
-        time_format=flags["time_format"],
-        skip_bad_rows=flags.get("skip_bad_rows", True),
-        expected_names=names_of(experiment) if experiment else (),
-    )
-    notes = ReadNotes()
     parts = (SpinnerColumn(), BarColumn(), DownloadColumn(), TimeElapsedColumn())
     with Progress(
         *parts,
@@ -109,11 +102,10 @@ def opened(
         disable=not sys.stderr.isatty(),
     ) as progress:
         task = progress.add_task("", total=_size(path))
-        with open_data(path, options, notes, lambda size: progress.advance(task, size)) as data:
-            yield data, notes
+        yield lambda size: progress.advance(task, size)
 
 
-def warn(lines: list[str], subject: str | None = None) -> None:
+def warn(lines: Sequence[str], subject: str | None = None) -> None:
     from trackstop.text.figures import printable
 
     for line in lines:

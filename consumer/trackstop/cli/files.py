@@ -54,27 +54,24 @@ def analyze(
     skip_bad_rows: reading.SkipBadRows = False,
 ) -> None:
     """Report on an event log, a table of users or a table of counts, with no servers."""
-    from trackstop import clock
     from trackstop.config.experiment_file import load_experiment
-    from trackstop.files.analysis import analyse
+    from trackstop.files import analysis
     from trackstop.text.terminal import print_report
 
     experiment = load_experiment(spec)
-    moment = None if as_of is None else _instant("--as-of", as_of)
     if html and Path(html).resolve() in (Path(path).resolve(), Path(spec).resolve()):
         raise InvalidInputError(f"--html would overwrite {html}, which is being read")
-    layout = reading.layout_of(preset, mapping, topic)
-    with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, notes):
-        history, report = analyse(experiment, data, notes, now=clock.now(), as_of=moment)
-    reading.warn(notes.describe(), data.name)
+    with reading.progress_bar(path) as progress:
+        result = analysis.analyze(experiment, path, progress=progress, **reading.flags_of(context.params))
+    reading.warn(result.notes, result.source)
     if html:
         from trackstop.web.page import render_standalone
 
         try:
-            Path(html).write_text(render_standalone(history, report), encoding="utf-8")
+            Path(html).write_text(render_standalone(result.history, result.report), encoding="utf-8")
         except OSError as error:
             raise InvalidInputError(f"cannot write {html}: {error.strerror}") from None
-    print_report(report, as_json=as_json)
+    print_report(result.report, as_json=as_json)
 
 
 @commands.command()
@@ -163,13 +160,3 @@ def _look_up(name: str, redis_url: str, namespace: str) -> "tuple[Experiment | N
         return None, [f"{error}, so these events count only after `apply` and `rebuild`"]
     except UnavailableError as error:
         return None, [f"the rows were not checked against the experiment: {error}"]
-
-
-def _instant(flag: str, text: str) -> int:
-    from trackstop.events.fields import read_time
-    from trackstop.model.events import Rejected
-
-    try:
-        return read_time(flag, text)
-    except Rejected as rejection:
-        raise InvalidInputError(str(rejection)) from None
