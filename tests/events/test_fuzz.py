@@ -12,7 +12,7 @@ from trackstop.events import framing
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import parse_mapping
 from trackstop.events.reading import read_event
-from trackstop.model.events import Rejected
+from trackstop.model.events import Event, Rejected
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "3000"))
 PLAUSIBLE = {
@@ -25,6 +25,15 @@ PLAUSIBLE = {
     ],
     "epoch": ["0", "3"],
     "value": ["1", "19.9", "-0.0"],
+    "price": ["2", "4.5", "1e12"],
+    "quantity": ["3", "0"],
+    "currency": ['"usd"', '" EUR"', '"null"'],
+    "covariates": ['{"a": 1.5, "b": null}', '{"b": 2}', "{}", '{"a": "3", "": 1}'],
+    "call": ['"track"', '"track"', '"identify"', '"alias"'],
+    **{
+        field: ['"x"', '"y"', '"z"', "7", '" NULL"']
+        for field in ("user", "anonymous_id", "previous_id", "id")
+    },
     "arm": ['"a"', '"b"', "0", "true", "false"],
 }
 ODD = [
@@ -85,6 +94,11 @@ LAYOUTS = [
         "segments": {"x": "s"},
     },
     {"defaults": {"event": "exposure", "experiment": "d", "segment": "e"}},
+    {
+        "covariates": {"a": "value", "c": ["none", "price"]},
+        "fields": {"price": "price"},
+        "real_ids": ["null"],
+    },
     {"fields": {"user": "who.id", "segment": "who.id"}},
 ]
 
@@ -94,7 +108,10 @@ def record_for(layout, rng):
     for field, paths in reversed(layout.fields.items()):
         usual = PLAUSIBLE.get(field, ['"x"', '"y"', "7"])
         if field == "event":
-            usual = [json.dumps(name) for name in (*layout.exposures, *layout.conversions, "other")]
+            usual = [
+                json.dumps(name)
+                for name in (*layout.exposures, *layout.conversions, *layout.identifies, "other")
+            ]
         for path in (path for path in paths if rng.random() < 0.85):
             node = document
             for step in path[:-1]:
@@ -112,7 +129,8 @@ def outcome_of(read, *arguments):
         event = read(*arguments)
     except Rejected as refusal:
         return refusal.reason, str(refusal).encode(), (refusal.experiment or "").encode()
-    return msgspec.json.encode(event)
+    msgspec.json.encode(event)  # Fails on text that is not valid Unicode.
+    return event
 
 
 def by_the_general_path(layout, data):
@@ -127,6 +145,6 @@ def test_the_shortcut_and_the_general_path_agree(table):
     for _ in range(ROUNDS):
         data = record_for(layout, rng)
         expected = outcome_of(by_the_general_path, layout, data)
-        assert outcome_of(decoder.decode, Record(data), NOW) == expected, data
-        read += isinstance(expected, bytes) and expected != b"null"
+        assert outcome_of(decoder.read, Record(data), NOW) == expected, data
+        read += isinstance(expected, Event)
     assert ROUNDS // 10 < read < ROUNDS

@@ -6,15 +6,15 @@ The result gives what `reading` would give, or declines. It never rejects a reco
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
-from msgspec import Meta
 
-from trackstop.events.fields import MILLISECONDS_BELOW, SECONDS_BELOW, from_unix
-from trackstop.events.layout import FIELDS, FieldPath, Layout
+from trackstop.events.fields import MILLISECONDS_BELOW, SECONDS_BELOW, from_unix, read_currency
+from trackstop.events.layout import FIELDS, FieldPath, Kind, Layout
+from trackstop.events.ordinary import FIELD_TYPES, Number
 from trackstop.model import limits
-from trackstop.model.events import Conversion, Event, Exposure
+from trackstop.model.events import Conversion, Event, Exposure, Identify
 from trackstop.model.units import Micros
 
 
@@ -28,50 +28,70 @@ DECLINED = (Declined, msgspec.DecodeError, ValueError, RecursionError)
 Shortcut = Callable[[bytes, Micros, Any, Callable[[Any], Micros]], Event | None]
 """Takes JSON, the clock, the record, and a function that gives that record's own time."""
 
-_Whole = Annotated[int, Meta(ge=0, le=2**63 - 1)]
-_Name = Annotated[str, Meta(min_length=1, max_length=limits.MAX_NAME_LENGTH)]
-_Id = Annotated[str, Meta(min_length=1, max_length=limits.MAX_ID_LENGTH)] | _Whole
-_TYPES: dict[str, Any] = {
-    **dict.fromkeys(("event", "experiment", "conversion_experiment", "metric", "segment"), _Name),
-    **dict.fromkeys(("user", "anonymous_id", "id"), _Id),
-    "arm": _Name | _Whole | bool,
-    "ts": datetime | _Whole | Annotated[float, Meta(ge=0, lt=SECONDS_BELOW)],
-    "epoch": Annotated[int, Meta(ge=0, le=limits.MAX_EPOCH)],
-    "value": Annotated[float, Meta(ge=-limits.MAX_VALUE, le=limits.MAX_VALUE)],
-}
+_MAX_PLACES = 20
+"""For one field. Python cannot compile an expression of any depth."""
 _AWARE_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 _NAIVE_ORIGIN = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
 
 
 def compile_layout(layout: Layout) -> Shortcut:
+    """The function that it returns is the hot path of ingest, so it makes as few calls as it can."""
     try:
         decode, pick = _compile_fields(layout)
     except DECLINED:
         return _decline
-    kinds = lru_cache(maxsize=4_096)(lambda event: layout.kind_of(event) if event else layout.unnamed)
-    exposures = {name for name in layout.exposures if "*" not in name and kinds(name) == "exposure"}
+
+    @lru_cache(maxsize=4_096)
+    def kind_of(event: str | None, call: str | None) -> Kind | None:
+        if call and layout.is_identify(call):
+            return "identify"
+        return layout.kind_of(event) if event else layout.unnamed
+
+    currency_of = lru_cache(maxsize=1_024)(read_currency)
+    kinds = {name: layout.kind_of(name) for name in (*layout.exposures, *layout.conversions)}
     experiments, metrics, segments, arms = layout.experiments, layout.metrics, layout.segments, layout.arms
-    ahead = limits.MAX_AHEAD
+    renames_conversions, renames_exposures = (
+        bool(metrics or experiments),
+        bool(arms or experiments or segments),
+    )
+    placeholders, ahead = layout.placeholders, limits.MAX_AHEAD
+    several_user_places, several_other_places = (len(layout.fields[f]) > 1 for f in ("user", "anonymous_id"))
 
     def shortcut(data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Event | None:
-        event, user, other, ts, experiment, arm, segment, epoch, metric, named, value, id_ = pick(
-            decode(data)
-        )
-        kind = "exposure" if event in exposures else kinds(event)
+        (
+            event, call, user, other, previous, ts,
+            experiment, arm, segment, epoch, covariates,
+            metric, named, value, price, quantity, currency, id_,
+        ) = pick(decode(data))  # fmt: skip
+        kind = kinds[event] if call is None and event in kinds else kind_of(event, call)
         if kind is None:
-            if layout.shared and (event or (arm is None and metric is None)):
+            if event is None and layout.kind_from_fields:
+                kind = "conversion" if metric is not None and arm is None else "exposure"
+            elif layout.shared and (event or (arm is None and metric is None)):
                 return None
-            raise Declined
+            else:
+                raise Declined
 
-        if type(user) is not str:
-            if user is None:
-                if other is None:
+        had_placeholder = False
+        if other is not None:
+            if type(other) is not str:
+                other = str(other)
+            if other.strip().lower() in placeholders:
+                if several_other_places:
                     raise Declined
-                user, other = other, None
-            user = str(user)
-        if other is not None and (other := str(other)) == user:
-            other = None
+                other, had_placeholder = None, True
+        if user is not None:
+            if type(user) is not str:
+                user = str(user)
+            if user.strip().lower() in placeholders:
+                if several_user_places:
+                    raise Declined
+                user, had_placeholder = None, True
+        if user is None or user == other:
+            if other is None:
+                raise Declined
+            user, other = other, None
 
         if type(ts) is int:
             ts = ts * 1_000 if SECONDS_BELOW <= ts < MILLISECONDS_BELOW else from_unix(ts)
@@ -82,22 +102,43 @@ def compile_layout(layout: Layout) -> Shortcut:
         if ts - now > ahead or ts < 0:
             raise Declined
 
+        if kind == "exposure":
+            if experiment is None or arm is None:
+                raise Declined
+            if type(arm) is not str:
+                arm = str(arm).lower()
+            if renames_exposures:
+                experiment, segment = experiments.get(experiment, experiment), segments.get(segment, segment)
+                if not (arm := layout.arm_of(experiment, arm)):
+                    return None
+            if covariates is not None:
+                covariates = {name: each for name, each in covariates.items() if each is not None} or None
+            return Exposure(experiment, user, arm, ts, segment, epoch, other, covariates, had_placeholder)
+
         if kind == "conversion":
             if metric is None and named is None:
                 raise Declined
-            if metrics or experiments:
+            if renames_conversions:
                 metric, named = metrics.get(metric, metric), experiments.get(named, named)
-            return Conversion(user, ts, metric, named, value or 0.0, id_ if id_ is None else str(id_), other)
+            if value is None and price is not None:
+                value = price if quantity is None else price * quantity
+                if abs(value) > limits.MAX_VALUE:
+                    raise Declined
+            if id_ is not None:
+                if type(id_) is not str:
+                    id_ = str(id_)
+                if id_.strip().lower() in placeholders:
+                    raise Declined
+            currency = currency and currency_of(currency)
+            return Conversion(
+                user, ts, metric, named, value or 0.0, id_, other, currency, None, had_placeholder
+            )
 
-        if experiment is None or arm is None:
+        if previous is not None and str(previous) != other:
             raise Declined
-        if type(arm) is not str:
-            arm = str(arm).lower()
-        if arms or experiments or segments:
-            experiment, segment = experiments.get(experiment, experiment), segments.get(segment, segment)
-            if not (arm := layout.arm_of(experiment, arm)):
-                return None
-        return Exposure(experiment, user, arm, ts, segment, epoch, other)
+        if other is None and not layout.shared:
+            raise Declined
+        return None if other is None else Identify(user, other, ts)
 
     return shortcut
 
@@ -108,25 +149,36 @@ def _decline(*_: object) -> None:
 
 def _compile_fields(layout: Layout) -> tuple[Callable[[bytes], Any], Callable[[Any], tuple[Any, ...]]]:
     """A decoder of just the fields in use, and a function that picks their values in the order of FIELDS."""
-    types: dict[FieldPath, Any] = {("data_base64",): None} if layout.cloudevents else {}
-    for field, paths in layout.fields.items():
-        for path in paths:
-            if types.setdefault(path, _TYPES[field]) is not _TYPES[field]:
-                raise Declined
+    wrappers = (*layout.batch, *layout.envelope, *(["data_base64"] if layout.cloudevents else []))
+    types: dict[FieldPath, Any] = {(key,): None for key in wrappers}
+    typed_paths = [(paths, FIELD_TYPES[field]) for field, paths in layout.fields.items()]
+    for paths, wanted in [*typed_paths, *((paths, Number) for paths in layout.covariates.values())]:
+        if len(paths) > _MAX_PLACES or any(types.setdefault(path, wanted) is not wanted for path in paths):
+            raise Declined
     steps = sorted({step for path in types for step in path})
     attributes = {step: f"f{index}" for index, step in enumerate(steps)}
 
     # As in dataclasses, generated source saves a loop for each record. It holds no text from the mapping.
-    choices = []
-    for field in FIELDS:
-        choice = f"defaults[{field!r}]" if field in layout.defaults else "None"
-        for path in reversed(layout.fields[field]):
+    def first_of(paths: tuple[FieldPath, ...], otherwise: str = "None") -> str:
+        for path in reversed(paths):
             place = ".".join(["record", *(attributes[step] for step in path)])
-            choice = place if choice == "None" else f"({place} if {place} is not None else {choice})"
-        choices.append(choice)
-    if any(len(paths) > 20 for paths in layout.fields.values()):
-        raise Declined
-    pick = eval(f"lambda record: ({', '.join(choices)})", {"defaults": layout.defaults})
+            otherwise = place if otherwise == "None" else f"({place} if {place} is not None else {otherwise})"
+        return otherwise
+
+    choices = {
+        field: first_of(layout.fields[field], f"defaults[{field!r}]" if field in layout.defaults else "None")
+        for field in FIELDS
+    }
+    if layout.covariates:
+        singles = ", ".join(map(first_of, layout.covariates.values()))
+        choices["covariates"] = f"with_singles({choices['covariates']}, [{singles}])"
+
+    def with_singles(table: dict[str, Any] | None, values: list[float | None]) -> dict[str, Any]:
+        singles = zip(layout.covariates, values, strict=True)
+        return (table or {}) | {name: value for name, value in singles if value is not None}
+
+    scope = {"defaults": layout.defaults, "with_singles": with_singles}
+    pick = eval(f"lambda record: ({', '.join(choices.values())})", scope)
     return msgspec.json.Decoder(_struct(types, attributes)).decode, pick
 
 

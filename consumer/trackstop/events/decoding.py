@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import msgspec
 
@@ -14,7 +14,8 @@ from trackstop.events.layout import Kind, Layout
 from trackstop.events.mapping import NATIVE, TopicMapping, preset
 from trackstop.events.reading import read_event
 from trackstop.events.registry import AvroReader
-from trackstop.model.events import Event, Rejected
+from trackstop.events.wrappers import unwrap
+from trackstop.model.events import Conversion, Event, Exposure, Rejected
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
 
@@ -29,6 +30,11 @@ def native_topic(kind: Kind) -> Layout:
     return replace(preset(NATIVE), unnamed=kind, shared=False)
 
 
+def native_log() -> Layout:
+    """A file of native events of every kind."""
+    return replace(preset(NATIVE), kind_from_fields=True, shared=False)
+
+
 class JsonReader:
     """Reads JSON in one layout."""
 
@@ -36,8 +42,24 @@ class JsonReader:
         self.layout = layout
         self._shortcut = compile_layout(layout)
 
-    def read(self, data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Event | None:
-        """`time_of(record)` stands in for a missing time. Raises Rejected."""
+    def outcomes(self, line: bytes, now: Micros) -> list[Event | Rejected | None]:
+        """What became of a line of a log, or of each event in a batch. A missing time is `now`."""
+        found = self._outcome(line, now)
+        if not isinstance(found, list):
+            return [found]
+        inner = (self._outcome(event, now) for event in found)
+        return [_nested_batch() if isinstance(outcome, list) else outcome for outcome in inner]
+
+    def read(self, data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Any:
+        return _released(self.read_record(data, now, record, time_of))
+
+    def read_record(
+        self, data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]
+    ) -> Event | list[bytes] | None:
+        """The event, or the JSON of each event in a batch. Raises Rejected.
+
+        `time_of(record)` stands in for a missing time.
+        """
         if not data.startswith(b"{"):
             data = framing.unframe(data)
         if len(data) > ALWAYS_WITHIN_LIMITS:
@@ -45,10 +67,39 @@ class JsonReader:
         try:
             return self._shortcut(data, now, record, time_of)
         except DECLINED:
-            document = framing.parse_object(data)
+            inner = unwrap(self.layout, data)
+        if isinstance(inner, list):
+            return inner or None
+        if inner is not None:
+            data = inner
+            try:
+                return self._shortcut(data, now, record, time_of)
+            except DECLINED:
+                pass
+        document = framing.parse_object(data)
         if self.layout.cloudevents:
             document = framing.with_plain_data(document)
         return read_event(self.layout, document, time_of(record), now)
+
+    def _outcome(self, data: bytes, now: Micros) -> Event | list[bytes] | Rejected | None:
+        try:
+            return self.read_record(data, now, record=now, time_of=int)
+        except Rejected as rejection:
+            return rejection
+
+
+class BatchPart:
+    """One event of a batch, standing in for a Kafka record of its own at the batch's offset."""
+
+    def __init__(self, batch: "Message", event: bytes) -> None:
+        self._batch = batch
+        self._event = event
+
+    def value(self) -> bytes:
+        return self._event
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._batch, name)
 
 
 class Decoder:
@@ -69,8 +120,13 @@ class Decoder:
         }
         self._avro = AvroReader(mapping.registry) if any(each.avro for each in layouts.values()) else None
 
-    def decode(self, message: "Message", now: Micros) -> Event | None:
-        """None for a record of some other kind on a shared topic.
+    def decode(self, message: "Message", now: Micros) -> Exposure | Conversion | None:
+        return _released(self.read(message, now))
+
+    def read(self, message: "Message", now: Micros) -> "Event | list[Message] | None":
+        """The record's event, or None for a record of some other kind on a shared topic.
+
+        A batch gives a list of records, each to be read, or rejected, by itself. None of them is a batch.
 
         Raises Rejected for a record that cannot be used, and UnavailableError while a Schema Registry
         cannot be asked. Only the first record of each Avro schema blocks, on that registry.
@@ -90,10 +146,18 @@ class Decoder:
             reader = self._readers[topic] = self._readers[None]
             self._shortcuts[topic] = self._shortcuts[None]
         if reader.layout.avro or reader.layout.cloudevents:
-            return self._open(reader, message, data, now)
-        return reader.read(data, now, message, _record_time)
+            found = self._open(reader, message, data, now)
+        else:
+            found = reader.read_record(data, now, message, _record_time)
+        if not isinstance(found, list):
+            return found
+        if isinstance(message, BatchPart):
+            raise _nested_batch()
+        return [cast("Message", BatchPart(message, event)) for event in found]
 
-    def _open(self, reader: JsonReader, message: "Message", data: bytes, now: Micros) -> Event | None:
+    def _open(
+        self, reader: JsonReader, message: "Message", data: bytes, now: Micros
+    ) -> Event | list[bytes] | None:
         """Reads a record whose headers matter."""
         framing.check_size(data)
         layout = reader.layout
@@ -107,17 +171,27 @@ class Decoder:
         document = self._avro.read(message.topic(), data, headers) if self._avro and layout.avro else None
         if document is None:
             if "type" not in attributes:
-                return reader.read(data, now, message, _record_time)
+                return reader.read_record(data, now, message, _record_time)
             data = framing.unframe(data) or b"{}"
             try:
                 structured = msgspec.json.encode({**attributes, "data": _whole_json(data)})
             except DECLINED:
                 document = framing.parse_object(data)
             else:
-                return reader.read(structured, now, message, _record_time)
+                return reader.read_record(structured, now, message, _record_time)
         if "type" in attributes:
             document = {**attributes, "data": document}
         return read_event(layout, document, _record_time(message), now)
+
+
+def _released(found: object) -> Exposure | Conversion | None:
+    if isinstance(found, Conversion) and found.value_problem:
+        raise Rejected("bad_value", found.value_problem, found.experiment)
+    return found if isinstance(found, Exposure | Conversion) else None
+
+
+def _nested_batch() -> Rejected:
+    return Rejected("malformed", "a batch holds another batch")
 
 
 def _record_time(message: "Message") -> Micros:

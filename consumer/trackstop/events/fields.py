@@ -11,6 +11,9 @@ import msgspec
 from trackstop.model import limits
 from trackstop.model.events import Rejected
 from trackstop.model.units import SECOND, Micros, from_datetime, to_iso
+from trackstop_allocator.common.placeholders import is_placeholder
+
+MAX_CURRENCY_LENGTH = 16
 
 # Unix times in different units cannot be confused: each bound is 1973 in one unit and 5138 in the next.
 SECONDS_BELOW = 10**11
@@ -74,6 +77,23 @@ def read_value(field: str, value: object) -> float:
         problem = f"must be a number within ±{limits.MAX_VALUE:g}"
         raise Rejected("bad_value", f"{field} {problem}, not {quote(value)}")
     return amount + 0.0  # -0.0 and 0.0 are one value when conversions are compared.
+
+
+def read_covariate(value: object) -> float | None:
+    """None for anything but a usable number, since an exposure counts without its covariates too."""
+    try:
+        return float(value) if isinstance(value, bool) else read_value("a covariate", value)
+    except Rejected:
+        return None
+
+
+def read_currency(value: object) -> str | None:
+    """A code in capitals. None for anything else, since a conversion counts without its currency too."""
+    try:
+        text = read_id("currency", value)
+    except Rejected:
+        return None
+    return None if is_placeholder(text) else text.strip().upper()[:MAX_CURRENCY_LENGTH]
 
 
 def read_time(field: str, value: object) -> Micros:

@@ -44,18 +44,22 @@ def check_limits(data: bytes) -> None:
             raise Rejected("too_large", f"the record is nested more than {limits.MAX_NESTING} deep")
 
 
-def parse_object(data: bytes) -> dict[str, Any]:
+def parse(data: bytes) -> Any:
     """Bytes that are not UTF-8, and NaN, pass here: they matter only in a field that is read."""
     if not data.strip():
         raise Rejected("empty", "the record is empty")
     check_limits(data)
     try:
-        document = _parser.decode(data.decode("utf-8", "surrogateescape"))
+        return _parser.decode(data.decode("utf-8", "surrogateescape"))
     except json.JSONDecodeError as error:
         problem = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
         raise Rejected("malformed", f"the record is not JSON ({problem}): {quote(data[:60])}") from None
     except ArithmeticError:
         raise Rejected("malformed", "the record holds a number with an impossible exponent") from None
+
+
+def parse_object(data: bytes) -> dict[str, Any]:
+    document = parse(data)
     if not isinstance(document, dict):
         raise Rejected("malformed", f"the record is not a JSON object: {quote(data[:60])}")
     return document

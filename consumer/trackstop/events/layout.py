@@ -1,18 +1,20 @@
 """A layout says where a topic's records keep each field, and which of them are events of ours."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal
 
-Kind = Literal["exposure", "conversion"]
+from trackstop_allocator.common.placeholders import DEFAULT_PLACEHOLDERS, spellings
+
+Kind = Literal["exposure", "conversion", "identify"]
 FieldPath = tuple[str, ...]
 
 FIELDS = (
-    *("event", "user", "anonymous_id", "ts"),
-    *("experiment", "arm", "segment", "epoch"),
-    *("metric", "conversion_experiment", "value", "id"),
+    *("event", "call", "user", "anonymous_id", "previous_id", "ts"),
+    *("experiment", "arm", "segment", "epoch", "covariates"),
+    *("metric", "conversion_experiment", "value", "price", "quantity", "currency", "id"),
 )
 
 
@@ -20,9 +22,18 @@ FIELDS = (
 class Layout:
     fields: Mapping[str, tuple[FieldPath, ...]]
     """For each of FIELDS, the places to look. The first that is neither null nor empty wins."""
+    covariates: Mapping[str, tuple[FieldPath, ...]] = field(default_factory=dict)
+    """The places of single covariates, by name. They come before those in the field `covariates`."""
     exposures: tuple[str, ...]
     """Event names, in any letter case; * stands for anything."""
     conversions: tuple[str, ...]
+    identifies: tuple[str, ...] = ()
+    """Event names too, or values of `call` where the layout has that field."""
+    placeholders: frozenset[str] = spellings(DEFAULT_PLACEHOLDERS)
+    batch: tuple[str, ...] = ()
+    """Keys under which a record may hold a list of events."""
+    envelope: tuple[str, ...] = ()
+    """Keys under which a record may hold its one event, as an object or as JSON text."""
     defaults: Mapping[str, str] = field(default_factory=dict)
     experiments: Mapping[str, str] = field(default_factory=dict)
     metrics: Mapping[str, str] = field(default_factory=dict)
@@ -35,14 +46,24 @@ class Layout:
     avro: bool = False
     unnamed: Kind | None = None
     """What a record with no event name is, on a topic that holds one kind."""
+    kind_from_fields: bool = False
+    """A record with no event name is a conversion if it has a metric and no arm, and else an exposure."""
     shared: bool = True
     """Other kinds of record are normal here. Otherwise they are rejected."""
 
     def kind_of(self, event: str) -> Kind | None:
-        for kind, pattern in self._patterns:
-            if pattern.fullmatch(event.strip()):
-                return kind
-        return None
+        name = event.strip()
+        if _matches(self.exposures, name):
+            return "exposure"
+        named_conversions = tuple(pattern for pattern in self.conversions if pattern != "*")
+        if _matches(named_conversions, name):
+            return "conversion"
+        if not self.fields["call"] and self.is_identify(name):
+            return "identify"
+        return "conversion" if "*" in self.conversions else None
+
+    def is_identify(self, name: str) -> bool:
+        return _matches(self.identifies, name.strip())
 
     def arm_of(self, experiment: str, name: str) -> str:
         return self.arms.get((experiment, name), self.arms.get((None, name), name))
@@ -51,10 +72,21 @@ class Layout:
         """The field as the record's author knows it."""
         return " or ".join(".".join(path) for path in self.fields[name]) or name
 
-    @cached_property
-    def _patterns(self) -> tuple[tuple[Kind, re.Pattern[str]], ...]:
-        def pattern(names: tuple[str, ...]) -> re.Pattern[str]:
-            choices = [".*".join(map(re.escape, name.split("*"))) for name in names]
-            return re.compile("|".join(choices) or "(?!)", re.IGNORECASE | re.DOTALL)
+    def paths(self) -> Iterator[FieldPath]:
+        """Every place that is read."""
+        for paths in (*self.fields.values(), *self.covariates.values()):
+            yield from paths
 
-        return ("exposure", pattern(self.exposures)), ("conversion", pattern(self.conversions))
+    @cached_property
+    def reads_context(self) -> bool:
+        return any(path[0] == "context" for path in self.paths())
+
+
+def _matches(patterns: tuple[str, ...], name: str) -> bool:
+    return _compile(patterns).fullmatch(name) is not None
+
+
+@cache
+def _compile(patterns: tuple[str, ...]) -> re.Pattern[str]:
+    choices = [".*".join(map(re.escape, pattern.split("*"))) for pattern in patterns]
+    return re.compile("|".join(choices) or "(?!)", re.IGNORECASE | re.DOTALL)

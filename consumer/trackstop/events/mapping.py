@@ -16,6 +16,7 @@ from trackstop.events.fields import quote, read_name
 from trackstop.events.layout import FIELDS, FieldPath, Layout
 from trackstop.model import limits
 from trackstop.model.events import Rejected
+from trackstop_allocator.common.placeholders import spellings
 from trackstop_allocator.errors import InvalidInputError
 
 NATIVE = "native"
@@ -25,7 +26,19 @@ _REGISTRY_VARIABLES = {
 }
 _ALIASES = ("experiments", "metrics", "segments")
 _FLAGS = ("skip_without_arm", "cloudevents", "avro")
-_KEYS = ("preset", "fields", "exposures", "conversions", "defaults", "arms", *_ALIASES, *_FLAGS)
+_LISTS = ("exposures", "conversions", "identifies", "batch", "envelope")
+_PLACEHOLDER_KEYS = ("placeholders", "extra_placeholders", "real_ids")
+_KEYS = (
+    "preset",
+    "fields",
+    "covariates",
+    "defaults",
+    "arms",
+    *_LISTS,
+    *_ALIASES,
+    *_FLAGS,
+    *_PLACEHOLDER_KEYS,
+)
 _TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 
 
@@ -83,27 +96,38 @@ def _layout(key: str, table: object, base: Layout) -> Layout:
     given = _table(key, table, _KEYS)
     if "preset" in given:
         base = preset(_name(f"{key}.preset", given["preset"]))
-    paths = {
-        name: tuple(_path(f"{key}.fields.{name}", path) for path in _names(f"{key}.fields.{name}", value))
-        for name, value in _table(f"{key}.fields", given.get("fields"), FIELDS).items()
-    }
     defaults = _table(f"{key}.defaults", given.get("defaults"), ("event", "experiment", "metric", "segment"))
     changes: dict[str, Any] = {
-        "fields": {**base.fields, **paths},
+        "fields": {**base.fields, **_places(f"{key}.fields", given.get("fields"), FIELDS)},
+        "covariates": {**base.covariates, **_places(f"{key}.covariates", given.get("covariates"))},
+        "placeholders": _placeholders(key, given, base.placeholders),
         "defaults": {name: _name(f"{key}.defaults.{name}", value) for name, value in defaults.items()},
         "arms": _arm_aliases(f"{key}.arms", given.get("arms")),
         **{name: _aliases(f"{key}.{name}", given.get(name)) for name in _ALIASES},
-        **{
-            name: _names(f"{key}.{name}", given[name])
-            for name in ("exposures", "conversions")
-            if name in given
-        },
+        **{name: _names(f"{key}.{name}", given[name]) for name in _LISTS if name in given},
         **{name: _flag(f"{key}.{name}", given[name]) for name in _FLAGS if name in given},
     }
     layout = replace(base, **changes)
     if "event" in layout.defaults and layout.kind_of(layout.defaults["event"]) is None:
         refuse(f"{key}.defaults.event", "must be one of the names in exposures or conversions")
     return layout
+
+
+def _placeholders(key: str, given: dict[str, Any], inherited: frozenset[str]) -> frozenset[str]:
+    whole_list, extra, real = (
+        spellings(_names(f"{key}.{name}", given.get(name, []))) for name in _PLACEHOLDER_KEYS
+    )
+    blank = spellings(())
+    return ((whole_list if "placeholders" in given else inherited) | extra) - real | blank
+
+
+def _places(
+    key: str, table: object, known: Collection[str] | None = None
+) -> dict[str, tuple[FieldPath, ...]]:
+    return {
+        _name(key, name): tuple(_path(f"{key}.{name}", path) for path in _names(f"{key}.{name}", value))
+        for name, value in _table(key, table, known).items()
+    }
 
 
 def _path(key: str, text: str) -> FieldPath:

@@ -1,37 +1,44 @@
 """Reads an event out of a parsed document. This is the definition; `compiled` is a shortcut to it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from decimal import Decimal
 from typing import Any, TypeVar
 
 from trackstop.events import fields
 from trackstop.events.framing import parse_object
 from trackstop.events.layout import FieldPath, Kind, Layout
-from trackstop.model.events import Conversion, Event, Exposure, Rejected
+from trackstop.model import limits
+from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.units import Micros
+from trackstop_allocator.common.placeholders import is_placeholder
 
 T = TypeVar("T")
+
+_TYPED_VALUES = ("string_value", "int_value", "double_value", "float_value")
 
 
 def read_event(layout: Layout, document: Mapping[str, Any], record_time: Micros, now: Micros) -> Event | None:
     """None for a record of some other kind. Raises Rejected."""
-    record = _Record(layout, document)
-    experiment = None
+    record = _Record(layout, document, record_time, now)
+    experiment = metric = None
     try:
-        kind = record.kind()
-        if kind is None:
-            return None
-        experiment = record.name(
-            "conversion_experiment" if kind == "conversion" else "experiment", layout.experiments
-        )
-        if kind == "conversion":
-            return _conversion(record, experiment, record_time, now)
-        return _exposure(record, experiment, record_time, now)
+        match record.kind():
+            case "exposure":
+                experiment = record.name("experiment", layout.experiments)
+                return _exposure(record, experiment)
+            case "conversion":
+                experiment = record.name("conversion_experiment", layout.experiments)
+                metric = record.name("metric", layout.metrics)
+                return _conversion(record, experiment, metric)
+            case "identify":
+                return _identify(record)
+        return None
     except Rejected as rejection:
-        rejection.experiment = experiment
+        rejection.experiment, rejection.metric = experiment, metric
         raise
 
 
-def _exposure(record: "_Record", experiment: str | None, record_time: Micros, now: Micros) -> Exposure | None:
+def _exposure(record: "_Record", experiment: str | None) -> Exposure | None:
     layout = record.layout
     arm = record.name("arm")
     if arm is None and layout.skip_without_arm:
@@ -46,93 +53,192 @@ def _exposure(record: "_Record", experiment: str | None, record_time: Micros, no
         user=user,
         anonymous_id=anonymous_id,
         arm=arm,
-        ts=record.time(record_time, now),
+        ts=record.time(),
         segment=record.name("segment", layout.segments),
         epoch=record.read("epoch", fields.read_epoch),
+        covariates=record.covariates() or None,
+        had_placeholder=record.placeholder is not None,
     )
 
 
-def _conversion(record: "_Record", experiment: str | None, record_time: Micros, now: Micros) -> Conversion:
-    metric = record.name("metric", record.layout.metrics)
+def _conversion(record: "_Record", experiment: str | None, metric: str | None) -> Conversion:
     if metric is None and experiment is None:
         raise record.missing("metric")
     user, anonymous_id = record.ids()
+    had_placeholder = record.placeholder is not None
+    try:
+        value, value_problem = record.value(), None
+    except Rejected as rejection:
+        value, value_problem = 0.0, str(rejection)
     return Conversion(
         user=user,
         anonymous_id=anonymous_id,
-        ts=record.time(record_time, now),
+        ts=record.time(),
         metric=metric,
         experiment=experiment,
-        value=record.read("value", fields.read_value) or 0.0,
-        id=record.read("id", fields.read_id),
+        value=value,
+        value_problem=value_problem,
+        currency=record.read("currency", lambda _, found: fields.read_currency(found)),
+        id=record.id("id"),
+        had_placeholder=had_placeholder,
     )
 
 
+def _identify(record: "_Record") -> Identify | None:
+    """Vendors' identify calls often carry one id, to set traits. Such a call links nothing."""
+    user, device, previous = record.id("user"), record.id("anonymous_id"), record.id("previous_id")
+    if previous is not None and user is not None and user == device:
+        user, previous = previous, user  # A visitor who is still anonymous is given a name.
+    other = device if previous in (None, user) else previous
+    if user is None or other is None:
+        if record.layout.shared:
+            return None
+        raise record.no_id("user" if user is None else "anonymous_id")
+    return None if other == user else Identify(user=user, anonymous_id=other, ts=record.time())
+
+
 class _Record:
-    def __init__(self, layout: Layout, document: Mapping[str, Any]) -> None:
+    """A document, with the layout that says where its fields are."""
+
+    def __init__(self, layout: Layout, document: Mapping[str, Any], record_time: Micros, now: Micros) -> None:
         self.layout = layout
+        self.placeholder: str | None = None
+        """Describes the first placeholder that was read in place of an id."""
         self._document = document
+        self._record_time = record_time
+        self._now = now
 
     def kind(self) -> Kind | None:
         layout = self.layout
+        call = self._first(layout.fields["call"])
+        if isinstance(call, str) and layout.is_identify(call):
+            return "identify"
         event = self.name("event")
         if event is None:
-            # It has the fields of an event of ours, so passing over it in silence would hide a mistake.
-            # Where any name is a conversion, the records without one are the vendor's other calls.
-            if (
-                layout.unnamed is None
-                and "*" not in layout.conversions
-                and (self._has("arm") or self._has("metric"))
-            ):
-                raise self.missing("event")
-            return layout.unnamed
+            return self._kind_without_a_name()
         kind = layout.kind_of(event)
         if kind is None and not layout.shared:
-            known = " or ".join((*layout.exposures, *layout.conversions))
+            known = " or ".join((*layout.exposures, *layout.conversions, *layout.identifies))
             raise Rejected("bad_field", f"{layout.label('event')} must be {known}, not {fields.quote(event)}")
         return kind
 
     def ids(self) -> tuple[str, str | None]:
-        user, anonymous_id = self.read("user", fields.read_id), self.read("anonymous_id", fields.read_id)
+        """The id that the event counts under, and the anonymous id if that is another."""
+        user, anonymous_id = self.id("user"), self.id("anonymous_id")
         if user is not None:
             return user, None if anonymous_id == user else anonymous_id
         if anonymous_id is None:
-            raise self.missing("user")
+            raise self.no_id("user")
         return anonymous_id, None
 
-    def time(self, record_time: Micros, now: Micros) -> Micros:
+    def id(self, field: str) -> str | None:
+        """The first id in the field's places that is no placeholder."""
+        for label, value in self._found(self.layout.fields[field]):
+            is_nan = isinstance(value, float | Decimal) and value != value
+            text = "NaN" if is_nan else fields.read_id(label, value)
+            if not is_nan and not is_placeholder(text, self.layout.placeholders):
+                return text
+            self.placeholder = self.placeholder or f"{label} is {fields.quote(text)}"
+        return None
+
+    def time(self) -> Micros:
         own = self.read("ts", fields.read_time)
-        ts = record_time if own is None else own
-        fields.refuse_future(ts, now)
+        ts = self._record_time if own is None else own
+        fields.refuse_future(ts, self._now)
         return ts
+
+    def value(self) -> float:
+        if (value := self.read("value", fields.read_value)) is not None:
+            return value
+        if (price := self.read("price", fields.read_value)) is None:
+            return 0.0
+        quantity = self.read("quantity", fields.read_value)
+        return price if quantity is None else fields.read_value("price times quantity", price * quantity)
+
+    def covariates(self) -> dict[str, float]:
+        try:
+            table = _opened(self._first(self.layout.fields["covariates"]))
+        except Rejected:
+            table = None
+        given = dict(table) if isinstance(table, dict) else {}
+        for name, paths in self.layout.covariates.items():
+            if (value := self._first(paths)) is not None:
+                given[name] = value
+        numbers = {name: fields.read_covariate(value) for name, value in given.items() if _is_name(name)}
+        return {name: number for name, number in numbers.items() if number is not None}
 
     def name(self, field: str, aliases: Mapping[str, str] | None = None) -> str | None:
         name = self.read(field, fields.read_name) or self.layout.defaults.get(field)
         return aliases.get(name, name) if aliases and name else name
 
     def read(self, field: str, reader: Callable[[str, object], T]) -> T | None:
-        for path in self.layout.fields[field]:
-            if (value := _find(self._document, path)) is not None and value != "":
-                return reader(".".join(path), value)
+        for label, value in self._found(self.layout.fields[field]):
+            return reader(label, value)
         return None
 
     def missing(self, field: str) -> Rejected:
         return Rejected("missing_field", f"{self.layout.label(field)} is missing")
 
+    def no_id(self, field: str) -> Rejected:
+        if self.placeholder is None:
+            return self.missing(field)
+        return Rejected("placeholder_id", f"{self.placeholder}, which stands for a missing id")
+
+    def _kind_without_a_name(self) -> Kind | None:
+        layout = self.layout
+        if layout.kind_from_fields:
+            return "conversion" if self._has("metric") and not self._has("arm") else "exposure"
+        # Where any name is a conversion, the records without one are the vendor's other calls.
+        # Elsewhere, passing over a record that has the fields of an event would hide a mistake.
+        names_expected = layout.unnamed is None and "*" not in layout.conversions
+        if names_expected and (self._has("arm") or self._has("metric")):
+            raise self.missing("event")
+        return layout.unnamed
+
     def _has(self, field: str) -> bool:
-        return bool(self.read(field, lambda *_: True))
+        return self._first(self.layout.fields[field]) is not None
+
+    def _first(self, paths: tuple[FieldPath, ...]) -> object:
+        return next((value for _, value in self._found(paths)), None)
+
+    def _found(self, paths: tuple[FieldPath, ...]) -> Iterator[tuple[str, object]]:
+        """The label and the value of each place that is neither null nor empty."""
+        for path in paths:
+            if (value := _find(self._document, path)) is not None and value != "":
+                yield ".".join(path), value
+
+
+def _is_name(text: str) -> bool:
+    return 0 < len(text) <= limits.MAX_NAME_LENGTH and not any("\ud800" <= char <= "\udfff" for char in text)
 
 
 def _find(node: Any, path: FieldPath) -> object:
     for step in path:
-        if isinstance(node, str) and node.lstrip().startswith(
-            "{"
-        ):  # Exports often hold JSON inside a string.
-            node = parse_object(node.encode("utf-8", "backslashreplace"))
+        node = _opened(node)
         if isinstance(node, dict):
             node = node.get(step)
-        elif isinstance(node, list) and step.isdecimal() and int(step) < len(node):
-            node = node[int(step)]
-        else:
+        elif not isinstance(node, list):
             return None
+        elif step.isdecimal():
+            node = node[int(step)] if int(step) < len(node) else None
+        else:
+            node = _parameter(node, step)
     return node
+
+
+def _opened(node: object) -> object:
+    """Exports often hold JSON inside a string."""
+    if isinstance(node, str) and node.lstrip().startswith("{"):
+        return parse_object(node.encode("utf-8", "backslashreplace"))
+    return node
+
+
+def _parameter(parameters: list[Any], key: str) -> object:
+    """Looks in a list of keys and values. Google Analytics keeps each value under the name of its type."""
+    for parameter in parameters:
+        if isinstance(parameter, dict) and parameter.get("key") == key:
+            value = parameter.get("value")
+            if isinstance(value, dict) and not value.keys().isdisjoint(_TYPED_VALUES):
+                return next((value[name] for name in _TYPED_VALUES if value.get(name) is not None), None)
+            return value
+    return None

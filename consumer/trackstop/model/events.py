@@ -48,7 +48,7 @@ class Identify(Struct, frozen=True, gc=False):
     ts: Micros
 
 
-Event = Exposure | Conversion
+Event = Exposure | Conversion | Identify
 
 Reason = Literal[
     "empty",
@@ -61,6 +61,7 @@ Reason = Literal[
     "bad_value",
     "unknown_arm",
     "unknown_segment",
+    "placeholder_id",
 ]
 
 
@@ -71,3 +72,5 @@ class Rejected(Exception):
         super().__init__(message)
         self.reason: Reason = reason
         self.experiment = experiment
+        self.metric: str | None = None
+        """The event name of a rejected conversion, which may concern several experiments."""
