@@ -1,6 +1,6 @@
 """The allocator's answer."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 
@@ -16,6 +16,10 @@ Reason = Literal[
     "unknown_segment",
     "stale_plan",
     "no_plan",
+    "not_in_traffic",
+    "other_layer",
+    "forced",
+    "placeholder_id",
 ]
 
 
@@ -32,3 +36,5 @@ class Assignment(Struct, frozen=True, gc=False, omit_defaults=True):
     reason: Reason
     token: str | None = None
     """Where tokens are on: keep it in a cookie, and hand it back with this user's next request."""
+    value: Any = None
+    """The value of `arm`, inside the experiment or outside. None if the experiment has no `values`."""

@@ -1,9 +1,14 @@
 """The allocator inside a Python program. It is the sidecar's own code, without the HTTP."""
 
 import asyncio
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from datetime import datetime
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
+
+from msgspec.structs import replace
 
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.common import defaults
@@ -11,6 +16,7 @@ from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.users import UserId
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
+from trackstop_allocator.events.records import encode_event, encode_events
 from trackstop_allocator.waiting import wait, wait_async
 
 
@@ -35,7 +41,7 @@ class _Client:
             saved_plans: a file to keep the plans in, and to start from while Redis is away.
             stateless: store no assignments. Users keep their arms by their tokens alone.
             token_secret: signs tokens, and turns them on. The same in every process.
-            publish_to: publish an exposure for each user who is given an arm in an experiment.
+            publish_to: where events go. An exposure is then published for each answer inside an experiment.
             namespace: the installation's. It defaults to TRACKSTOP_NAMESPACE, and then to `trackstop`.
 
         Raises InvalidInputError for a setting that cannot be used, and nothing for a server that is away.
@@ -51,6 +57,10 @@ class _Client:
             namespace=namespace,
         )
 
+    def _publish(self, kind: str, user: UserId, **fields: object) -> None:
+        given = {name: value for name, value in fields.items() if value is not None}
+        self._engine.publish(encode_event({"type": kind, "user": user, **given}))
+
 
 class Allocator(_Client):
     """Assigns users to arms. One serves every thread of a process, and carries on in a forked child."""
@@ -63,23 +73,70 @@ class Allocator(_Client):
         *,
         token: str | None = None,
         expose: bool = True,
+        covariates: Mapping[str, float | None] | None = None,
         fallback: str | None = None,
+        fallback_value: Any = None,
     ) -> Assignment:
         """The user's arm. Blocks, for the deadline at most, only if this process does not know the user.
 
         Args:
             token: the one from this user's last assignment.
             expose: False holds back the exposure that `publish_to` would send.
+            covariates: numbers known before the exposure, by name, to publish with it.
             fallback: the arm to give, outside the experiment, when there is no plan for it.
+            fallback_value: the value to give with `fallback`.
 
-        Raises InvalidInputError for an unusable id. With no `fallback`, raises UnknownExperimentError, or
-        UnavailableError if no plan could be read yet.
+        Raises InvalidInputError for an unusable id or covariate. With no `fallback`, raises
+        UnknownExperimentError, or UnavailableError if no plan could be read yet.
         """
         try:
-            step = self._engine.begin(experiment, user, segment, token, expose)
-        except (UnknownExperimentError, UnavailableError) as error:
-            return _without_plan(experiment, fallback, error)
-        return step if isinstance(step, Assignment) else wait(self._engine, step)
+            step = self._engine.begin(experiment, user, segment, token, expose, covariates)
+        except (UnknownExperimentError, UnavailableError):
+            if fallback is None:
+                raise
+            return _without_plan(experiment, fallback, fallback_value)
+        answer = step if isinstance(step, Assignment) else wait(self._engine, step)
+        return answer if answer.value is None else _with_own_value(answer)
+
+    def track(
+        self,
+        user: UserId,
+        metric: str,
+        *,
+        value: float | None = None,
+        id: UserId | None = None,
+        currency: str | None = None,
+        experiment: str | None = None,
+        anonymous_id: UserId | None = None,
+        ts: datetime | float | str | None = None,
+    ) -> None:
+        """Publishes a conversion in the background. The arguments are the native event's fields.
+
+        It never waits for Kafka, and `send` does. Raises InvalidInputError for an event that cannot be used,
+        or without `publish_to`.
+        """
+        self._publish(
+            "conversion",
+            user,
+            metric=metric,
+            value=value,
+            id=id,
+            currency=currency,
+            experiment=experiment,
+            anonymous_id=anonymous_id,
+            ts=ts,
+        )
+
+    def identify(self, user: UserId, anonymous_id: UserId) -> None:
+        """Publishes that two ids are one person, as `track` publishes a conversion."""
+        self._publish("identify", user, anonymous_id=anonymous_id)
+
+    def send(self, events: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        """Sends a native event or a list, as POST /v1/events does, and blocks until Kafka has stored them.
+
+        Raises InvalidInputError, having sent nothing, or UnavailableError, having perhaps sent some.
+        """
+        self._engine.send(encode_events(events)).result()
 
     def close(self) -> None:
         """Stores and delivers what is waiting, for a few seconds at most. Also runs at exit."""
@@ -93,7 +150,7 @@ class Allocator(_Client):
 
 
 class AsyncAllocator(_Client):
-    """`Allocator` for asyncio. It belongs to no one event loop."""
+    """`Allocator` for asyncio: no method blocks the loop. It belongs to no one event loop."""
 
     async def assign(
         self,
@@ -103,14 +160,52 @@ class AsyncAllocator(_Client):
         *,
         token: str | None = None,
         expose: bool = True,
+        covariates: Mapping[str, float | None] | None = None,
         fallback: str | None = None,
+        fallback_value: Any = None,
     ) -> Assignment:
-        """As `Allocator.assign`, and never blocks the loop."""
+        """As `Allocator.assign`."""
         try:
-            step = self._engine.begin(experiment, user, segment, token, expose)
-        except (UnknownExperimentError, UnavailableError) as error:
-            return _without_plan(experiment, fallback, error)
-        return step if isinstance(step, Assignment) else await wait_async(self._engine, step)
+            step = self._engine.begin(experiment, user, segment, token, expose, covariates)
+        except (UnknownExperimentError, UnavailableError):
+            if fallback is None:
+                raise
+            return _without_plan(experiment, fallback, fallback_value)
+        answer = step if isinstance(step, Assignment) else await wait_async(self._engine, step)
+        return answer if answer.value is None else _with_own_value(answer)
+
+    async def track(
+        self,
+        user: UserId,
+        metric: str,
+        *,
+        value: float | None = None,
+        id: UserId | None = None,
+        currency: str | None = None,
+        experiment: str | None = None,
+        anonymous_id: UserId | None = None,
+        ts: datetime | float | str | None = None,
+    ) -> None:
+        """As `Allocator.track`."""
+        self._publish(
+            "conversion",
+            user,
+            metric=metric,
+            value=value,
+            id=id,
+            currency=currency,
+            experiment=experiment,
+            anonymous_id=anonymous_id,
+            ts=ts,
+        )
+
+    async def identify(self, user: UserId, anonymous_id: UserId) -> None:
+        """As `Allocator.identify`."""
+        self._publish("identify", user, anonymous_id=anonymous_id)
+
+    async def send(self, events: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        """As `Allocator.send`."""
+        await asyncio.wrap_future(self._engine.send(encode_events(events)))
 
     async def close(self) -> None:
         """As `Allocator.close`."""
@@ -123,7 +218,10 @@ class AsyncAllocator(_Client):
         await self.close()
 
 
-def _without_plan(experiment: str, fallback: str | None, error: Exception) -> Assignment:
-    if fallback is None:
-        raise error
-    return Assignment(experiment, fallback, None, 0, False, "no_plan")
+def _without_plan(experiment: str, arm: str, value: Any) -> Assignment:
+    return Assignment(experiment, arm, None, 0, False, "no_plan", value=value)
+
+
+def _with_own_value(answer: Assignment) -> Assignment:
+    """Answers share their value, so a caller who changed a list or a table would change it for everyone."""
+    return replace(answer, value=deepcopy(answer.value)) if type(answer.value) in (list, dict) else answer

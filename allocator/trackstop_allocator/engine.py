@@ -3,12 +3,15 @@
 While Redis is away, a user whom this process does not remember is drawn from the last plan and stays *in*
 the experiment. A new user is then enrolled exactly as usual, only stored later. A known user mostly draws the
 arm that they hold, and their first exposure stands whatever they draw. Giving the same arms outside the
-experiment would bias it: see `route`.
+experiment would bias it: see `plans.gates`.
 """
 
 import atexit
 import os
+from collections.abc import Sequence
+from concurrent.futures import Future
 from pathlib import Path
+from threading import Lock
 from time import monotonic
 from typing import TYPE_CHECKING
 
@@ -22,23 +25,28 @@ from trackstop_allocator.common.keys import Keys, hash_user
 from trackstop_allocator.common.namespace import read_namespace
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
+from trackstop_allocator.events.fields import read_covariates
+from trackstop_allocator.events.records import Record
 from trackstop_allocator.plans.cache import PlanCache
+from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.plans.poller import PlanPoller
 from trackstop_allocator.plans.route import Route
 from trackstop_allocator.sticky.cache import Cache
-from trackstop_allocator.sticky.claims import Claim
+from trackstop_allocator.sticky.claims import STRANGER, Claim
 from trackstop_allocator.sticky.tokens import Tokens
 from trackstop_allocator.sticky.writer import AssignmentWriter
 
 if TYPE_CHECKING:
     from threading import Thread
 
-    from trackstop_allocator.exposures import Publisher
+    from trackstop_allocator.events.publisher import Publisher
+    from trackstop_allocator.events.sender import Sender
 
 _MAX_DEADLINE = 60
 _MAX_CACHE_SIZE = 1_000_000_000
 _START_SECONDS = 2.0
 _CLOSE_SECONDS = 4.0
+_NO_KAFKA = "sending events needs publish_to=KafkaSettings(brokers=...)"
 
 
 class Pending(Struct, gc=False):
@@ -46,13 +54,16 @@ class Pending(Struct, gc=False):
 
     writer: AssignmentWriter
     route: Route
-    user: str
-    expose: bool
+    visit: Visit
     claim: Claim
     remembered: bytes | None
+    refusal: Assignment | None
+    """The answer if Redis does not know the user. Set exactly when the claim has no proposal."""
 
 
 class Engine:
+    """The plans, the assignments and the threads that the sidecar and both clients answer from."""
+
     def __init__(
         self,
         redis_url: str,
@@ -63,8 +74,10 @@ class Engine:
         stateless: bool,
         token_secret: str | None,
         publish_to: KafkaSettings | None,
+        send_to: KafkaSettings | None = None,
         namespace: str | None = None,
     ) -> None:
+        """`send_to` starts the sender now. Without it, the first `send` starts one for `publish_to`."""
         if not 0 < deadline <= _MAX_DEADLINE:
             raise InvalidInputError(f"the deadline must be above 0 and at most {_MAX_DEADLINE} seconds")
         if not 0 < cache_size <= _MAX_CACHE_SIZE:
@@ -75,6 +88,7 @@ class Engine:
         self.tokens = Tokens(token_secret or "") if stateless or token_secret else None
         self.writer: AssignmentWriter | None = None
         self.publisher: Publisher | None = None
+        self.sender: Sender | None = None
         self._redis_url = redis_url
         self._place = describe(redis_url)
         self._cache = Cache(0 if stateless else cache_size)
@@ -82,6 +96,7 @@ class Engine:
         self._stateless = stateless
         self._keys = Keys(read_namespace(namespace))
         self._publish_to = publish_to and publish_to.in_namespace(self._keys.namespace)
+        self._send_to = send_to and send_to.in_namespace(self._keys.namespace)
         self.start_threads()
         _open.add(self)
         try:
@@ -91,42 +106,67 @@ class Engine:
             raise
 
     def begin(
-        self, experiment: str, user: object, segment: object, token: str | None, expose: bool
+        self,
+        experiment: str,
+        user: object,
+        segment: object,
+        token: str | None,
+        expose: bool,
+        covariates: object = None,
     ) -> Assignment | Pending:
         """Never blocks. A Pending's claim goes to the writer, and then the Pending to `finish`."""
         user = user_text(user)
         route = self.plan_cache.routes.get(experiment)
         if route is None:
             raise self._missing(experiment)
-        if route.fixed is not None:
-            return route.fixed
-        plan = route.plan
         user_hash = hash_user(user)
+        visit = Visit(user, user_hash, segment, expose)
+        if covariates is not None:
+            visit.covariates = read_covariates(covariates)
+        if (outside := route.leave_out(visit)) is not None:
+            return outside
+        plan = route.plan
         remembered, confirmed = self._cache.get(plan.uid, user_hash)
         reason: Reason = "assigned" if monotonic() < self.poller.link.good_until else "redis_unavailable"
         if confirmed and remembered:
-            return self._answer(route, user, remembered, reason, expose)
+            return self._answer(route, visit, remembered, reason)
         carried = self.tokens.read(route.salt, user, token) if token and self.tokens else None
-        proposal = carried or remembered or route.propose(user_hash, segment)
+        offer = carried or remembered or route.propose(visit)
         if self.writer is None:
-            return self._answer(route, user, proposal, reason, expose) if proposal else route.turn_away()
+            return self._answer(route, visit, offer, reason) if isinstance(offer, bytes) else offer
+        proposal, refusal = (offer, None) if isinstance(offer, bytes) else (None, offer)
         claim = Claim(plan.uid, plan.shards, user_hash, proposal)
-        pending = Pending(self.writer, route, user, expose, claim, remembered)
+        pending = Pending(self.writer, route, visit, claim, remembered, refusal)
         return pending if self.writer.link.is_good() else self.finish(pending)
 
     def finish(self, pending: Pending) -> Assignment:
         """The answer, whether or not Redis has settled the claim."""
         route, claim = pending.route, pending.claim
-        if (outcome := claim.outcome) is not None:
-            if not outcome:
-                return route.turn_away()
-            return self._answer(route, pending.user, outcome, "assigned", pending.expose)
+        if claim.outcome:
+            return self._answer(route, pending.visit, claim.outcome, "assigned")
+        if claim.outcome == STRANGER and pending.refusal:
+            return pending.refusal
         if claim.proposal is None:
             return route.outside("redis_unavailable")
         if claim.proposal != pending.remembered:
             self._cache.put(claim.uid, claim.user_hash, claim.proposal, confirmed=False)
             pending.writer.backlog.add(claim)
-        return self._answer(route, pending.user, claim.proposal, "redis_unavailable", pending.expose)
+        return self._answer(route, pending.visit, claim.proposal, "redis_unavailable")
+
+    def publish(self, record: Record) -> None:
+        """Queues an event, and never blocks."""
+        if self.publisher is None:
+            raise InvalidInputError(_NO_KAFKA)
+        self.publisher.publish(record)
+
+    def send(self, records: Sequence[Record]) -> Future[None]:
+        """Sends events. The future fails with UnavailableError unless Kafka has stored them all."""
+        if self.sender is None:
+            if self._publish_to is None:
+                raise InvalidInputError(_NO_KAFKA)
+            with self._starting_sender:
+                self.sender = self.sender or _start_sender(self._publish_to)
+        return self.sender.submit(records)
 
     def require_plans(self) -> None:
         """Raises UnavailableError until Redis or the saved plans have said which experiments there are."""
@@ -135,7 +175,7 @@ class Engine:
             raise UnavailableError(f"there are no plans yet: {cause}")
 
     def threads(self) -> "list[Thread]":
-        return [part.thread for part in (self.poller, self.writer, self.publisher) if part]
+        return [part.thread for part in (self.poller, self.writer, self.publisher, self.sender) if part]
 
     def start_threads(self) -> None:
         """Also after a fork, which keeps the plans and the cache but no thread, lock or connection."""
@@ -148,26 +188,28 @@ class Engine:
                 url, self._keys, self._cache, deadline=self.deadline, live_uids=self._live_uids
             )
         if self._publish_to:
-            from trackstop_allocator.exposures import Publisher  # Kafka's client takes megabytes.
+            from trackstop_allocator.events.publisher import Publisher  # Kafka's client takes megabytes.
 
             self.publisher = Publisher(self._publish_to)
+        self._starting_sender = Lock()
+        self.sender = _start_sender(self._send_to) if self._send_to else None
 
     def close(self) -> None:
         """Blocks for a few seconds at most, to store waiting assignments and deliver waiting exposures."""
         _open.discard(self)
         give_up_at = monotonic() + _CLOSE_SECONDS
-        for part in (self.poller, self.writer, self.publisher):
+        for part in (self.poller, self.writer, self.publisher, self.sender):
             if part:
                 part.close()
         for thread in self.threads():
             thread.join(max(0, give_up_at - monotonic()))
 
-    def _answer(self, route: Route, user: str, packed: bytes, reason: Reason, expose: bool) -> Assignment:
-        answer = route.answer(packed, reason)
-        if self.publisher and expose and answer.in_experiment:
-            self.publisher.publish(route.plan.uid, user, answer)
+    def _answer(self, route: Route, visit: Visit, packed: bytes, reason: Reason) -> Assignment:
+        answer = route.answer(visit, packed, reason)
+        if self.publisher and visit.expose and answer.in_experiment:
+            self.publisher.expose(route.plan.uid, visit, answer)
         if self.tokens:
-            return replace(answer, token=self.tokens.issue(route.salt, user, packed))
+            return replace(answer, token=self.tokens.issue(route.salt, visit.user, packed))
         return answer
 
     def _missing(self, experiment: str) -> Exception:
@@ -189,8 +231,15 @@ class Engine:
                 part.tried.wait(max(0, give_up_at - monotonic()))
                 if isinstance(part.link.error, InvalidInputError):
                     raise part.link.error
-        if self.publisher:
-            self.publisher.started.result()
+        for kafka_part in (self.publisher, self.sender):
+            if kafka_part:
+                kafka_part.started.result()
+
+
+def _start_sender(settings: KafkaSettings) -> "Sender":
+    from trackstop_allocator.events.sender import Sender  # Kafka's client takes megabytes.
+
+    return Sender(settings)
 
 
 _open: set[Engine] = set()

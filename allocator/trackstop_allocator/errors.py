@@ -9,6 +9,10 @@ class InvalidInputError(TrackstopError, ValueError):
     """A file, flag or request cannot be used. The message names the cause."""
 
 
+class TooLargeError(InvalidInputError):
+    """A request is over a limit of size or count, which the message gives."""
+
+
 class UnknownExperimentError(TrackstopError, LookupError):
     def __init__(self, name: str) -> None:
         super().__init__(f"there is no experiment named {name!r}")

@@ -3,10 +3,12 @@
 import secrets
 
 from msgspec import json
+from msgspec.structs import replace
 
 from tests.support.waiting import wait_for
 from trackstop_allocator.common import keys
 from trackstop_allocator.common.keys import Keys
+from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.plans.plan import Plan
 
 NAME = "checkout"
@@ -25,6 +27,15 @@ def make_plan(split=(0.5, 0.25, 0.25), **fields):
 
 def all_to(arm, **fields):
     return make_plan(tuple(float(each == arm) for each in ARMS), **fields)
+
+
+def gated(plan, **fields):
+    """The plan under a ramp or a layer."""
+    return replace(plan, probabilities=None, gated_probabilities=plan.probabilities, **fields)
+
+
+def visit(user, segment=None):
+    return Visit(user, keys.hash_user(user), segment)
 
 
 def publish(client, *plans):

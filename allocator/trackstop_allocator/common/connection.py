@@ -48,7 +48,11 @@ def describe(url: str) -> str:
 
 def unavailable(url: str, error: BaseException) -> UnavailableError:
     """The error to show a person for one of REDIS_ERRORS."""
-    cause = "no Sentinel knows a master of that name" if isinstance(error, MasterNotFoundError) else error
+    cause = str(error)
+    if isinstance(error, MasterNotFoundError):
+        cause = "no Sentinel knows a master of that name"
+    elif "unexpected symbol near '#'" in cause:  # What an old server says to a script's `#!lua` line.
+        cause = "it is older than Redis 7.0; trackstop needs Redis 7.0 or later, or Valkey"
     return UnavailableError(f"Redis at {describe(url)} is not available: {cause}")
 
 

@@ -1,7 +1,9 @@
 """The sidecar's routes, as an RSGI application."""
 
+from collections.abc import Awaitable, Callable
 from functools import lru_cache
 from time import perf_counter
+from typing import NamedTuple
 
 from granian.rsgi import HTTPProtocol, Scope
 from msgspec import json
@@ -9,82 +11,125 @@ from msgspec import json
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.http import ofrep
+from trackstop_allocator.http import cors, events, ofrep, openapi
 from trackstop_allocator.http.messages import JSON_HEADERS, Headers, header_text, read_query, send_json
 from trackstop_allocator.http.metrics import CONTENT_TYPE, Metrics
 from trackstop_allocator.waiting import wait_async
 
+MAX_VALUE_HEADER_LENGTH = 2_000
+"""Proxies refuse an answer with long headers: nginx, by default, past 4 KiB in all."""
+
+_ASSIGN = "/v1/assign"
+_COVARIATE = "covariate."
 _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 _READING = ("GET", "HEAD")
 
 _encode = json.Encoder().encode
 
 
+class _Route(NamedTuple):
+    methods: tuple[str, ...]
+    handle: Callable[[Scope, HTTPProtocol], Awaitable[None]]
+    for_browsers: bool = False
+
+
 class App:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(
+        self, engine: Engine, *, accept_events: bool = False, origins: frozenset[str] = frozenset()
+    ) -> None:
+        """`origins` are those whose pages may call it, from `cors.read_origins`."""
         self._engine = engine
         self._metrics = Metrics(engine)
-        self._ofrep = ofrep.Ofrep(engine, self._metrics)
+        self._origins = origins
+        accept = events.Events(engine, self._metrics, origins).accept if accept_events else self._no_events
+        self._routes = {
+            _ASSIGN: _Route(_READING, self._assign, for_browsers=True),
+            ofrep.PATH: _Route(("POST",), ofrep.Ofrep(engine, self._metrics).evaluate, for_browsers=True),
+            events.PATH: _Route(("POST",), accept, for_browsers=True),
+            "/openapi.json": _Route(_READING, self._describe, for_browsers=True),
+            "/metrics": _Route(_READING, self._show_metrics),
+            "/healthz": _Route(_READING, self._probe),
+            "/readyz": _Route(_READING, self._probe),
+        }
 
-    async def __rsgi__(self, scope: Scope, protocol: HTTPProtocol) -> None:
-        method = scope.method
-        if scope.path != "/v1/assign" or method not in _READING:
-            await self._other(scope, protocol)
+    def __rsgi__(self, scope: Scope, protocol: HTTPProtocol) -> Awaitable[None]:
+        if scope.path == _ASSIGN and scope.method == "GET" and not self._origins:
+            return self._assign(scope, protocol)
+        return self._route(scope, protocol)
+
+    async def _route(self, scope: Scope, protocol: HTTPProtocol) -> None:
+        path = scope.path
+        route = self._routes.get(ofrep.PATH if path.startswith(f"{ofrep.PATH}/") else path)
+        if route is None:
+            self._metrics.refuse(protocol, 404, "there is no such route; /openapi.json lists them")
             return
+        origin = scope.headers.get("origin") if self._origins and route.for_browsers else None
+        if origin is not None and cors.is_allowed(origin, self._origins):
+            protocol = cors.readable_by(origin, protocol)
+            if scope.method == "OPTIONS":
+                cors.answer_preflight(scope, protocol, route.methods)
+                return
+        if scope.method in route.methods:
+            await route.handle(scope, protocol)
+        else:
+            self._metrics.refuse(
+                protocol, 405, f"use {route.methods[0]}", ("allow", ", ".join(route.methods))
+            )
+
+    async def _assign(self, scope: Scope, protocol: HTTPProtocol) -> None:
         began = perf_counter()
+        metrics = self._metrics
         try:
-            query = read_query(scope.query_string)
+            text = scope.query_string
+            query = read_query(text)
             experiment, user = query.get("experiment"), query.get("user")
             if not experiment or user is None:
                 raise InvalidInputError(f"the {'user' if experiment else 'experiment'} parameter is missing")
             if (expose := _SWITCH.get(query["expose"].lower()) if "expose" in query else True) is None:
                 raise InvalidInputError("the expose parameter must be true or false")
-            step = self._engine.begin(experiment, user, query.get("segment"), query.get("token"), expose)
+            covariates = _covariates(query) if _COVARIATE in text else None
+            step = self._engine.begin(
+                experiment, user, query.get("segment"), query.get("token"), expose, covariates
+            )
         except InvalidInputError as error:
-            self._refuse(protocol, 400, error)
+            metrics.refuse(protocol, 400, error)
         except UnknownExperimentError as error:
-            self._refuse(protocol, 404, error)
+            metrics.refuse(protocol, 404, error)
         except UnavailableError as error:
-            self._refuse(protocol, 503, error)
+            metrics.refuse(protocol, 503, error)
         else:
             answer = step if isinstance(step, Assignment) else await wait_async(self._engine, step)
-            headers = _arm_headers(answer.arm) if method == "GET" else _all_headers(answer)
+            headers = _arm_headers(answer.arm) if scope.method == "GET" else _all_headers(answer)
             protocol.response_bytes(200, headers, _encode(answer))
-            self._metrics.answers[answer.reason] += 1
-            self._metrics.observe(perf_counter() - began)
+            metrics.answers[answer.reason] += 1
+            metrics.observe(perf_counter() - began)
 
-    async def _other(self, scope: Scope, protocol: HTTPProtocol) -> None:
-        path = scope.path
-        is_ofrep = f"{path}/".startswith(f"{ofrep.PATH}/")
-        allowed = ("POST",) if is_ofrep else _READING
-        if not is_ofrep and path not in ("/v1/assign", "/metrics", "/healthz", "/readyz"):
-            self._refuse(protocol, 404, "there is no such route; try /v1/assign?experiment=NAME&user=ID")
-        elif scope.method not in allowed:
-            self._refuse(protocol, 405, f"use {allowed[0]}", ("allow", ", ".join(allowed)))
-        elif is_ofrep:
-            began = perf_counter()
-            await self._ofrep.evaluate(scope, protocol)
-            self._metrics.observe(perf_counter() - began)
-        elif path == "/metrics":
-            protocol.response_bytes(200, [("content-type", CONTENT_TYPE)], self._metrics.render())
-        else:
-            self._probe(protocol, needs_plans=path == "/readyz")
+    async def _no_events(self, _: Scope, protocol: HTTPProtocol) -> None:
+        self._metrics.refuse(protocol, 404, "this sidecar takes no events; start it with --accept-events")
 
-    def _probe(self, protocol: HTTPProtocol, *, needs_plans: bool) -> None:
-        """Redis being away fails neither probe once there are plans: the sidecar still answers."""
+    async def _describe(self, _: Scope, protocol: HTTPProtocol) -> None:
+        send_json(protocol, 200, openapi.description())
+
+    async def _show_metrics(self, _: Scope, protocol: HTTPProtocol) -> None:
+        protocol.response_bytes(200, [("content-type", CONTENT_TYPE)], self._metrics.render())
+
+    async def _probe(self, scope: Scope, protocol: HTTPProtocol) -> None:
+        """Once there are plans, no outage of Redis or Kafka fails a probe: the sidecar still answers."""
         try:
             if not all(thread.is_alive() for thread in self._engine.threads()):
                 raise UnavailableError("a background thread has ended")
-            if needs_plans:
+            if scope.path == "/readyz":
                 self._engine.require_plans()
         except UnavailableError as error:
             send_json(protocol, 503, {"error": str(error)})
         else:
             send_json(protocol, 200, {"status": "ok"})
 
-    def _refuse(self, protocol: HTTPProtocol, status: int, cause: object, *headers: tuple[str, str]) -> None:
-        self._metrics.errors[status] += 1
-        send_json(protocol, status, {"error": str(cause)}, *headers)
+
+def _covariates(query: dict[str, str]) -> dict[str, str]:
+    return {
+        name.removeprefix(_COVARIATE): text for name, text in query.items() if name.startswith(_COVARIATE)
+    }
 
 
 @lru_cache(maxsize=4_096)
@@ -104,4 +149,8 @@ def _all_headers(answer: Assignment) -> Headers:
         headers.append(("x-trackstop-segment", header_text(answer.segment)))
     if answer.token is not None:
         headers.append(("x-trackstop-token", answer.token))
+    if answer.value is not None:
+        value = header_text(_encode(answer.value).decode())
+        if len(value) <= MAX_VALUE_HEADER_LENGTH:
+            headers.append(("x-trackstop-value", value))
     return headers

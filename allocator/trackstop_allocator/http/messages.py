@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 from granian.rsgi import HTTPProtocol
 from msgspec import json
 
-from trackstop_allocator.errors import InvalidInputError
+from trackstop_allocator.errors import InvalidInputError, TooLargeError
 
 MAX_HEAD_BYTES = 65_536
 MAX_BODY_BYTES = 65_536
@@ -39,18 +39,21 @@ def read_query(query: str) -> dict[str, str]:
     return fields
 
 
-async def read_body(protocol: HTTPProtocol) -> bytes:
-    """Raises InvalidInputError."""
-    body = b""
+async def read_body(
+    protocol: HTTPProtocol, *, limit: int = MAX_BODY_BYTES, seconds: float = MAX_BODY_SECONDS
+) -> bytes:
+    """Raises InvalidInputError, which is a TooLargeError past `limit` bytes."""
+    chunks, size = [], 0
     try:
-        async with asyncio.timeout(MAX_BODY_SECONDS):
+        async with asyncio.timeout(seconds):
             async for chunk in protocol:
-                body += chunk
-                if len(body) > MAX_BODY_BYTES:
-                    raise InvalidInputError(f"the body is larger than {MAX_BODY_BYTES} bytes")
+                chunks.append(chunk)
+                size += len(chunk)
+                if size > limit:
+                    raise TooLargeError(f"the body is larger than {limit} bytes")
     except TimeoutError:
-        raise InvalidInputError(f"the body took longer than {MAX_BODY_SECONDS} seconds") from None
-    return body
+        raise InvalidInputError(f"the body took longer than {seconds} seconds") from None
+    return b"".join(chunks)
 
 
 @lru_cache(maxsize=4_096)

@@ -7,12 +7,14 @@ from itertools import accumulate
 from time import monotonic
 from typing import get_args
 
+from granian.rsgi import HTTPProtocol
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from trackstop_allocator.assignment import Reason
 from trackstop_allocator.engine import Engine
+from trackstop_allocator.http.messages import send_json
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -36,6 +38,11 @@ class Metrics(Collector):
     def observe(self, seconds: float) -> None:
         self._buckets[bisect_left(_BOUNDS, seconds)] += 1
         self._seconds += seconds
+
+    def refuse(self, protocol: HTTPProtocol, status: int, cause: object, *headers: tuple[str, str]) -> None:
+        """Answers with an error, and counts it."""
+        self.errors[status] += 1
+        send_json(protocol, status, {"error": str(cause)}, *headers)
 
     def render(self) -> bytes:
         return generate_latest(self._registry)
@@ -68,6 +75,8 @@ class Metrics(Collector):
             yield _counter("refused_tokens", "Tokens whose signature did not hold.", engine.tokens.refused)
         if engine.publisher:
             yield _counters("exposures", "Exposures published.", "outcome", engine.publisher.outcomes)
+        if engine.sender:
+            yield _counters("events", "Events posted to /v1/events.", "outcome", engine.sender.outcomes)
 
 
 def _gauge(name: str, meaning: str, value: float) -> Metric:

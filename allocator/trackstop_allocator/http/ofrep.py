@@ -1,6 +1,7 @@
-"""The OpenFeature Remote Evaluation Protocol 0.3.0: a flag is an experiment, and its value is the arm."""
+"""The OpenFeature Remote Evaluation Protocol 0.3.0: a flag is an experiment, and a variant is an arm."""
 
 import asyncio
+from time import perf_counter
 from typing import Any
 
 from granian.rsgi import HTTPProtocol, Scope
@@ -11,14 +12,19 @@ from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
+from trackstop_allocator.events.fields import read_covariates
 from trackstop_allocator.http.messages import JSON_HEADERS, read_body, send_json
 from trackstop_allocator.http.metrics import Metrics
 from trackstop_allocator.waiting import wait_async
 
 PATH = "/ofrep/v1/evaluate/flags"
 
-_REASONS = {"paused": "DISABLED", "external": "DISABLED", "disabled": "DISABLED"}
-_REASONS |= dict.fromkeys(("stopped", "decided", "user_limit", "unknown_segment"), "STATIC")
+_REASONS = {
+    "forced": "TARGETING_MATCH",
+    **dict.fromkeys(("paused", "external", "disabled"), "DISABLED"),
+    **dict.fromkeys(("stopped", "decided", "user_limit", "unknown_segment"), "STATIC"),
+    **dict.fromkeys(("not_in_traffic", "other_layer", "placeholder_id"), "STATIC"),
+}
 
 
 class _Context(Struct):
@@ -26,6 +32,7 @@ class _Context(Struct):
     segment: str | int | bool | None = None
     token: str | None = field(default=None, name="trackstopToken")
     expose: bool = field(default=True, name="trackstopExpose")
+    covariates: dict[str, Any] | None = field(default=None, name="trackstopCovariates")
 
 
 class _Request(Struct):
@@ -44,6 +51,7 @@ class Ofrep:
         self._metrics = metrics
 
     async def evaluate(self, scope: Scope, protocol: HTTPProtocol) -> None:
+        began = perf_counter()
         key = scope.path[len(PATH) + 1 :]
         try:
             context = await _read_context(protocol)
@@ -54,10 +62,13 @@ class Ofrep:
         except _Failure as failure:
             self._metrics.errors[failure.status] += 1
             send_json(protocol, failure.status, ({"key": key} if key else {}) | failure.document)
+        self._metrics.observe(perf_counter() - began)
 
     async def _one(self, key: str, context: _Context, *, expose: bool) -> dict[str, object]:
         try:
-            step = self._engine.begin(key, context.user, context.segment, context.token, expose)
+            step = self._engine.begin(
+                key, context.user, context.segment, context.token, expose, context.covariates
+            )
         except UnknownExperimentError as error:
             raise _Failure(404, "FLAG_NOT_FOUND", error) from None
         except UnavailableError as error:
@@ -89,6 +100,7 @@ async def _read_context(protocol: HTTPProtocol) -> _Context:
         if context.user is None or context.user == "":
             raise _Failure(400, "TARGETING_KEY_MISSING", "the context has no targetingKey")
         context.user = user_text(context.user)
+        context.covariates = context.covariates and read_covariates(context.covariates)
     except (ValidationError, InvalidInputError) as error:
         raise _Failure(400, "INVALID_CONTEXT", error) from None
     except (DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -106,7 +118,7 @@ def _evaluation(answer: Assignment) -> dict[str, object]:
     }
     return {
         "key": answer.experiment,
-        "value": answer.arm,
+        "value": answer.arm if answer.value is None else answer.value,
         "variant": answer.arm,
         "reason": "SPLIT" if answer.in_experiment else _REASONS.get(answer.reason, "UNKNOWN"),
         "metadata": {name: value for name, value in metadata.items() if value is not None},

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from math import isclose
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import DecodeError, Struct, json
 
@@ -11,7 +11,24 @@ from trackstop_allocator.errors import InvalidInputError, NewerFormatError
 PLAN_FORMAT = 1
 
 
+Probabilities = tuple[tuple[float, ...], ...]
+"""[arm][segment], P(arm | segment) for a new user, with one column when there are no segments."""
+
+
+class LayerRange(Struct, frozen=True, kw_only=True):
+    """The users whose position in the named layer is at least `start` and below `end`."""
+
+    name: str
+    start: float
+    end: float
+
+
 class Plan(Struct, frozen=True, kw_only=True):
+    """Sidecars of every release read format 1 and skip the keys that they do not know.
+
+    One that cannot read a plan keeps its last, and would miss a stop. So a new key must be safe to skip.
+    """
+
     format: int = PLAN_FORMAT
     experiment: str
     uid: int
@@ -26,11 +43,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     segments: tuple[str, ...] = ()
     """Empty when the segment is never read."""
     default_segment: str | None = None
-    probabilities: tuple[tuple[float, ...], ...] | None = None
-    """[arm][segment], P(arm | segment) for a new user, with one column when there are no segments.
-
-    None when nobody is enrolled: known users keep their arms, and new ones get the control, outside.
-    """
+    probabilities: Probabilities | None = None
+    """The split, where every new user is enrolled. None makes a sidecar of release 0.1 enrol nobody."""
     segment_probabilities: tuple[float, ...] | None = None
     """P(segment) in the active mode, where the allocator picks the segment too."""
     serve: str | None = None
@@ -42,6 +56,41 @@ class Plan(Struct, frozen=True, kw_only=True):
     """The known users of these arms get the control, outside the experiment."""
     external: bool = False
     """Another system assigns arms, so the answer is the control, outside the experiment."""
+    gated_probabilities: Probabilities | None = None
+    """The split under a ramp or a layer, where a sidecar that knows neither does not find it."""
+    traffic: float = 1.0
+    """The part of new users who are enrolled."""
+    highest_traffic: float = 1.0
+    """At least every `traffic` that the experiment has had. No user beyond it is enrolled."""
+    layer: LayerRange | None = None
+    overrides: dict[str, str] = {}
+    """By user, the arm that they are served outside the experiment."""
+    values: tuple[str, ...] | None = None
+    """Each arm's flag value, as JSON text."""
+
+    @property
+    def split(self) -> Probabilities | None:
+        """None when nobody is enrolled: known users keep their arms, and new ones are left out."""
+        return self.probabilities if self.gated_probabilities is None else self.gated_probabilities
+
+    @property
+    def salt(self) -> bytes:
+        """Makes draws and tokens differ between experiments, and between two lives of one name."""
+        name = self.experiment.encode()
+        return self.uid.to_bytes(4) + len(name).to_bytes(4) + name
+
+    def values_by_arm(self) -> dict[str, Any]:
+        """Empty without `values`. Raises InvalidInputError.
+
+        If one number is a float then all are, since a typed getter takes only one of the two kinds.
+        """
+        try:
+            values = [json.decode(text) for text in self.values or ()]
+            if {type(value) for value in values} == {int, float}:
+                values = [float(value) for value in values]
+        except (DecodeError, OverflowError, RecursionError) as error:
+            raise InvalidInputError(f"the plan has a value that cannot be read: {error}") from None
+        return dict(zip(self.arms, values, strict=False))
 
 
 class _Header(Struct):
@@ -67,19 +116,25 @@ def _faults(plan: Plan) -> Iterator[str]:
         yield "it has no arms, or too many arms or segments"
     if not (0 <= plan.uid < 2**32 and 0 <= plan.epoch < 2**32 and 0 < plan.shards < 2**32):
         yield "its uid, epoch or shards is out of range"
-    if not {plan.serve, *plan.disabled} <= {None, *plan.arms}:
-        yield "it serves or disables an arm that it does not have"
+    if not {plan.serve, *plan.disabled, *plan.overrides.values()} <= {None, *plan.arms}:
+        yield "it serves, forces or disables an arm that it does not have"
     if plan.segments and plan.default_segment not in (None, *plan.segments):
         yield "its default segment is not one of its segments"
-    if plan.probabilities is None:
+    if plan.values is not None and len(plan.values_by_arm()) != len(plan.arms):
+        yield "its values do not match its arms"
+    if not 0 <= plan.traffic <= plan.highest_traffic <= 1:
+        yield "its traffic is out of range"
+    if plan.layer and not 0 <= plan.layer.start < plan.layer.end <= 1:
+        yield "its layer's range is out of order"
+    if plan.split is None:
         return
     columns = len(plan.segments) or 1
-    if [len(row) for row in plan.probabilities] != [columns] * len(plan.arms):
+    if [len(row) for row in plan.split] != [columns] * len(plan.arms):
         yield "its probabilities do not match its arms and segments"
     shares = plan.segment_probabilities
     if shares is not None and (len(shares) != columns or not _is_distribution(shares)):
         yield "its segment probabilities are not a distribution over its segments"
-    for segment, column in enumerate(zip(*plan.probabilities, strict=True)):
+    for segment, column in enumerate(zip(*plan.split, strict=True)):
         if (shares is None or shares[segment]) and not _is_distribution(column):
             yield "a segment's probabilities are negative or do not sum to 1"
 

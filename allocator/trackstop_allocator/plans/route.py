@@ -1,87 +1,70 @@
-"""What one plan says about a user. No I/O: the engine finds out whether the user is known.
-
-Every answer outside the experiment gives an arm that does not depend on the user's draw. If it did, the arm
-could affect who comes back to be enrolled, and the arms would start with different kinds of user.
-"""
-
-from collections import Counter
+"""What one plan says about a user. No I/O: the engine finds out whether the user is known."""
 
 from trackstop_allocator.assignment import Assignment, Reason
 from trackstop_allocator.common.keys import ASSIGNMENT, user_field
 from trackstop_allocator.plans.draw import draw
+from trackstop_allocator.plans.gates import Visit, gates_of
 from trackstop_allocator.plans.plan import Plan
+from trackstop_allocator.plans.segments import SegmentIndex
+
+_MAX_REMEMBERED_ANSWERS = 1_024
 
 
 class Route:
-    __slots__ = ("_columns", "_loose", "_segments", "fixed", "plan", "salt")
+    """A plan, prepared for answering. Any thread may use it."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        name = plan.experiment.encode()
-        self.salt = plan.uid.to_bytes(4) + len(name).to_bytes(4) + name
-        """Makes draws and tokens differ between experiments, and between two lives of one name."""
-        self._columns = tuple(zip(*plan.probabilities, strict=True)) if plan.probabilities else ()
-        self._segments = {name: index for index, name in enumerate(plan.segments)}
-        spellings = Counter(map(_loosely, plan.segments))
-        self._loose = {_loosely(n): i for n, i in self._segments.items() if spellings[_loosely(n)] == 1}
-        self.fixed = self._answer_for_everyone()
+        self.salt = plan.salt
+        self._columns = tuple(zip(*plan.split, strict=True)) if plan.split else ()
+        self._segments = SegmentIndex(plan)
+        self._values = plan.values_by_arm()
+        self._gates_for_anyone = gates_of(plan, "anyone")
+        self._gates_for_new = gates_of(plan, "new")
+        self._gates_for_enrolled = gates_of(plan, "enrolled")
+        self._answers: dict[tuple[bytes, Reason], Assignment] = {}
 
-    def propose(self, user_hash: int, segment: object) -> bytes | None:
-        """The packed assignment that this user gets if they are new. None if they cannot be enrolled."""
-        if not self._columns:
-            return None
-        seed = self.salt + user_field(user_hash)
+    def leave_out(self, visit: Visit) -> Assignment | None:
+        """The answer for a user who is outside the experiment, whether or not they are known."""
+        for reason, excludes in self._gates_for_anyone:
+            if excludes(visit):
+                return self.outside(reason, self.plan.overrides[visit.user] if reason == "forced" else None)
+        return None
+
+    def propose(self, visit: Visit) -> bytes | Assignment:
+        """What the user gets if they are new: a packed assignment, or an answer outside the experiment."""
+        for reason, excludes in self._gates_for_new:
+            if excludes(visit):
+                return self.outside(reason)
+        seed = self.salt + user_field(visit.user_hash)
         shares = self.plan.segment_probabilities
-        column = draw(b"segment" + seed, shares) if shares else self._find(segment)
-        if column is None:
-            return None
+        column = draw(b"segment" + seed, shares) if shares else self._segments.find(visit.segment)
+        assert column is not None
         return ASSIGNMENT.pack(draw(b"arm" + seed, self._columns[column]), column, self.plan.epoch)
 
-    def answer(self, packed: bytes, reason: Reason) -> Assignment:
+    def answer(self, visit: Visit, packed: bytes, reason: Reason) -> Assignment:
         """The answer for a user who holds this assignment."""
+        answer = self._answers.get((packed, reason))
+        if answer is None:
+            if len(self._answers) >= _MAX_REMEMBERED_ANSWERS:
+                self._answers.clear()
+            visit.assignment = packed
+            answer = self._answers[packed, reason] = self._work_out_answer(visit, reason)
+        return answer
+
+    def outside(self, reason: Reason, arm: str | None = None) -> Assignment:
+        """An answer outside the experiment. The arm defaults to the served one, and then to the control."""
         plan = self.plan
-        arm_index, segment_index, epoch = ASSIGNMENT.unpack(packed)
-        try:
-            arm = plan.arms[arm_index]
-            segment = plan.segments[segment_index] if plan.segments else None
-        except IndexError:  # A sidecar with a later plan enrolled this user.
-            return self.outside("stale_plan")
-        if arm in plan.disabled:
-            return self.outside("disabled")
-        return Assignment(plan.experiment, arm, segment, epoch, True, reason)
+        if arm is None:
+            arm = plan.arms[0] if plan.serve is None else plan.serve
+        return Assignment(plan.experiment, arm, None, plan.epoch, False, reason, None, self._values.get(arm))
 
-    def turn_away(self) -> Assignment:
-        """The answer for a new user for whom there is no proposal."""
-        if self._columns:
-            return self.outside("unknown_segment")
-        return self.outside("decided" if self.plan.state == "decided" else "user_limit")
-
-    def outside(self, reason: Reason) -> Assignment:
+    def _work_out_answer(self, visit: Visit, reason: Reason) -> Assignment:
+        for refusal, excludes in self._gates_for_enrolled:
+            if excludes(visit):
+                return self.outside(refusal)
         plan = self.plan
-        arm = plan.arms[0] if plan.serve is None else plan.serve
-        return Assignment(plan.experiment, arm, None, plan.epoch, False, reason)
-
-    def _answer_for_everyone(self) -> Assignment | None:
-        state = self.plan.state
-        if state == "paused" or state == "stopped":
-            return self.outside(state)
-        if self.plan.serve is not None:
-            return self.outside("decided")
-        return self.outside("external") if self.plan.external else None
-
-    def _find(self, segment: object) -> int | None:
-        """Matches names as the consumer does: exactly, then but for case and spaces, then the default."""
-        if not self._segments:
-            return 0
-        found = None
-        if isinstance(segment, int):
-            segment = str(segment).lower()  # As events spell numbers and booleans.
-        if isinstance(segment, str) and (found := self._segments.get(segment)) is None:
-            found = self._loose.get(_loosely(segment))
-        if found is None and self.plan.default_segment is not None:
-            return self._segments[self.plan.default_segment]
-        return found
-
-
-def _loosely(name: str) -> str:
-    return " ".join(name.casefold().split())
+        arm_index, segment_index, epoch = ASSIGNMENT.unpack(visit.assignment)
+        arm = plan.arms[arm_index]
+        segment = plan.segments[segment_index] if plan.segments else None
+        return Assignment(plan.experiment, arm, segment, epoch, True, reason, value=self._values.get(arm))

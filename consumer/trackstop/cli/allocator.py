@@ -8,7 +8,7 @@ import typer
 from trackstop.cli import options
 from trackstop.model.units import MILLISECOND, SECOND, parse_duration
 from trackstop_allocator.common import defaults
-from trackstop_allocator.common.kafka_settings import EXPOSURES_TOPIC
+from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC
 from trackstop_allocator.errors import InvalidInputError
 
 commands = typer.Typer()
@@ -48,6 +48,24 @@ PublishExposures = Annotated[
     ),
 ]
 
+AcceptEvents = Annotated[
+    bool,
+    typer.Option(
+        "--accept-events",
+        envvar="TRACKSTOP_ACCEPT_EVENTS",
+        help="Take events at POST /v1/events, so that the app needs no Kafka client.",
+    ),
+]
+AllowOrigins = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--allow-origin",
+        envvar="TRACKSTOP_ALLOW_ORIGIN",
+        metavar="ORIGIN",
+        help="Let pages of this origin call the sidecar, or of any with *. Repeatable.",
+    ),
+]
+
 
 @commands.command()
 def allocator(
@@ -60,22 +78,29 @@ def allocator(
     stateless: Stateless = False,
     token_secret: TokenSecret = None,
     publish_exposures: PublishExposures = False,
+    accept_events: AcceptEvents = False,
+    allow_origins: AllowOrigins = None,
     kafka_brokers: options.Brokers = options.DEFAULT_BROKERS,
     kafka_options: options.KafkaOptions = None,
     exposures_topic: options.ExposuresTopic = EXPOSURES_TOPIC,
+    conversions_topic: options.ConversionsTopic = CONVERSIONS_TOPIC,
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Run the sidecar that assigns users to arms."""
     from trackstop_allocator.engine import Engine
     from trackstop_allocator.http.app import App
+    from trackstop_allocator.http.cors import read_origins
     from trackstop_allocator.http.server import find_address, serve
 
     try:
         seconds = parse_duration(deadline) / SECOND
     except ValueError:
         raise InvalidInputError(f'--deadline takes a time such as "50ms", not {deadline!r}') from None
+    origins = read_origins(allow_origins or ())
     address = find_address(host, port)
-    kafka = options.kafka(kafka_brokers, kafka_options, exposures_topic=exposures_topic)
+    kafka = options.kafka(
+        kafka_brokers, kafka_options, exposures_topic=exposures_topic, conversions_topic=conversions_topic
+    )
     engine = Engine(
         redis_url,
         deadline=seconds,
@@ -84,9 +109,10 @@ def allocator(
         stateless=stateless,
         token_secret=token_secret,
         publish_to=kafka if publish_exposures else None,
+        send_to=kafka if accept_events else None,
         namespace=namespace,
     )
     try:
-        serve(App(engine), *address)
+        serve(App(engine, accept_events=accept_events, origins=origins), *address)
     finally:
         engine.close()

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from xxhash import xxh3_64_digest
 
-from tests.allocator.example_plans import ARMS, all_to, make_plan, users
-from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
+from tests.allocator.example_plans import ARMS, all_to, make_plan, users, visit
+from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.plans.route import Route
 
 USERS = 30_000
@@ -19,7 +19,7 @@ SEGMENTS = ("mobile", "Smart TV")
 def cells(plan, segment=None, ids=None):
     """Rows of the arm's index, the segment's index and the epoch."""
     route = Route(plan)
-    return np.array([ASSIGNMENT.unpack(route.propose(hash_user(u), segment)) for u in ids or users(USERS)])
+    return np.array([ASSIGNMENT.unpack(route.propose(visit(u, segment))) for u in ids or users(USERS)])
 
 
 def fits(choices, probabilities):
@@ -116,21 +116,22 @@ def test_the_draw_never_changes_between_releases():
     ],
 )
 def test_a_segment_is_found_as_the_consumer_finds_it(given, default, index):
-    packed = Route(make_plan(segments=(*SEGMENTS, "2", "true"), default_segment=default)).propose(1, given)
-    assert (packed and ASSIGNMENT.unpack(packed)[1]) == index
+    route = Route(make_plan(segments=(*SEGMENTS, "2", "true"), default_segment=default))
+    offer = route.propose(visit("u", given))
+    assert offer.reason == "unknown_segment" if index is None else ASSIGNMENT.unpack(offer)[1] == index
 
 
 def test_a_loose_spelling_of_two_segments_is_neither():
-    assert Route(make_plan(segments=("TV", "tv"))).propose(1, "Tv") is None
+    assert Route(make_plan(segments=("TV", "tv"))).propose(visit("u", "Tv")).reason == "unknown_segment"
 
 
 def test_a_plan_without_segments_ignores_the_callers():
     route = Route(all_to("long"))
-    answer = route.answer(route.propose(1, "mobile"), "assigned")
+    answer = route.answer(visit("u"), route.propose(visit("u", "mobile")), "assigned")
     assert (answer.arm, answer.segment, answer.in_experiment) == ("long", None, True)
 
 
 @pytest.mark.parametrize("packed", [ASSIGNMENT.pack(3, 0, 5), ASSIGNMENT.pack(1, 2, 5)])
 def test_an_assignment_from_a_later_plan_gives_the_control_outside(packed):
-    answer = Route(make_plan(segments=SEGMENTS)).answer(packed, "assigned")
+    answer = Route(make_plan(segments=SEGMENTS)).answer(visit("u"), packed, "assigned")
     assert (answer.arm, answer.in_experiment, answer.reason) == ("control", False, "stale_plan")

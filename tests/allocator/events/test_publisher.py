@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.allocator.example_plans import NAME, all_to, make_plan, publish, stored, users
+from tests.allocator.example_plans import NAME, all_to, make_plan, publish, stored, users, visit
 from tests.support.ports import closed_port, free_port
 from tests.support.topics import fresh_topics, read_topic
 from tests.support.waiting import wait_until_equal
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import load_mapping
 from trackstop.local.servers import tansu
-from trackstop_allocator import Assignment, InvalidInputError, KafkaSettings, exposures
+from trackstop_allocator import Assignment, InvalidInputError, KafkaSettings
+from trackstop_allocator.events import publisher as publishing
 
 
 def published(kafka):
@@ -59,13 +60,13 @@ def test_exposures_wait_for_a_kafka_that_starts_late(server, open_allocator):
 
 
 def test_with_kafka_away_the_wait_is_bounded_and_the_loss_is_counted(monkeypatch):
-    monkeypatch.setattr(exposures, "MAX_WAITING_BYTES", 10_000)
-    monkeypatch.setattr(exposures, "FLUSH_SECONDS", 0)
+    monkeypatch.setattr(publishing, "MAX_WAITING_BYTES", 10_000)
+    monkeypatch.setattr(publishing, "FLUSH_SECONDS", 0)
     with closed_port() as port:
         options = {"queue.buffering.max.messages": "10"}
-        publisher = exposures.Publisher(KafkaSettings(brokers=f"127.0.0.1:{port}", options=options))
+        publisher = publishing.Publisher(KafkaSettings(brokers=f"127.0.0.1:{port}", options=options))
         for user in users(1_000):
-            publisher.publish(7, user, Assignment(NAME, "long", None, 0, True, "assigned"))
+            publisher.expose(7, visit(user), Assignment(NAME, "long", None, 0, True, "assigned"))
         publisher.close()
         publisher.thread.join()
     assert 900 < publisher.outcomes["dropped"] < 1_000

@@ -1,4 +1,4 @@
-"""The thread that publishes exposures to Kafka, for apps that would rather send only conversions."""
+"""The thread that publishes events for which nobody waits: exposures, and what `track` is given."""
 
 from collections import Counter, deque
 from concurrent.futures import Future
@@ -12,8 +12,11 @@ from msgspec import json
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.background import log, start_thread
 from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
+from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.errors import InvalidInputError
+from trackstop_allocator.events.producer import Complaints, open_producer
+from trackstop_allocator.events.records import Record
+from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.sticky.cache import Cache
 
 MAX_WAITING_BYTES = 8_000_000
@@ -21,64 +24,67 @@ FLUSH_SECONDS = 3.0
 
 _RECENT_USERS = 65_536
 _INTERVAL = 0.02
-_COMPLAINT_INTERVAL = 60.0
 _PRESENT = bytes(ASSIGNMENT.size)
 _PRODUCER_DEFAULTS = {
-    "client.id": "trackstop-allocator",
-    "message.timeout.ms": 0,  # A late exposure still counts, so none is given up on.
+    "message.timeout.ms": 0,  # A late event still counts, so none is given up on.
     "queue.buffering.max.messages": 5_000,  # The rest wait here, where their size is known.
-    "reconnect.backoff.max.ms": 1_000,
-    "log_level": 0,  # Its own lines are not JSON; `error_cb` tells of the same faults.
 }
 
 
 class Publisher:
+    """Events wait in memory while Kafka is away. Past MAX_WAITING_BYTES they are dropped and counted."""
+
     def __init__(self, settings: KafkaSettings) -> None:
         self.outcomes = Counter({"delivered": 0, "dropped": 0})
         self.started: Future[None] = Future()
         """Fails with InvalidInputError if Kafka's client refuses the settings."""
         self._settings = settings
         self._recent = Cache(_RECENT_USERS)
-        self._waiting: deque[tuple[str, bytes]] = deque()
+        self._waiting: deque[Record] = deque()
         self._bytes_in = self._bytes_out = 0
-        self._complain_at: dict[str, float] = {}
+        self._complaints = Complaints()
         self._closing = Event()
-        self.thread = start_thread("exposures", self._run)
+        self.thread = start_thread("publisher", self._run)
 
-    def publish(self, uid: int, user: str, answer: Assignment) -> None:
+    def expose(self, uid: int, visit: Visit, answer: Assignment) -> None:
         """Never blocks. Only a user's first exposure counts, so recent repeats are left out."""
-        user_hash = hash_user(user)
-        if self._recent.get(uid, user_hash)[1]:
-            return
-        if self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
-            self._drop("too many are waiting for Kafka")
+        _, is_repeat = self._recent.get(uid, visit.user_hash)
+        if is_repeat:
             return
         event = {
             "type": "exposure",
             "experiment": answer.experiment,
-            "user": user,
+            "user": visit.user,
             "arm": answer.arm,
             "epoch": answer.epoch,
             "ts": time_ns() // 1_000,
         }
         if answer.segment is not None:
             event["segment"] = answer.segment
-        record = f"{answer.experiment}:{answer.segment or ''}", json.encode(event)
+        if visit.covariates:
+            event["covariates"] = visit.covariates
+        key = f"{answer.experiment}:{answer.segment or ''}"
+        if self.publish(Record(json.encode(event), key=key)):
+            self._recent.put(uid, visit.user_hash, _PRESENT, confirmed=True)
+
+    def publish(self, record: Record) -> bool:
+        """Never blocks. Returns whether there was room for the record."""
+        if self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
+            self._drop("too many are waiting for Kafka")
+            return False
         size = _size(record)
         self._bytes_in += size  # With no call inside it, no other thread can cut into this line.
         self._waiting.append(record)
-        self._recent.put(uid, user_hash, _PRESENT, confirmed=True)
+        return True
 
     def close(self) -> None:
         self._closing.set()
 
     def _run(self) -> None:
-        # Only this frame holds the producer: freeing it in a forked child would wait for ever on its threads.
         try:
-            callbacks = {"error_cb": self._on_error, "on_delivery": self._on_delivery}
-            producer = Producer(self._settings.client_config(_PRODUCER_DEFAULTS) | callbacks)
-        except (KafkaException, TypeError, ValueError) as error:
-            self.started.set_exception(InvalidInputError(self._refusal(error)))
+            producer = open_producer(self._settings, _PRODUCER_DEFAULTS, on_delivery=self._on_delivery)
+        except InvalidInputError as error:
+            self.started.set_exception(error)
             return
         self.started.set_result(None)
         while not self._closing.wait(_INTERVAL):
@@ -88,14 +94,14 @@ class Publisher:
             self._hand_over(producer)
             producer.flush(_INTERVAL)
         if left := len(self._waiting) + len(producer):
-            log(WARNING, "exposures were not delivered before the end", count=left)
+            log(WARNING, "events were not delivered before the end", count=left)
 
     def _hand_over(self, producer: Producer) -> None:
         producer.poll(0)
         while self._waiting:
-            key, value = record = self._waiting[0]
+            record = self._waiting[0]
             try:
-                producer.produce(self._settings.exposures_topic, key=key, value=value)
+                producer.produce(record.topic_in(self._settings), key=record.key, value=record.value)
             except BufferError:
                 return
             except KafkaException as error:
@@ -110,24 +116,10 @@ class Publisher:
         else:
             self.outcomes["delivered"] += 1
 
-    def _on_error(self, error: KafkaError) -> None:
-        self._complain(f"Kafka at {self._settings.brokers} is not available", error.str())
-
     def _drop(self, cause: str) -> None:
         self.outcomes["dropped"] += 1
-        self._complain("exposures are being dropped", cause)
-
-    def _complain(self, event: str, cause: str) -> None:
-        if monotonic() >= self._complain_at.get(event, 0):
-            self._complain_at[event] = monotonic() + _COMPLAINT_INTERVAL
-            log(WARNING, event, cause=cause)
-
-    def _refusal(self, error: Exception) -> str:
-        cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
-        for value in self._settings.options.values():  # Any of them may be a secret.
-            cause = cause.replace(f'"{value}"', '"..."')
-        return f"Kafka's client refuses its settings: {cause}"
+        self._complaints.warn("events are being dropped", cause)
 
 
-def _size(record: tuple[str, bytes]) -> int:
-    return len(record[0]) + len(record[1]) + 160  # With Python's own share.
+def _size(record: Record) -> int:
+    return len(record.key or "") + len(record.value) + 160  # With Python's own share.

@@ -1,0 +1,1 @@
+"""Events on their way from an app to Kafka: checking them, and sending them."""

@@ -1,0 +1,131 @@
+"""Checks that the consumer can use a native event. `_check_fully` is the definition."""
+
+import json
+from datetime import datetime
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct
+
+from trackstop_allocator.common.placeholders import is_placeholder
+from trackstop_allocator.common.users import MAX_USER_LENGTH
+from trackstop_allocator.errors import InvalidInputError
+from trackstop_allocator.events import fields
+
+MAX_NESTING = 256
+
+PARSER = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal, parse_constant=Decimal)
+
+_Name = Annotated[str, Meta(min_length=1, max_length=fields.MAX_NAME_LENGTH)]
+_Whole = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+_Id = Annotated[str, Meta(min_length=1, max_length=MAX_USER_LENGTH)] | _Whole
+_Amount = Annotated[float, Meta(ge=-fields.MAX_VALUE, le=fields.MAX_VALUE)]
+
+
+class _Ordinary(Struct, gc=False):
+    """An exposure or a conversion in its usual spelling, which C code can check."""
+
+    type: Literal["exposure", "conversion"]
+    user: _Id
+    anonymous_id: _Id | None = None
+    ts: datetime | Annotated[float, Meta(ge=0)] | None = None
+    experiment: _Name | None = None
+    arm: _Name | None = None
+    segment: _Name | None = None
+    epoch: Annotated[int, Meta(ge=0, le=fields.MAX_EPOCH)] | None = None
+    covariates: Annotated[dict[_Name, _Amount], Meta(max_length=fields.MAX_COVARIATES)] | None = None
+    metric: _Name | None = None
+    value: _Amount | None = None
+    id: _Id | None = None
+    currency: _Name | None = None
+
+
+_decode_ordinary = msgspec.json.Decoder(_Ordinary).decode
+
+
+def check_event(data: bytes, now: float) -> tuple[str, bool]:
+    """The event's type, and whether it has a time. `now` is in Unix seconds. Raises InvalidInputError."""
+    try:
+        event = _decode_ordinary(data)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return _check_fully(data, now)
+    ts = event.ts
+    if ts is not None:
+        seconds = fields.seconds_of(ts) if isinstance(ts, datetime) else fields.unix_seconds(ts)
+        if not 0 <= seconds <= now + fields.MAX_SECONDS_AHEAD:
+            return _check_fully(data, now)
+    is_whole = event.metric if event.type == "conversion" else event.experiment and event.arm
+    may_nest_deeply = len(data) > 2 * MAX_NESTING and data.count(b"[") + data.count(b"{") > MAX_NESTING
+    if not is_whole or may_nest_deeply or (type(event.user) is str and is_placeholder(event.user)):
+        return _check_fully(data, now)
+    return event.type, ts is not None
+
+
+def _check_fully(data: bytes, now: float) -> tuple[str, bool]:
+    event = {name: value for name, value in _parse(data).items() if value is not None and value != ""}
+    kind = _read_name(event, "type").strip().lower()
+    if kind == "exposure":
+        _check_exposure(event)
+    elif kind == "conversion":
+        _check_conversion(event)
+    elif kind != "identify":
+        raise InvalidInputError(f"type must be exposure, conversion or identify, not {kind[:50]!r}")
+    _check_ids(event, needs_both=kind == "identify")
+    if "ts" in event:
+        fields.check_time(event["ts"], now)
+    return kind, "ts" in event
+
+
+def _check_exposure(event: dict[str, Any]) -> None:
+    _read_name(event, "experiment")
+    _read_name(event, "arm")
+    if "segment" in event:
+        _read_name(event, "segment")
+    if "epoch" in event:
+        fields.check_epoch(event["epoch"])
+    if "covariates" in event:
+        fields.read_covariates(event["covariates"])
+
+
+def _check_conversion(event: dict[str, Any]) -> None:
+    for name in ("metric", "experiment", "currency"):
+        if name in event:
+            _read_name(event, name)
+    if "metric" not in event and "experiment" not in event:
+        raise InvalidInputError("metric is missing")
+    if "value" in event:
+        fields.read_amount("value", event["value"])
+    if "id" in event:
+        fields.read_text("id", event["id"], MAX_USER_LENGTH)
+
+
+def _check_ids(event: dict[str, Any], *, needs_both: bool) -> None:
+    names = ("user", "anonymous_id")
+    ids = {name: fields.read_text(name, event[name], MAX_USER_LENGTH) for name in names if name in event}
+    absent = [name for name in names if is_placeholder(ids.get(name, ""))]
+    if len(absent) == len(names) or (needs_both and absent):
+        name = absent[0]
+        raise InvalidInputError(f"{name} is {f'the placeholder {ids[name]!r}' if name in ids else 'missing'}")
+
+
+def _read_name(event: dict[str, Any], field: str) -> str:
+    if field not in event:
+        raise InvalidInputError(f"{field} is missing")
+    return fields.read_name(field, event[field])
+
+
+def _parse(data: bytes) -> dict[str, Any]:
+    try:
+        document = PARSER.decode(data.decode(errors="surrogateescape"))
+    except (ValueError, ArithmeticError, RecursionError) as error:
+        raise InvalidInputError(f"it is not JSON: {error}") from None
+    if not isinstance(document, dict):
+        raise InvalidInputError("it is not a JSON object")
+    level: list[Any] = [document]
+    for _ in range(MAX_NESTING):
+        inner = (item for each in level for item in (each.values() if isinstance(each, dict) else each))
+        level = [item for item in inner if isinstance(item, dict | list)]
+        if not level:
+            return document
+    raise InvalidInputError(f"it is nested more than {MAX_NESTING} deep")

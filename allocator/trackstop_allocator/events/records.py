@@ -1,0 +1,134 @@
+"""From what an app hands over to records for Kafka. A list is checked whole before any of it is sent."""
+
+import codecs
+import json
+import re
+from collections.abc import Mapping
+from datetime import date
+from decimal import Decimal
+from time import time_ns
+from uuid import UUID
+
+import msgspec
+
+from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.errors import InvalidInputError, TooLargeError
+from trackstop_allocator.events.native import PARSER, check_event
+
+MAX_EVENTS = 1_000
+"""In one list."""
+MAX_LIST_BYTES = 1_000_000
+MAX_EVENT_BYTES = 65_536
+
+_WHITE_SPACE = b" \t\r\n"
+_AFTER_ITEM = re.compile(r"[ \t\r\n]*(?:(?P<end>\]\Z)|,[ \t\r\n]*)")
+
+_split_plain_list = msgspec.json.Decoder(list[msgspec.Raw]).decode
+
+
+class Record(msgspec.Struct, gc=False):
+    """One event, as JSON."""
+
+    value: bytes
+    is_conversion: bool = False
+    key: str | None = None
+
+    def topic_in(self, settings: KafkaSettings) -> str:
+        return settings.conversions_topic if self.is_conversion else settings.exposures_topic
+
+
+class BadEventError(InvalidInputError):
+    """One event of a list cannot be used. `index` counts from 0."""
+
+    def __init__(self, index: int, cause: object) -> None:
+        super().__init__(f"event {index}: {cause}")
+        self.index = index
+
+
+def read_records(body: bytes) -> list[Record]:
+    """The records for one native event or a list, as JSON. Raises InvalidInputError."""
+    if len(body) > MAX_LIST_BYTES:
+        raise TooLargeError(f"the events are larger than {MAX_LIST_BYTES} bytes")
+    body = body.removeprefix(codecs.BOM_UTF8).strip(_WHITE_SPACE)
+    events = _split_list(body) if body.startswith(b"[") else [body]
+    if len(events) > MAX_EVENTS:
+        raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events, not {len(events)}")
+    now = time_ns() // 1_000
+    records: list[Record] = []
+    try:
+        for index, event in enumerate(events):
+            records.append(_record(event, now, index))
+    except InvalidInputError as error:
+        raise BadEventError(len(records), error) from None
+    return records
+
+
+def encode_events(events: object) -> list[Record]:
+    """As `read_records`, for Python values."""
+    return read_records(_to_json(events))
+
+
+def encode_event(event: Mapping[str, object]) -> Record:
+    """Raises InvalidInputError."""
+    return _record(_to_json(event), time_ns() // 1_000, 0)
+
+
+def _record(event: bytes, now: int, index: int) -> Record:
+    if len(event) > MAX_EVENT_BYTES:
+        raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
+    kind, has_time = check_event(event, now / 1e6)
+    is_conversion = kind == "conversion"
+    if not has_time:
+        # Conversions get a microsecond each, or two alike would count as one. None precedes an exposure.
+        # If the event has a null `ts`, the later key wins.
+        event = b'%b,"ts":%d}' % (event[:-1], now + index if is_conversion else now)
+    return Record(event, is_conversion)
+
+
+def _split_list(body: bytes) -> list[bytes]:
+    try:
+        return list(map(bytes, _split_plain_list(body)))
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return _split_odd_list(body.decode(errors="surrogateescape"))
+
+
+def _split_odd_list(text: str) -> list[bytes]:
+    """Reads NaN and broken text, as the consumer does, and finds the event in which the JSON breaks."""
+    events: list[bytes] = []
+    start = len(text) - len(text[1:].lstrip(_WHITE_SPACE.decode()))
+    while len(events) <= MAX_EVENTS:
+        try:
+            _, end = PARSER.raw_decode(text, start)
+        except (ValueError, ArithmeticError, RecursionError) as error:
+            raise BadEventError(len(events), f"it is not JSON: {error}") from None
+        following = _AFTER_ITEM.match(text, end)
+        if following is None:
+            raise BadEventError(len(events), "neither a comma nor the end of the list follows it")
+        events.append(text[start:end].encode(errors="surrogateescape"))
+        if following["end"]:
+            return events
+        start = following.end()
+    raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events")
+
+
+def _to_json(events: object) -> bytes:
+    try:
+        return _encoder.encode(events).encode()
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InvalidInputError(f"the event cannot be written as JSON: {error}") from None
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, UUID | Decimal):
+        return str(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if hasattr(value, "item"):  # One of NumPy's numbers.
+        return value.item()
+    raise TypeError(f"it holds a {type(value).__name__}")
+
+
+# msgspec would write NaN as null, and a value that is wrong would then count as 0.
+_encoder = json.JSONEncoder(default=_plain, separators=(",", ":"))

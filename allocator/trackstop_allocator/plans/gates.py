@@ -1,0 +1,119 @@
+"""The reasons for leaving a user out of an experiment, in the order in which they are tried.
+
+To add one, add a line to GATES, its name to `Reason`, and a row to the table in docs/allocator.md.
+
+No gate looks at a new user's draw. If one did, an arm could affect who comes back to be enrolled, and the
+arms would start with different kinds of user.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from msgspec import Struct
+
+from trackstop_allocator.assignment import Reason
+from trackstop_allocator.common.keys import ASSIGNMENT
+from trackstop_allocator.common.placeholders import is_placeholder
+from trackstop_allocator.plans.draw import layer_salt, position, ramp_salt
+from trackstop_allocator.plans.plan import Plan
+from trackstop_allocator.plans.segments import SegmentIndex
+
+
+class Visit(Struct, gc=False):
+    """One request for an arm."""
+
+    user: str
+    user_hash: int
+    segment: object = None
+    """As the caller gave it."""
+    expose: bool = True
+    covariates: dict[str, float] | None = None
+    assignment: bytes = b""
+    """The user's packed assignment, once it is known."""
+
+
+Test = Callable[[Visit], bool]
+Stage = Literal["anyone", "new", "enrolled"]
+
+
+class Gate(NamedTuple):
+    reason: Reason
+    stage: Stage
+    """Whom it applies to. Gates for anyone are tried before the user is looked up."""
+    build: Callable[[Plan], Test | None]
+    """Makes the test that is true for a user who is left out. None if the plan leaves nobody out this way."""
+
+
+def _all_if(condition: Callable[[Plan], bool]) -> Callable[[Plan], Test | None]:
+    return lambda plan: (lambda _: True) if condition(plan) else None
+
+
+def _forced_to_disabled_arm(plan: Plan) -> Test | None:
+    users = {user for user, arm in plan.overrides.items() if arm in plan.disabled}
+    return (lambda visit: visit.user in users) if users else None
+
+
+def _forced(plan: Plan) -> Test | None:
+    return (lambda visit: visit.user in plan.overrides) if plan.overrides else None
+
+
+def _placeholder(_: Plan) -> Test:
+    return lambda visit: is_placeholder(visit.user)
+
+
+def _outside_layer(plan: Plan) -> Test | None:
+    if plan.layer is None:
+        return None
+    salt, start, end = layer_salt(plan.layer.name), plan.layer.start, plan.layer.end
+    return lambda visit: not start <= position(salt, visit.user_hash) < end
+
+
+def _beyond(traffic: float, plan: Plan) -> Test | None:
+    salt = ramp_salt(plan.salt)
+    return (lambda visit: position(salt, visit.user_hash) >= traffic) if traffic < 1 else None
+
+
+def _unknown_segment(plan: Plan) -> Test | None:
+    if not plan.segments or plan.segment_probabilities or plan.default_segment is not None:
+        return None
+    find = SegmentIndex(plan).find
+    return lambda visit: find(visit.segment) is None
+
+
+def _from_later_plan(plan: Plan) -> Test:
+    def test(visit: Visit) -> bool:
+        arm, segment, _ = ASSIGNMENT.unpack(visit.assignment)
+        return arm >= len(plan.arms) or (bool(plan.segments) and segment >= len(plan.segments))
+
+    return test
+
+
+def _in_disabled_arm(plan: Plan) -> Test:
+    return lambda visit: plan.arms[ASSIGNMENT.unpack(visit.assignment)[0]] in plan.disabled
+
+
+GATES = (
+    Gate("stopped", "anyone", _all_if(lambda plan: plan.state == "stopped")),
+    Gate("paused", "anyone", _all_if(lambda plan: plan.state == "paused")),
+    Gate("decided", "anyone", _all_if(lambda plan: plan.serve is not None)),
+    Gate("disabled", "anyone", _forced_to_disabled_arm),
+    Gate("forced", "anyone", _forced),
+    Gate("external", "anyone", _all_if(lambda plan: plan.external)),
+    Gate("placeholder_id", "anyone", _placeholder),
+    Gate("other_layer", "anyone", _outside_layer),
+    # The ramp never reached these users, so they cannot be enrolled, and Redis need not be asked.
+    Gate("not_in_traffic", "anyone", lambda plan: _beyond(plan.highest_traffic, plan)),
+    Gate("decided", "new", _all_if(lambda plan: plan.split is None and plan.state == "decided")),
+    Gate("user_limit", "new", _all_if(lambda plan: plan.split is None)),
+    Gate("not_in_traffic", "new", lambda plan: _beyond(plan.traffic, plan)),
+    Gate("unknown_segment", "new", _unknown_segment),
+    # These two read the assignment alone, so a Route remembers their answer for each assignment.
+    Gate("stale_plan", "enrolled", _from_later_plan),
+    Gate("disabled", "enrolled", _in_disabled_arm),
+)
+
+
+def gates_of(plan: Plan, stage: Stage) -> tuple[tuple[Reason, Test], ...]:
+    """The gates of one stage that this plan uses, in order."""
+    built = ((gate.reason, gate.build(plan)) for gate in GATES if gate.stage == stage)
+    return tuple((reason, test) for reason, test in built if test is not None)
