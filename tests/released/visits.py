@@ -21,9 +21,9 @@ class Visits:
         self.name = experiment["name"]
         self._users, self._totals = Counter(), Counter()
 
-    def add(self, user, arm, values=(), *, segment=None, epoch=0, device=None):
+    def add(self, user, arm, values=(), *, segment=None, epoch=0, device=None, ts=None):
         """The events of a new user who converts once for each value. With `device`, they sign in to do so."""
-        metric, ts = self.experiment["metric"], now()
+        metric, ts = self.experiment["metric"], ts or now()
         outcomes = {"bernoulli": min(len(values), 1), "poisson": len(values), "gaussian": sum(values)}
         self._users[arm, segment or "all"] += 1
         self._totals[arm, segment or "all"] += outcomes[metric.get("family", "bernoulli")]
@@ -37,12 +37,18 @@ class Visits:
         return [seen | place, *orders]
 
     def at_rates(self, prefix, users, **rates):
-        """So many users in each of the arms named, of whom exactly that share converts."""
+        """So many users in each of the arms named, of whom exactly that share converts.
+
+        They come at one instant, so that those who convert do not mature before the others.
+        """
+        ts = now()
         return [
             event
             for arm, rate in rates.items()
             for number in range(users)
-            for event in self.add(f"{prefix}-{arm}-{number}", arm, [1] * (number < round(rate * users)))
+            for event in self.add(
+                f"{prefix}-{arm}-{number}", arm, [1] * (number < round(rate * users)), ts=ts
+            )
         ]
 
     @property
