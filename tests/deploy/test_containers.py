@@ -57,7 +57,7 @@ def test_what_the_dockerfile_copies_is_enough_to_install_the_page_and_the_script
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target, *arguments]
     subprocess.run(install, cwd=source, check=True)
     assert (target / "bin" / "trackstop").exists()
-    for pattern in ("ops/templates/*", "store/lua/*.lua"):
+    for pattern in ("web/templates/*", "store/lua/*.lua"):
         packed, written = (
             sorted(root.glob(f"trackstop/{pattern}")) for root in (target, source / "consumer")
         )
