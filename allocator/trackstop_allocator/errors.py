@@ -22,6 +22,10 @@ class RefusedError(TrackstopError):
     """A change is well formed, but not allowed in the experiment's present state."""
 
 
+class UnauthorizedError(TrackstopError):
+    """The consumer's API wants a token, or another one."""
+
+
 class UnavailableError(TrackstopError):
     """A server cannot be reached or will not serve. The message says which, and where."""
 

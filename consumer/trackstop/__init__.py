@@ -1,1 +1,59 @@
-"""Adaptive A/B/n testing as a streaming service."""
+"""Adaptive A/B/n testing as a streaming service.
+
+The names in `__all__` are public. Each is imported on first use, so `import trackstop` costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from trackstop_allocator.errors import (
+    InvalidInputError,
+    RefusedError,
+    TrackstopError,
+    UnauthorizedError,
+    UnavailableError,
+    UnknownExperimentError,
+)
+
+__version__ = "0.2.0"
+
+if TYPE_CHECKING:
+    from trackstop.api.analysis import analyze
+    from trackstop.api.client import Client
+    from trackstop.api.forecasting import Forecast, Simulation, plan, simulate
+    from trackstop.api.report import Report
+else:
+    _MODULES = {
+        "Client": "client",
+        "Forecast": "forecasting",
+        "Report": "report",
+        "Simulation": "forecasting",
+        "analyze": "analysis",
+        "plan": "forecasting",
+        "simulate": "forecasting",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.api.{_MODULES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
+
+__all__ = [
+    "Client",
+    "Forecast",
+    "InvalidInputError",
+    "RefusedError",
+    "Report",
+    "Simulation",
+    "TrackstopError",
+    "UnauthorizedError",
+    "UnavailableError",
+    "UnknownExperimentError",
+    "analyze",
+    "plan",
+    "simulate",
+]

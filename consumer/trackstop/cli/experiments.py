@@ -1,4 +1,4 @@
-"""Commands that create, show and change experiments."""
+"""Commands that show and change experiments."""
 
 import sys
 from pathlib import Path
@@ -9,70 +9,37 @@ import typer
 from trackstop.cli.options import (
     DEFAULT_NAMESPACE,
     DEFAULT_REDIS_URL,
+    ApiToken,
+    ApiUrl,
     AsJson,
+    By,
     Name,
     Namespace,
+    Reason,
     RedisUrl,
     actor,
 )
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from trackstop.service.experiments import Experiments
+    from trackstop.api.client import Client
+    from trackstop.cli.control import OnRedis
 
 commands = typer.Typer()
 
 
-def _valid_text(text: str | None) -> str | None:
-    """Bytes that the locale cannot decode reach Python as lone surrogates, which JSON cannot hold."""
-    return text and text.encode(errors="replace").decode()
-
-
-Reason = Annotated[str, typer.Option("--reason", callback=_valid_text, help="Why, for the audit trail.")]
-By = Annotated[
-    str | None,
-    typer.Option(
-        "--by",
-        envvar="TRACKSTOP_ACTOR",
-        callback=_valid_text,
-        help="Who, for the audit trail. [default: user@host]",
-    ),
-]
-
-
-@commands.command()
-def apply(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The experiment: TOML, YAML or JSON.")],
-    by: By = None,
-    redis_url: RedisUrl = DEFAULT_REDIS_URL,
-    namespace: Namespace = DEFAULT_NAMESPACE,
-) -> None:
-    """Create or update an experiment, and start it."""
-    from trackstop.config.experiment_file import load_experiment
-
-    experiment, experiments = load_experiment(file), _experiments(redis_url, namespace)
-    began = experiments.clock()
-    history = experiments.apply(experiment, by=actor(by))
-    own = [item for item in history.changes if item.at >= began and item.action in ("start", "edit")]
-    news = (own[-1].reason or "just started") if own else "nothing changed"
-    _say(f"{experiment.name} is {history.state} ({news}).")
-
-
 @commands.command("list")
 def list_experiments(
-    as_json: AsJson = False, redis_url: RedisUrl = DEFAULT_REDIS_URL, namespace: Namespace = DEFAULT_NAMESPACE
+    as_json: AsJson = False,
+    redis_url: RedisUrl = DEFAULT_REDIS_URL,
+    namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """List the experiments, from current counts."""
-    from contextlib import suppress
-
     from trackstop.text import terminal
-    from trackstop_allocator.errors import UnknownExperimentError
 
-    experiments = _experiments(redis_url, namespace)
-    reports = []
-    for name in experiments.names():
-        with suppress(UnknownExperimentError):  # Deleted since the names were read.
-            reports.append(experiments.report(name))
+    reports = _control(redis_url, namespace, api_url, api_token).reports()
     if as_json:
         terminal.print_json({"experiments": reports})
     else:
@@ -83,16 +50,24 @@ def list_experiments(
 def status(
     name: Name,
     as_json: AsJson = False,
+    html: Annotated[Path | None, typer.Option("--html", metavar="FILE", help="Also write the page.")] = None,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """Show an experiment's report, from current counts."""
+    from trackstop.cli.control import OnRedis
     from trackstop.text import terminal
 
-    experiments = _experiments(redis_url, namespace)
-    terminal.print_report(
-        experiments.report(name), as_json=as_json, history=None if as_json else experiments.history(name)
-    )
+    experiments = _control(redis_url, namespace, api_url, api_token)
+    report = experiments.report(name)
+    history = experiments.history(name) if isinstance(experiments, OnRedis) else None
+    if html:
+        from trackstop.cli.page_file import write_page
+
+        write_page(html, history, report)
+    terminal.print_report(report, as_json=as_json, history=history)
 
 
 @commands.command()
@@ -102,10 +77,12 @@ def pause(
     by: By = None,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """Take nobody into an experiment until it is resumed."""
-    history = _experiments(redis_url, namespace).pause(name, by=actor(by), reason=reason)
-    _say(f"{name} is {history.state}.")
+    paused = _control(redis_url, namespace, api_url, api_token).pause(name, by=actor(by), reason=reason)
+    _say(f"{name} is {paused.state}.")
 
 
 @commands.command()
@@ -115,10 +92,12 @@ def resume(
     by: By = None,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """Go on with a paused experiment."""
-    history = _experiments(redis_url, namespace).resume(name, by=actor(by), reason=reason)
-    _say(f"{name} is {history.state}.")
+    resumed = _control(redis_url, namespace, api_url, api_token).resume(name, by=actor(by), reason=reason)
+    _say(f"{name} is {resumed.state}.")
 
 
 @commands.command()
@@ -131,13 +110,16 @@ def stop(
     by: By = None,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """End an experiment, freeze its report and give everyone one arm."""
     from trackstop.text.figures import risk
 
-    history = _experiments(redis_url, namespace).stop(name, serve=serve, by=actor(by), reason=reason)
-    reached = f" at δ̂ = {risk(history.final_report.delta_hat)}" if history.final_report else ""
-    _say(f"{name} is stopped{reached}. Everyone gets {history.serve}.")
+    report = _control(redis_url, namespace, api_url, api_token).stop(
+        name, serve=serve, by=actor(by), reason=reason
+    )
+    _say(f"{name} is stopped at δ̂ = {risk(report.delta_hat)}. Everyone gets {report.serving}.")
 
 
 @commands.command()
@@ -148,9 +130,11 @@ def disable(
     by: By = None,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """Switch one arm off for good. Its users get the control, and the other arms go on."""
-    _experiments(redis_url, namespace).disable(name, arm, by=actor(by), reason=reason)
+    _control(redis_url, namespace, api_url, api_token).disable(name, arm, by=actor(by), reason=reason)
     _say(f"{arm} is switched off in {name}. Its users get the control.")
 
 
@@ -160,13 +144,15 @@ def delete(
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask.")] = False,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """Remove an experiment with its counts, assignments and audit trail."""
     if not yes:
         if not sys.stdin.isatty():
             raise InvalidInputError(f"deleting {name!r} cannot be undone: add --yes to do it")
         typer.confirm(f"Delete {name!r} and all its data?", abort=True, err=True)
-    _experiments(redis_url, namespace).delete(name)
+    _control(redis_url, namespace, api_url, api_token).delete(name)
     _say(f"{name} is deleted.")
 
 
@@ -176,22 +162,26 @@ def audit(
     as_json: AsJson = False,
     redis_url: RedisUrl = DEFAULT_REDIS_URL,
     namespace: Namespace = DEFAULT_NAMESPACE,
+    api_url: ApiUrl = None,
+    api_token: ApiToken = None,
 ) -> None:
     """Show who changed an experiment, when and why."""
     from trackstop.text import terminal
-    from trackstop.text.audit import audit_trail
+    from trackstop.text.audit import AuditTrail
 
-    history = _experiments(redis_url, namespace).history(name)
+    changes = _control(redis_url, namespace, api_url, api_token).audit(name)
     if as_json:
-        terminal.print_json(audit_trail(history))
+        terminal.print_json(AuditTrail(name, changes))
     else:
-        terminal.show(terminal.audit_view(history.changes))
+        terminal.show(terminal.audit_view(changes))
 
 
-def _experiments(redis_url: str, namespace: str) -> "Experiments":
-    from trackstop.service.experiments import Experiments
+def _control(
+    redis_url: str, namespace: str, api_url: str | None, api_token: str | None
+) -> "Client | OnRedis":
+    from trackstop.cli.control import control
 
-    return Experiments(redis_url, namespace=namespace)
+    return control(redis_url, namespace, api_url, api_token)
 
 
 def _say(sentence: str) -> None:

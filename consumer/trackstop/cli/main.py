@@ -1,10 +1,12 @@
 """The `trackstop` command."""
 
 import sys
+from typing import Annotated
 
 import typer
 
-from trackstop.cli import allocator, consumer, experiments, files, local, statistics
+from trackstop import __version__
+from trackstop.cli import allocator, applying, consumer, experiments, files, local, statistics
 from trackstop_allocator.errors import TrackstopError
 
 app = typer.Typer(
@@ -14,12 +16,23 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (local, consumer, allocator, experiments, files, statistics):
+for group in (local, consumer, allocator, applying, experiments, files, statistics):
     app.add_typer(group.commands)
 
 
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"trackstop {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _before_any_command() -> None:
+def _before_any_command(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
     from trackstop_allocator.common.logs import configure_logging
 
     configure_logging()

@@ -40,6 +40,35 @@ def _move_defaults(context: typer.Context, given: str) -> str:
     return namespace
 
 
+def _valid_text(text: str | None) -> str | None:
+    """Bytes that the locale cannot decode reach Python as lone surrogates, which JSON cannot hold."""
+    return text and text.encode(errors="replace").decode()
+
+
+Reason = Annotated[str, typer.Option("--reason", callback=_valid_text, help="Why, for the audit trail.")]
+By = Annotated[
+    str | None,
+    typer.Option(
+        "--by",
+        envvar="TRACKSTOP_ACTOR",
+        callback=_valid_text,
+        help="Who, for the audit trail. [default: user@host]",
+    ),
+]
+
+
+ApiUrl = Annotated[
+    str | None,
+    typer.Option(
+        "--api-url",
+        envvar="TRACKSTOP_API_URL",
+        metavar="URL",
+        help="Go through this consumer's API, and not to Redis.",
+    ),
+]
+ApiToken = Annotated[
+    str | None, typer.Option("--api-token", envvar="TRACKSTOP_API_TOKEN", help="The token for --api-url.")
+]
 Namespace = Annotated[
     str,
     typer.Option(

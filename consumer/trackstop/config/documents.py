@@ -18,7 +18,10 @@ _YAML_TAGS = "tag:yaml.org,2002:"
 
 
 def load_document(path: str | Path) -> object:
-    """The file's content. YAML scalars stay text, so `no`, `on` and `010` are what they look like."""
+    """The file's content. YAML scalars stay text, so `no`, `on` and `010` are what they look like.
+
+    Only under the top key `values`, which holds any JSON, are those without quotes read as JSON would be.
+    """
     parse = _PARSERS.get(Path(path).suffix.lower())
     if parse is None:
         raise InvalidInputError(f"{path}: the name must end in .toml, .yaml, .yml or .json")
@@ -55,7 +58,8 @@ def _text(data: bytes, path: str | Path) -> str:
     except UnicodeDecodeError:
         if marked_encoding(data):
             raise
-        structlog.get_logger().warning("not UTF-8, so read as Windows-1252", file=str(path))
+        if structlog.is_configured():  # By a command. Inside somebody's program, nothing may print.
+            structlog.get_logger().warning("not UTF-8, so read as Windows-1252", file=str(path))
         text = data.decode("utf-8", WESTERN)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
@@ -63,9 +67,13 @@ def _text(data: bytes, path: str | Path) -> str:
 def _yaml(text: str) -> object:
     budget = iter(range(_MAX_YAML_VALUES))  # A few aliases can stand for billions of values.
 
-    def build(node: yaml.Node) -> Any:
+    def build(node: yaml.Node, *, typed: bool = False) -> Any:
         if next(budget, None) is None:
             raise ValueError(f"it holds more than {_MAX_YAML_VALUES:,} values")
+        if typed and isinstance(node, yaml.ScalarNode):
+            return _json_scalar(node)
+        if typed and isinstance(node, yaml.SequenceNode):
+            return [build(item, typed=True) for item in node.value]
         if isinstance(node, yaml.SequenceNode):
             return [item.value if isinstance(item, yaml.ScalarNode) else build(item) for item in node.value]
         if isinstance(node, yaml.ScalarNode):
@@ -78,17 +86,30 @@ def _yaml(text: str) -> object:
                 for parent in value.value if isinstance(value, yaml.SequenceNode) else [value]:
                     if not isinstance(parent, yaml.MappingNode):
                         raise ValueError(f"line {line}: << takes a table")
-                    inherited = build(parent) | inherited
+                    inherited = build(parent, typed=typed) | inherited
             elif not isinstance(key, yaml.ScalarNode):
                 raise ValueError(f"line {line}: a key must be text")
             elif key.value in table:
                 raise ValueError(f"line {line}: the key {key.value!r} appears twice")
             else:
-                table[key.value] = build(value)
+                table[key.value] = build(
+                    value, typed=typed or (node is root and key.value.lower() == "values")
+                )
         return inherited | table
 
     root = yaml.compose(text, Loader=yaml.SafeLoader)
     return None if root is None else build(root)
+
+
+def _json_scalar(node: yaml.ScalarNode) -> object:
+    if node.style is not None:
+        return node.value
+    if node.tag == f"{_YAML_TAGS}null":
+        return None
+    try:
+        return json.loads(node.value.lower() if node.value.lower() in ("true", "false") else node.value)
+    except ValueError:
+        return node.value
 
 
 _PARSERS: dict[str, Callable[[str], object]] = {

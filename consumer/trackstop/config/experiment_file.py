@@ -1,12 +1,16 @@
 """Reads an experiment file as people save it. `experiment_schema` then judges the content."""
 
+import os
 import re
+from collections.abc import Mapping
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
 from trackstop.config.documents import load_document, unique_keys
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
+from trackstop.model.units import format_duration
 from trackstop_allocator.errors import InvalidInputError
 
 _NUMERIC_KEYS = {
@@ -40,13 +44,54 @@ _DECIMAL_COMMA = re.compile(
 )  # 1,500 could be either, so it is refused.
 
 
+Spec = str | os.PathLike[str] | Mapping[str, Any]
+"""An experiment as the path of its file, or as a dict with the same keys."""
+
+
 def load_experiment(path: str | Path) -> Experiment:
     """Raises InvalidInputError with the file's name, and the key or line at fault."""
-    document = load_document(path)
+    return _read(path)[0]
+
+
+def experiment_of(spec: Spec) -> Experiment:
+    """Raises InvalidInputError with the key at fault."""
+    return _read(spec)[0]
+
+
+def document_of(spec: Spec) -> tuple[str, object]:
+    """A valid experiment's name, and its content in a form that JSON can hold. Raises InvalidInputError."""
+    experiment, document = _read(spec)
+    return experiment.name, document
+
+
+def _read(spec: Spec) -> tuple[Experiment, object]:
+    if isinstance(spec, Mapping):
+        try:
+            document = _tidy(_plain(spec))
+        except RecursionError:
+            raise InvalidInputError("the experiment's values are nested too deeply") from None
+        return parse_experiment(document), document
+    if not isinstance(spec, str | os.PathLike):
+        raise InvalidInputError(f"the experiment must be a path or a dict, not {type(spec).__name__}")
+    content = load_document(Path(spec))
     try:
-        return parse_experiment(_tidy(document))
+        document = _tidy(content)
+        return parse_experiment(document), document
     except InvalidInputError as error:
-        raise InvalidInputError(f"{path}: {error}") from None
+        raise InvalidInputError(f"{spec}: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    """What a program may hand in, such as tuples, NumPy's values and a timedelta, as a file would give it."""
+    if isinstance(value, Mapping):
+        return unique_keys((str(key), _plain(entry)) for key, entry in value.items())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, timedelta):
+        return format_duration(value // timedelta(microseconds=1))
+    if isinstance(value, date):
+        return value.isoformat()
+    return _plain(value.tolist()) if hasattr(value, "tolist") else value
 
 
 def _tidy(table: object) -> object:

@@ -13,6 +13,7 @@ from trackstop.model.experiment import Layer
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError
 
+_DEEPEST_VALUE = 32
 _JSON_TYPES = {
     bool: "a boolean",
     int: "a number",
@@ -72,12 +73,24 @@ def read_flag_values(key: str, value: object, arms: Sequence[str]) -> tuple[str,
     return texts
 
 
+def _depth(value: object) -> int:
+    depth, level = 0, [value]
+    while containers := [item for item in level if isinstance(item, dict | list)]:
+        depth += 1
+        level = [
+            child for item in containers for child in (item.values() if isinstance(item, dict) else item)
+        ]
+    return depth
+
+
 def _json_text(key: str, value: object) -> str:
     try:
         text = json.dumps(value, allow_nan=False, ensure_ascii=False, separators=(",", ":"))
         size = len(text.encode())
     except (TypeError, ValueError, RecursionError):
         refuse(key, "must be a boolean, a finite number, text, or lists and tables of those")
+    if _depth(value) > _DEEPEST_VALUE:
+        refuse(key, f"may be nested at most {_DEEPEST_VALUE} deep")
     if size > limits.MAX_FLAG_VALUE_BYTES:
         refuse(key, f"may be at most {limits.MAX_FLAG_VALUE_BYTES:,} bytes as JSON")
     return text

@@ -26,6 +26,12 @@ def parse_duration(text: str) -> Micros:
     return round(sum(float(number) * _UNITS[unit] for number, unit in _PART.findall(cleaned)))
 
 
+def format_duration(duration: Micros) -> str:
+    """As `parse_duration` reads it, in the largest unit up to a day that gives a whole number."""
+    unit = next((unit for unit in ("d", "h", "m", "s") if duration % _UNITS[unit] == 0), "ms")
+    return f"{duration / _UNITS[unit]:.15g}{unit}" if duration else "0"
+
+
 def from_datetime(moment: datetime) -> Micros:
     """A time with no zone is UTC."""
     aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -4,31 +4,26 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from msgspec.structs import replace
 
 from trackstop.model.counts import slice_width
-from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.experiment import Experiment
+from trackstop.planner.differences import Difference, differences
 from trackstop.planner.history import History
 from trackstop.planner.population import declared_importances
 from trackstop_allocator.errors import RefusedError
 
+_COUNTING_FIELDS = ("name", "family", "window", "cap", "per", "covariate")
+_QUESTION_KEYS = ("method", "threshold", "margin", "power", "find", "metric.goal", "metric.spread")
 _COUNTED = "users have been counted by the old value"
 _ASKED = "it changes the question after evidence has been seen, which voids the error guarantee"
 
 
-def changed_keys(old: Experiment, new: Experiment) -> list[str]:
-    """As the experiment file spells them."""
-    keys = [
-        key
-        for key in Experiment.__struct_fields__
-        if key != "metric" and getattr(old, key) != getattr(new, key)
-    ]
-    metric = [key for key in Metric.__struct_fields__ if getattr(old.metric, key) != getattr(new.metric, key)]
-    return [*keys, *(f"metric.{key}" for key in metric)]
-
-
-def check(history: History, new: Experiment, *, has_evidence: bool) -> None:
+def check(history: History, new: Experiment, *, has_evidence: bool, has_users: bool) -> None:
     """Raises RefusedError with every key at fault, and why."""
     problems = dict(_against_counts(history.experiment, new))
+    if has_users:
+        problems |= dict(_against_users(history.experiment, new))
     if has_evidence:
         problems = dict(_against_evidence(history, new)) | problems
     if problems:
@@ -40,9 +35,14 @@ def check(history: History, new: Experiment, *, has_evidence: bool) -> None:
 
 
 def _against_counts(old: Experiment, new: Experiment) -> Iterator[tuple[str, str]]:
-    for key in changed_keys(old, new):
-        if key in ("name", "external", "metric.name", "metric.family", "metric.window", "metric.cap"):
-            yield key, _COUNTED
+    for difference in differences(old, new):
+        if difference.key in ("name", "external"):
+            yield difference.key, _COUNTED
+        elif difference.table and difference.field in _COUNTING_FIELDS:
+            yield (
+                difference.key,
+                _COUNTED + ("; add the metric under a new label" if difference.label else ""),
+            )
     if new.arms[: len(old.arms)] != old.arms:
         yield (
             "arms",
@@ -56,11 +56,26 @@ def _against_counts(old: Experiment, new: Experiment) -> Iterator[tuple[str, str
         yield "cycle", "one under a day long sets how arrivals are counted, so it is fixed at the start"
 
 
+def _against_users(old: Experiment, new: Experiment) -> Iterator[tuple[str, str]]:
+    if new.layer is None or new.layer == old.layer:
+        return
+    held = old.layer or replace(new.layer, start=0.0, end=1.0)
+    if new.layer.name != held.name or new.layer.start > held.start or new.layer.end < held.end:
+        yield (
+            "layer",
+            "a range can be widened, but any other change would take enrolled users out of their arms",
+        )
+
+
 def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, str]]:
     old = history.experiment
-    for key in changed_keys(old, new):
-        if key in ("method", "threshold", "margin", "metric.goal", "metric.spread"):
-            yield key, _ASKED
+    for difference in differences(old, new):
+        if difference.key in _QUESTION_KEYS:
+            yield difference.key, _ASKED
+        elif difference.table == "guardrails" and (problem := _against_guardrail(history, difference)):
+            yield difference.key, problem
+    if new.least_users < old.least_users:
+        yield "min_users", f"it can be raised, but otherwise {_ASKED}"
     if old.metric.variances != (new.metric.variances and new.metric.variances[: len(old.arms)]):
         yield "metric.variances", _ASKED
     if old.segment_names == new.segment_names and not _same_importances(old, new):
@@ -73,6 +88,15 @@ def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, 
         yield "cycle", f"it can be added or lengthened, but otherwise {_ASKED}"
     if len(new.arms) > len(old.arms) and history.decided:
         yield "arms", "the experiment is decided, and its verdicts have spent the risk that delta allows"
+
+
+def _against_guardrail(history: History, difference: Difference) -> str | None:
+    """One that is still open for every arm may be loosened or removed, which the audit trail records."""
+    if history.decided:
+        return "the experiment is decided, and its guardrails are part of that decision"
+    if difference.field == "goal":
+        return _ASKED
+    return None
 
 
 def _same_importances(old: Experiment, new: Experiment) -> bool:

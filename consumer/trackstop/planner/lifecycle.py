@@ -12,6 +12,7 @@ from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
 from trackstop.planner import edits, verdicts
+from trackstop.planner.differences import differences, summary_of
 from trackstop.planner.history import Change, History
 from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.publishing import first_epoch, open_epoch
@@ -41,22 +42,21 @@ def edit(
     has_evidence = (
         counts is None or bool(history.verdicts) or bool(counts.mature_users.any() or counts.total.any())
     )
-    edits.check(history, experiment, has_evidence=has_evidence)
-    change = Change(
-        at=now, by=by, action="edit", reason=f"changed {', '.join(edits.changed_keys(old, experiment))}"
+    edits.check(
+        history, experiment, has_evidence=has_evidence, has_users=counts is None or counts.users.any().item()
     )
+    reason = summary_of(differences(old, experiment))
+    change = Change(at=now, by=by, action="edit", reason=reason)
     serve = history.serve
     if experiment.on_decision != old.on_decision:
         # A winner takes counts to choose, so that is left to the next step.
         serve = experiment.arms[0] if history.decided and experiment.on_decision == "control" else None
-    edited = history.changed(change, experiment=experiment, serve=serve)
-    last, allocation = history.epochs[-1], None
-    same_choice = (old.arms, old.mode, old.split, None) == (
-        experiment.arms,
-        experiment.mode,
-        None,
-        experiment.split,
+    edited = history.changed(
+        change, experiment=experiment, serve=serve, earlier_traffic=max(history.earlier_traffic, old.traffic)
     )
+    last, allocation = history.epochs[-1], None
+    adaptive = old.split is None and experiment.split is None
+    same_choice = adaptive and old.arms == experiment.arms and old.mode == experiment.mode
     if same_choice and has_evidence and last.probabilities and last.enrols:
         segments = np.array(last.segment_probabilities) if last.segment_probabilities else None
         allocation = Allocation(np.array(last.probabilities), segments)

@@ -14,18 +14,22 @@ from trackstop.clock import Clock
 from trackstop.model import limits
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
+from trackstop.model.preview import Preview
 from trackstop.model.report import Report
 from trackstop.model.units import SECOND, Micros
 from trackstop.planner import lifecycle
+from trackstop.planner.differences import differences, summary_of
 from trackstop.planner.history import History
+from trackstop.planner.layers import require_free_range
 from trackstop.planner.step import report_of, step
+from trackstop.service.advice import advice_on
 from trackstop.store import cleanup, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
 from trackstop.store.report_store import PostedReport, ReportStore, is_attended
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
-from trackstop_allocator.errors import UnknownExperimentError
+from trackstop_allocator.errors import RefusedError, UnknownExperimentError
 
 _EPOCH_GAP = 500
 """More epochs than a billion users take."""
@@ -92,6 +96,14 @@ class Experiments:
                     self.catalog.commit(entry, replace(entry, history=stepped.history))
                 return stepped.report
 
+    def reports(self) -> list[Report]:
+        """Of every experiment, from current counts."""
+        reports = []
+        for name in self.names():
+            with suppress(UnknownExperimentError):  # Deleted since the names were read.
+                reports.append(self.report(name))
+        return reports
+
     def overview(self) -> list[Standing]:
         """Every experiment with the planner's latest report: cheap, and the same on every consumer."""
         postings, stand_ins, standings = self.report_store.postings(), {}, []
@@ -113,20 +125,32 @@ class Experiments:
 
     def apply(self, experiment: Experiment, *, by: str) -> History:
         """Create and start the experiment, or edit the one with its name."""
-
-        def edit(entry: StoredExperiment, now: Micros) -> History:
-            return lifecycle.edit(entry.history, experiment, now=now, by=by, counts=self.counts(entry))
-
         while True:
-            with suppress(UnknownExperimentError):
-                return self.change(experiment.name, edit)
-            now = self.clock()
-            history = lifecycle.start(experiment, now=now, by=by)
-            entry = StoredExperiment(
-                uid=secrets.randbits(32), history=history, tally=Tally.new(experiment, now)
-            )
+            others = self._entries() if experiment.layer else None
+            old = self._find(experiment.name)
+            new = self._applied(old, experiment, others, by=by)
+            if old and new.history == old.history:
+                return old.history
+            if old and (safe := self._past_lost_epochs(old)) is not old:
+                new = self._applied(safe, experiment, others, by=by)
             with suppress(ConflictError):
-                return self.catalog.commit(None, entry).history
+                return self.catalog.commit(old, new, unchanged=others).history
+
+    def preview(self, experiment: Experiment) -> Preview:
+        """What `apply` would do. It changes nothing."""
+        old = self._find(experiment.name)
+        changes = differences(old.experiment, experiment) if old else []
+        preview = Preview(
+            experiment=experiment.name,
+            action="create" if old is None else "edit" if changes else "none",
+            changes=tuple(map(str, changes)),
+            summary=summary_of(changes) if changes else "",
+        )
+        try:
+            self._applied(old, experiment, self._entries() if experiment.layer else None, by="")
+        except RefusedError as error:
+            return replace(preview, allowed=False, reason=str(error))
+        return replace(preview, notes=tuple(advice_on(experiment, changes)))
 
     def pause(self, name: str, *, by: str, reason: str = "") -> History:
         return self.change(
@@ -178,6 +202,33 @@ class Experiments:
                 history = change(safe, self.clock())
             with suppress(ConflictError):
                 return self.catalog.commit(entry, replace(entry, history=history)).history
+
+    def _applied(
+        self,
+        old: StoredExperiment | None,
+        experiment: Experiment,
+        others: Mapping[str, StoredExperiment] | None,
+        *,
+        by: str,
+    ) -> StoredExperiment:
+        """What to store in place of `old`. `others` is needed only for an experiment in a layer."""
+        now = self.clock()
+        if others and (old is None or old.experiment.layer != experiment.layer):
+            require_free_range(experiment, (other.history for other in others.values()))
+        if old is None:
+            history = lifecycle.start(experiment, now=now, by=by)
+            return StoredExperiment(
+                uid=secrets.randbits(32), history=history, tally=Tally.new(experiment, now)
+            )
+        return replace(
+            old, history=lifecycle.edit(old.history, experiment, now=now, by=by, counts=self.counts(old))
+        )
+
+    def _find(self, name: str) -> StoredExperiment | None:
+        try:
+            return self._entry(name)
+        except UnknownExperimentError:
+            return None
 
     def _entries(self) -> Mapping[str, StoredExperiment]:
         if self.repair:

@@ -10,9 +10,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from trackstop.model.report import ArmReport, Report
-from trackstop.model.units import to_iso
-from trackstop.planner.history import Change, History
+from trackstop.planner.history import History
 from trackstop.text import figures
+from trackstop.text.audit import AuditLine
 from trackstop.text.summary import split_in_force, what_is_known, what_to_do
 
 _TONES = {"good": "green", "bad": "red", "neutral": ""}
@@ -92,8 +92,8 @@ def list_view(reports: Sequence[Report]) -> RenderableType:
     )
 
 
-def audit_view(changes: Sequence[Change]) -> RenderableType:
-    rows = ((to_iso(change.at), change.action, change.by, change.reason) for change in changes)
+def audit_view(changes: Sequence[AuditLine]) -> RenderableType:
+    rows = ((change.at, change.action, change.by, change.reason) for change in changes)
     return table(("when", "what", "who", "why"), rows)
 
 

@@ -12,6 +12,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from trackstop.config.experiment_file import experiment_of
 from trackstop.model.limits import MAX_NAME_LENGTH
 from trackstop.service.experiments import Experiments
 from trackstop.text.audit import MAX_REASON_LENGTH, audit_trail
@@ -46,6 +47,12 @@ class _Disable(_Change, frozen=True, kw_only=True):
     arm: str
 
 
+class _Apply(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    by: Annotated[str, Meta(max_length=MAX_NAME_LENGTH)] = ""
+    dry_run: bool = False
+
+
+_Fields = TypeVar("_Fields", bound=Struct)
 _Options = TypeVar("_Options", bound=_Change)
 
 
@@ -66,6 +73,23 @@ def routes(experiments: Experiments) -> list[Route]:
     def audit(request: Request) -> Response:
         return json_response(audit_trail(experiments.history(request.path_params["name"])))
 
+    async def put(request: Request) -> Response:
+        name = request.path_params["name"]
+        options = _convert(_query(request, {}), _Apply)
+        experiment = experiment_of({"name": name} | _json_object(await _body(request)))
+        if experiment.name != name:
+            raise InvalidInputError(f"name: the file has {experiment.name!r}, but the URL has {name!r}")
+        if options.dry_run:
+            return json_response(await run_in_threadpool(experiments.preview, experiment))
+        await run_in_threadpool(experiments.apply, experiment, by=_actor(request, options.by))
+        return json_response(await run_in_threadpool(experiments.report, name))
+
+    def delete(request: Request) -> Response:
+        if request.query_params:
+            raise InvalidInputError("DELETE takes no options")
+        experiments.delete(request.path_params["name"])
+        return json_response({"deleted": request.path_params["name"]})
+
     async def hook(request: Request) -> Response:
         notification = alerts.read_notification(await _body(request))
         outcomes = await run_in_threadpool(alerts.obey, experiments, notification, sender=_address(request))
@@ -75,8 +99,7 @@ def routes(experiments: Experiments) -> list[Route]:
         async def endpoint(request: Request) -> Response:
             name = request.path_params["name"]
             options = await _options(request, kind)
-            who = f"{options.by} through the API" if options.by else "the API"
-            await run_in_threadpool(act, name, options, f"{who}, from {_address(request)}")
+            await run_in_threadpool(act, name, options, _actor(request, options.by))
             return json_response(await run_in_threadpool(experiments.report, name))
 
         return Route(f"/v1/experiments/{{name:name}}/{verb}", endpoint, methods=["POST"])
@@ -85,6 +108,8 @@ def routes(experiments: Experiments) -> list[Route]:
         Route("/v1/experiments", listing),
         Route("/v1/experiments/", listing),
         Route("/v1/experiments/{name:name}", report),
+        Route("/v1/experiments/{name:name}", put, methods=["PUT"]),
+        Route("/v1/experiments/{name:name}", delete, methods=["DELETE"]),
         Route("/v1/audit/{name:name}", audit),
         Route("/v1/hooks/alerts", hook, methods=["POST"]),
         change("pause", _Change, lambda name, given, by: experiments.pause(name, by=by, reason=given.reason)),
@@ -106,18 +131,34 @@ def routes(experiments: Experiments) -> list[Route]:
 
 async def _options(request: Request, kind: type[_Options]) -> _Options:
     """From the query and from a JSON body of any content type, since `curl -d` calls it a form."""
-    body = (await _body(request)).strip()
+    return _convert(_query(request, _json_object(await _body(request))), kind)
+
+
+def _json_object(body: bytes) -> dict[str, object]:
     try:
-        fields = msgspec.json.decode(body, type=dict[str, object]) if body else {}
+        return msgspec.json.decode(body, type=dict[str, object]) if body.strip() else {}
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise InvalidInputError(f"the body must be empty or a JSON object: {error}") from None
+
+
+def _query(request: Request, fields: dict[str, object]) -> dict[str, object]:
+    """`fields`, with the query's added."""
     for key, value in request.query_params.multi_items():
         if fields.setdefault(key, value) != value:
             raise InvalidInputError(f"{key!r} is given twice, with different values")
+    return fields
+
+
+def _convert(fields: dict[str, object], kind: type[_Fields]) -> _Fields:
     try:
-        return msgspec.convert(fields, kind)
+        return msgspec.convert(fields, kind, strict=kind is not _Apply)
     except msgspec.ValidationError as error:
         raise InvalidInputError(f"{error}; the options are {', '.join(kind.__struct_fields__)}") from None
+
+
+def _actor(request: Request, by: str) -> str:
+    who = f"{by} through the API" if by else "the API"
+    return f"{who}, from {_address(request)}"
 
 
 async def _body(request: Request) -> bytes:

@@ -1,0 +1,1 @@
+"""The public Python functions and their results. `trackstop` itself exports them."""

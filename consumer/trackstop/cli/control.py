@@ -1,0 +1,68 @@
+"""Where the commands on experiments act: on Redis itself, or through a consumer's API."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from trackstop.config.experiment_file import load_experiment
+from trackstop.model.preview import Preview
+from trackstop.model.report import Report
+from trackstop.planner.history import History
+from trackstop.text.audit import AuditLine, audit_trail
+
+if TYPE_CHECKING:
+    from trackstop.api.client import Client
+
+
+def control(
+    redis_url: str, namespace: str, api_url: str | None, api_token: str | None, *, create: bool = True
+) -> "Client | OnRedis":
+    """With `create` off, an empty Redis stays empty."""
+    if not api_url:
+        return OnRedis(redis_url, namespace, create=create)
+    from trackstop.api.client import Client
+
+    return Client(api_url, api_token)
+
+
+class OnRedis:
+    """The methods of `Client`, with no consumer in between."""
+
+    def __init__(self, redis_url: str, namespace: str, *, create: bool) -> None:
+        from trackstop.service.experiments import Experiments
+
+        self._experiments = Experiments(redis_url, namespace=namespace)
+
+    def report(self, name: str) -> Report:
+        return self._experiments.report(name)
+
+    def reports(self) -> list[Report]:
+        return self._experiments.reports()
+
+    def history(self, name: str) -> History:
+        return self._experiments.history(name)
+
+    def audit(self, name: str) -> tuple[AuditLine, ...]:
+        return audit_trail(self.history(name)).changes
+
+    def preview(self, spec: Path) -> Preview:
+        return self._experiments.preview(load_experiment(spec))
+
+    def apply(self, spec: Path, *, by: str) -> History:
+        return self._experiments.apply(load_experiment(spec), by=by)
+
+    def pause(self, name: str, *, by: str, reason: str) -> History:
+        return self._experiments.pause(name, by=by, reason=reason)
+
+    def resume(self, name: str, *, by: str, reason: str) -> History:
+        return self._experiments.resume(name, by=by, reason=reason)
+
+    def stop(self, name: str, *, serve: str | None, by: str, reason: str) -> Report:
+        report = self._experiments.stop(name, serve=serve, by=by, reason=reason).final_report
+        assert report is not None
+        return report
+
+    def disable(self, name: str, arm: str, *, by: str, reason: str) -> History:
+        return self._experiments.disable(name, arm, by=by, reason=reason)
+
+    def delete(self, name: str) -> None:
+        self._experiments.delete(name)
