@@ -1,0 +1,136 @@
+"""The reasons why a store's counts cannot be trusted: keys that Redis lost, and a group that is shared.
+
+A shard flags a lost key itself (see watch.lua). `record_lost_keys` moves the flag into the tallies that it
+touches, where the journal keeps it and only a rebuild ends it. A shared group loses nothing for good, since
+each store keeps its own offsets, so that fault ends by itself.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import structlog
+from msgspec.structs import replace
+
+from trackstop.store import layout
+from trackstop.store.catalog import Catalog, ConflictError
+from trackstop.store.database import Database
+from trackstop.store.stored_experiment import StoredExperiment, Tally
+
+log = structlog.get_logger()
+
+LOST_KEYS = (
+    "Redis has lost keys of these counts, most likely by eviction: "
+    "set maxmemory-policy to noeviction, then run `trackstop rebuild`."
+)
+
+_FIRST_BUCKET_BIT = 64
+_KEYS_A_CALL = 512
+_PRESENCE_SECONDS = 15
+
+
+class _Lost(NamedTuple):
+    records: int
+    counts: int
+
+    def touches(self, entry: StoredExperiment) -> bool:
+        """A finished experiment needs no user's record."""
+        return bool(self.counts or (self.records and entry.finished_at is None))
+
+
+def of(database: Database, entry: StoredExperiment) -> tuple[str, ...]:
+    """One sentence for each fault. Call it after the counts are read, so that it covers all of them."""
+    found = list(entry.tally.faults)
+    if LOST_KEYS not in found and any(lost.touches(entry) for lost in _flags(database)):
+        found.append(LOST_KEYS)
+    if sharing := shared_group(database):
+        found.append(sharing)
+    return tuple(found)
+
+
+def record_lost_keys(database: Database, catalog: Catalog) -> None:
+    """Give the fault to every experiment that a flagged loss touches, then clear the flags."""
+    flags = _flags(database)
+    lost = _Lost(*map(max, zip(*flags, strict=True)))
+    if not any(lost):
+        return
+    while unmarked := [e for e in catalog.entries().values() if lost.touches(e) and _with_fault(e) != e]:
+        with suppress(ConflictError):
+            for entry in unmarked:
+                catalog.commit(entry, _with_fault(entry))
+                log.error("counts cannot be trusted", experiment=entry.name, cause=LOST_KEYS)
+    for shard, flagged in enumerate(flags):
+        if any(flagged):
+            database.run("clear_losses", database.keys.shard(shard), flagged)
+
+
+def sweep(database: Database) -> Iterator[None]:
+    """Look for every bucket that should exist, one step for each item."""
+    for shard in range(database.shards):
+        bitmap = database.call("GET", database.keys.in_shard(shard, b"watch")) or b""
+        buckets = np.flatnonzero(np.unpackbits(np.frombuffer(bitmap, np.uint8))[_FIRST_BUCKET_BIT:])
+        yield from _visit(database, shard, buckets.tolist())
+
+
+def check_all_keys(database: Database, catalog: Catalog) -> None:
+    """Record every loss so far. A rebuild begins with it, so that no older loss is blamed on its tally."""
+    for _ in sweep(database):
+        pass
+    record_lost_keys(database, catalog)
+
+
+def mark_existing_keys(database: Database) -> None:
+    """Begin to watch the buckets of a store that an earlier release wrote."""
+    for shard in range(database.shards):
+        for _ in _visit(database, shard, range(shard, layout.BUCKETS, database.shards), "mark"):
+            pass
+
+
+def shared_group(database: Database) -> str | None:
+    """What a consumer has just found in its group that does not count into this store."""
+    sentence = database.call("GET", _shared_group_key(database))
+    return sentence.decode() if sentence else None
+
+
+def set_shared_group(database: Database, sentence: str | None) -> None:
+    if sentence:
+        database.call("SET", _shared_group_key(database), sentence, "EX", _PRESENCE_SECONDS)
+    else:
+        database.call("DEL", _shared_group_key(database))
+
+
+def announce_member(database: Database, member: str) -> None:
+    """Say, for the next seconds, that this consumer counts into this very Redis and not into a copy."""
+    database.call("SET", _member_key(database, member), "", "EX", _PRESENCE_SECONDS)
+
+
+def knows_member(database: Database, member: str) -> bool:
+    return bool(database.call("EXISTS", _member_key(database, member)))
+
+
+def _flags(database: Database) -> list[_Lost]:
+    return [_Lost(*database.run("losses", database.keys.shard(shard))) for shard in range(database.shards)]
+
+
+def _visit(database: Database, shard: int, buckets: Sequence[int], *arguments: str) -> Iterator[None]:
+    name = database.keys.in_shard(shard, layout.BUCKET_NAME)
+    for first in range(0, len(buckets), _KEYS_A_CALL):
+        keys = [name % bucket for bucket in buckets[first : first + _KEYS_A_CALL]]
+        database.run("sweep", [*database.keys.shard(shard), *keys], arguments)
+        yield
+
+
+def _with_fault(entry: StoredExperiment) -> StoredExperiment:
+    def marked(tally: Tally) -> Tally:
+        return tally if LOST_KEYS in tally.faults else replace(tally, faults=(*tally.faults, LOST_KEYS))
+
+    return replace(entry, tally=marked(entry.tally), recount=entry.recount and marked(entry.recount))
+
+
+def _shared_group_key(database: Database) -> bytes:
+    return database.keys.control_prefix + b"shared-group"
+
+
+def _member_key(database: Database, member: str) -> bytes:
+    return database.keys.control_prefix + b"member:" + member.encode()
