@@ -12,8 +12,8 @@ import redis
 from benchmarks.ingest_load.workload import Backlog, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
 from trackstop.service.experiments import Experiments
-from trackstop.store import layout
 from trackstop.store.keys import StoreKeys
+from trackstop.store.writer import Progress
 
 _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset = "segment"\n'
 
@@ -43,7 +43,7 @@ class Drain(ExitStack):
     def stored(self) -> int:
         """How many records Redis holds the offsets of."""
         progress = self.redis.hvals(StoreKeys().in_shard(0, b"partitions"))
-        return sum(layout.PROGRESS.unpack(text)[0] for text in progress)
+        return sum(Progress.unpack(text).offset for text in progress)
 
     def finish(self) -> float:
         """Records a second, from now until the last is stored."""

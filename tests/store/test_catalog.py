@@ -72,4 +72,4 @@ def test_offsets_are_not_stored_over_data_that_redis_has_lost():
         with pytest.raises(RolledBackError):
             store.writer.wait()
         with Store(server.url) as again:
-            assert again.writer.resume() == {PARTITION: 0}
+            assert again.writer.resume()[PARTITION].offset == 0

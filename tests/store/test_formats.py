@@ -38,7 +38,7 @@ def by_arm(counts):
 
 def test_counts_decisions_and_offsets_are_all_there(store):
     assert store.experiments.names() == ["ended", "revenue", "signup"]
-    assert store.writer.resume() == {PARTITION: 681}
+    assert store.writer.resume()[PARTITION].offset == 681
     assert by_arm(store.counts("signup")) == ([100, 100, 100], [10, 60, 10])
     revenue = store.counts("revenue")
     assert by_arm(revenue) == ([1, 1, 1], [0, 150, 7.25])

@@ -85,7 +85,7 @@ def test_a_new_partition_holds_the_watermark_where_it_is(store):
 def test_a_stale_consumer_cannot_move_progress_back(store):
     store.pass_time(10, offset=50)
     store.writer.advance({PARTITION: Progress(20, START)})
-    assert store.writer.resume() == {PARTITION: 50}
+    assert store.writer.resume()[PARTITION].offset == 50
     assert tallies.watermark(store.database) == START + 10 * SECOND
 
 

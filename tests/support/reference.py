@@ -1,13 +1,34 @@
-"""A slow and obvious count, written from the counting rules alone. It shares no logic with the product.
+"""A slow and obvious count, written from docs/counting.md. It shares only the ties' hashes with the product.
 
 It sees the whole set of events at once, so it describes events that all arrive within `lateness`.
+
+An event is an Exposure, a Conversion, an Identify, or a dict as on the wire with `ts` in microseconds.
+`epoch_of` takes such a dict, for an exposure that has no epoch. An exposure that fits no cell is left out.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
 
 import msgspec
+
+from trackstop.model.report import Conversions
+from trackstop.model.ties import exposure_rank, link_rank
+
+MOST_LINKS_FOLLOWED = 3
+
+
+class Seen(NamedTuple):
+    """An exposure. The lowest is a user's first."""
+
+    ts: int
+    rank: str
+    epoch: int
+    segment: int
+    covariates: tuple[float, ...]
+    arm: int
 
 
 @dataclass(frozen=True)
@@ -16,63 +37,83 @@ class User:
     epoch: int
     arm: str
     segment: str
-    outcome: float
+    outcomes: dict[str, float]
+    """By the metric's label. The goal's is empty."""
+    covariates: dict[str, float]
     in_two_arms: bool
 
+    @property
+    def outcome(self):
+        return self.outcomes[""]
 
-def count_users(experiment, events, *, epoch_of=lambda exposure: 0):
-    """Every user of an `Experiment`, by id.
 
-    An event is an Exposure, a Conversion, or a dict as on the wire with `ts` in microseconds. `epoch_of`
-    takes such a dict, for an exposure that has no epoch. An exposure that fits no cell is left out.
-    """
-    records = [_as_record(event) for event in events]
-    exposures, conversions, first_seen, own = defaultdict(list), defaultdict(list), {}, []
+@dataclass(frozen=True)
+class Count:
+    users: dict[str, User]
+    conversions: Conversions
+    currencies: dict[str, tuple[str, ...]]
+    """By the metric's label."""
+
+
+def count(experiment, events, *, epoch_of=lambda exposure: 0):
+    records = [record for record in map(_as_record, events) if _is_for(experiment, record)]
+    person_of = _people(records)
+    exposures, conversions = defaultdict(list), defaultdict(list)
     for record in records:
-        if record["type"] == "conversion":
-            if _is_for(experiment, record):
-                conversions[record["user"]].append(record)
-                own.append(record)
-        elif placed := _place(experiment, record, epoch_of):
-            exposures[record["user"]].append(placed)
-            own.append(record)
-            for name in filter(None, (record["user"], record.get("anonymous_id"))):
-                first_seen[name] = min(record["ts"], first_seen.get(name, math.inf))
+        if record["type"] == "exposure":
+            exposures[person_of(record["user"])].append(_seen(experiment, record, epoch_of))
+        elif record["type"] == "conversion":
+            conversions[person_of(record["user"])].append(record)
 
-    # An anonymous id that is linked to a user at or after its first exposure is that user.
-    owners = defaultdict(set)
-    for record in own:
-        if record["ts"] >= first_seen.get(record.get("anonymous_id"), math.inf):
-            owners[record["anonymous_id"]].add(record["user"])
-
-    seen_by, converted_by = defaultdict(list), defaultdict(list)
-    for name, seen in exposures.items():
-        if name not in owners:
-            seen_by[name] += seen
-        elif min(seen)[0] == first_seen[name]:
-            for owner in owners[name]:
-                seen_by[owner].append(min(seen))
-    for name, converted in conversions.items():
-        for owner in owners.get(name, [name]):
-            converted_by[owner] += converted
-
-    users = {}
-    for name, seen in seen_by.items():
-        ts, epoch, arm, segment = min(seen)
-        outcome = _outcome(experiment.metric, ts, converted_by[name])
-        in_two_arms = len({other[2] for other in seen}) > 1
-        users[name] = User(
-            ts, epoch, experiment.arms[arm], _segments(experiment)[segment], outcome, in_two_arms
+    users, fates, currencies = {}, Counter(), defaultdict(set)
+    for person, seen in exposures.items():
+        first, outcomes = min(seen), {}
+        for metric in experiment.all_metrics:
+            values = []
+            for ts, value, currency in _distinct(experiment, metric, conversions[person]):
+                fate = _fate(first.ts, metric.window, ts)
+                fates[fate] += metric is experiment.metric
+                if fate == "counted":
+                    values.append(value)
+                    if metric.family == "gaussian" and value and currency:
+                        currencies[metric.label].add(currency)
+            outcomes[metric.label] = _outcome(metric, values)
+        users[person] = User(
+            ts=first.ts,
+            epoch=first.epoch,
+            arm=experiment.arms[first.arm],
+            segment=_segments(experiment)[first.segment],
+            outcomes=outcomes,
+            covariates=dict(zip(experiment.covariates, first.covariates, strict=True)),
+            in_two_arms=len({other.arm for other in seen}) > 1,
         )
-    return users
+    for person in conversions.keys() - users.keys():
+        for sender in {record["user"] for record in conversions[person]}:
+            sent = [record for record in conversions[person] if record["user"] == sender]
+            fates["no_exposure"] += len(_distinct(experiment, experiment.metric, sent))
+    labels = [metric.label for metric in experiment.all_metrics]
+    return Count(users, Conversions(**fates), {label: tuple(sorted(currencies[label])) for label in labels})
 
 
-def count_cells(experiment, events, **options):
-    """{(arm, segment): (users, total)}, for the cells that have users."""
+def count_users(experiment, events, **options):
+    """Every user of an `Experiment`, by id."""
+    return count(experiment, events, **options).users
+
+
+def count_cells(experiment, events, *, label="", **options):
+    """{(arm, segment): (users, total)} of one metric, for the cells that have users."""
     outcomes = defaultdict(list)
     for user in count_users(experiment, events, **options).values():
-        outcomes[user.arm, user.segment].append(user.outcome)
+        outcomes[user.arm, user.segment].append(user.outcomes[label])
     return {cell: (len(values), math.fsum(values)) for cell, values in outcomes.items()}
+
+
+def count_sums(metric, users):
+    """{(epoch, arm, segment): {name: sum}}, with the names of `Sums`, worked out in fractions."""
+    cells = defaultdict(list)
+    for user in users:
+        cells[user.epoch, user.arm, user.segment].append(user)
+    return {cell: _sums(metric, members) for cell, members in cells.items()}
 
 
 def cells_of(report, *, mature=False):
@@ -83,9 +124,48 @@ def cells_of(report, *, mature=False):
 
 
 def _as_record(event):
-    if isinstance(event, dict):
-        return event
-    return {"type": type(event).__name__.lower(), **msgspec.structs.asdict(event)}
+    if not isinstance(event, dict):
+        event = {"type": type(event).__name__.lower(), **msgspec.structs.asdict(event)}
+    if event.get("user") is None:
+        return event | {"user": event["anonymous_id"], "anonymous_id": None}
+    return event
+
+
+def _is_for(experiment, record):
+    if {record["user"], record.get("anonymous_id")} & dict(experiment.overrides).keys():
+        return False
+    if record["type"] == "exposure":
+        fits = record["arm"] in experiment.arms and _segment(experiment, record) is not None
+        return record["experiment"] == experiment.name and fits
+    if record["type"] == "conversion":
+        named = _event_name(experiment, record) in {metric.name for metric in experiment.all_metrics}
+        return named and record.get("experiment") in (None, experiment.name)
+    return True
+
+
+def _event_name(experiment, conversion):
+    return conversion.get("metric") or experiment.metric.name
+
+
+def _people(records):
+    """A function from any id to the id of the person whose events it sends."""
+    links = defaultdict(list)
+    for record in records:
+        if record.get("anonymous_id"):
+            links[record["anonymous_id"]].append((record["ts"], link_rank(record["user"]), record["user"]))
+    first = {anonymous: min(seen) for anonymous, seen in links.items()}
+    owners = {anonymous: user for anonymous, (_, _, user) in first.items()}
+    ignored = {
+        name for name, user in owners.items() if owners.get(user) == name and first[user] < first[name]
+    }
+
+    def person_of(name):
+        for _ in range(MOST_LINKS_FOLLOWED):
+            if name in owners and name not in ignored:
+                name = owners[name]
+        return name
+
+    return person_of
 
 
 def _segments(experiment):
@@ -94,31 +174,68 @@ def _segments(experiment):
     return [segment.name for segment in experiment.segments]
 
 
-def _place(experiment, exposure, epoch_of):
-    """(ts, epoch, arm, segment): the lowest such tuple is the user's first exposure."""
+def _segment(experiment, exposure):
     segments = _segments(experiment)
-    segment = "all" if segments == ["all"] else exposure.get("segment")
-    if segment not in segments:
-        segment = experiment.default_segment
-    if exposure["experiment"] != experiment.name or exposure["arm"] not in experiment.arms or segment is None:
-        return None
-    epoch = epoch_of(exposure) if exposure.get("epoch") is None else exposure["epoch"]
-    return exposure["ts"], epoch, experiment.arms.index(exposure["arm"]), segments.index(segment)
+    if segments == ["all"]:
+        return "all"
+    return exposure["segment"] if exposure.get("segment") in segments else experiment.default_segment
 
 
-def _is_for(experiment, conversion):
-    wanted = {"experiment": experiment.name, "metric": experiment.metric.name}
-    return all(conversion.get(field) in (None, value) for field, value in wanted.items())
+def _seen(experiment, exposure, epoch_of):
+    arm, covariates = experiment.arms.index(exposure["arm"]), exposure.get("covariates") or {}
+    return Seen(
+        ts=exposure["ts"],
+        rank=exposure_rank(experiment=experiment.name, user=exposure["user"], arm_index=arm),
+        epoch=epoch_of(exposure) if exposure.get("epoch") is None else exposure["epoch"],
+        segment=_segments(experiment).index(_segment(experiment, exposure)),
+        covariates=tuple(covariates.get(name, 0.0) for name in experiment.covariates),
+        arm=arm,
+    )
 
 
-def _outcome(metric, exposed_at, conversions):
-    distinct = {}
+def _distinct(experiment, metric, conversions):
+    """The time, value and currency of each conversion that stands for this metric."""
+    standing = {}
     for conversion in conversions:
-        moment = (conversion["ts"], conversion.get("value") or 0)
-        identity = moment if conversion.get("id") is None else conversion["id"]
-        distinct[identity] = min(moment, distinct.get(identity, moment))
-    values = [value for ts, value in distinct.values() if exposed_at <= ts <= exposed_at + metric.window]
-    outcome = {"bernoulli": min(len(values), 1), "poisson": len(values), "gaussian": math.fsum(values)}[
-        metric.family
-    ]
+        unusable = metric.family == "gaussian" and conversion.get("value_problem")
+        if _event_name(experiment, conversion) == metric.name and not unusable:
+            ts, value = conversion["ts"], conversion.get("value") or 0
+            identity = (ts, value) if conversion.get("id") is None else conversion["id"]
+            this = (ts, value, conversion.get("currency") or "")
+            standing[identity] = min(this, standing.get(identity, this))
+    return list(standing.values())
+
+
+def _fate(exposed_at, window, ts):
+    if ts < exposed_at:
+        return "before_exposure"
+    return "counted" if ts <= exposed_at + window else "after_window"
+
+
+def _outcome(metric, values):
+    by_family = {"bernoulli": min(len(values), 1), "poisson": len(values), "gaussian": math.fsum(values)}
+    outcome = by_family[metric.family]
     return outcome if metric.cap is None else max(-metric.cap, min(metric.cap, outcome))
+
+
+def _sums(metric, users):
+    def deviations(values):
+        mean = sum(values) / len(values)
+        return [value - mean for value in values]
+
+    ys = [Fraction(user.outcomes[metric.label]) for user in users]
+    sums = {
+        "users": len(users),
+        "total": sum(ys),
+        "scatter": sum(dy * dy for dy in deviations(ys)),
+        "nonzero": sum(y != 0 for y in ys),
+    }
+    if metric.per is not None or metric.covariate:
+        xs = [
+            Fraction(user.covariates[metric.covariate] if metric.covariate else user.outcomes[metric.per])
+            for user in users
+        ]
+        sums["paired.total"] = sum(xs)
+        sums["paired.scatter"] = sum(dx * dx for dx in deviations(xs))
+        sums["paired.cross"] = sum(dx * dy for dx, dy in zip(deviations(xs), deviations(ys), strict=True))
+    return {name: float(value) for name, value in sums.items()}

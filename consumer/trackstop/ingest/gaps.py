@@ -49,7 +49,7 @@ def reconcile(
 
     # The beginnings come first: an offset that is below one afterwards was truly never reached.
     beginnings = ends_reader.beginnings(survey.names.keys())
-    offsets = writer.resume()
+    offsets = {name: reached.offset for name, reached in writer.resume().items()}
     for partition, name in survey.names.items():
         stored, beginning = offsets.get(name, 0), beginnings[partition]
         where = f"{partition.topic} partition {partition.number}"

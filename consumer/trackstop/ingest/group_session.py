@@ -196,7 +196,7 @@ class GroupSession:
             name = self._names.get(partition, "")
             if name not in offsets:
                 raise StartAgainError("the group has a partition that the store does not know")
-            item.offset = offsets[name]
+            item.offset = offsets[name].offset
             self._positions[partition] = Position(name, item.offset, self._given.clock())
         if self._given.settings.options.get("partition.assignment.strategy", "cooperative").startswith(
             "coop"

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.join_clues import JoinClues
 from trackstop.model.report import Conversions
 from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import HOUR, Micros
@@ -64,6 +65,7 @@ class Counts:
     """Guardrails and secondary metrics, by label. One that is missing has not been counted yet."""
     conversions: Conversions | None = None
     """What became of the goal's conversions. None for data that holds no events."""
+    clues: JoinClues | None = None
     placeholder_ids: int = 0
     """Events or rows in which an id was a placeholder."""
     users_in_two_arms: int = 0

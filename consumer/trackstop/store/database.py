@@ -32,8 +32,13 @@ class ReadOnlyError(UnavailableError):
 class Database:
     """Safe to share between threads. Every call blocks, and raises UnavailableError if Redis fails."""
 
-    def __init__(self, url: str, *, namespace: str = DEFAULT_NAMESPACE, shards: int | None = None) -> None:
-        """`shards` only matters to an empty Redis: a store keeps the number that it was made with."""
+    def __init__(
+        self, url: str, *, namespace: str = DEFAULT_NAMESPACE, shards: int | None = None, create: bool = True
+    ) -> None:
+        """`shards` only matters to an empty Redis: a store keeps the number that it was made with.
+
+        Without `create`, an empty Redis is left empty, and reads as a store with no experiments.
+        """
         if shards is not None and (not 1 <= shards <= layout.MAX_SHARDS or shards & (shards - 1)):
             raise InvalidInputError(f"--shards must be a power of two from 1 to {layout.MAX_SHARDS}")
         self._url = url
@@ -42,11 +47,16 @@ class Database:
         self.client = connect(url, timeout=_TIMEOUT)
         self.shards = shards or (layout.CLUSTER_SHARDS if isinstance(self.client, RedisCluster) else 1)
         self.id = secrets.token_hex(8)
+        self.format = layout.FORMAT
+        """The store's format when it was last identified."""
+        self._create = create
         self.identify()
 
     def identify(self) -> None:
         """Adopt the store's identity, or give ours to a Redis that is empty. Raises NewerFormatError."""
         found = self.call("HMGET", self.keys.meta, "format", "shards", "id")
+        if found[0] is None and not self._create:
+            return
         if found[0] is None:
             found = self.run("meta", self.keys.control, [layout.FORMAT, self.shards, self.id])
         if int(found[0]) > layout.FORMAT:
@@ -54,7 +64,7 @@ class Database:
                 f"Redis at {self.place} holds format {int(found[0])}, which is newer than this release's "
                 f"format {layout.FORMAT}: upgrade trackstop"
             )
-        self.shards, self.id = int(found[1]), found[2].decode()
+        self.format, self.shards, self.id = int(found[0]), int(found[1]), found[2].decode()
 
     def call(self, *command: Argument) -> Any:
         with self.translating_errors():

@@ -4,7 +4,18 @@ from trackstop.store.layout import BUCKET_NAME, BUCKETS
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 
-_SHARD_KEYS = (b"specs", b"rows", b"index", b"stamps", b"notes", b"spill", b"waiting", b"partitions")
+_SHARD_KEYS = (
+    b"specs",
+    b"rows",
+    b"index",
+    b"stamps",
+    b"notes",
+    b"spill",
+    b"waiting",
+    b"partitions",
+    b"buckets",
+    b"watch",
+)
 
 
 class StoreKeys(Keys):
@@ -43,6 +54,10 @@ class StoreKeys(Keys):
 
     def in_shard(self, shard: int, name: bytes) -> bytes:
         return self.shard_prefix(shard) + name
+
+    def in_every_shard(self, pattern: bytes) -> bytes:
+        """A pattern for SCAN."""
+        return self.namespace.encode() + b":{[0-9]*}:" + pattern
 
     def shard(self, shard: int) -> list[bytes]:
         """What every script on a shard declares first."""

@@ -55,8 +55,8 @@ MERGED_AND_SHARED = 8 | 16
 SPEC = struct.Struct(">BqqdH4sI")
 """Family, window, slice width, cap, number of segments, the metric's scope, generation."""
 FAMILIES = ("bernoulli", "poisson", "gaussian")
-PROGRESS = struct.Struct(">qq")
-"""The next offset, the event time reached."""
+PROGRESS = struct.Struct(">qqi")
+"""The next offset, the event time reached, the leader's epoch. Format 1 lacks the last."""
 ROW = np.dtype([("tally", "V4"), ("due", ">u4"), ("epoch", ">u4"), ("slice", ">i8")])
 BY_EPOCH, BY_SLICE = 0, 1
 """Values of `due` for compacted rows: an epoch's mature cells, and a slice's mature users by segment."""

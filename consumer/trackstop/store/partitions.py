@@ -7,7 +7,6 @@ from itertools import chain
 import msgspec
 
 from trackstop.model.units import Micros
-from trackstop.store import layout
 from trackstop.store.database import Database
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Progress
@@ -25,7 +24,7 @@ def stored(database: Database) -> dict[str, Progress]:
     found: dict[str, Progress] = {}
     for shard in range(database.shards):
         for key, text in database.call("HGETALL", database.keys.in_shard(shard, b"partitions")).items():
-            progress = Progress(*layout.PROGRESS.unpack(text))
+            progress = Progress.unpack(text)
             found[key.decode()] = min(progress, found.get(key.decode(), progress))
     return found
 

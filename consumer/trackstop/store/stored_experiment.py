@@ -18,6 +18,8 @@ class Tally(Struct, frozen=True, kw_only=True):
     """Above 0 after a rebuild. Conversions stored under a lower one, maybe wrongly read, are ignored."""
     rebuilt: bool = False
     """A rebuild filled it, and left a seal on every shard. A replay cannot bring back a shard without one."""
+    faults: tuple[str, ...] = ()
+    """One sentence for each reason to think its counts wrong. A rebuild's tally starts with none."""
 
     @classmethod
     def new(cls, experiment: Experiment, now: Micros, *, generation: int = 0) -> "Tally":

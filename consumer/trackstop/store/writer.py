@@ -28,6 +28,12 @@ class Progress(NamedTuple):
     offset: int
     """Every record before it has been folded."""
     time: Micros
+    leader_epoch: int = -1
+    """Of the last record folded, or -1 if it is not known."""
+
+    @classmethod
+    def unpack(cls, stored: bytes) -> "Progress":
+        return cls(*layout.PROGRESS.unpack(stored.ljust(layout.PROGRESS.size, b"\xff")))
 
 
 Rejections = Mapping[tuple[str, int, str], Sequence[int]]
@@ -105,18 +111,21 @@ class Writer:
             self.wait()
             self._installed.update(new)
 
-    def resume(self, *, restart: Collection[str] = ()) -> dict[str, int]:
-        """Where to read each partition from: the lowest offset that any shard holds, or 0 for `restart`."""
+    def resume(self, *, restart: Collection[str] = ()) -> dict[str, Progress]:
+        """Where to read each partition from: the least of each number that the shards hold.
+
+        The partitions in `restart` go back to offset 0.
+        """
         self.wait()
         for line in self._lines:
             line.call("resume", *restart)
         shards = []
         for pairs in (reply for _, reply in self._replies()):
-            stored = {name.decode(): Progress(*layout.PROGRESS.unpack(text)) for name, text in _paired(pairs)}
+            stored = {name.decode(): Progress.unpack(text) for name, text in _paired(pairs)}
             self.watermark = max(self.watermark, min((part.time for part in stored.values()), default=0))
             shards.append(stored)
         everywhere = set(shards[0]).intersection(*shards)
-        return {name: min(shard[name].offset for shard in shards) for name in everywhere}
+        return {name: _least([shard[name] for shard in shards]) for name in everywhere}
 
     def fold(self, batch: Batch) -> None:
         """Send the batch, after whatever `advance` queued. It does not wait for Redis."""
@@ -188,6 +197,14 @@ class Writer:
             for line in lines:
                 line.close()
             raise
+
+
+def _least(parts: Sequence[Progress]) -> Progress:
+    return Progress(
+        offset=min(part.offset for part in parts),
+        time=min(part.time for part in parts),
+        leader_epoch=min(part.leader_epoch for part in parts),
+    )
 
 
 def _bulk(argument: Argument) -> bytes:

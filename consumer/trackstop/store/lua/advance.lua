@@ -1,6 +1,6 @@
 #!lua
--- Records how far each partition has been folded. Offsets and times only rise, so a consumer that wakes
--- after losing its partitions does no harm.
+-- Records how far each partition has been folded. Progress only rises, so a consumer that wakes after losing
+-- its partitions does no harm. A later leader epoch is further on, even at a lower offset.
 -- KEYS: the shard's, the writer's. ARGV: the writer's step, a stamp, the number of partitions, then
 -- (partition, progress) pairs, then (partition, note, offsets) for rejected records. Returns the watermark.
 --include shard
@@ -17,7 +17,7 @@ for index = rejections, #ARGV, 3 do
   local stored, note, offsets = call('HGET', PARTITIONS, ARGV[index]), ARGV[index + 1], ARGV[index + 2]
   local tally = sub(note, 1, 4)
   if stored and call('HSTRLEN', SPECS, tally) > 0 then
-    local done, new = read(PROGRESS, stored), 0
+    local done, new = read_progress(stored), 0
     for at = 1, #offsets, 8 do
       if read('>i8', offsets, at) >= done then new = new + 1 end
     end
@@ -27,8 +27,12 @@ for index = rejections, #ARGV, 3 do
 end
 
 for index = 4, rejections - 1, 2 do
-  local old_offset, old_time = read(PROGRESS, call('HGET', PARTITIONS, ARGV[index]))
-  local offset, time = read(PROGRESS, ARGV[index + 1])
-  call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, max(offset, old_offset), max(time, old_time)))
+  local old_offset, old_time, old_epoch = read_progress(call('HGET', PARTITIONS, ARGV[index]))
+  local offset, time, epoch = read_progress(ARGV[index + 1])
+  local epochs_decide = offset == old_offset or (epoch >= 0 and old_epoch >= 0 and epoch ~= old_epoch)
+  if (epochs_decide and old_epoch > epoch) or (not epochs_decide and old_offset > offset) then
+    offset, epoch = old_offset, old_epoch
+  end
+  call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, offset, max(time, old_time), epoch))
 end
 return watermark()

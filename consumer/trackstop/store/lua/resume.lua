@@ -6,6 +6,9 @@
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
 for index = 2, #ARGV do
   local stored = call('HGET', PARTITIONS, ARGV[index])
-  if stored then call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, 0, select(2, read(PROGRESS, stored)))) end
+  if stored then
+    local _, time = read_progress(stored)
+    call('HSET', PARTITIONS, ARGV[index], pack(PROGRESS, 0, time, -1))
+  end
 end
 return call('HGETALL', PARTITIONS)

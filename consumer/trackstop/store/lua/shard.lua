@@ -1,17 +1,20 @@
 -- The keys that every script on a shard declares first, in the order of StoreKeys.shard.
-local SPECS, ROWS, INDEX, STAMPS, NOTES, SPILL, WAITING, PARTITIONS = unpack(KEYS, 1, 8)
-local SHARD_KEYS = 8
+local SPECS, ROWS, INDEX, STAMPS, NOTES, SPILL, WAITING, PARTITIONS, BUCKETS, WATCH = unpack(KEYS, 1, 10)
+local SHARD_KEYS = 10
 
 local call, pack, read = redis.call, struct.pack, struct.unpack
 local sub, concat, floor, min, max = string.sub, table.concat, math.floor, math.min, math.max
 
-local PROGRESS = '>i8i8' -- next offset, event time
+local PROGRESS = '>i8i8i4' -- next offset, event time, leader epoch
+
+-- Format 1 stored no leader epoch, which reads as -1.
+local function read_progress(text) return read(PROGRESS, text .. '\255\255\255\255') end
 
 -- The slowest partition's event time, or 0 before any partition is known.
 local function watermark()
   local slowest
   for _, progress in ipairs(call('HVALS', PARTITIONS)) do
-    local _, time = read(PROGRESS, progress)
+    local _, time = read_progress(progress)
     if not slowest or time < slowest then slowest = time end
   end
   return slowest or 0
