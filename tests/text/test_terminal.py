@@ -9,6 +9,7 @@ from rich.console import Console
 from tests.web.examples import DECISIVE, EARLY, LOST_EXPOSURES, experiment, planned
 from trackstop.model.experiment import Segment
 from trackstop.text import terminal
+from trackstop.text.audit import AuditLine
 
 
 def test_a_report_shows_each_arm_and_what_to_do(capsys):
@@ -41,7 +42,7 @@ def test_names_are_neither_markup_nor_terminal_commands(capsys):
     history, report = planned(EARLY, experiment(name, ("control", name, "long"), segments=segments))
     terminal.print_report(report, as_json=False, history=history)
     terminal.show(terminal.list_view([report]))
-    terminal.show(terminal.audit_view([replace(history.changes[0], by=name, reason=name)]))
+    terminal.show(terminal.audit_view([AuditLine("now", "start", name, name)]))
     shown = capsys.readouterr().out
     assert shown.count(r"[/red]:smile:\x1b[2J\u202e") == shown.count("smile") > 8
     assert not {"\x1b", "\u202e"} & set(shown)
