@@ -30,7 +30,7 @@ class OnRedis:
     def __init__(self, redis_url: str, namespace: str, *, create: bool) -> None:
         from trackstop.service.experiments import Experiments
 
-        self._experiments = Experiments(redis_url, namespace=namespace)
+        self._experiments = Experiments(redis_url, namespace=namespace, create=create)
 
     def report(self, name: str) -> Report:
         return self._experiments.report(name)

@@ -101,6 +101,7 @@ ExposuresTopic = Annotated[str, typer.Option("--exposures-topic", envvar="TRACKS
 ConversionsTopic = Annotated[str, typer.Option("--conversions-topic", envvar="TRACKSTOP_CONVERSIONS_TOPIC")]
 DeadLettersTopic = Annotated[str, typer.Option("--dead-letters-topic", envvar="TRACKSTOP_DEAD_LETTERS_TOPIC")]
 JournalTopic = Annotated[str, typer.Option("--journal-topic", envvar="TRACKSTOP_JOURNAL_TOPIC")]
+Group = Annotated[str, typer.Option("--group", envvar="TRACKSTOP_GROUP", help="The Kafka consumer group.")]
 Shards = Annotated[
     int | None,
     typer.Option(

@@ -28,6 +28,7 @@ from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
 from trackstop.store.report_store import PostedReport, ReportStore, is_attended
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
+from trackstop.store.upgrade import upgrade_for
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import RefusedError, UnknownExperimentError
 
@@ -54,9 +55,10 @@ class Experiments:
         *,
         namespace: str = DEFAULT_NAMESPACE,
         shards: int | None = None,
+        create: bool = True,
         clock: Clock = wall_clock.now,
     ) -> None:
-        self.database = Database(redis_url, namespace=namespace, shards=shards)
+        self.database = Database(redis_url, namespace=namespace, shards=shards, create=create)
         self.catalog = Catalog(self.database)
         self.report_store = ReportStore(self.database)
         self.clock = clock
@@ -133,6 +135,7 @@ class Experiments:
                 return old.history
             if old and (safe := self._past_lost_epochs(old)) is not old:
                 new = self._applied(safe, experiment, others, by=by)
+            upgrade_for(self.database, experiment)
             with suppress(ConflictError):
                 return self.catalog.commit(old, new, unchanged=others).history
 
