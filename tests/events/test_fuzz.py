@@ -85,7 +85,7 @@ ODD = [
 LAYOUTS = [
     *(
         {"preset": name}
-        for name in ("native", "segment", "growthbook", "posthog", "amplitude", "cloudevents")
+        for name in ("native", "segment", "growthbook", "posthog", "amplitude", "ga4", "cloudevents")
     ),
     {
         "arms": {"0": "z", "b": "", "y": {"a": "c"}},

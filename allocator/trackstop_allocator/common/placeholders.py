@@ -12,6 +12,7 @@ _TABLES_AND_LOGS = ("na", "n/a", "<na>", "#n/a", "nat", "\\n", "-", "(not set)",
 _SDKS = (
     *("anonymous", "anonymoususer", "guest", "unknown", "<unknown>", "(unknown)", "not_authenticated"),
     *("distinct_id", "distinctid", "user_id", "userid", "anonymous_id", "anonymousid", "device_id"),
+    "$posthog_cookieless",
 )
 _DEVICES = (
     "00000000-0000-0000-0000-000000000000",  # The advertising id of someone who declined tracking.

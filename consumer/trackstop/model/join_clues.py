@@ -29,6 +29,8 @@ _FORM = re.compile(
     re.ASCII | re.IGNORECASE | re.DOTALL,
 )
 LETTER_CASES = ("lower-case", "upper-case", "mixed-case")
+ANONYMOUS = "anonymous "
+"""Comes before the form of an event's second id."""
 
 
 @dataclass(kw_only=True)
@@ -44,7 +46,9 @@ class JoinClues:
     """The goal's conversions that came before their user's exposure or after the window, by `gap_step`."""
 
     def sample(self, event: Exposure | Conversion) -> None:
-        forms = [id_form(text) for text in (event.user, event.anonymous_id) if text]
+        forms = [id_form(event.user)]
+        if event.anonymous_id:
+            forms.append(ANONYMOUS + id_form(event.anonymous_id))
         if isinstance(event, Exposure):
             self.exposure_ids.update(forms)
         else:
