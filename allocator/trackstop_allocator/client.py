@@ -86,7 +86,7 @@ class Allocator(_Client):
             fallback: the arm to give, outside the experiment, when there is no plan for it.
             fallback_value: the value to give with `fallback`.
 
-        Raises InvalidInputError for an unusable id or covariate. With no `fallback`, raises
+        Raises InvalidInputError for an unusable id. With no `fallback`, raises
         UnknownExperimentError, or UnavailableError if no plan could be read yet.
         """
         try:

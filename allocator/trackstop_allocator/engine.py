@@ -25,7 +25,6 @@ from trackstop_allocator.common.keys import Keys, hash_user
 from trackstop_allocator.common.namespace import read_namespace
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.events.fields import read_covariates
 from trackstop_allocator.events.records import Record
 from trackstop_allocator.plans.cache import PlanCache
 from trackstop_allocator.plans.gates import Visit
@@ -120,9 +119,7 @@ class Engine:
         if route is None:
             raise self._missing(experiment)
         user_hash = hash_user(user)
-        visit = Visit(user, user_hash, segment, expose)
-        if covariates is not None:
-            visit.covariates = read_covariates(covariates)
+        visit = Visit(user, user_hash, segment, expose, covariates)
         if (outside := route.leave_out(visit)) is not None:
             return outside
         plan = route.plan

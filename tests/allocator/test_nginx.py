@@ -1,23 +1,24 @@
 """deploy/nginx/trackstop.conf in real nginx, with only its ports and timeouts changed."""
 
 import http.client
+import json
 import re
 import socket
 from http.cookies import SimpleCookie
+from urllib.parse import unquote
 
 import psutil
 import pytest
 
-from tests.allocator.example_plans import ARMS, all_to, make_plan, publish, users
+from tests.allocator.example_plans import ARMS, all_to, gated, make_plan, publish, users
 from tests.support.commands import Process
 from tests.support.ports import free_port
 from tests.support.tools import REPOSITORY, require_tool
 from tests.support.waiting import wait_for, wait_until_equal
 
 EXPERIMENT = {"experiment": "checkout-copy", "segments": ("mobile", "desktop")}
-ECHO = (
-    "$http_x_trackstop_user|$http_x_trackstop_segment|$http_x_trackstop_epoch|$http_x_trackstop_in_experiment"
-)
+ECHO = "|".join(f"$http_x_trackstop_{name}" for name in ("user", "segment", "epoch", "in_experiment"))
+ECHO_OF_FLAG = "$http_x_trackstop_reason|$http_x_trackstop_value"
 
 
 class Site(Process):
@@ -30,7 +31,8 @@ class Site(Process):
         shipped = (REPOSITORY / "deploy" / "nginx" / "trackstop.conf").read_text()
         site = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(ports[int(port[0])]), shipped)
         for arm, port in zip(ARMS, upstreams, strict=True):
-            site += f'server {{ listen 127.0.0.1:{port}; return 200 "{arm}|{ECHO}"; }}\n'
+            site += f'server {{ listen 127.0.0.1:{port}; location / {{ return 200 "{arm}|{ECHO}"; }}\n'
+            site += f'location /flag {{ return 200 "{arm}|{ECHO_OF_FLAG}"; }} }}\n'
         for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"):
             site += f"{kind}_temp_path {directory};\n"
         config = directory / "nginx.conf"
@@ -39,11 +41,11 @@ class Site(Process):
         super().__init__([require_tool("nginx"), "-e", "stderr", "-p", directory, "-c", config])
         wait_for(lambda: socket.create_connection(("127.0.0.1", self.port)).close() is None, ignoring=OSError)
 
-    def visit(self, cookie="", *, body=None, **headers):
+    def visit(self, cookie="", *, body=None, path="/cart?user=other", **headers):
         """The upstream, user, segment, epoch and in_experiment; and the cookies that were set."""
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
         headers = {name.replace("_", "-"): value for name, value in headers.items()} | {"Cookie": cookie}
-        connection.request("POST" if body else "GET", "/cart?user=other", body, headers)
+        connection.request("POST" if body else "GET", path, body, headers)
         response = connection.getresponse()
         text = response.read().decode()
         connection.close()
@@ -95,6 +97,22 @@ def test_a_new_visitor_keeps_their_arm_by_cookie_through_a_pause(server, command
     wait_until_equal(lambda: site.visit()[0][0], "long")
     assert first[0] == "short"
     assert site.visit(cookies)[0] == first
+
+
+def test_the_upstream_learns_the_reason_and_the_value(server, commands, open_site):
+    values = ({"text": "Pay 100%\r\n"}, {"text": "é" * 300}, {"text": "é" * 2_000})
+    flags = {"values": tuple(map(json.dumps, values)), "overrides": {"qa-1": "short", "qa-2": "long"}}
+    publish(server.client, gated(make_plan(**flags, **EXPERIMENT), traffic=0.0))
+    site = open_site(commands.allocator().port)
+
+    def visit(user):
+        arm, reason, value = site.visit(f"visitor={user}", path="/flag", X_Trackstop_Value="forged")[0]
+        return arm, reason, json.loads(unquote(value) or "null")
+
+    assert visit("u") == ("control", "not_in_traffic", values[0])
+    assert visit("undefined") == ("control", "placeholder_id", values[0])
+    assert visit("qa-1") == ("short", "forced", values[1])
+    assert visit("qa-2") == ("long", "forced", None)  # Too long for a header.
 
 
 def test_the_control_serves_when_the_sidecar_has_no_plan_hangs_or_is_gone(server, commands, open_site):

@@ -78,16 +78,17 @@ def test_an_operators_every_order_reaches_a_known_user(experiments, redis_url):
         expect("gone", False, "no_plan")
 
 
-def test_the_manuals_python_examples_run(experiments, redis_url, capsys, monkeypatch):
+def test_the_manuals_python_examples_run(experiments, redis_url, kafka, capsys, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     experiments.apply(experiment("checkout-copy"), by="test")
     with Trackstop(redis_url=redis_url) as commands:
-        sidecar = commands.allocator()
+        sidecar = commands.allocator("--deadline", f"{PATIENT}s")
         arm = sidecar.json("/v1/assign?experiment=checkout-copy&user=42&segment=mobile")["arm"]
         manual = (REPOSITORY / "docs" / "allocator.md").read_text()
         manual = manual.replace("redis://127.0.0.1:6379/0", redis_url).replace(
             "http://127.0.0.1:8471", sidecar.url
         )
+        manual = manual.replace("127.0.0.1:9092", kafka.brokers)
         names = {}
         for example in re.findall(r"```python\n(.*?)```", manual, re.DOTALL):
             exec(example, names)

@@ -5,18 +5,19 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from trackstop_allocator.common.msk import with_msk_iam
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError
 
 
-class _DefaultTopic(str):
-    """A topic that nobody named, and which therefore follows the namespace."""
+class _DefaultName(str):
+    """A topic or a group that nobody named, and which therefore follows the namespace."""
 
 
-EXPOSURES_TOPIC: str = _DefaultTopic("trackstop.exposures")
-CONVERSIONS_TOPIC: str = _DefaultTopic("trackstop.conversions")
-DEAD_LETTERS_TOPIC: str = _DefaultTopic("trackstop.dead-letters")
-JOURNAL_TOPIC: str = _DefaultTopic("trackstop.journal")
+EXPOSURES_TOPIC: str = _DefaultName("trackstop.exposures")
+CONVERSIONS_TOPIC: str = _DefaultName("trackstop.conversions")
+DEAD_LETTERS_TOPIC: str = _DefaultName("trackstop.dead-letters")
+JOURNAL_TOPIC: str = _DefaultName("trackstop.journal")
 
 _VARIABLE_PREFIX = "TRACKSTOP_KAFKA_OPTION_"
 
@@ -30,17 +31,19 @@ class KafkaSettings:
     conversions_topic: str = CONVERSIONS_TOPIC
     dead_letters_topic: str = DEAD_LETTERS_TOPIC
     journal_topic: str = JOURNAL_TOPIC
+    group: str = _DefaultName(DEFAULT_NAMESPACE)
+    """The consumer group. Readers outside it name it too, so that one ACL covers all."""
 
     def client_config(self, defaults: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """A librdkafka configuration in which the operator's options win over `defaults`."""
-        return {"bootstrap.servers": self.brokers, **(defaults or {}), **self.options}
+        return with_msk_iam({"bootstrap.servers": self.brokers, **(defaults or {}), **self.options})
 
     def in_namespace(self, namespace: str) -> "KafkaSettings":
-        """These settings, with each topic that was left at its default moved into `namespace`."""
+        """These settings, with each name that was left at its default moved into `namespace`."""
         moved: dict[str, Any] = {
-            key: namespace + topic.removeprefix(DEFAULT_NAMESPACE)
-            for key, topic in vars(self).items()
-            if isinstance(topic, _DefaultTopic)
+            key: namespace + name.removeprefix(DEFAULT_NAMESPACE)
+            for key, name in vars(self).items()
+            if isinstance(name, _DefaultName)
         }
         return replace(self, **moved)
 

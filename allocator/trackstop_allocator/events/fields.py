@@ -1,4 +1,4 @@
-"""What each field of a native event may hold. Every reader raises InvalidInputError with the field's name.
+"""What each field of a native event may hold. A field that cannot be used raises InvalidInputError.
 
 These are the consumer's rules, which this package cannot import. A test holds the two against each other.
 """
@@ -18,7 +18,6 @@ from trackstop_allocator.errors import InvalidInputError
 MAX_NAME_LENGTH = 200
 MAX_EPOCH = 100_000
 MAX_VALUE = 1e12
-MAX_COVARIATES = 32
 MAX_SECONDS_AHEAD = 3_600
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
@@ -55,22 +54,15 @@ def check_epoch(value: object) -> None:
         raise _wrong("epoch", f"a whole number from 0 to {MAX_EPOCH:,}", value)
 
 
-def read_amount(field: str, value: object) -> float:
-    number = _as_number(value)
-    if number is None or not abs(float(number)) <= MAX_VALUE:
-        raise _wrong(field, f"a number within ±{MAX_VALUE:g}", value)
-    return float(number)
-
-
-def read_covariates(value: object) -> dict[str, float]:
-    """Null and empty text stand for a covariate that is missing."""
-    if not isinstance(value, Mapping) or len(value) > MAX_COVARIATES:
-        raise _wrong("covariates", f"a table of at most {MAX_COVARIATES} numbers", value)
-    return {
-        read_name("a covariate's name", name): read_amount(f"the covariate {reprlib.repr(name)}", number)
-        for name, number in value.items()
-        if number is not None and number != ""
-    }
+def usable_covariates(given: object) -> dict[str, float]:
+    """Those that are numbers or booleans. An exposure counts without the others, so they are no error."""
+    usable = {}
+    for name, value in given.items() if isinstance(given, Mapping) else ():
+        number = int(value) if isinstance(value, bool) else _as_number(value)
+        if isinstance(name, str) and number is not None and abs(float(number)) <= MAX_VALUE:
+            with suppress(InvalidInputError):
+                usable[read_name("a covariate", str(name))] = float(number)
+    return usable
 
 
 def check_time(value: object, now: float) -> None:

@@ -1,4 +1,8 @@
-"""Checks that the consumer can use a native event. `_check_fully` is the definition."""
+"""Checks that the consumer can use a native event. `_check_fully` is the definition.
+
+A value, a currency and covariates are not checked. The consumer counts an event without them, and minds a
+value only for a metric that sums it.
+"""
 
 import json
 from datetime import datetime
@@ -16,11 +20,13 @@ from trackstop_allocator.events import fields
 MAX_NESTING = 256
 
 PARSER = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal, parse_constant=Decimal)
+PARSER_ERRORS = (ValueError, ArithmeticError, RecursionError)
+
+_TOO_DEEP = f"it is nested more than {MAX_NESTING} deep"
 
 _Name = Annotated[str, Meta(min_length=1, max_length=fields.MAX_NAME_LENGTH)]
 _Whole = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Id = Annotated[str, Meta(min_length=1, max_length=MAX_USER_LENGTH)] | _Whole
-_Amount = Annotated[float, Meta(ge=-fields.MAX_VALUE, le=fields.MAX_VALUE)]
 
 
 class _Ordinary(Struct, gc=False):
@@ -34,11 +40,8 @@ class _Ordinary(Struct, gc=False):
     arm: _Name | None = None
     segment: _Name | None = None
     epoch: Annotated[int, Meta(ge=0, le=fields.MAX_EPOCH)] | None = None
-    covariates: Annotated[dict[_Name, _Amount], Meta(max_length=fields.MAX_COVARIATES)] | None = None
     metric: _Name | None = None
-    value: _Amount | None = None
     id: _Id | None = None
-    currency: _Name | None = None
 
 
 _decode_ordinary = msgspec.json.Decoder(_Ordinary).decode
@@ -60,6 +63,13 @@ def check_event(data: bytes, now: float) -> tuple[str, bool]:
     if not is_whole or may_nest_deeply or (type(event.user) is str and is_placeholder(event.user)):
         return _check_fully(data, now)
     return event.type, ts is not None
+
+
+def parser_fault(error: Exception) -> str:
+    """One of PARSER_ERRORS, in words."""
+    if isinstance(error, ArithmeticError):
+        return "it holds a number with an impossible exponent"
+    return _TOO_DEEP if isinstance(error, RecursionError) else f"it is not JSON: {error}"
 
 
 def _check_fully(data: bytes, now: float) -> tuple[str, bool]:
@@ -84,29 +94,31 @@ def _check_exposure(event: dict[str, Any]) -> None:
         _read_name(event, "segment")
     if "epoch" in event:
         fields.check_epoch(event["epoch"])
-    if "covariates" in event:
-        fields.read_covariates(event["covariates"])
 
 
 def _check_conversion(event: dict[str, Any]) -> None:
-    for name in ("metric", "experiment", "currency"):
+    for name in ("metric", "experiment"):
         if name in event:
             _read_name(event, name)
     if "metric" not in event and "experiment" not in event:
         raise InvalidInputError("metric is missing")
-    if "value" in event:
-        fields.read_amount("value", event["value"])
-    if "id" in event:
-        fields.read_text("id", event["id"], MAX_USER_LENGTH)
+    _read_id(event, "id")
 
 
 def _check_ids(event: dict[str, Any], *, needs_both: bool) -> None:
-    names = ("user", "anonymous_id")
-    ids = {name: fields.read_text(name, event[name], MAX_USER_LENGTH) for name in names if name in event}
-    absent = [name for name in names if is_placeholder(ids.get(name, ""))]
-    if len(absent) == len(names) or (needs_both and absent):
-        name = absent[0]
-        raise InvalidInputError(f"{name} is {f'the placeholder {ids[name]!r}' if name in ids else 'missing'}")
+    ids = {field: _read_id(event, field) for field in ("user", "anonymous_id")}
+    absent = [field for field, text in ids.items() if is_placeholder(text)]
+    if len(absent) == len(ids) or (needs_both and absent):
+        field = absent[0]
+        cause = f"{ids[field]!r}, which stands for a missing id" if ids[field] else "missing"
+        raise InvalidInputError(f"{field} is {cause}")
+
+
+def _read_id(event: dict[str, Any], field: str) -> str:
+    """Empty if the event has none."""
+    value = event.get(field, "")
+    is_nan = isinstance(value, Decimal) and value.is_nan()
+    return "NaN" if is_nan else fields.read_text(field, value, MAX_USER_LENGTH)
 
 
 def _read_name(event: dict[str, Any], field: str) -> str:
@@ -118,8 +130,8 @@ def _read_name(event: dict[str, Any], field: str) -> str:
 def _parse(data: bytes) -> dict[str, Any]:
     try:
         document = PARSER.decode(data.decode(errors="surrogateescape"))
-    except (ValueError, ArithmeticError, RecursionError) as error:
-        raise InvalidInputError(f"it is not JSON: {error}") from None
+    except PARSER_ERRORS as error:
+        raise InvalidInputError(parser_fault(error)) from None
     if not isinstance(document, dict):
         raise InvalidInputError("it is not a JSON object")
     level: list[Any] = [document]
@@ -128,4 +140,4 @@ def _parse(data: bytes) -> dict[str, Any]:
         level = [item for item in inner if isinstance(item, dict | list)]
         if not level:
             return document
-    raise InvalidInputError(f"it is nested more than {MAX_NESTING} deep")
+    raise InvalidInputError(_TOO_DEEP)

@@ -45,8 +45,9 @@ def open_producer(settings: KafkaSettings, defaults: Mapping[str, Any], **fixed:
     def on_error(error: KafkaError) -> None:
         complaints.warn(f"Kafka at {settings.brokers} is not available", error.str())
 
+    config = settings.client_config({**_DEFAULTS, **defaults})
     try:
-        return Producer(settings.client_config({**_DEFAULTS, **defaults}) | {"error_cb": on_error} | fixed)
+        return Producer(config | {"error_cb": on_error} | fixed)
     except (KafkaException, TypeError, ValueError) as error:
         cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
         for value in settings.options.values():  # Any of them may be a secret.

@@ -14,6 +14,7 @@ from trackstop_allocator.background import log, start_thread
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.errors import InvalidInputError
+from trackstop_allocator.events.fields import usable_covariates
 from trackstop_allocator.events.producer import Complaints, open_producer
 from trackstop_allocator.events.records import Record
 from trackstop_allocator.plans.gates import Visit
@@ -61,8 +62,8 @@ class Publisher:
         }
         if answer.segment is not None:
             event["segment"] = answer.segment
-        if visit.covariates:
-            event["covariates"] = visit.covariates
+        if visit.covariates is not None:
+            event["covariates"] = usable_covariates(visit.covariates)
         key = f"{answer.experiment}:{answer.segment or ''}"
         if self.publish(Record(json.encode(event), key=key)):
             self._recent.put(uid, visit.user_hash, _PRESENT, confirmed=True)

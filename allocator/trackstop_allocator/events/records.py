@@ -13,7 +13,7 @@ import msgspec
 
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, TooLargeError
-from trackstop_allocator.events.native import PARSER, check_event
+from trackstop_allocator.events.native import PARSER, PARSER_ERRORS, check_event, parser_fault
 
 MAX_EVENTS = 1_000
 """In one list."""
@@ -99,8 +99,8 @@ def _split_odd_list(text: str) -> list[bytes]:
     while len(events) <= MAX_EVENTS:
         try:
             _, end = PARSER.raw_decode(text, start)
-        except (ValueError, ArithmeticError, RecursionError) as error:
-            raise BadEventError(len(events), f"it is not JSON: {error}") from None
+        except PARSER_ERRORS as error:
+            raise BadEventError(len(events), parser_fault(error)) from None
         following = _AFTER_ITEM.match(text, end)
         if following is None:
             raise BadEventError(len(events), "neither a comma nor the end of the list follows it")

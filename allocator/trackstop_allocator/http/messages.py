@@ -18,6 +18,8 @@ Headers = list[tuple[str, str]]
 
 JSON_HEADERS: Headers = [("content-type", "application/json"), ("cache-control", "no-store")]
 
+_DISCARDED_BYTES = 16_000_000
+"""A body that is too large is read this far, since a client that is cut off never sees why."""
 _PLAIN = punctuation.replace("%", "")
 
 
@@ -47,12 +49,15 @@ async def read_body(
     try:
         async with asyncio.timeout(seconds):
             async for chunk in protocol:
-                chunks.append(chunk)
                 size += len(chunk)
-                if size > limit:
-                    raise TooLargeError(f"the body is larger than {limit} bytes")
+                if size <= limit:
+                    chunks.append(chunk)
+                elif size > _DISCARDED_BYTES:
+                    break
     except TimeoutError:
         raise InvalidInputError(f"the body took longer than {seconds} seconds") from None
+    if size > limit:
+        raise TooLargeError(f"the body is larger than {limit} bytes")
     return b"".join(chunks)
 
 

@@ -12,7 +12,6 @@ from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.events.fields import read_covariates
 from trackstop_allocator.http.messages import JSON_HEADERS, read_body, send_json
 from trackstop_allocator.http.metrics import Metrics
 from trackstop_allocator.waiting import wait_async
@@ -100,7 +99,6 @@ async def _read_context(protocol: HTTPProtocol) -> _Context:
         if context.user is None or context.user == "":
             raise _Failure(400, "TARGETING_KEY_MISSING", "the context has no targetingKey")
         context.user = user_text(context.user)
-        context.covariates = context.covariates and read_covariates(context.covariates)
     except (ValidationError, InvalidInputError) as error:
         raise _Failure(400, "INVALID_CONTEXT", error) from None
     except (DecodeError, UnicodeDecodeError, RecursionError) as error:

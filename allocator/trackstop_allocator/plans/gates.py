@@ -20,14 +20,13 @@ from trackstop_allocator.plans.segments import SegmentIndex
 
 
 class Visit(Struct, gc=False):
-    """One request for an arm."""
+    """One request for an arm. Its segment and covariates are as the caller gave them."""
 
     user: str
     user_hash: int
     segment: object = None
-    """As the caller gave it."""
     expose: bool = True
-    covariates: dict[str, float] | None = None
+    covariates: object = None
     assignment: bytes = b""
     """The user's packed assignment, once it is known."""
 

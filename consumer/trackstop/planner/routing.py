@@ -26,6 +26,7 @@ def plan_of(history: History, *, uid: int, shards: int) -> Plan:
         external=experiment.external,
         gated_probabilities=split if is_gated else None,
         traffic=experiment.traffic,
+        highest_traffic=max(history.earlier_traffic, experiment.traffic),
         layer=None if layer is None else LayerRange(name=layer.name, start=layer.start, end=layer.end),
         overrides=dict(experiment.overrides),
         values=experiment.values,

@@ -1,0 +1,149 @@
+"""POST /v1/events, and the Python clients' ways to send events."""
+
+import asyncio
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from decimal import Decimal
+from uuid import UUID
+
+import numpy as np
+import pytest
+
+from tests.allocator.example_plans import NAME, PATIENT, all_to, publish
+from tests.support.commands import Trackstop, http
+from tests.support.ports import closed_port, free_port
+from tests.support.topics import create_all, fresh_topics, read_topic
+from tests.support.waiting import wait_until_equal
+from trackstop.local.servers import tansu
+from trackstop_allocator import AsyncAllocator, InvalidInputError, KafkaSettings, UnavailableError
+from trackstop_allocator.events import sender
+from trackstop_allocator.events.records import encode_events
+
+PURCHASE = {"type": "conversion", "metric": "purchase", "user": "u"}
+EXPOSURE = {"type": "exposure", "experiment": NAME, "user": "u", "arm": "long", "covariates": {"spend": 1.5}}
+IDENTIFY = {"type": "identify", "user": "u", "anonymous_id": "d"}
+
+
+def stored_in(kafka, topic):
+    """The topic's events, oldest first."""
+    events = [json.loads(message.value()) for message in read_topic(kafka, getattr(kafka, f"{topic}_topic"))]
+    return sorted(events, key=lambda event: (str(event["ts"]), event["type"]))
+
+
+def without_times(events):
+    return [{name: value for name, value in event.items() if name != "ts"} for event in events]
+
+
+def post(sidecar, body, **options):
+    status, text = http(f"{sidecar.url}/v1/events", method="POST", body=body, **options)
+    return status, json.loads(text)
+
+
+def test_a_list_is_stored_whole_before_the_answer_or_not_at_all(trackstop, kafka):
+    sidecar = trackstop.allocator("--accept-events", "--kafka-option", "acks=0")
+    assert post(sidecar, [PURCHASE, EXPOSURE, PURCHASE | {"ts": "soon"}]) == (
+        400,
+        {"error": "event 2: ts must be an ISO 8601 or Unix time since 1970, not 'soon'", "index": 2},
+    )
+    assert post(sidecar, [PURCHASE] * 1_001)[0] == 413
+    too_large = [PURCHASE | {"note": "x" * 5_000}] * 1_000
+    assert post(sidecar, too_large) == (413, {"error": "the body is larger than 1000000 bytes"})
+    assert post(sidecar, PURCHASE, headers={"Origin": "https://other.example"})[0] == 403
+    assert post(sidecar, []) == (202, {"accepted": 0})
+
+    before = time.time_ns() // 1_000
+    dated = PURCHASE | {"ts": "2026-01-01T00:00:00Z", "value": 19.9, "currency": "EUR", "id": "order-7"}
+    assert post(sidecar, [EXPOSURE, IDENTIFY, dated]) == (202, {"accepted": 3})
+    assert post(sidecar, PURCHASE) == (202, {"accepted": 1})
+    assert post(sidecar, [PURCHASE] * 1_000) == (202, {"accepted": 1_000})
+    assert 'trackstop_allocator_events_total{outcome="stored"} 1004.0' in sidecar.get("/metrics")
+    sidecar.kill()
+    assert without_times(stored_in(kafka, "exposures")) == [EXPOSURE, IDENTIFY]
+    *undated, last = stored_in(kafka, "conversions")
+    assert (without_times(undated), last) == ([PURCHASE] * 1_001, dated)
+    assert before <= undated[0]["ts"] < undated[-1]["ts"] <= time.time_ns() // 1_000
+
+
+def test_while_kafka_is_away_events_get_503_and_assignments_do_not_wait_for_them(server):
+    publish(server.client, all_to("long"))
+    port = free_port()
+    kafka = fresh_topics(f"127.0.0.1:{port}", create=False)
+    with Trackstop(redis_url=server.url, kafka=kafka) as commands, ThreadPoolExecutor() as pool:
+        sidecar = commands.allocator("--accept-events", "--deadline", f"{PATIENT}s")
+        waiting = pool.submit(post, sidecar, PURCHASE)
+        while not waiting.done():
+            assert sidecar.json(f"/v1/assign?experiment={NAME}&user=u")["reason"] == "assigned"
+            time.sleep(0.1)
+        assert waiting.result() == (503, {"error": "Kafka has not stored all the events: no answer in 5 s"})
+        assert post(sidecar, PURCHASE)[1]["error"].endswith("it does not answer")  # It did not wait again.
+        assert sidecar.is_ready()
+        with tansu(port=port):
+            create_all(kafka)
+            wait_until_equal(lambda: post(sidecar, PURCHASE | {"id": "later"})[0], 202)
+            assert {event.get("id") for event in stored_in(kafka, "conversions")} == {"later"}
+
+
+def test_lists_past_the_limit_are_refused_without_waiting(monkeypatch):
+    monkeypatch.setattr(sender, "MAX_WAITING_BYTES", 100)
+    monkeypatch.setattr(sender, "PATIENCE", 1)
+    with closed_port() as port:
+        away = sender.Sender(KafkaSettings(brokers=f"127.0.0.1:{port}"))
+        records = encode_events([PURCHASE] * 2)
+        first, second = away.submit(records), away.submit(records)
+        assert "too many are waiting" in str(second.exception(0))
+        assert isinstance(first.exception(), UnavailableError)
+        away.close()
+        away.thread.join()
+    assert away.outcomes == {"stored": 0, "failed": 4}
+
+
+def test_both_clients_track_identify_and_send(server, open_allocator, kafka):
+    publish(server.client, all_to("long"))
+    order = {"id": UUID(int=7), "currency": "EUR", "ts": datetime(2026, 1, 1, tzinfo=UTC)}
+    with open_allocator(publish_to=kafka) as allocator:
+        allocator.assign(NAME, "u", covariates={"spend": np.float32(1.5), "age": float("nan"), "size": None})
+        allocator.send(PURCHASE)
+        assert without_times(stored_in(kafka, "conversions")) == [PURCHASE]
+        allocator.track(np.int64(42), "purchase", value=Decimal("19.90"), **order)
+        allocator.identify("u", "d")
+        with pytest.raises(InvalidInputError, match="user is 'None'"):
+            allocator.track("None", "purchase")
+        with pytest.raises(InvalidInputError, match="event 1: metric is missing"):
+            allocator.send([PURCHASE, PURCHASE | {"metric": None}])
+
+    async def go_on():
+        async with AsyncAllocator(server.url, publish_to=kafka) as allocator:
+            await allocator.send([PURCHASE | {"id": 1}])
+            await allocator.track("u", "purchase", value=2.5, id=2)
+            await allocator.identify("u", "d")
+
+    asyncio.run(go_on())
+    assert without_times(stored_in(kafka, "exposures")) == [EXPOSURE | {"epoch": 0}, IDENTIFY, IDENTIFY]
+    *undated, dated = stored_in(kafka, "conversions")
+    assert without_times(undated) == [PURCHASE, PURCHASE | {"id": 1}, PURCHASE | {"id": 2, "value": 2.5}]
+    spelled = {"id": str(UUID(int=7)), "currency": "EUR", "ts": "2026-01-01T00:00:00+00:00"}
+    assert dated == PURCHASE | {"user": 42, "value": "19.90"} | spelled
+
+
+def test_tracking_without_kafka_says_what_is_missing(open_allocator):
+    allocator = open_allocator()
+    with pytest.raises(InvalidInputError, match="publish_to"):
+        allocator.track("u", "purchase")
+    with pytest.raises(InvalidInputError, match="publish_to"):
+        allocator.send(PURCHASE)
+
+
+def test_a_sidecar_publishes_covariates_and_no_exposure_outside_the_experiment(server, kafka):
+    publish(server.client, all_to("long", overrides={"qa": "short"}))
+    with Trackstop(redis_url=server.url, kafka=kafka) as commands:
+        sidecar = commands.allocator("--publish-exposures")
+        for user in ("qa", "undefined", "u"):
+            sidecar.get(f"/v1/assign?experiment={NAME}&user={user}&covariate.spend=1.5&covariate.age=")
+        body = {"context": {"targetingKey": "v", "trackstopCovariates": {"spend": 1.5}}}
+        assert http(f"{sidecar.url}/ofrep/v1/evaluate/flags/{NAME}", method="POST", body=body)[0] == 200
+        status, answer = post(sidecar, PURCHASE)
+        assert (status, "--accept-events" in answer["error"]) == (404, True)
+    expected = [EXPOSURE | {"epoch": 0, "user": user} for user in "uv"]
+    assert without_times(stored_in(kafka, "exposures")) == expected
