@@ -1,17 +1,23 @@
+import base64
+
 import pytest
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 
+from tests.support.commands import http
 from tests.web.examples import Api
 from trackstop.web.guard import Access, is_loopback
 from trackstop.web.server import serve
+from trackstop_allocator.errors import InvalidInputError
 
 BEARER = {"authorization": "Bearer s3cr3t"}
 
 
-def status(method, headers, *, token=None, loopback=True):
+def status(method, headers, *, token=None, loopback=True, private=False, path="/"):
     try:
-        Access(token=token, loopback=loopback).check(method, Headers({"host": "127.0.0.1:8470"} | headers))
+        Access(token=token, loopback=loopback, private=private).check(
+            method, path, Headers({"host": "127.0.0.1:8470"} | headers)
+        )
     except HTTPException as refusal:
         return refusal.status_code
     return 200
@@ -69,3 +75,42 @@ def test_the_token_guards_every_route_that_changes_anything(experiments, health)
         assert experiments.history("copy") == before
         assert api.report()["state"] == "running"
         assert api.change("stop", headers=BEARER)[1]["state"] == "stopped"
+
+
+def basic(credentials):
+    return {"authorization": f"Basic {base64.b64encode(credentials.encode()).decode()}"}
+
+
+@pytest.mark.parametrize("loopback", [True, False])
+@pytest.mark.parametrize(
+    ("headers", "reading", "changing"),
+    [
+        ({}, 401, 401),
+        (BEARER, 200, 200),
+        (basic("anyone:s3cr3t"), 200, 401),
+        (basic(":s3cr3t"), 200, 401),
+        (basic("s3cr3t:"), 401, 401),
+        (basic("anyone:wrong"), 401, 401),
+        ({"authorization": "Basic s3cr3té"}, 401, 401),
+    ],
+)
+def test_in_private_a_browsers_password_is_good_for_reading_only(headers, reading, changing, loopback):
+    rules = {"token": "s3cr3t", "private": True, "loopback": loopback}
+    assert (status("GET", headers, **rules), status("POST", headers, **rules)) == (reading, changing)
+
+
+def test_in_private_only_the_probes_are_open(experiments, health):
+    experiments.begin()
+    secret = ["/", "/metrics", "/openapi.json", "/v1/experiments", "/v1/experiments/copy", "/v1/audit/copy"]
+    with serve(experiments, health, host="127.0.0.1", port=0, token="s3cr3t", private=True) as url:
+        assert {http(url + path)[0] for path in [*secret, "/v1/experiments/unknown"]} == {401}
+        assert {http(url + path, headers=BEARER)[0] for path in secret} == {200}
+        assert http(f"{url}/healthz")[0] == http(f"{url}/readyz")[0] == 200
+
+
+def test_private_without_a_token_is_refused(experiments, health):
+    with (
+        pytest.raises(InvalidInputError, match="--private needs a token"),
+        serve(experiments, health, host="127.0.0.1", port=0, token="\n", private=True),
+    ):
+        pass

@@ -13,8 +13,9 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
-from trackstop.web import api, metrics, page
+from trackstop.web import api, metrics, openapi, page
 from trackstop.web.guard import Access
+from trackstop.web.messages import Problem
 from trackstop_allocator.errors import (
     InvalidInputError,
     RefusedError,
@@ -41,13 +42,10 @@ def create_app(experiments: Experiments, health: Health, access: Access) -> Star
 
     def home(request: Request) -> Response:
         try:
-            status, html = (
-                200,
-                page.render_live(experiments.overview(), request.query_params, experiments.clock()),
-            )
+            html = page.render_live(experiments.overview(), request.query_params, experiments.clock())
         except TrackstopError as error:
-            status, html = _status_of(error), page.render_problem(str(error))
-        return HTMLResponse(html, status, page.HEADERS)
+            return HTMLResponse(page.render_problem(str(error)), _status_of(error), api.HEADERS)
+        return HTMLResponse(html, headers=api.HEADERS)
 
     app = Starlette(
         routes=[
@@ -55,6 +53,7 @@ def create_app(experiments: Experiments, health: Health, access: Access) -> Star
             Route("/metrics", scrape),
             Route("/healthz", healthz),
             Route("/readyz", readyz),
+            Route("/openapi.json", lambda _: api.json_response(openapi.document(private=access.private))),
             *api.routes(experiments),
         ],
         middleware=[Middleware(_Guarded, access), Middleware(GZipMiddleware, compresslevel=1)],
@@ -74,7 +73,7 @@ class _Guarded:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         app = self._app
         try:
-            self._access.check(scope["method"], Headers(scope=scope))
+            self._access.check(scope["method"], scope["path"], Headers(scope=scope))
         except HTTPException as refusal:
             app = await _error(Request(scope), refusal)
         await app(scope, receive, send)
@@ -86,8 +85,8 @@ def _status_of(error: TrackstopError) -> int:
 
 async def _error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        return api.json_response({"error": error.detail}, error.status_code, error.headers)
+        return api.json_response(Problem(error.detail), error.status_code, error.headers)
     if isinstance(error, TrackstopError):
-        return api.json_response({"error": str(error)}, _status_of(error))
+        return api.json_response(Problem(str(error)), _status_of(error))
     _log.error("a request failed", path=request.scope["path"], exc_info=error)
-    return api.json_response({"error": "internal error: see the consumer's log"}, 500)
+    return api.json_response(Problem("internal error: see the consumer's log"), 500)

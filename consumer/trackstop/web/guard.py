@@ -4,6 +4,7 @@ Without a token, being able to reach loopback is the credential. A browser lends
 that it shows, and a proxy lends it to the network, so a change must visibly come from neither.
 """
 
+import base64
 import hmac
 import ipaddress
 from dataclasses import dataclass, field
@@ -12,6 +13,9 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 
+PROBES = ("/healthz", "/readyz")
+"""They need no token, since an orchestrator sends none."""
+
 _READS = ("GET", "HEAD")
 _LOCAL_NAMES = ("localhost", "host.docker.internal")  # Nobody can own these in the public DNS.
 _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip")
@@ -19,18 +23,34 @@ _PROXY_HEADERS = ("forwarded", "x-forwarded-for", "x-forwarded-host", "x-real-ip
 
 @dataclass(frozen=True, kw_only=True)
 class Access:
+    """The server's rules of access."""
+
     token: str | None = field(repr=False)
     loopback: bool
     """The server listens on a loopback address."""
+    private: bool = False
+    """Reading needs the token too."""
 
-    def check(self, method: str, headers: Headers) -> None:
+    def check(self, method: str, path: str, headers: Headers) -> None:
         """Raises HTTPException unless the request may go on."""
-        if self._carries_token(headers):
+        scheme, _, credentials = headers.get("authorization", "").partition(" ")
+        if scheme.lower() == "bearer" and self._is_token(credentials.encode("latin-1").strip()):
             return
+        if self.private and method in _READS and path not in PROBES:
+            # A browser adds a password to other pages' requests too, so it is never good for a change.
+            if scheme.lower() == "basic" and self._is_token(_password_in(credentials)):
+                return
+            raise HTTPException(
+                401,
+                "reading needs the token: as `Authorization: Bearer TOKEN`, or as a browser's password",
+                {"WWW-Authenticate": 'Basic realm="trackstop", charset="UTF-8"'},
+            )
         if self.loopback and not _is_local_host(headers.get("host", "localhost")):
             raise HTTPException(403, "this server listens on loopback: call it localhost, or by its address")
-        if method in _READS:
-            return
+        if method not in _READS:
+            self._check_change_without_token(headers)
+
+    def _check_change_without_token(self, headers: Headers) -> None:
         if self.token:
             message = "changes need the header `Authorization: Bearer TOKEN`, with the right token"
             raise HTTPException(401, message, {"WWW-Authenticate": "Bearer"})
@@ -39,11 +59,18 @@ class Access:
         if _from_foreign_page(headers):
             raise HTTPException(403, "a web page of another origin may not make changes")
 
-    def _carries_token(self, headers: Headers) -> bool:
-        scheme, _, given = headers.get("authorization", "").partition(" ")
-        if not self.token or scheme.lower() != "bearer":
+    def _is_token(self, given: bytes) -> bool:
+        if not self.token:
             return False
-        return hmac.compare_digest(given.encode("latin-1").strip(), self.token.encode(errors="replace"))
+        return hmac.compare_digest(given, self.token.encode(errors="replace"))
+
+
+def _password_in(credentials: str) -> bytes:
+    """The password of Basic authentication, whatever the user's name. Empty if it cannot be read."""
+    try:
+        return base64.b64decode(credentials.strip(), validate=True).partition(b":")[2]
+    except ValueError:
+        return b""
 
 
 def is_loopback(address: str) -> bool:

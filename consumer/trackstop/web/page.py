@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 import jinja2
 from markupsafe import Markup
 
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import CellReport, Report
 from trackstop.model.units import Micros, to_iso
 from trackstop.planner.history import History
@@ -33,7 +34,6 @@ _POLICY = (
     f"default-src 'none'; style-src {_digest(_STYLE)}; script-src {_digest(_SCRIPT)}; img-src data:; "
     "connect-src 'self'; form-action 'self'; base-uri 'none'"
 )
-HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
 def _as_text(value: object) -> object:
@@ -68,8 +68,13 @@ class _SegmentRow:
     """For each arm, its counts and its probability for a new user."""
 
 
-def render_standalone(history: History, report: Report) -> str:
+def render_standalone(history: History | None, report: Report) -> str:
     """One experiment as a file: no script, and no history, which only a live experiment has."""
+    if history is None:
+        outline = Experiment(
+            name=report.experiment, arms=tuple(report.arms), metric=Metric(name=report.metric)
+        )
+        history = History(experiment=outline, started_at=0)
     return _render_experiment(history, report, live=False, risk=None, split=None)
 
 

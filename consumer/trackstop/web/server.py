@@ -1,4 +1,4 @@
-"""Runs the operations routes in a thread of the consumer's process."""
+"""Serves the API, the page and /metrics in a thread of the consumer's process."""
 
 import errno
 import os
@@ -22,16 +22,25 @@ _log = structlog.get_logger()
 
 @contextmanager
 def serve(
-    experiments: Experiments, health: Health, *, host: str, port: int, token: str | None
+    experiments: Experiments,
+    health: Health,
+    *,
+    host: str,
+    port: int,
+    token: str | None,
+    private: bool = False,
 ) -> Iterator[str]:
     """Serve until the block ends, and yield the base URL. Port 0 takes any free port.
 
-    Raises InvalidInputError if the address cannot be bound.
+    With `private`, reading needs the token too. Raises InvalidInputError if the address cannot be bound.
     """
+    # A token that comes from a file usually ends in a newline, which no header can carry.
+    token = (token or "").strip() or None
+    if private and not token:
+        raise InvalidInputError("--private needs a token: set TRACKSTOP_API_TOKEN or --api-token")
     with _listen(host, port) as listener:
         address, port = listener.getsockname()[:2]
-        # A token that comes from a file usually ends in a newline, which no header can carry.
-        access = Access(token=(token or "").strip() or None, loopback=is_loopback(address))
+        access = Access(token=token, loopback=is_loopback(address), private=private)
         if not access.token and not access.loopback:
             _log.warning("the API refuses changes on this address until TRACKSTOP_API_TOKEN is set")
         server = uvicorn.Server(
@@ -49,7 +58,7 @@ def serve(
             )
         )
         server.config.load()
-        thread = threading.Thread(target=server.run, args=([listener],), name="ops-server", daemon=True)
+        thread = threading.Thread(target=server.run, args=([listener],), name="web-server", daemon=True)
         thread.start()
         try:
             yield f"http://[{address}]:{port}" if ":" in address else f"http://{address}:{port}"
@@ -60,7 +69,7 @@ def serve(
 
 def _listen(host: str, port: int) -> socket.socket:
     """Binds in the caller's thread, so that a failure is the caller's error and early requests queue."""
-    if not 0 <= port <= 65_535:
+    if port not in range(65_536):
         raise InvalidInputError(f"--port must be from 0 to 65535, not {port}")
     try:
         found = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)
