@@ -11,7 +11,9 @@ from itertools import count
 import growthbook
 import psutil
 import redis
+from msgspec.structs import replace
 
+from benchmarks.allocator_load.events import events_over_http
 from benchmarks.allocator_load.generators import flood, pace
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import ARMS, Backlog, experiment
@@ -22,10 +24,11 @@ from tests.support.ports import free_port
 from tests.support.topics import fresh_topics
 from tests.support.waiting import wait_for
 from trackstop.local.servers import valkey
+from trackstop.model.experiment import Layer
 from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
 from trackstop_allocator.common import defaults
-from trackstop_allocator.common.keys import ASSIGNMENT, hash_user
+from trackstop_allocator.common.keys import ASSIGNMENT, Keys, hash_user
 from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, settle
 
 NAME = "routed"
@@ -69,37 +72,56 @@ class Bench(ExitStack):
 
 
 def in_process(bench: Bench) -> Iterator[Row]:
-    users = [f"known-{number}" for number in range(1_000)]
-    test = growthbook.Experiment(key=NAME, variations=list(ARMS))
-    books = [growthbook.GrowthBook(attributes={"id": user}) for user in users]
+    """Each side is timed on users whom it enrols. The SDK's objects are made beforehand."""
+    gated = replace(experiment("gated"), traffic=0.5, layer=Layer(name="page", start=0.0, end=0.5))
+    bench.experiments.apply(gated, by="benchmark")
+    gates = {"coverage": 0.5, "namespace": ("page", 0.0, 0.5)}
+    with Allocator(bench.url) as allocator:
+        for name, features, words, target in (
+            (NAME, {}, "", 3),
+            ("gated", gates, " with a ramp and a layer,", 6),
+        ):
+            test = growthbook.Experiment(key=name, variations=list(ARMS), **features)
+            ours, theirs = _microseconds_in_process(allocator, test)
+            yield Row(
+                f"a known user in process,{words} against GrowthBook's `run`",
+                f"{theirs / ours:.1f} × ({ours:.1f} µs against {theirs:.1f} µs)",
+                f"{target} ×",
+                theirs >= target * ours,
+            )
+
+
+def _microseconds_in_process(allocator: Allocator, test: growthbook.Experiment) -> tuple[float, float]:
+    name, everyone = test.key, [f"known-{number}" for number in range(5_000)]
+    users = [user for user in everyone if allocator.assign(name, user, "night").in_experiment][:1_000]
+    books = [growthbook.GrowthBook(attributes={"id": user}) for user in everyone]
+    books = [book for book in books if book.run(test).inExperiment][:1_000]
 
     def microseconds(assign_all: Callable[[], list[str]]) -> float:
         began = time.perf_counter()
         arms = assign_all()
         elapsed = time.perf_counter() - began
         assert set(arms) == set(ARMS)
-        return elapsed / len(users) * 1e6
+        return elapsed / len(arms) * 1e6
 
-    with Allocator(bench.url) as allocator:
-        rounds = [
-            (
-                microseconds(lambda: [allocator.assign(NAME, user, "night").arm for user in users]),
-                microseconds(lambda: [plan_cache.run(test).value for plan_cache in books]),
-            )
-            for _ in range(101)
-        ]
+    rounds = [
+        (
+            microseconds(lambda: [allocator.assign(name, user, "night").arm for user in users]),
+            microseconds(lambda: [book.run(test).value for book in books]),
+        )
+        for _ in range(101)
+    ]
     ours, theirs = map(statistics.median, zip(*rounds, strict=True))
-    result = f"{theirs / ours:.1f} × ({ours:.1f} µs against {theirs:.1f} µs)"
-    yield Row("a known user in process, against GrowthBook's `run`", result, "3 ×", theirs >= 3 * ours)
+    return ours, theirs
 
 
 def throughput(bench: Bench) -> Iterator[Row]:
     rounds = [
         {kind: flood(port, path, users=n, seconds=3)[1] for kind, (port, path, n) in bench.kinds().items()}
-        for _ in range(3)
+        for _ in range(5)
     ]
     rates = {kind: statistics.median(each[kind] for each in rounds) for kind in rounds[0]}
-    for kind, floor in (("known", 0.7), ("new", 0.35)):
+    for kind, floor in (("known", 0.8), ("new", 0.5)):
         share = rates[kind] / rates["empty"]
         result = f"{share:.0%} ({rates[kind]:,.0f}/s against {rates['empty']:,.0f}/s)"
         yield Row(f"HTTP, {kind} users, against the empty handler", result, f"{floor:.0%}", share >= floor)
@@ -148,10 +170,18 @@ def pause(bench: Bench) -> Iterator[Row]:
     )
 
 
+def rates() -> Iterator[Row]:
+    with Bench() as bench:
+        yield from in_process(bench)
+        yield from throughput(bench)
+        yield from events_over_http(bench.url)
+
+
 def speed() -> Iterator[Row]:
     with Bench() as bench:
         yield from in_process(bench)
         yield from throughput(bench)
+        yield from events_over_http(bench.url)
         yield from latency(bench, rounds=5)
         yield from pause(bench)
         yield from memory(bench)
@@ -171,7 +201,7 @@ def speed() -> Iterator[Row]:
 
 def storage(sizes: list[int]) -> Iterator[Row]:
     with valkey(port=free_port()) as server, redis.Redis.from_url(server.url) as client:
-        settle(client, [Claim(0, 16, 0, None)])
+        settle(client, Keys(), [Claim(0, 16, 0, None)])
         before, done = client.info("memory")["used_memory"], 0
         for size in sorted(sizes):
             for start in range(done, size, MAX_BATCH):
@@ -179,7 +209,7 @@ def storage(sizes: list[int]) -> Iterator[Row]:
                     Claim(0x9E3779B9, 16, hash_user(f"user-{n}"), ASSIGNMENT.pack(n % 4, n % 3, n // 50_000))
                     for n in range(start, min(start + MAX_BATCH, size))
                 ]
-                settle(client, claims)
+                settle(client, Keys(), claims)
                 assert all(claim.outcome == claim.proposal for claim in claims)
             done, used = size, client.info("memory")["used_memory"] - before
             yield Row(f"Redis memory for assignments, at {size:,} users", f"{used / size:.1f} bytes a user")
@@ -190,8 +220,12 @@ def main() -> None:
     parser.add_argument(
         "--storage", type=int, nargs="+", metavar="USERS", help="measure Redis's memory instead"
     )
-    sizes = parser.parse_args().storage
-    print_table(storage(sizes) if sizes else speed())
+    parser.add_argument("--rates", action="store_true", help="measure only the rates, in two minutes")
+    arguments = parser.parse_args()
+    if arguments.storage:
+        print_table(storage(arguments.storage))
+    else:
+        print_table(rates() if arguments.rates else speed())
 
 
 if __name__ == "__main__":

@@ -16,9 +16,18 @@ _CONNECTIONS = 64
 
 def flood(port: int, path: str, *, users: int, seconds: int) -> tuple[int, float]:
     """How many requests were answered, and how many a second."""
-    script = Path(__file__).with_name("visitors.lua")
+    return _run_wrk("visitors.lua", f"http://127.0.0.1:{port}", [path, str(users)], seconds=seconds)
+
+
+def flood_with_body(port: int, path: str, body: str, *, seconds: int) -> float:
+    """How many POST requests were answered a second."""
+    return _run_wrk("post.lua", f"http://127.0.0.1:{port}{path}", [body], seconds=seconds)[1]
+
+
+def _run_wrk(script_name: str, url: str, arguments: list[str], *, seconds: int) -> tuple[int, float]:
+    script = Path(__file__).with_name(script_name)
     options = ["-t1", f"-c{_CONNECTIONS}", f"-d{seconds}s", "-s", str(script)]
-    command = [require_tool("wrk"), *options, f"http://127.0.0.1:{port}", "--", path, str(users)]
+    command = [require_tool("wrk"), *options, url, "--", *arguments]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     found = re.search(r"(\d+) requests in.*Requests/sec:\s*([\d.]+)", output, re.DOTALL)
     if not found or "Non-2xx" in output or "Socket errors" in output:
