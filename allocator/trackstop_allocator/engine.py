@@ -8,7 +8,6 @@ experiment would bias it: see `plans.gates`.
 
 import atexit
 import os
-from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from threading import Lock
@@ -25,7 +24,7 @@ from trackstop_allocator.common.keys import Keys, hash_user
 from trackstop_allocator.common.namespace import read_namespace
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.events.records import Record
+from trackstop_allocator.events.records import Records
 from trackstop_allocator.plans.cache import PlanCache
 from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.plans.poller import PlanPoller
@@ -120,10 +119,10 @@ class Engine:
             raise self._missing(experiment)
         user_hash = hash_user(user)
         visit = Visit(user, user_hash, segment, expose, covariates)
-        if (outside := route.leave_out(visit)) is not None:
-            return outside
         plan = route.plan
         remembered, confirmed = self._cache.get(plan.uid, user_hash)
+        if (outside := route.leave_out(visit, confirmed)) is not None:
+            return outside
         reason: Reason = "assigned" if monotonic() < self.poller.link.good_until else "redis_unavailable"
         if confirmed and remembered:
             return self._answer(route, visit, remembered, reason)
@@ -150,13 +149,13 @@ class Engine:
             pending.writer.backlog.add(claim)
         return self._answer(route, pending.visit, claim.proposal, "redis_unavailable")
 
-    def publish(self, record: Record) -> None:
-        """Queues an event, and never blocks."""
+    def publish(self, records: Records) -> None:
+        """Queues events, and never blocks."""
         if self.publisher is None:
             raise InvalidInputError(_NO_KAFKA)
-        self.publisher.publish(record)
+        self.publisher.publish(records)
 
-    def send(self, records: Sequence[Record]) -> Future[None]:
+    def send(self, records: Records) -> Future[None]:
         """Sends events. The future fails with UnavailableError unless Kafka has stored them all."""
         if self.sender is None:
             if self._publish_to is None:

@@ -58,11 +58,12 @@ def check_event(data: bytes, now: float) -> tuple[str, bool]:
         seconds = fields.seconds_of(ts) if isinstance(ts, datetime) else fields.unix_seconds(ts)
         if not 0 <= seconds <= now + fields.MAX_SECONDS_AHEAD:
             return _check_fully(data, now)
-    is_whole = event.metric if event.type == "conversion" else event.experiment and event.arm
+    kind, user = event.type, event.user
+    is_whole = event.metric if kind == "conversion" else event.experiment and event.arm
     may_nest_deeply = len(data) > 2 * MAX_NESTING and data.count(b"[") + data.count(b"{") > MAX_NESTING
-    if not is_whole or may_nest_deeply or (type(event.user) is str and is_placeholder(event.user)):
+    if not is_whole or may_nest_deeply or (type(user) is str and is_placeholder(user)):
         return _check_fully(data, now)
-    return event.type, ts is not None
+    return kind, ts is not None
 
 
 def parser_fault(error: Exception) -> str:

@@ -7,7 +7,7 @@ from threading import Event
 from time import monotonic, time_ns
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
-from msgspec import json
+from msgspec import Struct, json
 
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.background import log, start_thread
@@ -16,7 +16,7 @@ from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.errors import InvalidInputError
 from trackstop_allocator.events.fields import usable_covariates
 from trackstop_allocator.events.producer import Complaints, open_producer
-from trackstop_allocator.events.records import Record
+from trackstop_allocator.events.records import Records
 from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.sticky.cache import Cache
 
@@ -32,6 +32,12 @@ _PRODUCER_DEFAULTS = {
 }
 
 
+class _Record(Struct, gc=False):
+    topic: str
+    key: str | None
+    value: bytes
+
+
 class Publisher:
     """Events wait in memory while Kafka is away. Past MAX_WAITING_BYTES they are dropped and counted."""
 
@@ -41,7 +47,7 @@ class Publisher:
         """Fails with InvalidInputError if Kafka's client refuses the settings."""
         self._settings = settings
         self._recent = Cache(_RECENT_USERS)
-        self._waiting: deque[Record] = deque()
+        self._waiting: deque[_Record] = deque()
         self._bytes_in = self._bytes_out = 0
         self._complaints = Complaints()
         self._closing = Event()
@@ -65,11 +71,20 @@ class Publisher:
         if visit.covariates is not None:
             event["covariates"] = usable_covariates(visit.covariates)
         key = f"{answer.experiment}:{answer.segment or ''}"
-        if self.publish(Record(json.encode(event), key=key)):
+        if self._queue(_Record(self._settings.exposures_topic, key, json.encode(event))):
             self._recent.put(uid, visit.user_hash, _PRESENT, confirmed=True)
 
-    def publish(self, record: Record) -> bool:
-        """Never blocks. Returns whether there was room for the record."""
+    def publish(self, records: Records) -> None:
+        """Never blocks."""
+        for topic, values in records.by_topic(self._settings):
+            for value in values:
+                self._queue(_Record(topic, None, value))
+
+    def close(self) -> None:
+        self._closing.set()
+
+    def _queue(self, record: _Record) -> bool:
+        """Returns whether there was room for the record."""
         if self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
             self._drop("too many are waiting for Kafka")
             return False
@@ -77,9 +92,6 @@ class Publisher:
         self._bytes_in += size  # With no call inside it, no other thread can cut into this line.
         self._waiting.append(record)
         return True
-
-    def close(self) -> None:
-        self._closing.set()
 
     def _run(self) -> None:
         try:
@@ -102,7 +114,7 @@ class Publisher:
         while self._waiting:
             record = self._waiting[0]
             try:
-                producer.produce(record.topic_in(self._settings), key=record.key, value=record.value)
+                producer.produce(record.topic, key=record.key, value=record.value)
             except BufferError:
                 return
             except KafkaException as error:
@@ -122,5 +134,5 @@ class Publisher:
         self._complaints.warn("events are being dropped", cause)
 
 
-def _size(record: Record) -> int:
+def _size(record: _Record) -> int:
     return len(record.key or "") + len(record.value) + 160  # With Python's own share.

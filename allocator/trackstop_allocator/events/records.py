@@ -21,20 +21,24 @@ MAX_LIST_BYTES = 1_000_000
 MAX_EVENT_BYTES = 65_536
 
 _WHITE_SPACE = b" \t\r\n"
+_WITH_TIME = b'%b,"ts":%d}'  # If the event has a null `ts` already, the later key wins.
 _AFTER_ITEM = re.compile(r"[ \t\r\n]*(?:(?P<end>\]\Z)|,[ \t\r\n]*)")
 
 _split_plain_list = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
 
-class Record(msgspec.Struct, gc=False):
-    """One event, as JSON."""
+class Records(msgspec.Struct, gc=False):
+    """Events as JSON, by the topic that they go to."""
 
-    value: bytes
-    is_conversion: bool = False
-    key: str | None = None
+    exposures: list[bytes]
+    """With the identify events."""
+    conversions: list[bytes]
 
-    def topic_in(self, settings: KafkaSettings) -> str:
-        return settings.conversions_topic if self.is_conversion else settings.exposures_topic
+    def __len__(self) -> int:
+        return len(self.exposures) + len(self.conversions)
+
+    def by_topic(self, settings: KafkaSettings) -> list[tuple[str, list[bytes]]]:
+        return [(settings.exposures_topic, self.exposures), (settings.conversions_topic, self.conversions)]
 
 
 class BadEventError(InvalidInputError):
@@ -45,7 +49,7 @@ class BadEventError(InvalidInputError):
         self.index = index
 
 
-def read_records(body: bytes) -> list[Record]:
+def read_records(body: bytes) -> Records:
     """The records for one native event or a list, as JSON. Raises InvalidInputError."""
     if len(body) > MAX_LIST_BYTES:
         raise TooLargeError(f"the events are larger than {MAX_LIST_BYTES} bytes")
@@ -53,36 +57,39 @@ def read_records(body: bytes) -> list[Record]:
     events = _split_list(body) if body.startswith(b"[") else [body]
     if len(events) > MAX_EVENTS:
         raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events, not {len(events)}")
-    now = time_ns() // 1_000
-    records: list[Record] = []
+    records = Records([], [])
     try:
-        for index, event in enumerate(events):
-            records.append(_record(event, now, index))
+        _add(records, events)
     except InvalidInputError as error:
         raise BadEventError(len(records), error) from None
     return records
 
 
-def encode_events(events: object) -> list[Record]:
+def encode_events(events: object) -> Records:
     """As `read_records`, for Python values."""
     return read_records(_to_json(events))
 
 
-def encode_event(event: Mapping[str, object]) -> Record:
-    """Raises InvalidInputError."""
-    return _record(_to_json(event), time_ns() // 1_000, 0)
+def encode_event(event: Mapping[str, object]) -> Records:
+    """For one event, whose error needs no place. Raises InvalidInputError."""
+    records = Records([], [])
+    _add(records, [_to_json(event)])
+    return records
 
 
-def _record(event: bytes, now: int, index: int) -> Record:
-    if len(event) > MAX_EVENT_BYTES:
-        raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
-    kind, has_time = check_event(event, now / 1e6)
-    is_conversion = kind == "conversion"
-    if not has_time:
-        # Conversions get a microsecond each, or two alike would count as one. None precedes an exposure.
-        # If the event has a null `ts`, the later key wins.
-        event = b'%b,"ts":%d}' % (event[:-1], now + index if is_conversion else now)
-    return Record(event, is_conversion)
+def _add(records: Records, events: list[bytes]) -> None:
+    """Checks the events in order, and gives the clock's time to those that have none."""
+    now = time_ns() // 1_000
+    seconds = now / 1e6
+    for index, event in enumerate(events):
+        if len(event) > MAX_EVENT_BYTES:
+            raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
+        kind, has_time = check_event(event, seconds)
+        if kind == "conversion":
+            # Each gets its own microsecond, or two alike would count as one. None precedes an exposure.
+            records.conversions.append(event if has_time else _WITH_TIME % (event[:-1], now + index))
+        else:
+            records.exposures.append(event if has_time else _WITH_TIME % (event[:-1], now))
 
 
 def _split_list(body: bytes) -> list[bytes]:

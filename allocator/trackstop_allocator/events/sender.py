@@ -4,7 +4,6 @@ It sends all the lists that are waiting in one round, so they share Kafka's roun
 """
 
 from collections import Counter
-from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -16,7 +15,7 @@ from trackstop_allocator.background import start_thread
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 from trackstop_allocator.events.producer import Complaints, open_producer
-from trackstop_allocator.events.records import Record
+from trackstop_allocator.events.records import Records
 
 PATIENCE = 5.0
 """Seconds that a list may wait for Kafka."""
@@ -24,28 +23,26 @@ MAX_WAITING_LISTS = 1_000
 """Each holds a connection of the sidecar's, and most of those must stay free for assignments."""
 MAX_WAITING_BYTES = 16_000_000
 
+_AWAY = "it does not answer"
 _IDLE_INTERVAL = 0.2
 _PROBE_SECONDS = 1.0
 _PRODUCER_DEFAULTS = {"queue.buffering.max.messages": 0}  # No limit, as MAX_WAITING_BYTES is one.
+_FIXED = {
+    "acks": "all",  # Success promises that Kafka has the events, so no option may weaken this.
+    "delivery.report.only.error": True,  # A call for each stored record would double the cost.
+}
 
 
 class _Batch:
     """One caller's list."""
 
-    def __init__(self, records: Sequence[Record]) -> None:
+    def __init__(self, records: Records) -> None:
         self.records = records
-        self.size = sum([len(record.value) for record in records])
+        self.size = sum(map(len, records.exposures)) + sum(map(len, records.conversions))
         self.give_up_at = monotonic() + PATIENCE
-        self.stored = 0
         self.fault: str | None = None
         self.done: Future[None] = Future()
         self.done.set_running_or_notify_cancel()  # A caller that stops waiting cancels nothing.
-
-    def on_delivery(self, error: KafkaError | None, _: Message) -> None:
-        if error is None:
-            self.stored += 1
-        else:
-            self.fault = self.fault or error.str()
 
 
 class Sender:
@@ -59,18 +56,20 @@ class Sender:
         self._settings = settings
         self._batches: SimpleQueue[_Batch | None] = SimpleQueue()
         self._bytes_in = self._bytes_out = 0
+        self._refused: dict[object, str] = {}
+        """The records of this round that Kafka did not store, each with the cause."""
         self._is_away = False
         self._closing = False
         self._complaints = Complaints()
         self.thread = start_thread("sender", self._run)
 
-    def submit(self, records: Sequence[Record]) -> Future[None]:
+    def submit(self, records: Records) -> Future[None]:
         """Never blocks. The future fails with UnavailableError unless Kafka has stored every record."""
         batch = _Batch(records)
         if self._closing:
             self._fail(batch, "the allocator is closing")
         elif self._is_away:
-            self._fail(batch, "it does not answer")
+            self._fail(batch, _AWAY)
         elif (
             self._batches.qsize() >= MAX_WAITING_LISTS or self._bytes_in - self._bytes_out > MAX_WAITING_BYTES
         ):
@@ -86,8 +85,9 @@ class Sender:
 
     def _run(self) -> None:
         try:
-            # Success promises that Kafka has the events, so no option may weaken the acknowledgements.
-            producer = open_producer(self._settings, _PRODUCER_DEFAULTS, acks="all")
+            producer = open_producer(
+                self._settings, _PRODUCER_DEFAULTS, on_delivery=self._on_failure, **_FIXED
+            )
         except InvalidInputError as error:
             self.started.set_exception(error)
             return
@@ -108,29 +108,39 @@ class Sender:
         return [batch for batch in taken if batch]
 
     def _send(self, producer: Producer, batches: list[_Batch]) -> None:
-        if not self._is_away:
+        """One round. A record is stored if the producer holds none any more, and has reported no failure."""
+        fault = _AWAY if self._is_away else None
+        self._refused.clear()
+        if fault is None:
             for batch in batches:
                 self._produce(producer, batch)
             if producer.flush(max(0, batches[0].give_up_at - monotonic())):
-                self._is_away = True
-                for batch in batches:
-                    batch.fault = batch.fault or f"no answer in {PATIENCE:g} s"
+                self._is_away, fault = True, f"no answer in {PATIENCE:g} s"
                 producer.purge()  # The callers will send them again.
         for batch in batches:
             self._bytes_out += batch.size
-            if batch.stored == len(batch.records):
-                self.outcomes["stored"] += batch.stored
-                batch.done.set_result(None)
+            if cause := fault or batch.fault or self._refusal_of(batch.records):
+                self._fail(batch, cause)
             else:
-                self._fail(batch, batch.fault or "it does not answer")
+                self.outcomes["stored"] += len(batch.records)
+                batch.done.set_result(None)
 
     def _produce(self, producer: Producer, batch: _Batch) -> None:
-        settings, on_delivery = self._settings, batch.on_delivery
+        produce = producer.produce
         try:
-            for record in batch.records:
-                producer.produce(record.topic_in(settings), record.value, on_delivery=on_delivery)
+            for topic, values in batch.records.by_topic(self._settings):
+                for value in values:
+                    produce(topic, value)
         except (KafkaException, BufferError) as error:
             batch.fault = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+
+    def _on_failure(self, error: KafkaError | None, message: Message) -> None:
+        if error is not None:
+            self._refused[message.value()] = error.str()
+
+    def _refusal_of(self, records: Records) -> str | None:
+        values = (*records.exposures, *records.conversions) if self._refused else ()
+        return next((self._refused[value] for value in values if value in self._refused), None)
 
     def _probe(self, producer: Producer) -> None:
         with suppress(KafkaException):

@@ -2,19 +2,19 @@
 
 To add one, add a line to GATES, its name to `Reason`, and a row to the table in docs/allocator.md.
 
-No gate looks at a new user's draw. If one did, an arm could affect who comes back to be enrolled, and the
-arms would start with different kinds of user.
+No gate looks at a new user's draw, and the ramp and the layer have hashes of their own. Otherwise an arm
+could affect who is enrolled, and the arms would start with different kinds of user.
 """
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
+from xxhash import xxh3_64_intdigest
 
 from trackstop_allocator.assignment import Reason
 from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.common.placeholders import is_placeholder
-from trackstop_allocator.plans.draw import layer_salt, position, ramp_salt
 from trackstop_allocator.plans.plan import Plan
 from trackstop_allocator.plans.segments import SegmentIndex
 
@@ -38,9 +38,11 @@ Stage = Literal["anyone", "new", "enrolled"]
 class Gate(NamedTuple):
     reason: Reason
     stage: Stage
-    """Whom it applies to. Gates for anyone are tried before the user is looked up."""
+    """Whom it applies to. Gates for anyone are tried before Redis is asked."""
     build: Callable[[Plan], Test | None]
     """Makes the test that is true for a user who is left out. None if the plan leaves nobody out this way."""
+    is_constant: bool = False
+    """A user who has passed it passes it under every later plan, so a cached user is not tested again."""
 
 
 def _all_if(condition: Callable[[Plan], bool]) -> Callable[[Plan], Test | None]:
@@ -61,15 +63,19 @@ def _placeholder(_: Plan) -> Test:
 
 
 def _outside_layer(plan: Plan) -> Test | None:
-    if plan.layer is None:
-        return None
-    salt, start, end = layer_salt(plan.layer.name), plan.layer.start, plan.layer.end
-    return lambda visit: not start <= position(salt, visit.user_hash) < end
+    """The salt holds nothing of the experiment, so a user has one position in the layer for all of them."""
+    layer = plan.layer
+    return None if layer is None else _outside(b"layer" + layer.name.encode(), layer.start, layer.end)
 
 
 def _beyond(traffic: float, plan: Plan) -> Test | None:
-    salt = ramp_salt(plan.salt)
-    return (lambda visit: position(salt, visit.user_hash) >= traffic) if traffic < 1 else None
+    return _outside(b"ramp" + plan.salt, 0, traffic) if traffic < 1 else None
+
+
+def _outside(salt: bytes, start: float, end: float) -> Test:
+    """A user's position is a salted hash, read as a fraction of 2⁶⁴. No release may change it."""
+    first, limit = int(start * 2**64), int(end * 2**64)
+    return lambda visit: not first <= xxh3_64_intdigest(salt + visit.user_hash.to_bytes(8)) < limit
 
 
 def _unknown_segment(plan: Plan) -> Test | None:
@@ -98,10 +104,10 @@ GATES = (
     Gate("disabled", "anyone", _forced_to_disabled_arm),
     Gate("forced", "anyone", _forced),
     Gate("external", "anyone", _all_if(lambda plan: plan.external)),
-    Gate("placeholder_id", "anyone", _placeholder),
+    Gate("placeholder_id", "anyone", _placeholder, is_constant=True),
     Gate("other_layer", "anyone", _outside_layer),
     # The ramp never reached these users, so they cannot be enrolled, and Redis need not be asked.
-    Gate("not_in_traffic", "anyone", lambda plan: _beyond(plan.highest_traffic, plan)),
+    Gate("not_in_traffic", "anyone", lambda plan: _beyond(plan.highest_traffic, plan), is_constant=True),
     Gate("decided", "new", _all_if(lambda plan: plan.split is None and plan.state == "decided")),
     Gate("user_limit", "new", _all_if(lambda plan: plan.split is None)),
     Gate("not_in_traffic", "new", lambda plan: _beyond(plan.traffic, plan)),
@@ -112,7 +118,8 @@ GATES = (
 )
 
 
-def gates_of(plan: Plan, stage: Stage) -> tuple[tuple[Reason, Test], ...]:
+def gates_of(plan: Plan, stage: Stage, *, for_cached: bool = False) -> tuple[tuple[Reason, Test], ...]:
     """The gates of one stage that this plan uses, in order."""
-    built = ((gate.reason, gate.build(plan)) for gate in GATES if gate.stage == stage)
+    chosen = (gate for gate in GATES if gate.stage == stage and not (for_cached and gate.is_constant))
+    built = ((gate.reason, gate.build(plan)) for gate in chosen)
     return tuple((reason, test) for reason, test in built if test is not None)

@@ -2,7 +2,7 @@
 
 from trackstop_allocator.assignment import Assignment, Reason
 from trackstop_allocator.common.keys import ASSIGNMENT, user_field
-from trackstop_allocator.plans.draw import draw
+from trackstop_allocator.plans.draw import Draw
 from trackstop_allocator.plans.gates import Visit, gates_of
 from trackstop_allocator.plans.plan import Plan
 from trackstop_allocator.plans.segments import SegmentIndex
@@ -16,17 +16,19 @@ class Route:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.salt = plan.salt
-        self._columns = tuple(zip(*plan.split, strict=True)) if plan.split else ()
+        self._arm_draws = [Draw(column) for column in zip(*plan.split or (), strict=True)]
+        self._segment_draw = Draw(plan.segment_probabilities) if plan.segment_probabilities else None
         self._segments = SegmentIndex(plan)
         self._values = plan.values_by_arm()
         self._gates_for_anyone = gates_of(plan, "anyone")
+        self._gates_for_cached = gates_of(plan, "anyone", for_cached=True)
         self._gates_for_new = gates_of(plan, "new")
         self._gates_for_enrolled = gates_of(plan, "enrolled")
         self._answers: dict[tuple[bytes, Reason], Assignment] = {}
 
-    def leave_out(self, visit: Visit) -> Assignment | None:
+    def leave_out(self, visit: Visit, is_cached: bool = False) -> Assignment | None:
         """The answer for a user who is outside the experiment, whether or not they are known."""
-        for reason, excludes in self._gates_for_anyone:
+        for reason, excludes in self._gates_for_cached if is_cached else self._gates_for_anyone:
             if excludes(visit):
                 return self.outside(reason, self.plan.overrides[visit.user] if reason == "forced" else None)
         return None
@@ -37,10 +39,10 @@ class Route:
             if excludes(visit):
                 return self.outside(reason)
         seed = self.salt + user_field(visit.user_hash)
-        shares = self.plan.segment_probabilities
-        column = draw(b"segment" + seed, shares) if shares else self._segments.find(visit.segment)
+        drawn = self._segment_draw
+        column = drawn.winner(b"segment" + seed) if drawn else self._segments.find(visit.segment)
         assert column is not None
-        return ASSIGNMENT.pack(draw(b"arm" + seed, self._columns[column]), column, self.plan.epoch)
+        return ASSIGNMENT.pack(self._arm_draws[column].winner(b"arm" + seed), column, self.plan.epoch)
 
     def answer(self, visit: Visit, packed: bytes, reason: Reason) -> Assignment:
         """The answer for a user who holds this assignment."""

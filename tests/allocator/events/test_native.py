@@ -58,15 +58,16 @@ def assert_agree(event):
     [expected] = READER.outcomes(event, time.time_ns() // 1_000)
     for body in (event, b"[ %b ]" % event):
         try:
-            [record] = read_records(body)
+            records = read_records(body)
         except InvalidInputError as error:
             # A topic's name can stand in for the type, and the route has no topic.
             assert isinstance(expected, Rejected) or "type is missing" in str(error), (event[:300], error)
             return False
         assert not isinstance(expected, Rejected), (event[:300], expected)
-        [sent] = READER.outcomes(record.value, 0 if expected is None else expected.ts + 10**6)
+        [record] = records.exposures + records.conversions
+        [sent] = READER.outcomes(record, 0 if expected is None else expected.ts + 10**6)
         assert type(sent) is type(expected)
-        assert record.is_conversion == isinstance(sent, Conversion)
+        assert bool(records.conversions) == isinstance(sent, Conversion)
         assert sent is None or abs(sent.ts - expected.ts) < 600 * 10**6
     return True
 
@@ -110,5 +111,6 @@ def test_a_bad_event_is_named_by_its_place_and_cause(body, message):
 
 def test_conversions_without_a_time_stay_apart_and_never_precede_an_exposure_of_their_list():
     events = [EVENTS["conversion"], EVENTS["conversion"], EVENTS["exposure"] | {"ts": None}]
-    first, second, exposure = (json.loads(r.value)["ts"] for r in read_records(json.dumps(events).encode()))
+    records = read_records(json.dumps(events).encode())
+    exposure, first, second = (json.loads(each)["ts"] for each in records.exposures + records.conversions)
     assert exposure <= first < second

@@ -4,8 +4,10 @@ import asyncio
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal
+from types import NoneType
 from uuid import UUID
 
 import numpy as np
@@ -97,6 +99,17 @@ def test_lists_past_the_limit_are_refused_without_waiting(monkeypatch):
         away.close()
         away.thread.join()
     assert away.outcomes == {"stored": 0, "failed": 4}
+
+
+def test_a_record_that_kafka_refuses_fails_its_own_list_alone(kafka):
+    """Kafka's client reports the illegal topic as it reports a broker's refusal: after taking the record."""
+    options = {"topic.metadata.propagation.max.ms": "1", "allow.auto.create.topics": "false"}
+    partly = sender.Sender(replace(kafka, exposures_topic="no such topic", options=options))
+    lists = [PURCHASE | {"id": 1}], [PURCHASE | {"id": 2}, EXPOSURE], [PURCHASE | {"id": 3}]
+    futures = [partly.submit(encode_events(events)) for events in lists]
+    assert [type(future.exception()) for future in futures] == [NoneType, UnavailableError, NoneType]
+    partly.close()
+    partly.thread.join()
 
 
 def test_both_clients_track_identify_and_send(server, open_allocator, kafka):
