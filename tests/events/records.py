@@ -36,7 +36,7 @@ def decoder_for(layout=None):
 
 
 def decode(value, layout=None, **record):
-    return decoder_for(layout).decode(Record(value, **record), NOW)
+    return decoder_for(layout).read(Record(value, **record), NOW)
 
 
 def rejection(value, layout=None, **record):

@@ -120,8 +120,10 @@ def test_an_anonymous_id_equal_to_the_user_links_nothing():
 
 
 @pytest.mark.parametrize("text", ["NaN", "-Infinity", "1e13", "1e999", '"nan"', '"12 EUR"', "true", "[1]"])
-def test_a_value_that_would_poison_a_sum_is_rejected(text):
-    assert rejection(written(CONVERSION, "value", text)).reason == "bad_value"
+def test_a_value_that_would_poison_a_sum_is_set_aside_and_its_event_kept(text):
+    event = decode(written(CONVERSION, "value", text))
+    assert (event.user, event.value) == ("u1", 0)
+    assert event.value_problem.startswith("value must be a number")
 
 
 def test_a_value_may_be_written_as_text():
@@ -159,7 +161,7 @@ def test_the_default_topics_say_what_a_record_without_a_type_is():
 def test_one_topic_for_both_kinds_says_nothing():
     decoder = Decoder(TopicMapping(), KafkaSettings(brokers="", exposures_topic="t", conversions_topic="t"))
     with pytest.raises(Rejected, match="type is missing"):
-        decoder.decode(Record(without(EXPOSURE, "type"), "t"), NOW)
+        decoder.read(Record(without(EXPOSURE, "type"), "t"), NOW)
 
 
 @pytest.mark.parametrize("record", [{"type": "page_view", "user": []}, {"level": "info"}])
@@ -190,9 +192,9 @@ def test_a_mark_or_a_registry_prefix_is_skipped(prefix):
 def test_a_damaged_record_is_rejected_and_the_next_is_read(data, reason):
     decoder = Decoder(TopicMapping())
     with pytest.raises(Rejected) as caught:
-        decoder.decode(Record(data), NOW)
+        decoder.read(Record(data), NOW)
     assert caught.value.reason == reason
-    assert decoder.decode(Record(EXPOSURE), NOW) == Exposure("copy", "u1", "short", TEN)
+    assert decoder.read(Record(EXPOSURE), NOW) == Exposure("copy", "u1", "short", TEN)
 
 
 @pytest.mark.parametrize("junk", [b"NaN", b'"\xe9"', b'"\\ud83d"', b"9" * 5_000])

@@ -17,7 +17,7 @@ def blocks(language):
 
 def test_the_example_events_are_read():
     events = [
-        Decoder(TopicMapping()).decode(Record(line.encode()), NOW) for line in blocks("json")[0].splitlines()
+        Decoder(TopicMapping()).read(Record(line.encode()), NOW) for line in blocks("json")[0].splitlines()
     ]
     assert [type(event) for event in events] == [Exposure, Conversion]
 

@@ -121,7 +121,7 @@ def test_a_preset_reads_its_vendors_conversion(preset, record):
 @pytest.mark.parametrize(
     ("preset", "record"),
     [
-        ("segment", TRACK | {"type": "identify", "traits": {"plan": "pro"}}),
+        ("segment", TRACK | {"type": "group", "traits": {"plan": "pro"}}),
         ("segment", TRACK | {"type": "page", "name": "Home", "properties": None}),
         (
             "segment",

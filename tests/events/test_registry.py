@@ -83,7 +83,7 @@ def _no_registry_from_the_environment(monkeypatch):
 def reader(port, **settings):
     registry = {"url": f"http://reader:s3cr3t@127.0.0.1:{port}", **settings}
     decoder = Decoder(parse_mapping({"topics": {"events": {"avro": True}}, "schema_registry": registry}))
-    return lambda value, headers=None: decoder.decode(Record(value, headers=headers), NOW)
+    return lambda value, headers=None: decoder.read(Record(value, headers=headers), NOW)
 
 
 def test_avro_is_read_with_its_schema_id_in_any_place(registry):

@@ -1,8 +1,10 @@
 """The `check` command."""
 
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -14,6 +16,8 @@ from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
+    from confluent_kafka import Message
+
     from trackstop.events.mapping import TopicMapping
     from trackstop.files.checking import Check, Outcome
 
@@ -32,7 +36,7 @@ def check(
     ] = None,
     spec: Annotated[
         str | None,
-        typer.Option("--spec", metavar="FILE", help="Check arms and segments against this experiment."),
+        typer.Option("--spec", metavar="FILE", help="Check the records against this experiment."),
     ] = None,
     samples: Annotated[int, typer.Option("--samples", min=0, help="Records to show of each outcome.")] = 5,
     last: Annotated[int, typer.Option("--last", min=1, help="Records to read from each partition.")] = 1_000,
@@ -58,7 +62,7 @@ def check(
     conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
-    """Show how the records of a file or a topic are read, and why any is rejected. It changes nothing."""
+    """Show how a file or a topic is read, and what would go wrong in counting it. It changes nothing."""
     from trackstop import clock
     from trackstop.config.experiment_file import load_experiment
     from trackstop.events import mapping as mappings
@@ -79,7 +83,7 @@ def check(
                 else checking.table_outcomes(data, experiment)
             )
             records = ((f"line {line}", outcome) for line, outcome in lines)
-            result = checking.check(records, experiment=experiment, samples=samples)
+            result = checking.check(records, experiment=experiment, samples=samples, now=clock.now())
         reading.warn(notes.describe() if isinstance(data, Log) else notes.doubts() + notes.notes(), data.name)
     elif topic:
         kafka = options.kafka(
@@ -88,7 +92,10 @@ def check(
         mapped = mappings.load_mapping(mapping)
         if preset:
             mapped = replace(mapped, layouts={topic: mappings.preset(preset)})
-        result = checking.check(_latest(kafka, mapped, topic, last), experiment=experiment, samples=samples)
+        latest, related = _latest(kafka, mapped, topic, last)
+        result = checking.check(
+            latest, experiment=experiment, samples=samples, now=clock.now(), related=related
+        )
     else:
         raise InvalidInputError("give a FILE, or --topic")
     _print(result, as_json=as_json)
@@ -96,34 +103,42 @@ def check(
 
 def _latest(
     kafka: KafkaSettings, mapping: "TopicMapping", topic: str, last: int
-) -> "Iterator[tuple[str, Outcome]]":
-    from collections import defaultdict, deque
-
-    from confluent_kafka import Message
-
+) -> "tuple[list[tuple[str, Outcome]], list[Outcome]]":
+    """The topic's latest records, and those of the other topics that a consumer would read with it."""
     from trackstop import clock
     from trackstop.events.decoding import Decoder
     from trackstop.kafka.clients import make_consumer, require_kafka
-    from trackstop.kafka.scanning import CONSUMER_CONFIG, scan
-    from trackstop.model.events import Rejected
+    from trackstop.kafka.scanning import CONSUMER_CONFIG, scan, topic_names
 
     decoder = Decoder(mapping, kafka)
     require_kafka(kafka)
-    kept: defaultdict[int, deque[Message]] = defaultdict(lambda: deque(maxlen=last))
     with closing(make_consumer(kafka, CONSUMER_CONFIG)) as consumer:
-        for message in scan(consumer, topic, brokers=kafka.brokers, last=last):
-            kept[message.partition() or 0].append(message)
-    for message in sorted(
-        (each for part in kept.values() for each in part), key=lambda each: -each.timestamp()[1]
-    ):
-        where = f"partition {message.partition()} offset {message.offset()}"
-        try:
-            yield where, decoder.decode(message, clock.now())
-        except Rejected as rejection:
-            yield where, rejection
+
+        def read(name: str) -> "list[tuple[str, Outcome]]":
+            messages = _newest_first(scan(consumer, name, brokers=kafka.brokers, last=last), last)
+            return [
+                (f"partition {message.partition()} offset {message.offset()}", outcome)
+                for message in messages
+                for _, outcome in decoder.outcomes(message, clock.now())
+            ]
+
+        records = read(topic)
+        others = {kafka.exposures_topic, kafka.conversions_topic, *mapping.topics} - {topic}
+        existing = sorted(others.intersection(topic_names(consumer, kafka.brokers)))
+        return records, [outcome for name in existing for _, outcome in read(name)]
+
+
+def _newest_first(messages: "Iterable[Message]", last: int) -> "list[Message]":
+    """At most `last` of each partition, which may have grown during the scan."""
+    kept: defaultdict[int | None, deque[Message]] = defaultdict(lambda: deque(maxlen=last))
+    for message in messages:
+        kept[message.partition()].append(message)
+    return sorted(chain.from_iterable(kept.values()), key=lambda message: -message.timestamp()[1])
 
 
 def _print(result: "Check", *, as_json: bool) -> None:
+    from msgspec.structs import asdict
+
     from trackstop.text.terminal import print_json, say
 
     if as_json:
@@ -137,6 +152,10 @@ def _print(result: "Check", *, as_json: bool) -> None:
         say(f"{sample.where}: {sample.outcome} {detail}")
     say("")
     tables = {"outcome": result.outcomes or {"records": 0}, "reason": result.rejected, **result.names}
+    if result.conversions:
+        tables["conversion"] = asdict(result.conversions)
     for title, counts in tables.items():
         if counts:
             say(f"{title}s: " + ", ".join(f"{name} ({count:,})" for name, count in counts.items()))
+    for warning in result.warnings:
+        say(f"warning: {warning.kind}: {warning.message}")

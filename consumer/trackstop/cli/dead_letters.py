@@ -3,8 +3,7 @@
 import sys
 from collections import Counter, deque
 from collections.abc import Iterator
-from contextlib import closing
-from functools import cache
+from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
@@ -18,7 +17,6 @@ if TYPE_CHECKING:
     from confluent_kafka import Message
 
     from trackstop.kafka.dead_letter_records import DeadLetter
-    from trackstop.model.experiment import Experiment
 
 commands = typer.Typer(
     help="List the records that were rejected, and replay them after a fix.", no_args_is_help=True
@@ -98,23 +96,19 @@ def replay(
         conversions_topic=conversions_topic,
         dead_letters_topic=dead_letters_topic,
     )
-    plan = Replay(load_mapping(mapping), kafka, clock.now())
+    mapped = load_mapping(mapping)
     with closing(Experiments(redis_url, namespace=namespace)) as experiments:
-
-        @cache
-        def experiment_named(name: str) -> "Experiment | None":
-            try:
-                return experiments.history(name).experiment
-            except UnknownExperimentError:
-                return None
-
-        plan.add_letters(read_letters(_read(kafka, dead_letters_topic), reason), experiment_named)
-        if plan.exposed:
-            for topic in dict.fromkeys((conversions_topic, exposures_topic, *plan.mapping.topics)):
-                plan.add_conversions(_read(kafka, topic))
+        known = []
+        for name in experiments.names():
+            with suppress(UnknownExperimentError):
+                known.append(experiments.history(name).experiment)
+    plan = Replay(mapping=mapped, kafka=kafka, experiments=known, now=clock.now())
+    plan.add_letters(read_letters(_read(kafka, dead_letters_topic), reason))
+    topics = dict.fromkeys((conversions_topic, exposures_topic, *mapped.topics))
+    plan.add_related(lambda: (record for topic in topics for record in _read(kafka, topic)))
     if not dry_run:
         # Conversions go first, so that no user is ever counted without theirs.
-        for records in (plan.conversions, plan.fixed):
+        for records in (plan.links, plan.conversions, plan.fixed):
             delivery = publish(make_producer(kafka), records, now=clock.now(), brokers=brokers)
             if delivery.too_large:
                 raise InvalidInputError(f"{len(delivery.too_large):,} records were too large for Kafka")

@@ -155,6 +155,16 @@ class Decoder:
             raise _nested_batch()
         return [cast("Message", BatchPart(message, event)) for event in found]
 
+    def outcomes(self, message: "Message", now: Micros) -> "list[tuple[Message, Event | Rejected | None]]":
+        """What became of the record, or of each record in its batch. For callers that need no speed."""
+        try:
+            found = self.read(message, now)
+        except Rejected as rejection:
+            return [(message, rejection)]
+        if isinstance(found, list):
+            return [pair for part in found for pair in self.outcomes(part, now)]
+        return [(message, found)]
+
     def _open(
         self, reader: JsonReader, message: "Message", data: bytes, now: Micros
     ) -> Event | list[bytes] | None:

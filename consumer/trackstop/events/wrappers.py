@@ -68,7 +68,7 @@ def _member(members: _Members, key: str) -> _Members | list[Raw] | None:
 def _top_level(data: bytes) -> _Members | list[Raw] | None:
     """The members of an object or an array, each still as JSON. None for anything else."""
     try:
-        return _decode_level(data)  # type: ignore[no-any-return]
+        return _decode_level(data)
     except (msgspec.DecodeError, ValueError, RecursionError):
         pass
     # NaN, or half a surrogate pair, in one event must not lose the others.

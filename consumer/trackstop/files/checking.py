@@ -8,24 +8,37 @@ import msgspec
 from msgspec import Struct
 
 from trackstop.events.placement import place
+from trackstop.files.event_faults import EventFaults, sums_values
 from trackstop.files.tables import CountRow, Table, UserRow
-from trackstop.model.events import Event, Exposure, Rejected
+from trackstop.model.events import Conversion, Event, Exposure, Rejected
 from trackstop.model.experiment import Experiment
-from trackstop.model.units import to_iso
+from trackstop.model.report import Conversions
+from trackstop.model.units import Micros, to_iso
 
 Outcome = Event | UserRow | CountRow | Rejected | None
 
-_KINDS = {"Exposure": "exposure", "Conversion": "conversion", "UserRow": "user", "CountRow": "counts"}
+_KINDS = {
+    "Exposure": "exposure",
+    "Conversion": "conversion",
+    "Identify": "identify",
+    "UserRow": "user",
+    "CountRow": "counts",
+}
 _MOST_NAMES = 50
 
 
 class Sample(Struct, frozen=True, kw_only=True, omit_defaults=True):
     where: str
     outcome: str
-    """exposure, conversion, user, counts, skipped or rejected."""
+    """exposure, conversion, identify, user, counts, skipped or rejected."""
     fields: dict[str, Any] | None = None
     reason: str | None = None
     message: str | None = None
+
+
+class CheckWarning(Struct, frozen=True, kw_only=True):
+    kind: str
+    message: str
 
 
 class Check(Struct, frozen=True, kw_only=True):
@@ -35,10 +48,24 @@ class Check(Struct, frozen=True, kw_only=True):
     rejected: dict[str, int]
     names: dict[str, dict[str, int]]
     """The experiments, arms, segments and metrics seen, with their numbers of records."""
+    warnings: list[CheckWarning]
+    conversions: Conversions | None
+    """What would become of the goal's conversions. None without an experiment, or without its exposures."""
 
 
-def check(records: Iterable[tuple[str, Outcome]], *, experiment: Experiment | None, samples: int) -> Check:
-    """With `experiment`, its arms and segments are checked too."""
+def check(
+    records: Iterable[tuple[str, Outcome]],
+    *,
+    experiment: Experiment | None,
+    samples: int,
+    now: Micros,
+    related: Iterable[Outcome] = (),
+) -> Check:
+    """With `experiment`, its arms, segments and metrics are checked too.
+
+    `related` holds the records of the other topics, which serve only to try the join.
+    """
+    faults = EventFaults(experiment)
     shown: list[Sample] = []
     seen: Counter[tuple[str, str | None]] = Counter()
     names: dict[str, Counter[str]] = {
@@ -49,6 +76,8 @@ def check(records: Iterable[tuple[str, Outcome]], *, experiment: Experiment | No
         reason = outcome.reason if isinstance(outcome, Rejected) else None
         kind = "rejected" if reason else _KINDS.get(type(outcome).__name__, "skipped")
         seen[kind, reason] += 1
+        if isinstance(counted := record if reason == "bad_value" else outcome, Event | Rejected):
+            faults.add(counted)
         for field, found in names.items():
             if isinstance(record, Struct) and (name := getattr(record, field, None)):
                 found[name if name in found or len(found) < _MOST_NAMES else "(others)"] += 1
@@ -57,6 +86,10 @@ def check(records: Iterable[tuple[str, Outcome]], *, experiment: Experiment | No
             shown.append(
                 Sample(where=where, outcome=kind, fields=_fields(outcome), reason=reason, message=message)
             )
+    for record in related:
+        if isinstance(event := placed(record, experiment), Event):
+            faults.add(event)
+    warnings = [CheckWarning(kind=kind, message=message) for kind, message in faults.faults(now)]
     outcomes: Counter[str] = Counter()
     for (kind, _), count in seen.items():
         outcomes[kind] += count
@@ -65,6 +98,8 @@ def check(records: Iterable[tuple[str, Outcome]], *, experiment: Experiment | No
         outcomes=dict(outcomes),
         rejected={reason: count for (_, reason), count in seen.items() if reason},
         names={field: dict(found.most_common()) for field, found in names.items() if found},
+        warnings=warnings,
+        conversions=faults.conversions,
     )
 
 
@@ -83,7 +118,10 @@ def table_outcomes(table: Table, experiment: Experiment | None) -> Iterator[tupl
 
 
 def placed(record: Outcome, experiment: Experiment | None) -> Outcome:
-    """The record, or its rejection if the experiment has no cell for it."""
+    """The record, or its rejection if the experiment has no cell for it or needs its unusable value."""
+    if experiment and isinstance(record, Conversion) and record.value_problem:
+        is_needed = record.experiment in (None, experiment.name) and sums_values(experiment, record.metric)
+        return Rejected("bad_value", record.value_problem) if is_needed else record
     if experiment and isinstance(record, Exposure | UserRow | CountRow):
         try:
             if getattr(record, "experiment", experiment.name) == experiment.name:
@@ -100,4 +138,4 @@ def _fields(outcome: Outcome) -> dict[str, Any] | None:
         "line": None,
         "ts": None if outcome.ts is None else to_iso(outcome.ts),
     }
-    return {name: value for name, value in fields.items() if value is not None}
+    return {name: value for name, value in fields.items() if value is not None and value is not False}

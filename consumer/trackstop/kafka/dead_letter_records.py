@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from typing import Any, cast
 
 import msgspec
@@ -13,16 +12,18 @@ from trackstop.events.fields import to_unix
 from trackstop.events.mapping import TopicMapping
 from trackstop.events.placement import place
 from trackstop.kafka.publishing import Outgoing
-from trackstop.model.events import Conversion, Event, Exposure, Rejected
+from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.placeholders import is_placeholder
 
 _NOTE = "trackstop-"
+_LINKS_FOLLOWED = 3
 
 
 class DeadLetter:
-    """A dead letter. It also stands in for the record that was rejected, to the decoder."""
+    """A rejected record, with the reason. To the decoder, it stands in for the record as it first came."""
 
     def __init__(self, record: Message) -> None:
         pairs = list(cast("list[tuple[str, Any]]", record.headers() or []))
@@ -56,73 +57,104 @@ def read_letters(records: Iterable[Message], reason: str | None) -> Iterator[Dea
             yield letter
 
 
-@dataclass
 class Replay:
     """Collects what to publish. A record that would only be rejected again is left where it is."""
 
-    mapping: TopicMapping
-    kafka: KafkaSettings
-    now: Micros
-    fixed: list[Outgoing] = field(default_factory=list)
-    conversions: list[Outgoing] = field(default_factory=list)
-    still_rejected: Counter[str] = field(default_factory=Counter)
-    skipped: int = 0
-    exposed: set[str] = field(default_factory=set)
-    """The ids of those whose exposures are replayed."""
-
-    def __post_init__(self) -> None:
-        self._decode = Decoder(self.mapping, self.kafka).decode
-
-    def add_letters(
-        self, letters: Iterable[DeadLetter], experiment_named: Callable[[str], Experiment | None]
+    def __init__(
+        self, *, mapping: TopicMapping, kafka: KafkaSettings, experiments: Iterable[Experiment], now: Micros
     ) -> None:
-        for letter in letters:
-            record = cast(Message, letter)
-            try:
-                if letter.truncated:
-                    raise Rejected("too_large", "only its start was kept")
-                event = self._decode(record, self.now)
-                if isinstance(event, Exposure) and (experiment := experiment_named(event.experiment)):
-                    place(experiment, event.arm, event.segment)
-            except Rejected as rejection:
-                self.still_rejected[rejection.reason] += 1
-                continue
-            if event is None:
-                self.skipped += 1
-                continue
-            self.fixed.append(self._outgoing(record, event))
-            if isinstance(event, Exposure):
-                self.exposed.update(filter(None, (event.user, event.anonymous_id)))
+        self.fixed: list[Outgoing] = []
+        self.conversions: list[Outgoing] = []
+        self.links: list[Outgoing] = []
+        self.still_rejected: Counter[str] = Counter()
+        self.skipped = 0
+        self._kafka = kafka
+        self._now = now
+        self._experiments = {experiment.name: experiment for experiment in experiments}
+        self._decoder = Decoder(mapping, kafka)
+        self._has_native_topics = {kafka.exposures_topic, kafka.conversions_topic}.isdisjoint(mapping.topics)
+        self._ids: set[str] = set()
+        self._found: set[Conversion | Identify] = set()
 
-    def add_conversions(self, records: Iterable[Message]) -> None:
-        """Those users' conversions may have expired as orphans, which would make their arm look worse."""
-        seen = set()
-        for record in records:
-            try:
-                event = self._decode(record, self.now)
-            except Rejected:
+    def add_letters(self, letters: Iterable[DeadLetter]) -> None:
+        for letter in letters:
+            if letter.truncated:
+                self.still_rejected["too_large"] += 1
                 continue
-            wanted = isinstance(event, Conversion) and not self.exposed.isdisjoint(
-                (event.user, event.anonymous_id)
-            )
-            if event and wanted and event not in seen:
-                seen.add(event)
-                self.conversions.append(self._outgoing(record, event))
+            for record, outcome in self._decoder.outcomes(cast(Message, letter), self._now):
+                if outcome is None:
+                    self.skipped += 1
+                elif isinstance(outcome, Rejected):
+                    self.still_rejected[outcome.reason] += 1
+                elif reason := self._reason_to_reject(outcome, letter.reason):
+                    self.still_rejected[reason] += 1
+                else:
+                    self.fixed.append(self._outgoing(record, outcome))
+                    if not isinstance(outcome, Conversion) or outcome.anonymous_id:
+                        self._ids.update(_ids(outcome))
+
+    def add_related(self, read_topics: Callable[[], Iterable[Message]]) -> None:
+        """Adds the conversions and links of the users whose exposures or links are replayed.
+
+        Those may have expired while they had no exposure, which would make their arm look worse. The topics
+        are read again for as long as links bring further ids.
+        """
+        searched = 0
+        for _ in range(_LINKS_FOLLOWED + 1):
+            if len(self._ids) == searched:
+                return
+            searched = len(self._ids)
+            for message in read_topics():
+                for record, event in self._decoder.outcomes(message, self._now):
+                    if isinstance(event, Conversion | Identify) and not self._ids.isdisjoint(_ids(event)):
+                        self._add_related(record, event)
+
+    def _add_related(self, record: Message, event: Conversion | Identify) -> None:
+        if event not in self._found:
+            self._found.add(event)
+            self._ids.update(_ids(event))
+            kept = self.links if isinstance(event, Identify) else self.conversions
+            kept.append(self._outgoing(record, event))
+
+    def _reason_to_reject(self, event: Event, first_reason: str) -> str | None:
+        """What the experiments would still refuse of an event that can be read."""
+        if isinstance(event, Exposure) and (experiment := self._experiments.get(event.experiment)):
+            try:
+                place(experiment, event.arm, event.segment)
+            except Rejected as rejection:
+                return rejection.reason
+        if isinstance(event, Conversion) and event.value_problem and first_reason == "bad_value":
+            for experiment in self._experiments.values():
+                if event.experiment in (None, experiment.name) and any(
+                    metric.family == "gaussian" for metric in experiment.metrics_of(event.metric)
+                ):
+                    return "bad_value"
+        return None
 
     def _outgoing(self, record: Message, event: Event) -> Outgoing:
         """Native and on our own topics if possible, so that a shared topic's other readers see no repeat."""
-        kafka = self.kafka
-        if {kafka.exposures_topic, kafka.conversions_topic} & set(self.mapping.topics):
+        order_id = [event.id] if isinstance(event, Conversion) and event.id else []
+        needs_its_mapping = any(map(is_placeholder, (*_ids(event), *order_id)))
+        if needs_its_mapping or not self._has_native_topics:
             headers = cast("list[tuple[str, Any]] | None", record.headers())
             ts = max(0, record.timestamp()[1]) * MILLISECOND
             return Outgoing(record.topic() or "", record.key(), record.value(), headers=headers, ts=ts)
-        fields = {name: value for name, value in msgspec.structs.asdict(event).items() if value is not None}
-        value = msgspec.json.encode({"type": type(event).__name__.lower(), **fields, "ts": to_unix(event.ts)})
         if isinstance(event, Exposure):
-            return Outgoing(
-                kafka.exposures_topic, f"{event.experiment}:{event.segment or ''}".encode(), value
-            )
-        return Outgoing(kafka.conversions_topic, event.user.encode(), value)
+            key = f"{event.experiment}:{event.segment or ''}"
+            return Outgoing(self._kafka.exposures_topic, key.encode(), _as_native(event))
+        return Outgoing(self._kafka.conversions_topic, event.user.encode(), _as_native(event))
+
+
+def _ids(event: Event) -> tuple[str, ...]:
+    return (event.user, event.anonymous_id) if event.anonymous_id else (event.user,)
+
+
+def _as_native(event: Event) -> bytes:
+    fields = {name: value for name, value in msgspec.structs.asdict(event).items() if value is not None}
+    fields.pop("had_placeholder", None)
+    if problem := fields.pop("value_problem", None):
+        fields["value"] = problem  # Text, so that it stays unusable and never passes for 0.
+    return msgspec.json.encode({"type": type(event).__name__.lower(), **fields, "ts": to_unix(event.ts)})
 
 
 def _number(text: str) -> int | None:
