@@ -1,4 +1,4 @@
-"""An even split with GrowthBook's sequential test, at its default tuning, and Bonferroni's correction.
+"""The formula of GrowthBook's sequential test.
 
 `python -m benchmarks.baseline` checks the formula against the `gbstats` package, which must be installed.
 It needs nothing of trackstop, so it can run in an environment of its own.
@@ -14,27 +14,19 @@ import numpy as np
 _TUNING = 5_000
 
 
-def radius(control_users: Any, control_total: Any, users: Any, total: Any, alpha: float) -> np.ndarray:
-    """Half the interval's width for a difference of rates (Waudby-Smith et al., arXiv:2103.06476)."""
-    variance = sum(x / n * (1 - x / n) / n for n, x in ((control_users, control_total), (users, total)))
-    clock = (control_users + users) * (math.log(1 - 2 * math.log(alpha)) - 2 * math.log(alpha)) / _TUNING
-    return np.sqrt(variance * (1 + 1 / clock) * np.log((1 + clock) / alpha**2))
+def critical_z(tunings: Any, alpha: float) -> np.ndarray:
+    """Half the interval's width in standard errors (Waudby-Smith et al., arXiv:2103.06476).
 
-
-def first_verdicts(
-    rates: np.ndarray, batches: np.ndarray, delta: float, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """For `rates` [A] and a look after each of the `batches`: the look of each arm's verdict, and its sign.
-
-    The sign is 0 for an arm that has none by the last look.
+    `tunings` is the users over the tuning parameter, and `alpha` is two-sided.
     """
-    arrived = rng.multinomial(batches, np.full(len(rates), 1 / len(rates)))
-    users, total = arrived.cumsum(axis=0).astype(float), rng.binomial(arrived, rates).cumsum(axis=0)
-    lifts = total[:, 1:] / users[:, 1:] - total[:, :1] / users[:, :1]
-    radii = radius(users[:, :1], total[:, :1], users[:, 1:], total[:, 1:], delta / (len(rates) - 1))
-    signs = np.sign(lifts) * (np.abs(lifts) > radii)
-    looks = np.where(signs.any(axis=0), np.abs(signs).argmax(axis=0), len(batches) - 1)
-    return looks, signs[looks, np.arange(len(looks))]
+    clock = tunings * (math.log(1 - 2 * math.log(alpha)) - 2 * math.log(alpha))
+    return np.sqrt((1 + 1 / clock) * np.log((1 + clock) / alpha**2))
+
+
+def radius(control_users: Any, control_total: Any, users: Any, total: Any, alpha: float) -> np.ndarray:
+    """Half the interval's width for a difference of rates, at the default tuning."""
+    variance = sum(x / n * (1 - x / n) / n for n, x in ((control_users, control_total), (users, total)))
+    return np.sqrt(variance) * critical_z((control_users + users) / _TUNING, alpha)
 
 
 def main() -> int:

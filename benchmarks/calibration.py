@@ -1,260 +1,202 @@
-"""How often each method gives a wrong verdict at δ = 0.05. Exits 1 if `epoch` breaks its guarantee."""
+"""How often each rule errs, at δ = 0.05. Exits 1 if a promise is broken by more than the runs' own error."""
 
-import csv
+import argparse
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from msgspec import structs
 
 from benchmarks import study
-from benchmarks.study import RATES, SHARES, experiment_with, lifted
-from trackstop.model.experiment import Experiment
-from trackstop.planner import lifecycle
-from trackstop.planner.history import History
-from trackstop.planner.policy import Policy
+from benchmarks.cells import misleading, one_metric, several_metrics
+from benchmarks.cells.with_power import POWER, gaining, tie_and_win
+from benchmarks.study import Checks, experiment_with, lifted, measure, print_header, print_row, wanted
 from trackstop.simulation.engine import Trial
-from trackstop.simulation.traffic import Drift, Stale, Traffic
+from trackstop.simulation.runner import DEFAULT_MAX_USERS
+from trackstop.simulation.scoring import Run
+from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.watched import closely
 
-TENTHS = Policy(growth=0.1)
-"""Half as many looks as the service has epochs, for half the work."""
-
-
-TREND = Drift(period_users=25_000, factors=tuple(np.linspace(1, 2, 40)))
-WEEKEND = Drift(period_users=50_000, factors=(1, 1, 1, 1, 1, 1.3, 1.3))
-SHIFT = Drift(period_users=200_000, factors=(1, 1.5, 1.5, 0.7, 0.7))
-
-
-@dataclass(frozen=True)
-class Pause:
-    since: int
-    until: int
-
-    def __call__(self, history: History, visitors: int, now: int) -> History:
-        if self.since <= visitors < self.until and history.state == "running":
-            return lifecycle.pause(history, now=now, by="study")
-        return lifecycle.resume(history, now=now, by="study") if visitors >= self.until else history
-
-
-@dataclass(frozen=True)
-class Edit:
-    at: int
-    arms: tuple[str, ...]
-
-    def __call__(self, history: History, visitors: int, now: int) -> History:
-        if visitors < self.at or history.decided:
-            return history
-        return lifecycle.edit(
-            history, structs.replace(history.experiment, arms=self.arms), now=now, by="study"
-        )
-
-
-def _trial(experiment: Experiment, first: int, last: int, traffic: dict[str, Any], **more: Any) -> Trial:
-    """Look from `first` visitors on, up to `last`."""
-    more = {"policy": TENTHS, "least_batch": first, **more}
-    return Trial(experiment=experiment, traffic=Traffic(**traffic), visitors=last, **more)
-
-
-def _steady() -> Iterator[tuple[str, Trial]]:
-    tie = {"means": lifted([0.05], 0)}
-    yield (
-        "A/A, 1 arm, every epoch of the service",
-        _trial(experiment_with(1), 100, 300_000, tie, policy=Policy()),
-    )
-    yield (
-        "A/A, 4 arms, 4 segments",
-        _trial(experiment_with(4, SHARES), 10_000, 1_000_000, {"means": lifted(RATES, 0, 0, 0, 0)}),
-    )
-    yield "A/A, 10 arms", _trial(experiment_with(10), 10_000, 1_000_000, {"means": lifted([0.05], *[0] * 10)})
-    edges = {"means": lifted([0.05], 0, 10)}
-    yield (
-        "effects of 0 and exactly the margin, 10%",
-        _trial(experiment_with(2, margin="10%"), 2_000, 2_000_000, edges),
-    )
-    rare = experiment_with(1, margin=0.003, split=[95, 5])
-    yield (
-        "exactly the margin, 0.1% to 0.4%, 95/5",
-        _trial(rare, 2_000, 2_000_000, {"means": lifted([0.001], 300)}),
-    )
-    early = experiment_with(1, [None] * 4)
-    yield (
-        "looks from the second user on",
-        _trial(early, 2, 1_000, {"means": lifted([0.05, 0.1, 0.5, 0.95], 0)}),
-    )
-    yield (
-        "rates of 0.1%, 95/5",
-        _trial(experiment_with(1, split=[95, 5]), 2_000, 1_000_000, {"means": lifted([0.001], 0)}),
-    )
-    added = Edit(50_000, experiment_with(4).arms)
-    yield (
-        "A/A, 2 arms and 2 added later",
-        _trial(experiment_with(2), 5_000, 500_000, {"means": lifted([0.05], 0, 0, 0, 0)}, operator=added),
-    )
-
-
-def _moving() -> Iterator[tuple[str, Trial]]:
-    three, near = experiment_with(3), {"means": lifted([0.05], 0, 2, -2)}
-    for name, traffic, operator in (
-        ("trend: rates double", {"drift": TREND}, None),
-        ("weekend: rates 30% higher", {"drift": WEEKEND}, None),
-        ("sudden shifts: +50%, then halved", {"drift": SHIFT}, None),
-        ("a fifth assigned long before, in a trend", {"drift": TREND, "stale": Stale(share=0.2)}, None),
-        (
-            "a third on stale plans, with weekends",
-            {"drift": WEEKEND, "stale": Stale(share=1 / 3, depth=0.3)},
-            None,
-        ),
-        ("a pause across a shift", {"drift": SHIFT}, Pause(150_000, 300_000)),
-    ):
-        yield name, _trial(three, 20_000, 1_000_000, near | traffic, operator=operator)
-
-    clock = {
-        "means": np.array([[0.1] * 4, [0.13, 0.13, 0.07, 0.07]]),
-        "users_per_hour": 500,
-        "hourly_shares": np.eye(4).repeat(6, axis=0),
-    }
-    yield (
-        "segments follow the clock, opposite effects, `cycle`",
-        _trial(experiment_with(1, [None] * 4, cycle="1d"), 1_500, 100_000, clock),
-    )
-    yield (
-        "the same with declared shares and no `cycle`",
-        _trial(experiment_with(1, [0.25] * 4), 1_500, 100_000, clock),
-    )
-    yield "the same with neither", _trial(experiment_with(1, [None] * 4), 1_500, 100_000, clock)
-    sooner = {"means": lifted([0.1], 0), "users_per_hour": 500, "promptness": np.array([0.2, 0.9])}
-    yield (
-        "an arm converts sooner but no more",
-        _trial(experiment_with(1, metric={"window": "1d"}), 2_000, 150_000, sooner),
-    )
-
-
-def _interrupted() -> Iterator[tuple[str, Trial]]:
-    potency = np.array([1 / 7] * 24 + [1])
-    diluted = {"means": lifted([0.1], 10), "users_per_hour": 3_000, "potency": potency}
-    week = experiment_with(1, margin="10%", metric={"window": "7d"})
-    yield (
-        "exactly the margin, paused 6 days of a 7-day window",
-        _trial(week, 72_000, 2_000_000, diluted, operator=Pause(72_000, 504_000)),
-    )
-
-
-def _prices() -> Iterator[tuple[str, Trial]]:
-    """The same revenue from a tenth as many buyers."""
-    gaussian, prices = (
-        {"family": "gaussian"},
-        {"means": np.ones((2, 1)), "baskets": np.array([[10.0], [100.0]])},
-    )
-    even, uneven = experiment_with(1, metric=gaussian), experiment_with(1, metric=gaussian, split=[9, 1])
-    yield "equal revenue from a tenth as many buyers", _trial(even, 100, 20_000, prices)
-    yield "a tenth as many buyers, 90/10", _trial(uneven, 500, 100_000, prices)
-    yield "a tenth as many buyers and a base fee", _trial(even, 100, 20_000, prices | {"base_fee": 1.0})
-    yield (
-        "a tenth as many buyers and a base fee, 90/10",
-        _trial(uneven, 500, 100_000, prices | {"base_fee": 1.0}),
-    )
-    segments = {"few": {"share": 0.2, "importance": 0.9}, "many": {"share": 0.8, "importance": 0.1}}
-    weighted = experiment_with(1, metric=gaussian, segments=segments)
-    yield (
-        "a tenth as many buyers, a small segment matters most",
-        _trial(weighted, 500, 100_000, prices | {"means": np.ones((2, 2))}),
-    )
-
-
-def _sparse() -> Iterator[tuple[str, Trial]]:
-    shares = 1 / np.arange(5, 55)
-    many = {"means": lifted(np.linspace(0.02, 0.2, 50), 0), "shares": shares / shares.sum()}
-    slow = {"users_per_hour": 20, "drift": Drift(period_users=480, factors=WEEKEND.factors)}
-    yield "50 segments", _trial(experiment_with(1, [None] * 50), 500, 50_000, many)
-    yield (
-        "20 users an hour, `external`",
-        _trial(experiment_with(1, external=True), 40, 5_000, {"means": lifted([0.1], 0)} | slow),
-    )
-    yield (
-        "50 segments and 20 users an hour",
-        _trial(experiment_with(1, [None] * 50), 200, 10_000, many | slow),
-    )
-    yield (
-        "the same, `external`",
-        _trial(experiment_with(1, [None] * 50, external=True), 200, 10_000, many | slow),
-    )
-
-
-def _outcomes() -> Iterator[tuple[str, Trial]]:
-    gaussian = {"family": "gaussian"}
-    with (study.DATA / "hillstrom.csv").open(newline="") as file:
-        spend = np.array([float(row["spend"]) for row in csv.DictReader(file)])
-    revenue = {"means": lifted([spend.mean()], 0, 0), "baskets": np.tile(spend[spend > 0], (3, 1))}
-    yield "heavy-tailed revenue", _trial(experiment_with(2, metric=gaussian), 500, 200_000, revenue)
-    unequal = {"means": np.ones((2, 1)), "variances": np.array([[1.0], [25.0]])}
-    yield (
-        "equal means, variances 1 and 25, 90/10",
-        _trial(experiment_with(1, metric=gaussian, split=[9, 1]), 20, 10_000, unequal),
-    )
-    counts = {"means": np.full((3, 1), 0.5), "variances": np.full((3, 1), 3.0)}
-    yield (
-        "counts with 6 times the Poisson variance",
-        _trial(experiment_with(2, metric={"family": "poisson"}), 200, 20_000, counts),
-    )
-    profit = experiment_with(
-        2,
-        mode="active",
-        metric=gaussian | {"goal": "decrease"},
-        segments={"in": {"importance": 1}, "out": {"importance": -1}},
-    )
-    level = {"means": np.array([[5.0, 3], [6, 4], [4, 2]]), "variances": np.array([[1.0, 9]] * 3)}
-    yield "active mode, importances 1 and −1", _trial(profit, 250, 20_000, level)
-
-
-def cells() -> Iterator[tuple[str, Trial]]:
-    for group in (_steady, _moving, _interrupted, _sparse, _outcomes, _prices):
-        yield from group()
-
-
-def dense_cells() -> Iterator[tuple[str, Trial]]:
-    """Five hard cells, with the service's own epochs and a look at every 1% of growth."""
-    every = dict(cells())
-    for name, first, last in (
-        ("A/A, 1 arm, every epoch of the service", 100, 100_000),
-        ("equal means, variances 1 and 25, 90/10", 20, 10_000),
-        ("equal revenue from a tenth as many buyers", 100, 20_000),
-        ("a tenth as many buyers, 90/10", 500, 100_000),
-        ("a tenth as many buyers and a base fee, 90/10", 500, 100_000),
-    ):
-        trial = replace(every[name], policy=Policy(), look_growth=0.01, least_batch=first, visitors=last)
-        yield f"{name.removesuffix(', every epoch of the service')}, dense looks", trial
+DELTA = 0.05
+LEAST_POWER = POWER - 0.02
 
 
 def under_glr(trial: Trial) -> Trial:
     return replace(trial, experiment=structs.replace(trial.experiment, method="glr"))
 
 
+def rates_of_five_percent(*margins: float, timed: int | None = None, **keys: object) -> Trial:
+    """Arms that gain so many margins of 5%. `timed` gives the users an hour."""
+    experiment = experiment_with(len(margins), **{"margin": "5%", "power": POWER, **keys})
+    traffic = Traffic(means=lifted([0.05], *[0] * len(margins)), users_per_hour=timed)
+    trial = Trial(experiment=experiment, traffic=traffic, visitors=DEFAULT_MAX_USERS, keeps_report=True)
+    return closely(gaining(trial, *margins))
+
+
+def _with_power(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("traffic", "margin", "false wins", "power")
+    every_tie: list[bool] = []
+    every_win: list[bool] = []
+    for name, trial in chain(one_metric.cells(), several_metrics.goals()):
+        if not wanted(name, given):
+            continue
+        tie, win = tie_and_win(trial)
+        margin = tie.experiment.margin
+        wrong = [run.wrong for run in measure(f"{name}, ties", tie, given).runs]
+        won = [run.won[1] for run in measure(f"{name}, at the margin", win, given).runs]
+        every_tie += wrong
+        every_win += won
+        size = f"{margin.size:.0%}" if margin.relative else f"{margin.size:g}"
+        print_row([name, size, checks.at_most(name, wrong, DELTA), checks.at_least(name, won, LEAST_POWER)])
+    if every_tie:
+        name = "all cells together"
+        print_row(
+            [name, "", checks.at_most(name, every_tie, DELTA), checks.at_least(name, every_win, LEAST_POWER)]
+        )
+
+
+def _without_power(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("traffic", "users", "`epoch`", "`glr`")
+    for name, trial in chain(one_metric.cells(), several_metrics.goals(), one_metric.dense_cells()):
+        if not wanted(name, given):
+            continue
+        epoch = checks.at_most(
+            name, (run.wrong for run in measure(f"{name}, epoch", trial, given).runs), DELTA
+        )
+        experiment, glr = trial.experiment, "–"
+        beyond_glr = (
+            experiment.margin.size,
+            experiment.metric.per,
+            experiment.metric.covariate,
+            trial.look_growth,
+        )
+        if not any(beyond_glr):
+            glr = study.rate_of(run.wrong for run in measure(f"{name}, glr", under_glr(trial), given).runs)
+        print_row([name, f"{trial.least_batch:,} to {trial.visitors:,}", epoch, glr])
+
+
+def _misleading(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("traffic", "rule", "wrong", "wrong with no warning")
+    for cell in misleading.cells():
+        for rule, trial in (("without `power`", cell.without_power), ("with `power`", cell.with_power)):
+            if not wanted(name := f"{cell.name}, {rule}", given):
+                continue
+            runs = measure(name, trial, given).runs
+            # A novelty's true mean is above the control's, but any win of it is false all the same.
+            wrong = [run.wrong or run.won[1] for run in runs]
+            silent = (bad and not _warns(run, cell.warning) for bad, run in zip(wrong, runs, strict=True))
+            print_row([cell.name, rule, study.rate_of(wrong), checks.at_most(name, silent, DELTA)])
+
+
+def _guardrails(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("guardrail", "should", "ships")
+    for name, trial, harmless in several_metrics.guardrails():
+        if wanted(name, given):
+            ships = [run.shipped == 1 for run in measure(name, trial, given).runs]
+            rate = checks.at_least(name, ships, 1 - DELTA) if harmless else checks.at_most(name, ships, DELTA)
+            print_row([name, "ship" if harmless else "not ship", rate])
+
+
+def _best(given: argparse.Namespace, checks: Checks) -> None:
+    print_header(
+        "gains, in margins", "rule", "ships an arm a margin below the best", "ships none", "users, thousands"
+    )
+    for gains, keys in (
+        ((2, 1), {}),
+        ((1, 0, 0, 0), {}),
+        ((2, 1, 1, 1), {}),
+        ((3, 2, 2, 2), {}),
+        ((3, 2, 2, 2), {"find": "all"}),
+        ((3, 2, 2, 2), {"power": None}),
+        ((3, 2, 2, 2, 2, 2, 2, 2), {}),
+    ):
+        trial = replace(rates_of_five_percent(*gains, **{"find": "best", **keys}), keeps_report=False)
+        rule = f"`{trial.experiment.find}`" + ("" if trial.experiment.power else ", without `power`")
+        listed = ", ".join(map(str, gains))
+        if wanted(name := f"{listed}, {rule}", given):
+            runs = measure(name, trial, given).runs
+            limit = DELTA if trial.experiment.find == "best" else 1
+            lesser = checks.at_most(name, (run.shipped > 1 for run in runs), limit)
+            users = study.mean_with_error([run.users / 1e3 for run in runs], 0)
+            print_row([listed, rule, lesser, study.rate_of(not run.shipped for run in runs), users])
+
+
+def _estimates(given: argparse.Namespace, checks: Checks) -> None:
+    print_header(
+        "true gain, in margins",
+        "level",
+        "interval covers",
+        "`expected_lift` too high",
+        "ships",
+        "`lift` when it ships",
+        "`expected_lift` when it ships",
+    )
+    for name, trial in (
+        *((f"{gain:g}", rates_of_five_percent(gain)) for gain in (0, 0.5, 1, 2)),
+        ("1, beside three ties", rates_of_five_percent(1, 0, 0, 0)),
+        ("1, held back by a `cycle`", rates_of_five_percent(1, timed=800, cycle="7d")),
+    ):
+        if not wanted(name, given):
+            continue
+        means = trial.traffic.true_means(trial.experiment)
+        truth, margin, level = means[1] - means[0], 0.05 * means[0], 1 - 2 * DELTA / (len(means) - 1)
+        runs = measure(f"estimates, {name}", trial, given).runs
+        arms = [run.report.arms["arm 1"] for run in runs]
+        covers = checks.at_least(name, (arm.interval[0] <= truth <= arm.interval[1] for arm in arms), level)
+        high = [arm.expected_lift > truth for arm in arms]
+        checks.at_least(name, high, 0.5)
+        shipped = [arm for arm, run in zip(arms, runs, strict=True) if run.shipped == 1]
+        sizes = (
+            study.mean_with_error([getattr(arm, key) / margin for arm in shipped])
+            if len(shipped) > 1
+            else "–"
+            for key in ("lift", "expected_lift")
+        )
+        ships = f"{len(shipped) / len(runs):.0%}"
+        print_row([name, f"{level:.1%}", covers, checks.at_most(name, high, 0.5), ships, *sizes])
+
+
+def _ramp(given: argparse.Namespace, checks: Checks) -> None:
+    """δ is tiny, so that no run stops early and a bias could only come from the ramp."""
+    percents = (0, 3)
+    runs = measure("ramp", replace(one_metric.ramp(*percents, delta=1e-30), keeps_report=True), given).runs
+    print_header("measure", "true", "found")
+    for arm, percent in enumerate(percents, start=1):
+        lifts = [100 * run.report.arms[f"arm {arm}"].relative_lift for run in runs]
+        holds = abs(np.mean(lifts) - percent) <= 3 * np.std(lifts) / np.sqrt(len(lifts))
+        found = checks.require(f"ramp, arm {arm}", holds, study.mean_with_error(lifts))
+        print_row([f"arm {arm}'s mean lift, in percent", percent, found])
+    alarms = checks.at_most("ramp, alarms", (_warns(run, "sample_ratio") for run in runs), 0.001)
+    print_row(["sample-ratio alarms at the end", "", alarms])
+
+
+def _warns(run: Run, kind: str | None) -> bool:
+    return any(warning.kind == kind for warning in run.report.warnings)
+
+
+TABLES: dict[str, Callable[[argparse.Namespace, Checks], None]] = {
+    "power": _with_power,
+    "without-power": _without_power,
+    "misleading": _misleading,
+    "guardrails": _guardrails,
+    "best": _best,
+    "estimates": _estimates,
+    "ramp": _ramp,
+}
+
+
 def main() -> int:
     parser = study.options(__doc__)
-    parser.add_argument("--method", choices=("epoch", "glr"), help="default: both")
-    parser.add_argument("--dense", action="store_true", help="the hardest cells, with far more looks")
-    given, over = parser.parse_args(), []
-    study.print_header("traffic", "users", "`epoch`", "`glr`")
-    for name, trial in dense_cells() if given.dense else cells():
-        if given.only not in name:
-            continue
-        row = [name, f"{trial.least_batch:,} to {trial.visitors:,}"]
-        for method, variant in (("epoch", trial), ("glr", under_glr(trial))):
-            if given.method not in (None, method) or (method == "glr" and trial.experiment.margin.size):
-                row.append("–")
-                continue
-            summary = study.measure(f"{name}, {method}", variant, given)
-            row.append(
-                study.rate_with_interval(sum(outcome.wrong for outcome in summary.outcomes), given.runs)
-            )
-            if method == "epoch" and summary.error_rate > trial.experiment.delta:
-                over.append(name)
-        study.print_row(row)
-    if over:
-        print(f"epoch is over δ in: {'; '.join(over)}", file=sys.stderr)
-    return bool(over)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}; default: all")
+    given, checks = parser.parse_args(), Checks()
+    if unknown := set(given.tables) - set(TABLES):
+        parser.error(f"there is no table {', '.join(sorted(unknown))}")
+    for name in given.tables or TABLES:
+        print(f"\n## {name}\n")
+        TABLES[name](given, checks)
+    return checks.exit_status()
 
 
 if __name__ == "__main__":

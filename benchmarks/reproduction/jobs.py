@@ -17,9 +17,9 @@ from trackstop.inference.oracle import solve
 from trackstop.inference.thresholds import users_to_cross
 from trackstop.model.experiment import Experiment, Metric, Mode, Segment, Threshold
 from trackstop.model.sums import Floats
-from trackstop.simulation.engine import Outcome
 from trackstop.simulation.rounds import Crossings, Instances, play
 from trackstop.simulation.samplers import Sampler
+from trackstop.simulation.scoring import Run
 from trackstop.simulation.traffic import Traffic
 from trackstop.simulation.watched import watched_trial
 
@@ -108,7 +108,7 @@ def by_round(cases: Sequence[Case], rule: str, cap: int, rng: np.random.Generato
     return play(_stack(cases), rng, mode=mode, sampler=sampler, log_deltas=[math.log(DELTA)], max_users=cap)
 
 
-def in_batches(cases: Sequence[Case], rule: str, cap: int, rng: np.random.Generator) -> list[Outcome]:
+def in_batches(cases: Sequence[Case], rule: str, cap: int, rng: np.random.Generator) -> list[Run]:
     """Through the planner's own step, as the live service runs `method = "glr"`."""
     mode, sampler = RULES[rule]
     outcomes = []

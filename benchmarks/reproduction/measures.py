@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.reproduction.jobs import Key
 from trackstop.model.sums import Floats
-from trackstop.simulation.engine import Outcome
 from trackstop.simulation.rounds import Crossings
+from trackstop.simulation.scoring import Run
 
 Results = Mapping[Key, Any]
 
@@ -20,7 +20,7 @@ class Runs(NamedTuple):
     wrong: np.ndarray
 
 
-def runs_of(result: Crossings | Sequence[Outcome]) -> Runs:
+def runs_of(result: Crossings | Sequence[Run]) -> Runs:
     if isinstance(result, Crossings):
         return Runs(result.users[-1], result.reached[-1], result.wrong[-1])
     return Runs(*(np.array([getattr(outcome, name) for outcome in result]) for name in Runs._fields))

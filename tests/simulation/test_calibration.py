@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 from scipy.stats import binom
 
-from benchmarks import calibration, study
+from benchmarks import calibration
+from benchmarks.cells import one_metric, study
 from trackstop.simulation.workers import in_parallel
 
 RUNS = 100
@@ -18,7 +19,7 @@ def cells(tmp_path, monkeypatch):
     """No cell below draws on the real spending, so a few made-up rows stand in for the public data."""
     (tmp_path / "hillstrom.csv").write_text("spend\n0\n0\n0\n29.99\n499\n")
     monkeypatch.setattr(study, "DATA", tmp_path)
-    return dict(calibration.cells())
+    return dict(one_metric.cells())
 
 
 def wrong(trial):

@@ -4,6 +4,7 @@ import pytest
 from tests.planner.builders import THREE, experiment
 from trackstop.model.units import HOUR
 from trackstop.simulation import engine
+from trackstop.simulation.distributions import Distribution
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.traffic import Drift, Stale, Traffic
 
@@ -70,3 +71,23 @@ def test_a_run_tells_its_first_winner_and_the_users_of_worse_arms(goal, worse):
     assert (run.decided, run.wrong, run.worse_users) == (True, False, run.arm_users[worse])
     assert run.first_winner <= run.users == sum(run.arm_users) == run.trace[-1][0]
     assert run.trace[-1][1] <= 0.05
+
+
+def test_each_metric_matures_by_its_own_window(last_counts):
+    spec = experiment(metric={"window": "5h"}, lateness="0", metrics={"slow": {"window": "30h"}})
+    traffic = Traffic(
+        means=np.ones((2, 1)), metrics={"slow": Distribution(means=np.ones((2, 1)))}, users_per_hour=10
+    )
+    counts = last_counts(Trial(experiment=spec, traffic=traffic, visitors=1_000))
+    slow = counts.metrics["slow"]
+    assert (counts.mature_total.sum(), slow.mature.total.sum(), slow.everyone.total.sum()) == (
+        950,
+        700,
+        1_000,
+    )
+
+
+def test_a_ramp_enrols_its_part_of_the_visitors(last_counts):
+    traffic = Traffic(means=np.zeros((2, 1)), users_per_hour=10_000)
+    counts = last_counts(Trial(experiment=experiment(traffic="10%"), traffic=traffic, visitors=100_000))
+    assert counts.users.sum() == pytest.approx(10_000, rel=0.04)

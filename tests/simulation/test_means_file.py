@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.planner import builders
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.simulation.means_file import load_traffic, parse_traffic
 from trackstop.simulation.traffic import Drift
@@ -93,3 +94,30 @@ def test_any_document_is_read_or_refused_in_printable_words(changes, family):
         assert str(error).isprintable()
     else:
         assert traffic.means.shape == (2, 2)
+
+
+SEVERAL = {
+    "guardrails": {"errors": {"tolerance": "10%"}},
+    "metrics": {"orders": {"family": "poisson"}, "value": {"family": "gaussian", "per": "orders"}},
+}
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"metrics": {"error": {"means": [0, 0]}}}, "metrics.error: unknown key; did you mean errors"),
+        ({"metrics": {"errors": {}}}, "metrics.errors.means: is missing"),
+        ({"metrics": {"errors": {"means": [2, 2]}}}, "metrics.errors.means: must lie between 0 and 1"),
+        ({"metrics": {"errors": [0.1, 0.1]}}, "metrics.errors: must be a table"),
+        ({"metrics": {"value": {"means": [9, 9]}}}, "metrics.value.variances: is missing"),
+        ({"metrics": {"value": {"means": [9, 9], "variances": 1}}}, "metrics.orders: is missing"),
+        (
+            {"metrics": {"value": {"means": [9, 9], "variances": 1}, "orders": {"means": [0, 1]}}},
+            "metrics.orders.means: must be above 0",
+        ),
+        ({"correlation": 0.5}, "correlation: is only for a metric with a `covariate`"),
+    ],
+)
+def test_a_further_metric_is_refused_by_its_own_key(more, message):
+    with pytest.raises(InvalidInputError, match=message):
+        parse_traffic({"means": [0.1, 0.1], **more}, builders.experiment(**SEVERAL))

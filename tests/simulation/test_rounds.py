@@ -90,7 +90,7 @@ def test_runs_of_different_instances_keep_their_own_results(mode):
     problem = Instances(family=Bernoulli(), means=means, importances=padded, shares=padded)
     found = play(problem, np.random.default_rng(0), mode=mode, log_deltas=[-20], max_users=100)
     assert found.reached[0].tolist() == [True, False, True]
-    assert found.sides[0].tolist() == [1, 0, -1]
+    assert np.sign(found.lifts[0]).tolist() == [1, 0, -1]
     assert found.arm_users.sum(0).tolist() == found.users[0].tolist()
 
 
@@ -112,7 +112,7 @@ def test_every_family_reaches_the_right_verdict(family, mode):
     traffic = Traffic(means=np.array([[0.9, 0.7], [0.1, 0.2]]), variances=variances)
     summary = simulate_rounds(spec, traffic, runs=10, seed=0)
     assert (summary.decided_rate, summary.error_rate) == (1, 0)
-    assert all(outcome.first_winner == outcome.users for outcome in summary.outcomes)
+    assert all(outcome.first_winner == outcome.users for outcome in summary.runs)
 
 
 def test_results_depend_on_the_seed_and_not_on_the_workers():
@@ -122,7 +122,7 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
         for seed, workers in ((1, 1), (1, 2), (2, 1))
     )
     assert first == second != third
-    assert len(first.outcomes) == sum(told) / 3 == 127
+    assert len(first.runs) == sum(told) / 3 == 127
 
 
 @pytest.mark.parametrize(

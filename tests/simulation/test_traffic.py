@@ -4,7 +4,21 @@ import numpy as np
 import pytest
 
 from tests.planner.builders import experiment
-from trackstop.simulation.traffic import Traffic, draw_outcomes
+from trackstop.simulation.distributions import Distribution, Table
+from trackstop.simulation.traffic import Traffic
+
+BASKETS = Table(chances=np.array([[0.9, 0.05, 0.05]] * 2), values=np.array([[0.0, 10, 30]] * 2))
+
+
+def both(value):
+    return np.full((2, 1), float(value))
+
+
+def drawn(spec, traffic, users, pieces=1, factor=1.0):
+    """Each metric's sums over both arms and all pieces."""
+    cells, factors = np.full((pieces, 2, 1), users), np.full((pieces, 1, 1), factor)
+    sums = traffic.draw(spec, cells, factors, None, np.random.default_rng(0))
+    return {label: each.map(np.ravel).pooled() for label, each in sums.items()}
 
 
 @pytest.mark.parametrize(
@@ -15,15 +29,48 @@ from trackstop.simulation.traffic import Traffic, draw_outcomes
         ("poisson", 900, {}, 900, 1),
         ("poisson", 1e9, {}, 1e9, 1),
         ("poisson", 0, {}, 0, 0),
-        ("poisson", 0.5, {"variances": np.full((2, 1), 3.0)}, 3, 1 - 6**-0.1),
-        ("gaussian", -4, {"variances": np.full((2, 1), 9.0)}, 9, 1),
-        ("gaussian", 2, {"baskets": np.array([[10.0, 30]] * 2)}, 46, 0.1),
+        ("poisson", 0.5, {"variances": both(3)}, 3, 1 - 6**-0.1),
+        ("gaussian", -4, {"variances": both(9)}, 9, 1),
+        ("gaussian", 2, {"table": BASKETS}, 46, 0.1),
     ],
 )
 def test_outcomes_have_the_moments_asked_for(family, mean, keys, variance, nonzero):
-    traffic, users = Traffic(means=np.full((2, 1), float(mean)), **keys), np.full((1, 2, 1), 2_000_000)
-    sums = draw_outcomes(
-        experiment(metric={"family": family}), traffic, users, np.ones((1, 1, 1)), np.random.default_rng(0)
+    sums = drawn(experiment(metric={"family": family}), Traffic(means=both(mean), **keys), 2_000_000)[""]
+    found = sums.mean, sums.scatter / sums.users, sums.nonzero / sums.users
+    assert found == pytest.approx((mean, variance, nonzero), rel=0.02)
+
+
+@pytest.mark.parametrize(("users", "pieces"), [(1, 100_000), (2, 50_000), (200_000, 1)])
+@pytest.mark.parametrize(("family", "keys"), [("bernoulli", {}), ("gaussian", {"variances": both(9)})])
+def test_a_covariate_has_its_correlation_and_ignores_the_arm_and_the_drift(family, keys, users, pieces):
+    spec = experiment(metric={"family": family, "covariate": "prior"})
+    traffic = Traffic(means=np.array([[0.2], [0.21]]), correlation=0.6, **keys)
+    sums = drawn(spec, traffic, users, pieces, factor=1.5)[""]
+    pair = sums.paired
+    found = (
+        pair.total / sums.users,
+        pair.scatter / sums.users,
+        pair.cross / np.sqrt(pair.scatter * sums.scatter),
     )
-    first, second, share = sums.sum(axis=(1, 2, 3)) / users.sum()
-    assert (first, second - first**2, share) == pytest.approx((mean, variance, nonzero), rel=0.02)
+    assert found == pytest.approx((0, 1, 0.6), abs=0.015)
+
+
+@pytest.mark.parametrize(("users", "pieces"), [(1, 100_000), (200_000, 1)])
+@pytest.mark.parametrize(
+    ("families", "ratio", "keys", "variance"),
+    [
+        (("gaussian", "poisson"), 40, {"variances": both(900)}, 900),
+        (("bernoulli", "bernoulli"), 0.3, {}, 0.21),
+    ],
+)
+def test_a_ratio_adds_one_value_for_each_unit_of_its_denominator(
+    families, ratio, keys, variance, users, pieces
+):
+    spec = experiment(
+        metric={"family": families[0], "per": "orders"}, metrics={"orders": {"family": families[1]}}
+    )
+    traffic = Traffic(means=both(ratio), metrics={"orders": Distribution(means=both(0.5))}, **keys)
+    sums, orders = map(drawn(spec, traffic, users, pieces).get, ("", "orders"))
+    residuals = sums.scatter - 2 * ratio * sums.paired.cross + ratio**2 * sums.paired.scatter
+    assert (sums.paired.total, sums.paired.scatter) == (orders.total, orders.scatter)
+    assert (sums.total / orders.total, residuals / orders.total) == pytest.approx((ratio, variance), rel=0.02)

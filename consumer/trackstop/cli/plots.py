@@ -27,27 +27,27 @@ def write_plot(path: Path, experiment: Experiment, summary: Summary) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import EngFormatter, PercentFormatter
 
-    outcomes = summary.outcomes
+    runs = summary.runs
     figure = Figure(figsize=(13, max(4, 0.2 * len(experiment.arms))), layout="constrained")
-    figure.suptitle(f"{printable(experiment.name)}: {len(outcomes):,} runs", parse_math=False)
+    figure.suptitle(f"{printable(experiment.name)}: {len(runs):,} runs", parse_math=False)
     decided, risk, arms = figure.subplots(1, 3)
 
-    ends = sorted(outcome.users for outcome in outcomes if outcome.decided)
-    last = max(outcome.users for outcome in outcomes)
-    shares = [count / len(outcomes) for count in (*range(len(ends) + 1), len(ends))]
+    ends = sorted(run.users for run in runs if run.decided)
+    last = max(run.users for run in runs)
+    shares = [count / len(runs) for count in (*range(len(ends) + 1), len(ends))]
     decided.step([0, *ends, last], shares, where="post")
     decided.set(xlabel="users", ylabel="runs decided", ylim=(0, 1.02))
     decided.yaxis.set_major_formatter(PercentFormatter(1))
 
-    for outcome in outcomes[:_MOST_TRACES]:
-        users, risks = zip(*outcome.trace, strict=True)
-        risk.plot(users, risks, color="C3" if outcome.wrong else "C0", alpha=0.4, linewidth=1)
+    for run in runs[:_MOST_TRACES]:
+        users, risks = zip(*run.trace, strict=True)
+        risk.plot(users, risks, color="C3" if run.wrong else "C0", alpha=0.4, linewidth=1)
     risk.axhline(experiment.delta, color="black", linestyle="--", linewidth=1)
     risk.set(xlabel="users", ylabel="δ̂ of the first runs (red: a wrong verdict)", yscale="log")
     risk.set_ylim(max(experiment.delta / 2, 1e-308), 1.2)
 
     places = range(len(experiment.arms))
-    arms.barh(places, [sum(outcome.arm_users[arm] for outcome in outcomes) / len(outcomes) for arm in places])
+    arms.barh(places, [sum(run.arm_users[arm] for run in runs) / len(runs) for arm in places])
     arms.set_yticks(places, [printable(arm)[:30] for arm in experiment.arms], parse_math=False)
     arms.invert_yaxis()
     arms.set(xlabel="mean users")

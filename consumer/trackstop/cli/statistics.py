@@ -67,6 +67,9 @@ def simulate(
         int | None,
         typer.Option(metavar="N", help="Give a run up here. By default a billion; 200,000 round by round."),
     ] = None,
+    daily_users: Annotated[
+        float | None, typer.Option(metavar="N", help="New users a day, so that windows and `cycle` count.")
+    ] = None,
     round_by_round: Annotated[
         bool, typer.Option("--round-by-round", help="Run the paper's algorithms one user at a time.")
     ] = False,
@@ -94,6 +97,7 @@ def simulate(
             seed=seed,
             sampler=sampler.value,
             max_users=max_users,
+            daily_users=daily_users,
             round_by_round=round_by_round,
             workers=workers,
             progress=advance,

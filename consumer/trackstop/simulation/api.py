@@ -4,14 +4,18 @@ They check all their input, raise `InvalidInputError`, and print nothing. An opt
 """
 
 import math
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, get_args
 
+from trackstop import clock
 from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
 from trackstop.simulation import round_runner, runner
 from trackstop.simulation.digest import Digest, digest
-from trackstop.simulation.forecast import Forecast, cautions, forecast
+from trackstop.simulation.forecast import Forecast, forecast
 from trackstop.simulation.means_file import Means, load_traffic
+from trackstop.simulation.notes import on_means
 from trackstop.simulation.runner import MOST_USERS, Summary
 from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.workers import Progress
@@ -20,16 +24,27 @@ from trackstop_allocator.errors import InvalidInputError
 _MAX_RUNS = 1_000_000
 _MAX_WORKERS = 1024
 _LEAST_AMOUNT = 0.001
+_MAX_DAILY_USERS = 10**12
+_HOURS = 24
 
 
 def plan(
-    experiment: Experiment, means: Means, *, daily_users: float | None = None, days: float | None = None
+    experiment: Experiment,
+    means: Means,
+    *,
+    daily_users: float | None = None,
+    days: float | None = None,
+    now: Micros | None = None,
 ) -> Forecast:
-    """Forecast the users and days until a decision. `days` asks for the smallest margin that fits in them."""
+    """Forecast the users and days until a decision. `days` asks for the smallest margin that fits in them.
+
+    The experiment is taken to start `now`, which matters only to a `deadline`.
+    """
     daily_users, days = _amount("--daily-users", daily_users), _amount("--days", days)
     if days is not None and daily_users is None:
         raise InvalidInputError("--days needs --daily-users")
-    return forecast(experiment, load_traffic(means, experiment), daily_users=daily_users)
+    traffic, now = load_traffic(means, experiment), clock.now() if now is None else now
+    return forecast(experiment, traffic, daily_users=daily_users, days=days, now=now)
 
 
 def simulate(experiment: Experiment, means: Means, **options: Any) -> Digest:
@@ -45,6 +60,7 @@ def simulate_runs(
     seed: int = 0,
     sampler: Sampler = "track_and_stop",
     max_users: int | None = None,
+    daily_users: float | None = None,
     round_by_round: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -60,9 +76,9 @@ def simulate_runs(
             f"--sampler must be one of {', '.join(get_args(Sampler))}, not {sampler!r:.50}"
         )
     traffic = load_traffic(means, experiment)
-    default = (round_runner if round_by_round else runner).DEFAULT_MAX_USERS
-    limit = min((limit for limit in (max_users, experiment.max_users) if limit), default=default)
-    _whole("max_users", limit, 1, MOST_USERS)
+    if (daily_users := _amount("--daily-users", daily_users)) is not None:
+        traffic = replace(traffic, users_per_hour=_hourly(daily_users, round_by_round=round_by_round))
+    _whole("max_users", max_users or experiment.max_users or 1, 1, MOST_USERS)
     run = round_runner.simulate_rounds if round_by_round else runner.simulate
     summary = run(
         experiment,
@@ -70,11 +86,17 @@ def simulate_runs(
         runs=runs,
         seed=seed,
         sampler=sampler,
-        max_users=limit,
+        max_users=max_users,
         workers=workers,
         progress=progress,
     )
-    return summary, digest(summary, seed=seed, notes=tuple(cautions(experiment, traffic)))
+    return summary, digest(summary, seed=seed, notes=tuple(on_means(experiment, traffic)))
+
+
+def _hourly(daily_users: float, *, round_by_round: bool) -> int:
+    if round_by_round:
+        raise InvalidInputError("--round-by-round has no times, so it takes no --daily-users")
+    return round(_whole("--daily-users", round(daily_users), _HOURS, _MAX_DAILY_USERS) / _HOURS)
 
 
 def _whole(flag: str, value: object, low: int, high: int) -> int:

@@ -14,9 +14,9 @@ from trackstop.inference.glr import glr, lifts
 from trackstop.model.experiment import Experiment, Mode
 from trackstop.model.sums import Floats
 from trackstop.planner.policy import DEFAULT_POLICY
+from trackstop.simulation.measures import reach_of
+from trackstop.simulation.paths import OUT_OF_SIGHT
 from trackstop.simulation.problem import Problem
-
-_OUT_OF_SIGHT = 1e30
 
 
 def under_glr(experiment: Experiment, problem: Problem, mode: Mode, split: Floats | None) -> Floats | None:
@@ -25,7 +25,7 @@ def under_glr(experiment: Experiment, problem: Problem, mode: Mode, split: Float
         return None
     weights = problem.solve(mode).weights if split is None else split[:, None] * problem.shares
     rate = float(glr(problem.family, weights, problem.means, problem.importances).min())
-    if rate * _OUT_OF_SIGHT <= 1:
+    if rate * OUT_OF_SIGHT <= 1:
         return None
     arms, segments = weights.shape
     users = thresholds.users_to_cross(
@@ -44,20 +44,23 @@ def under_epoch(experiment: Experiment, problem: Problem, mode: Mode, split: Flo
     if not gaps.all() or _starves_an_arm(split):
         return None
     unit = np.abs(problem.importances).max()  # Their squares must neither overflow nor vanish.
-    gaps = np.minimum(gaps, _OUT_OF_SIGHT * unit) / unit
+    gaps = np.minimum(gaps, OUT_OF_SIGHT * unit) / unit
     problem = replace(problem, importances=problem.importances / unit)
+    reach = reach_of(experiment.metric) * np.abs(problem.importances).sum()
     level = math.log(len(gaps)) - math.log(experiment.delta)
     users, scores, sizes = np.zeros(len(gaps) + 1), np.zeros(len(gaps)), np.zeros(len(gaps))
     open_arms = np.arange(len(gaps))
     while len(open_arms):
         rows = np.concatenate(([0], open_arms + 1))
         if split is None:
-            weights = _allocation(problem, rows, gaps[open_arms], mode)
+            weights = allocation(problem, rows, gaps[open_arms], mode)
         else:
             weights = split[rows, None] * problem.shares
         variances, size_rates = _per_user(problem, rows, weights)
-        if not variances.all() or (variances > _OUT_OF_SIGHT * gaps[open_arms] ** 2).any():
+        if not variances.all() or (variances > OUT_OF_SIGHT * gaps[open_arms] ** 2).any():
             return None
+        smaller = np.minimum(weights[0].sum(), weights[1:].sum(axis=1))
+        variances += gaps[open_arms] * reach / smaller
         score_rates = gaps[open_arms] ** 2 / variances
         waits = [
             _wait(level, *state)
@@ -84,10 +87,10 @@ def distances(experiment: Experiment, problem: Problem) -> Floats:
 
 
 def _starves_an_arm(split: Floats | None) -> bool:
-    return split is not None and bool(split.min() * _OUT_OF_SIGHT < 1)
+    return split is not None and bool(split.min() * OUT_OF_SIGHT < 1)
 
 
-def _allocation(problem: Problem, rows: np.ndarray, gaps: Floats, mode: Mode) -> Floats:
+def allocation(problem: Problem, rows: np.ndarray, gaps: Floats, mode: Mode) -> Floats:
     """The planner's: the oracle for the variances of the pairs, with part of the traffic spread evenly."""
     floor, matter = DEFAULT_POLICY.floor, problem.importances != 0
     pairs = (problem.variances[0] + problem.variances[rows[1:]]) / 2

@@ -2,26 +2,19 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
-from trackstop.model.experiment import Experiment, Mode
+from trackstop.model.experiment import Experiment, Margin, Mode
 from trackstop.model.sums import Floats
-from trackstop.model.units import DAY
-from trackstop.simulation import durations
-from trackstop.simulation.problem import Problem, as_counted, true_problem
-from trackstop.simulation.traffic import Traffic
-
-
-class Duration(Struct, frozen=True, kw_only=True):
-    """All null where no decision would ever come."""
-
-    expected_users: int | None = None
-    arm_users: tuple[int, ...] | None = None
-    days: float | None = None
-    """Null without a daily traffic."""
+from trackstop.model.units import DAY, Micros, to_iso
+from trackstop.simulation import bounds, cut_short, notes
+from trackstop.simulation.designs import Design, Duration
+from trackstop.simulation.problem import Problem, true_problem
+from trackstop.simulation.traffic import Traffic, enrolled_part
 
 
 class ModeForecast(Duration, frozen=True, kw_only=True):
@@ -32,9 +25,24 @@ class ModeForecast(Duration, frozen=True, kw_only=True):
     duality_gap: float
 
 
+class MetricForecast(Struct, frozen=True, kw_only=True):
+    """What the goal or one guardrail can take. Both are null for a goal without `power`."""
+
+    metric: str
+    max_users: int | None
+    fixed_test_users: int | None
+
+
 class Forecast(ModeForecast, frozen=True, kw_only=True):
     """The inherited fields are for the experiment as written, with its own mode and any fixed split."""
 
+    fixed_test_users: int | None
+    """Those of a t-test with one look, an even split and the same error rates. Null without `power`."""
+    smallest_margin: float | None
+    """The least that fits in the days asked for. Null if none does, or without days."""
+    smallest_margin_is_relative: bool | None
+    """Whether that is a fraction of the control's mean, or in the metric's units."""
+    metrics: tuple[MetricForecast, ...]
     modes: dict[Mode, ModeForecast]
     even_split: Duration
     ties: tuple[str, ...]
@@ -42,101 +50,120 @@ class Forecast(ModeForecast, frozen=True, kw_only=True):
     notes: tuple[str, ...]
 
 
-def forecast(experiment: Experiment, traffic: Traffic, *, daily_users: float | None = None) -> Forecast:
-    problem = true_problem(experiment, traffic)
+def forecast(
+    experiment: Experiment,
+    traffic: Traffic,
+    *,
+    daily_users: float | None = None,
+    days: float | None = None,
+    now: Micros = 0,
+) -> Forecast:
+    """`daily_users` counts new users, enrolled or not. `days` needs it."""
+    remarks = list(notes.on_means(experiment, traffic))
+    experiment = traffic.deciding_part(experiment)
+    problem, arms = true_problem(experiment, traffic), len(experiment.arms)
+    enrolled = None if daily_users is None else daily_users * enrolled_part(experiment)
+    if enrolled != daily_users:
+        remarks.append(f"Only {100 * enrolled_part(experiment):.3g}% of the daily users are enrolled.")
+    adaptive = Design(
+        experiment=experiment, traffic=traffic, mode=experiment.mode, daily_users=enrolled or None
+    )
+    even = replace(adaptive, split=np.full(arms, 1 / arms))
+    modes = _in_each_mode(adaptive, problem)
+    even_split = even.duration()
+    own, actual = adaptive, modes[experiment.mode]
+    if (split := _own_split(experiment)) is not None:
+        own = replace(adaptive, split=split)
+        actual = structs.replace(actual, **structs.asdict(own.duration()))
 
-    def duration(mode: Mode, split: Floats | None) -> Duration:
-        method = durations.under_glr if experiment.method == "glr" else durations.under_epoch
-        users = method(experiment, as_counted(experiment, problem, mode), mode, split)
-        if users is None:
-            return Duration()
-        total = max(round(users.sum()), 1)
-        days = None if daily_users is None else days_for(experiment, total, daily_users)
-        return Duration(
-            expected_users=total, arm_users=tuple(round(part) for part in users.tolist()), days=days
-        )
-
-    def in_mode(mode: Mode) -> ModeForecast:
-        solved, adaptive = problem.solve(mode), duration(mode, None)
-        return ModeForecast(
-            expected_users=adaptive.expected_users,
-            arm_users=adaptive.arm_users,
-            days=adaptive.days,
-            characteristic_time=solved.characteristic_time if solved.characteristic_time < math.inf else None,
-            weights=tuple(tuple(row) for row in solved.weights.tolist()),
-            duality_gap=solved.duality_gap,
-        )
-
-    modes = {mode: in_mode(mode) for mode in _modes(experiment, problem)}
-    even = duration(experiment.mode, np.full(len(experiment.arms), 1 / len(experiment.arms)))
-    own = modes[experiment.mode]
-    actual = even if experiment.external else own
-    if experiment.split:
-        actual = duration(experiment.mode, np.array(experiment.split))
+    fixed = [bounds.fixed_test_users(measure) for measure in even.measures]
+    margin = None
+    if days is not None:
+        margin, obstacle = _smallest_margin(own, days)
+        remarks += [f"No margin fits in {days:g} days: {obstacle}."] if margin is None else []
     return Forecast(
-        expected_users=actual.expected_users,
-        arm_users=actual.arm_users,
-        days=actual.days,
-        characteristic_time=own.characteristic_time,
-        weights=own.weights,
-        duality_gap=own.duality_gap,
+        **structs.asdict(actual),
+        fixed_test_users=_count(max(fixed)),
+        smallest_margin=None if margin is None else margin.size,
+        smallest_margin_is_relative=None if margin is None else margin.relative,
+        metrics=tuple(
+            MetricForecast(
+                metric=measure.metric.title, max_users=_count(most), fixed_test_users=_count(users)
+            )
+            for measure, most, users in zip(own.measures, own.most_users, fixed, strict=True)
+        ),
         modes=modes,
-        even_split=even,
-        ties=_ties(experiment, problem),
-        notes=(*cautions(experiment, traffic), *_notes(experiment, traffic, actual)),
+        even_split=even_split,
+        ties=notes.tied_arms(experiment, traffic),
+        notes=(
+            *remarks,
+            *notes.on_forecast(experiment, traffic, actual.expected_users),
+            *_limits(own, actual, now),
+        ),
     )
 
 
-def days_for(experiment: Experiment, users: float, daily_users: float) -> float:
-    """To enrol the users, or see out one cycle if that is longer, and then for the last of them to mature."""
-    enrolling = max(users / daily_users, (experiment.cycle or 0) / DAY)
-    return enrolling + experiment.wait / DAY
-
-
-def cautions(experiment: Experiment, traffic: Traffic) -> Iterator[str]:
-    """What to know about these means, for a forecast and a simulation alike."""
-    problem = true_problem(experiment, traffic)
-    if ties := _ties(experiment, problem):
-        remedy = 'Set one in the experiment file, such as margin = "2%"'
-        if experiment.method == "glr":
-            remedy += ', with method = "epoch"'
-        elif experiment.margin.relative:
-            remedy = "The control's mean is 0, so give it in the metric's units, not as a percentage"
-        yield (
-            f"{', '.join(map(repr, ties))} {'ties' if len(ties) == 1 else 'tie'} with the control, and no "
-            f"number of users settles a tie: it needs a margin. {remedy}."
-        )
-    if len(experiment.segments) > 1 and experiment.segments[0].share is None and traffic.shares is None:
-        yield 'The segments have no shares, so they are taken as equal. Give "shares" beside the means.'
-    if experiment.method == "glr" and experiment.metric.family == "poisson":
-        counted = as_counted(experiment, problem, experiment.mode)
-        if (counted.variances > 1.05 * counted.means).any():
-            yield (
-                "These counts vary more than Poisson counts do, so the glr method is wrong more often than "
-                'delta. Use method = "epoch".'
-            )
-
-
-def _notes(experiment: Experiment, traffic: Traffic, actual: Duration) -> Iterator[str]:
-    if actual.expected_users is None and not _ties(experiment, true_problem(experiment, traffic)):
-        if experiment.split and not all(experiment.split):
-            yield "The split gives an arm no users, so that arm never gets a verdict."
-        else:
-            yield "An arm and the control differ too little, or never vary, so no verdict is in sight."
-    if experiment.max_users and (actual.expected_users or 0) > experiment.max_users:
-        yield f"The experiment would stop at max_users = {experiment.max_users:,}, before its decision."
-    if experiment.external and not experiment.split:
-        yield "Another system assigns the arms, and is taken to split them evenly."
-    if traffic.drift:
-        yield "This forecast leaves out the drift. `trackstop simulate` includes it."
-
-
-def _ties(experiment: Experiment, problem: Problem) -> tuple[str, ...]:
-    gaps = durations.distances(experiment, problem)
-    return tuple(arm for arm, gap in zip(experiment.arms[1:], gaps, strict=True) if not gap)
-
-
-def _modes(experiment: Experiment, problem: Problem) -> list[Mode]:
+def _in_each_mode(design: Design, problem: Problem) -> dict[Mode, ModeForecast]:
     """Blind to segments, the oblivious mode can weigh them only by their shares."""
     blind = np.allclose(problem.importances, problem.shares, rtol=1e-3, atol=0)
-    return [mode for mode in get_args(Mode) if mode != "oblivious" or blind or mode == experiment.mode]
+    same_in_all = design.duration() if len(problem.shares) == 1 else None
+    modes = {}
+    for mode in get_args(Mode):
+        if mode != "oblivious" or blind or mode == design.mode:
+            solved = problem.solve(mode)
+            modes[mode] = ModeForecast(
+                **structs.asdict(same_in_all or replace(design, mode=mode).duration()),
+                characteristic_time=solved.characteristic_time
+                if solved.characteristic_time < math.inf
+                else None,
+                weights=tuple(tuple(row) for row in solved.weights.tolist()),
+                duality_gap=solved.duality_gap,
+            )
+    return modes
+
+
+def _own_split(experiment: Experiment) -> Floats | None:
+    arms = len(experiment.arms)
+    if experiment.split:
+        return np.array(experiment.split)
+    return np.full(arms, 1 / arms) if experiment.external else None
+
+
+def _smallest_margin(design: Design, days: float) -> tuple[Margin | None, str]:
+    """The margin, or else why none fits."""
+    if design.experiment.method == "glr":
+        return None, 'method = "glr" has no margin'
+    if design.daily_users is None:
+        return None, "nobody is enrolled"
+    for measure, users in zip(design.measures[1:], design.most_users[1:], strict=True):
+        if (needed := float(design.days(measure.metric, users))) > days:
+            length = f"can take {needed:,.1f}" if math.isfinite(needed) else "may never be settled"
+            return None, f"the guardrail {measure.metric.label!r} {length}"
+    obstacle = "they hold too few users"
+    if design.days(design.experiment.metric, 0) >= days:
+        obstacle = "the window and any `cycle` take them all"
+    return design.smallest_margin(days), obstacle
+
+
+def _limits(design: Design, duration: Duration, now: Micros) -> Iterator[str]:
+    experiment, most = design.experiment, design.most_users
+    if experiment.max_users is not None:
+        yield from cut_short.at_limit(
+            experiment, "max_users", experiment.max_users, most=max(most), goal_most=most[0]
+        )
+    if experiment.deadline is None:
+        return
+    deadline, left = f"The deadline, {to_iso(experiment.deadline)},", (experiment.deadline - now) / DAY
+    if design.daily_users is None:
+        yield f"{deadline} may cut the test short. Add --daily-users N to check."
+    elif duration.max_days is None:
+        if (duration.days or 0) > left:
+            yield f"{deadline} would stop the experiment before its decision."
+    elif duration.max_days > left:
+        wait = max(experiment.wait_for(measure.metric) for measure in design.measures) / DAY
+        users = max(left - wait, 0) * design.daily_users
+        yield from cut_short.at_limit(experiment, deadline, users, most=max(most), goal_most=most[0])
+
+
+def _count(users: float) -> int | None:
+    return math.ceil(users) if math.isfinite(users) else None

@@ -1,21 +1,23 @@
 """Reads the MEANS file: what the arms truly do, for `plan` and `simulate`. Every message names its key."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from trackstop.config.document_checks import refuse, table_of
 from trackstop.config.documents import load_document
 from trackstop.model import limits
-from trackstop.model.experiment import Experiment
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.sums import Floats
+from trackstop.simulation.distributions import Distribution
 from trackstop.simulation.traffic import Drift, Traffic
 from trackstop_allocator.errors import InvalidInputError
 
 _SHARE_TOLERANCE = 0.011  # Three shares written as 0.33 are meant to sum to 1.
 _MAX_FACTORS = 10_000
 _MAX_DEPTH = 6
+_METRIC_KEYS = ("means", "variances", "correlation")
 
 Means = str | os.PathLike[str] | Mapping[str, object]
 """The path of a means file, or its content."""
@@ -44,51 +46,90 @@ def _plain(value: object, depth: int = 0) -> object:
 
 
 def parse_traffic(document: object, experiment: Experiment) -> Traffic:
-    given = table_of("", document, ("means", "variances", "shares", "drift"), required=("means",))
-    means = _cells("means", given["means"], experiment)
-    _check_range("means", means, experiment)
+    keys = (*_METRIC_KEYS, "shares", "drift", "metrics")
+    given = table_of("", document, keys, required=("means",))
     drift = _drift(given["drift"]) if "drift" in given else None
-    if drift:
-        _check_range(
-            "drift.factors: the means times the largest factor", means * max(drift.factors), experiment
-        )
-    return Traffic(
-        means=means,
-        variances=_variances(given.get("variances"), means, experiment),
-        shares=_shares(given["shares"], means.shape[1]) if "shares" in given else None,
+    goal = _distribution("", given, experiment.metric, experiment, drift)
+    others = {metric.label: metric for metric in experiment.all_metrics if metric.label}
+    if given.get("metrics") and not others:
+        refuse("metrics", "the experiment has no guardrails and no secondary metrics")
+    metrics = {}
+    for label, value in table_of("metrics", given.get("metrics", {}), tuple(others)).items():
+        table = table_of(f"metrics.{label}", value, _METRIC_KEYS, required=("means",))
+        metrics[label] = _distribution(f"metrics.{label}.", table, others[label], experiment, drift)
+    traffic = Traffic(
+        means=goal.means,
+        variances=goal.variances,
+        correlation=goal.correlation,
+        metrics=metrics,
+        shares=_shares(given["shares"], goal.means.shape[1]) if "shares" in given else None,
         drift=drift,
     )
+    _check_denominators(traffic, experiment)
+    return traffic
 
 
-def _variances(value: object, means: Floats, experiment: Experiment) -> Floats | None:
-    metric = experiment.metric
-    if metric.family == "bernoulli":  # The mean fixes the variance.
+def _distribution(
+    prefix: str, given: Mapping[str, object], metric: Metric, experiment: Experiment, drift: Drift | None
+) -> Distribution:
+    """`prefix` leads the keys in messages."""
+    means = _cells(f"{prefix}means", given["means"], experiment)
+    _check_range(f"{prefix}means", means, metric, experiment.arms)
+    if drift:
+        key = f"drift.factors: the {prefix}means times the largest factor"
+        _check_range(key, means * max(drift.factors), metric, experiment.arms)
+    correlation = _number(f"{prefix}correlation", given.get("correlation", 0))
+    if "correlation" in given and metric.covariate is None:
+        refuse(f"{prefix}correlation", "is only for a metric with a `covariate`")
+    if abs(correlation) >= 1:
+        refuse(f"{prefix}correlation", f"must lie between -1 and 1, not {correlation:g}")
+    variances = _variances(f"{prefix}variances", given.get("variances"), means, metric, experiment)
+    return Distribution(means=means, variances=variances, correlation=correlation)
+
+
+def _variances(
+    key: str, value: object, means: Floats, metric: Metric, experiment: Experiment
+) -> Floats | None:
+    ratio = metric.per is not None
+    if metric.family == "bernoulli" and not (ratio and means.max() > 1):  # The mean fixes the variance.
         return None
     if value is None:
-        if metric.family == "gaussian" and metric.variances is None:
-            refuse("variances", "is missing: a gaussian metric needs them")
+        if metric.family != "poisson" and metric.variances is None:
+            refuse(key, f"is missing: {'this ratio' if ratio else 'a gaussian metric'} needs them")
         return None if metric.variances is None else np.array(metric.variances)
     if isinstance(value, list):
-        variances = _cells("variances", value, experiment)
+        variances = _cells(key, value, experiment)
     else:
-        variances = np.full(means.shape, _number("variances", value))
-    if metric.family == "poisson" and (variances < means).any():
-        refuse("variances", "a count's variance cannot be below its mean; leave them out for Poisson counts")
-    if metric.family == "gaussian" and variances.min() <= 0:
-        refuse("variances", f"must be above 0, not {variances.min():g}")
+        variances = np.full(means.shape, _number(key, value))
+    if metric.family == "poisson" and not ratio and (variances < means).any():
+        refuse(key, "a count's variance cannot be below its mean; leave them out for Poisson counts")
+    if (metric.family == "gaussian" or ratio) and variances.min() <= 0:
+        refuse(key, f"must be above 0, not {variances.min():g}")
     return variances
 
 
-def _check_range(key: str, means: Floats, experiment: Experiment) -> None:
-    family, cap = experiment.metric.family, experiment.metric.cap
-    highest = 1.0 if family == "bernoulli" else min(cap or limits.MAX_VALUE, limits.MAX_VALUE)
-    lowest = -highest if family == "gaussian" else 0.0
-    for arm, mean in zip(experiment.arms, means, strict=True):
+def _check_range(key: str, means: Floats, metric: Metric, arms: Sequence[str]) -> None:
+    rate = metric.family == "bernoulli" and metric.per is None
+    highest = 1.0 if rate else min(metric.cap or limits.MAX_VALUE, limits.MAX_VALUE)
+    if metric.per is not None:  # The cap bounds a user's numerator, and not the ratio.
+        highest = limits.MAX_VALUE
+    lowest = -highest if metric.family == "gaussian" else 0.0
+    for arm, mean in zip(arms, means, strict=True):
         if len(outside := mean[(mean < lowest) | (mean > highest)]):
-            hint = (
-                "; write 5% as 0.05" if family == "bernoulli" and key == "means" and mean.min() >= 0 else ""
-            )
+            hint = "; write 5% as 0.05" if rate and key.endswith("means") and mean.min() >= 0 else ""
             refuse(key, f"must lie between {lowest:g} and {highest:g}, but {arm!r} has {outside[0]:g}{hint}")
+
+
+def _check_denominators(traffic: Traffic, experiment: Experiment) -> None:
+    for metric in experiment.all_metrics:
+        if metric.per is None or traffic.of(metric) is None:
+            continue
+        units = traffic.of(experiment.labelled(metric.per))
+        if units is None:
+            refuse(f"metrics.{metric.per}", f"is missing: {metric.title!r} is divided by it")
+        if (units.means <= 0).any():
+            key = f"metrics.{metric.per}.means" if metric.per else "means"
+            refuse(key, f"must be above 0, as {metric.title!r} is divided by them")
 
 
 def _cells(key: str, value: object, experiment: Experiment) -> Floats:

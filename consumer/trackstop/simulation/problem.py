@@ -8,7 +8,7 @@ from trackstop.inference import oracle
 from trackstop.inference.estimates import mixture_variances
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
 from trackstop.inference.gaussian_oracle import LEAST_SHARE
-from trackstop.model.experiment import Experiment, Mode
+from trackstop.model.experiment import Experiment, Metric, Mode
 from trackstop.model.sums import Floats
 from trackstop.simulation.traffic import Traffic
 
@@ -27,18 +27,25 @@ class Problem:
         return oracle.solve(self.family, self.means, self.importances, self.shares, mode)
 
 
-def true_problem(experiment: Experiment, traffic: Traffic) -> Problem:
-    """With every declared segment, whether or not the experiment's mode reads them."""
+def true_problem(experiment: Experiment, traffic: Traffic, metric: Metric | None = None) -> Problem:
+    """For the goal or `metric`, with every declared segment, whether or not the mode reads them."""
     shares = importances = traffic.shares_in(experiment)
     if experiment.reads_segments and experiment.segments[0].importance is not None:
         importances = np.array([segment.importance for segment in experiment.segments])
     elif experiment.reads_segments and experiment.segments[0].share is not None:
         importances = np.array([segment.share for segment in experiment.segments])
-    family: Family = Bernoulli() if experiment.metric.family == "bernoulli" else Poisson()
-    variances = family.variance(traffic.means) if traffic.variances is None else traffic.variances
+    metric = metric or experiment.metric
+    truth = traffic.of(metric)
+    assert truth is not None
+    means, variances = truth.means, truth.variances_of(metric) * (1 - truth.correlation**2)
+    if metric.per is not None:
+        means, variances = _as_ratio(experiment, traffic, metric, importances)
+    family: Family = Gaussian(variances)
+    if metric.family != "gaussian" and metric.per is None and not truth.correlation:
+        family = Bernoulli() if metric.family == "bernoulli" else Poisson()
     return Problem(
-        family=Gaussian(variances) if experiment.metric.family == "gaussian" else family,
-        means=traffic.means,
+        family=family,
+        means=means,
         variances=variances,
         importances=importances,
         shares=np.maximum(shares, LEAST_SHARE),
@@ -61,3 +68,21 @@ def as_counted(experiment: Experiment, problem: Problem, mode: Mode) -> Problem:
     if isinstance(family, Gaussian):
         family = Gaussian(variances if known is None else known)
     return Problem(family=family, means=means, variances=variances, importances=importances, shares=shares)
+
+
+def _as_ratio(
+    experiment: Experiment, traffic: Traffic, metric: Metric, importances: Floats
+) -> tuple[Floats, Floats]:
+    """[A, J], the means and variances of u = R + (y − R·x)/X̄, whose weighted mean is the arm's ratio R."""
+    assert metric.per is not None
+    denominator = experiment.labelled(metric.per)
+    truth, units = traffic.of(metric), traffic.of(denominator)
+    assert truth is not None
+    assert units is not None
+    mean_units = (units.means @ importances)[:, None]
+    ratio = ((truth.means * units.means) @ importances)[:, None] / mean_units
+    offset = (truth.means - ratio) / mean_units
+    within = truth.variances_of(metric) * units.means / mean_units**2
+    return ratio / importances.sum() + offset * units.means, within + offset**2 * units.variances_of(
+        denominator
+    )

@@ -9,11 +9,11 @@ import numpy as np
 from trackstop.inference.families import Gaussian
 from trackstop.inference.glr import lifts
 from trackstop.model.experiment import Experiment
-from trackstop.simulation.engine import Outcome
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.rounds import Instances, play
 from trackstop.simulation.runner import Summary
 from trackstop.simulation.samplers import Sampler
+from trackstop.simulation.scoring import Run
 from trackstop.simulation.traffic import Traffic
 from trackstop.simulation.workers import Progress, cores, in_parallel
 from trackstop_allocator.errors import InvalidInputError
@@ -33,11 +33,11 @@ def simulate_rounds(
     runs: int,
     seed: int,
     sampler: Sampler = "track_and_stop",
-    max_users: int = DEFAULT_MAX_USERS,
+    max_users: int | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Summary:
-    """A run is given up at `max_users`. The paper takes Gaussian variances as known, and so does this."""
+    """A run is given up at `max_users` or the experiment's own limit. Gaussian variances count as known."""
     if experiment.method != "glr":
         raise InvalidInputError('--round-by-round runs the paper\'s rule, so it needs method = "glr"')
     if experiment.split or experiment.external:
@@ -46,6 +46,7 @@ def simulate_rounds(
         )
     if experiment.metric.family == "poisson" and traffic.variances is not None:
         raise InvalidInputError("--round-by-round draws Poisson counts, so it takes no variances")
+    limit = min(filter(None, (max_users, experiment.max_users)), default=DEFAULT_MAX_USERS)
     groups = math.ceil(runs / _GROUP)
     size, left = math.ceil(runs / groups), runs
 
@@ -55,14 +56,14 @@ def simulate_rounds(
             progress(min(left, finished * size))
         left = max(left - finished * size, 0)
 
-    group = partial(_outcomes, experiment, traffic, sampler, size, max_users)
+    group = partial(_outcomes, experiment, traffic, sampler, size, limit)
     results = in_parallel(group, runs=groups, seed=seed, workers=workers or cores(), progress=tell)
     return Summary(tuple(outcome for outcomes in results for outcome in outcomes)[:runs])
 
 
 def _outcomes(
     experiment: Experiment, traffic: Traffic, sampler: Sampler, runs: int, cap: int, rng: np.random.Generator
-) -> list[Outcome]:
+) -> list[Run]:
     problem = true_problem(experiment, traffic)
     family = as_counted(experiment, problem, experiment.mode).family
     instances = Instances(
@@ -86,7 +87,8 @@ def _outcomes(
     )
     sign = experiment.metric.sign
     worse = sign * lifts(problem.means, problem.importances) < 0
-    winners = (sign * crossings.sides).max(0) > 0
+    gains = np.concatenate([np.zeros((1, runs)), sign * crossings.lifts])
+    won = gains > 0
 
     def trace(run: int) -> Iterator[tuple[int, float]]:
         yield 0, 1.0
@@ -94,11 +96,13 @@ def _outcomes(
             yield int(crossings.users[level, run]), math.exp(levels[level])
 
     return [
-        Outcome(
+        Run(
             users=int(crossings.users[-1, run]),
             decided=bool(crossings.reached[-1, run]),
             wrong=bool(crossings.wrong[-1, run]),
-            first_winner=int(crossings.users[-1, run]) if winners[run] else None,
+            first_winner=int(crossings.users[-1, run]) if won[:, run].any() else None,
+            won=tuple(won[:, run].tolist()),
+            shipped=int(gains[:, run].argmax()),
             worse_users=int(crossings.arm_users[1:, run] @ worse),
             arm_users=tuple(int(users) for users in crossings.arm_users[:, run]),
             trace=tuple(trace(run)),

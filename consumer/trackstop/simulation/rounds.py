@@ -53,8 +53,8 @@ class Crossings:
     """[L, R], some arm was placed on the wrong side of the control."""
     arm_users: Floats
     """[A, R], at the end."""
-    sides: Floats
-    """[K, R], the sign of each arm's lift at the decision, and 0 without one."""
+    lifts: Floats
+    """[K, R], each arm's lift at the decision, and 0 without one."""
 
 
 def play(
@@ -86,7 +86,7 @@ def play(
         users=np.full((len(levels), count), float(max_users)),
         wrong=np.zeros((len(levels), count), bool),
         arm_users=np.zeros((arms, count)),
-        sides=np.zeros((arms - 1, count)),
+        lifts=np.zeros((arms - 1, count)),
     )
     users, total = np.zeros((2, arms, *importances.shape))
     live, pending = np.arange(count), ~result.reached
@@ -110,13 +110,13 @@ def play(
         if not crossed.any():
             continue
         level, run = np.nonzero(crossed)
-        sides = np.sign(lifts(means, importances))
-        wrong = (sides != truth[:, live]).any(0)
+        estimates = lifts(means, importances)
+        wrong = (np.sign(estimates) != truth[:, live]).any(0)
         at = level, live[run]
         result.reached[at], result.users[at], result.wrong[at] = True, t, wrong[run]
         pending &= ~crossed
         if crossed[-1].any():
-            result.arm_users[:, live], result.sides[:, live] = users.sum(1), sides * crossed[-1]
+            result.arm_users[:, live], result.lifts[:, live] = users.sum(1), estimates * crossed[-1]
             rest = np.flatnonzero(pending[-1])
             rule.keep(rest)
             instances, live = instances.only(rest), live[rest]

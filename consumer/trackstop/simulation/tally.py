@@ -1,80 +1,170 @@
 """Keeps a simulated run's counts, as the store would."""
 
 from collections import deque
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from trackstop.model.counts import FIRST_HOURLY_EPOCH, Arrivals, Counts, MetricCounts
-from trackstop.model.sums import Floats, Ints, Sums
-from trackstop.model.units import HOUR, Micros
+from trackstop.model.experiment import Experiment
+from trackstop.model.periods import FIRST_MINUTE_EPOCH
+from trackstop.model.sums import Floats, Ints, PairedSums, Sums
+from trackstop.model.units import MINUTE, Micros
+from trackstop.simulation.traffic import Traffic
+
+_FIRST_ROOM = 64
 
 
 class Tally:
-    """Batches are [4, P, A, J]: the users, sum, sum of squares and non-zero count of P pieces."""
+    """All metrics of one run. A batch has P pieces, each of one tick of the clock if users have times."""
 
-    def __init__(self, arms: int, segments: int, *, wait: Micros | None, hourly_epochs: bool) -> None:
-        """Users are mature `wait` after the end of their hour. With None they are mature at once."""
-        self._wait, self._hourly_epochs = wait, hourly_epochs
-        self._mature: Floats = np.zeros((4, 64, arms, segments))
-        self._young: Floats = np.zeros((4, 64, arms, segments))
-        self._arrivals: Floats = np.zeros((1, 64, segments))
-        self._epochs, self._mature_hours = 1, 0
-        self._waiting: deque[tuple[Ints, Ints, Floats, Floats]] = deque()
+    def __init__(self, experiment: Experiment, traffic: Traffic) -> None:
+        timed = bool(traffic.users_per_hour)
+        self._by_clock = experiment.external and timed
+        self._reads_segments, self._promptness = experiment.reads_segments, traffic.promptness
+        first_tick = FIRST_MINUTE_EPOCH if traffic.tick == MINUTE else FIRST_HOURLY_EPOCH
+        self._first_epoch, self._epochs = first_tick if self._by_clock else 0, 1
+        self._metrics = {
+            metric.label: _MetricTally(
+                arms=len(traffic.means),
+                segments=len(experiment.segment_names),
+                paired=metric.per is not None or metric.covariate is not None,
+                wait=experiment.wait_for(metric) if timed else None,
+                tick=traffic.tick,
+            )
+            for metric in experiment.all_metrics
+            if traffic.of(metric) is not None
+        }
 
-    def add(self, epoch: int, batch: Floats, hours: Ints | None, promptness: Floats | None) -> None:
-        rows = hours if hours is not None and self._hourly_epochs else np.full(batch.shape[1], epoch)
-        self._epochs = max(self._epochs, int(rows[-1]) + 1)
-        self._mature, self._young = (
-            _with_room(self._mature, self._epochs),
-            _with_room(self._young, self._epochs),
-        )
-        if hours is None:
-            self._mature[:, epoch] += batch.sum(axis=1)
-            return
-        shown = batch if promptness is None else np.concatenate([batch[:1], batch[1:] * promptness[:, None]])
-        self._enter(self._young, rows, shown)
-        self._waiting.append((hours, rows, batch, shown))
+    def add(self, epoch: int, batch: Mapping[str, Sums], ticks: Ints | None) -> None:
+        """`batch` holds each metric's sums [P, A, J], by label."""
+        rows = None if ticks is None else ticks if self._by_clock else np.full(len(ticks), epoch)
+        self._epochs = max(self._epochs, 1 + (epoch if rows is None else int(rows[-1])))
+        for label, sums in batch.items():
+            tally, final = self._metrics[label], _moments(sums)
+            if not self._reads_segments and final.shape[-1] > 1:
+                final = final.sum(axis=-1, keepdims=True)
+            tally.make_room(self._epochs)
+            if ticks is None or rows is None:
+                tally.add_mature(epoch, final)
+                continue
+            shown = final
+            if self._promptness is not None:
+                shown = final * self._promptness[:, None]
+                shown[_USERS] = final[_USERS]
+            tally.add_young(_Young(ticks=ticks, rows=rows, final=final, shown=shown))
 
     def counts(self, now: Micros, arms: int) -> Counts:
         """For the first `arms` arms. The arrays are views, good until the next call."""
-        arrivals = None if self._wait is None else self._ripen(max(now - self._wait, 0))
-        mature = self._mature[:, : self._epochs, :arms]
-        everyone = mature if arrivals is None else mature + self._young[:, : self._epochs, :arms]
+        metrics = {label: tally.counts(now, self._epochs, arms) for label, tally in self._metrics.items()}
         return Counts(
-            epochs=np.arange(self._epochs) + FIRST_HOURLY_EPOCH * self._hourly_epochs,
-            goal=MetricCounts(everyone=_named(everyone), mature=_named(mature), arrivals=arrivals),
+            epochs=np.arange(self._epochs) + self._first_epoch,
+            goal=metrics.pop(""),
+            metrics=metrics,
         )
 
-    def _ripen(self, until: Micros) -> Arrivals:
-        complete = until // HOUR
-        self._arrivals = _with_room(self._arrivals, complete)
-        for _ in range(len(self._waiting)):
-            hours, rows, batch, shown = self._waiting.popleft()
-            if ripe := int(hours.searchsorted(complete)):
-                self._enter(self._mature, rows[:ripe], batch[:, :ripe])
-                self._enter(self._young, rows[:ripe], -shown[:, :ripe])
-                self._arrivals[0, hours[:ripe]] += batch[0, :ripe].sum(axis=1)
-                self._mature_hours = max(self._mature_hours, int(hours[ripe - 1]) + 1)
-            if ripe < len(hours):
-                self._waiting.append((hours[ripe:], rows[ripe:], batch[:, ripe:], shown[:, ripe:]))
-        hours_seen = self._mature_hours
-        users = self._arrivals[0, :hours_seen]
-        return Arrivals(width=HOUR, slices=np.arange(hours_seen), users=users, complete_until=complete * HOUR)
 
-    def _enter(self, sums: Floats, rows: Ints, pieces: Floats) -> None:
-        if self._hourly_epochs:
-            sums[:, rows] += pieces
-        else:
-            sums[:, rows[0]] += pieces.sum(axis=1)
+class _Young(NamedTuple):
+    """Pieces that are not yet mature."""
+
+    ticks: Ints
+    rows: Ints
+    """[P], the index of each piece's epoch."""
+    final: Floats
+    shown: Floats
+    """The moments that they will have, and those that they show so far."""
+
+    def part(self, pieces: slice) -> "_Young":
+        return _Young(self.ticks[pieces], self.rows[pieces], self.final[:, pieces], self.shown[:, pieces])
 
 
-def _named(sums: Floats) -> Sums:
-    users, total, squares, nonzero = sums
-    return Sums.from_squares(users=users, total=total, squares=squares, nonzero=nonzero)
+class _MetricTally:
+    def __init__(self, *, arms: int, segments: int, paired: bool, wait: Micros | None, tick: Micros) -> None:
+        """Users are mature `wait` after the end of their tick. With None they are mature at once."""
+        self._wait, self._tick = wait, tick
+        shape = (_PAIRED_MOMENTS if paired else _OWN_MOMENTS, _FIRST_ROOM, arms, segments)
+        self._mature: Floats = np.zeros(shape)
+        self._young: Floats = np.zeros(shape)
+        self._arrivals: Floats = np.zeros((1, _FIRST_ROOM, segments))
+        self._mature_ticks = 0
+        self._waiting: deque[_Young] = deque()
+
+    def make_room(self, epochs: int) -> None:
+        self._mature, self._young = _with_room(self._mature, epochs), _with_room(self._young, epochs)
+
+    def add_mature(self, epoch: int, moments: Floats) -> None:
+        self._mature[:, epoch] += moments.sum(axis=1)
+
+    def add_young(self, young: _Young) -> None:
+        _enter(self._young, young.rows, young.shown)
+        self._waiting.append(young)
+
+    def counts(self, now: Micros, epochs: int, arms: int) -> MetricCounts:
+        if self._wait is None:
+            sums = _sums(self._mature[:, :epochs, :arms])
+            return MetricCounts(everyone=sums, mature=sums)
+        arrivals = self._ripen(max(now - self._wait, 0) // self._tick)
+        mature, young = self._mature[:, :epochs, :arms], self._young[:, :epochs, :arms]
+        return MetricCounts(everyone=_sums(mature + young), mature=_sums(mature), arrivals=arrivals)
+
+    def _ripen(self, complete_ticks: int) -> Arrivals:
+        self._arrivals = _with_room(self._arrivals, complete_ticks)
+        unripe = []
+        while self._waiting and self._waiting[0].ticks[0] < complete_ticks:
+            young = self._waiting.popleft()
+            cut = int(young.ticks.searchsorted(complete_ticks))
+            ripe = young.part(slice(cut))
+            _enter(self._mature, ripe.rows, ripe.final)
+            _enter(self._young, ripe.rows, -ripe.shown)
+            self._arrivals[0, ripe.ticks] += ripe.final[_USERS].sum(axis=1)
+            self._mature_ticks = max(self._mature_ticks, int(ripe.ticks[-1]) + 1)
+            if cut < len(young.ticks):
+                unripe.append(young.part(slice(cut, None)))
+        self._waiting.extendleft(unripe)
+        return Arrivals(
+            width=self._tick,
+            slices=np.arange(self._mature_ticks),
+            users=self._arrivals[0, : self._mature_ticks],
+            complete_until=complete_ticks * self._tick,
+        )
 
 
-def _with_room(sums: Floats, length: int) -> Floats:
-    """At least `length` long on the second axis."""
-    if length <= sums.shape[1]:
+# Moments about 0 add up, so the tally holds those, stacked on a first axis.
+_USERS, _OWN_MOMENTS, _PAIRED_MOMENTS = 0, 4, 7
+
+
+def _moments(sums: Sums) -> Floats:
+    mean = sums.mean
+    moments = [sums.users, sums.total, sums.scatter + sums.total * mean, sums.nonzero]
+    if paired := sums.paired:
+        squares = paired.scatter + paired.total**2 / np.maximum(sums.users, 1)
+        moments += [paired.total, squares, paired.cross + paired.total * mean]
+    return np.array(moments)
+
+
+def _sums(moments: Floats) -> Sums:
+    users, total, squares, nonzero, *of_pair = moments
+    sums = Sums.from_squares(users=users, total=total, squares=squares, nonzero=nonzero)
+    if not of_pair:
         return sums
-    return np.concatenate([sums, np.zeros((len(sums), length, *sums.shape[2:]))], axis=1)
+    paired_total, paired_squares, products = of_pair
+    pair = Sums.from_squares(users=users, total=paired_total, squares=paired_squares, nonzero=nonzero)
+    cross = (products - paired_total * sums.mean) * (pair.scatter > 0) * (sums.scatter > 0)
+    return replace(sums, paired=PairedSums(total=paired_total, scatter=pair.scatter, cross=cross))
+
+
+def _enter(moments: Floats, rows: Ints, pieces: Floats) -> None:
+    """The `rows` are all the same or all different."""
+    if rows[0] == rows[-1]:
+        moments[:, rows[0]] += pieces.sum(axis=1)
+    else:
+        moments[:, rows] += pieces
+
+
+def _with_room(moments: Floats, length: int) -> Floats:
+    """At least `length` long on the second axis."""
+    if length <= moments.shape[1]:
+        return moments
+    return np.concatenate([moments, np.zeros((len(moments), length, *moments.shape[2:]))], axis=1)

@@ -1,12 +1,13 @@
 """Forecasts and simulations for a terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from rich.console import Group, RenderableType
 
 from trackstop.model.experiment import Experiment
+from trackstop.simulation.designs import Duration
 from trackstop.simulation.digest import Digest
-from trackstop.simulation.forecast import Duration, Forecast
+from trackstop.simulation.forecast import Forecast
 from trackstop.text import figures
 from trackstop.text.terminal import plain, table
 
@@ -22,22 +23,33 @@ def forecast_view(experiment: Experiment, forecast: Forecast) -> RenderableType:
     options.append(("even split", forecast.even_split))
 
     dated, even = any(option.days is not None for _, option in options), forecast.even_split.expected_users
+    bounded = forecast.max_users is not None
     rows = [
         (
             name,
-            "never" if option.expected_users is None else figures.count(option.expected_users),
-            *([figures.MISSING if option.days is None else f"{option.days:,.1f}"] if dated else []),
+            _users(option.expected_users),
+            *([_days(option.days)] if dated else []),
+            *([_users(option.max_users)] if bounded else []),
             f"{option.expected_users / even:.2f}" if even and option.expected_users else figures.MISSING,
         )
         for name, option in options
     ]
-    parts: list[RenderableType] = [_heading(experiment, _answer(forecast)), ""]
-    parts.append(table(("allocation", ">users", *([">days"] if dated else []), ">against even"), rows))
+    headers = ("allocation", ">users", *[">days"] * dated, *[">users at most"] * bounded, ">against even")
+    parts: list[RenderableType] = [_heading(experiment, _answer(forecast)), "", table(headers, rows)]
+    if len(forecast.metrics) > 1:
+        by_metric = (
+            (
+                each.metric,
+                _users(each.max_users, figures.MISSING),
+                _users(each.fixed_test_users, figures.MISSING),
+            )
+            for each in forecast.metrics
+        )
+        parts += ["", table(("metric", ">users at most", ">fixed test"), by_metric)]
     if forecast.arm_users:
-        parts += ["", _arms(experiment, forecast.arm_users), ""]
-        parts.append(plain("Runs vary widely about these figures: `trackstop simulate` shows by how much."))
-        if not dated:
-            parts.append(plain("Add --daily-users N for days."))
+        parts += ["", _arms(experiment, forecast.arm_users)]
+    if sentences := list(_sentences(experiment, forecast)):
+        parts += ["", *map(plain, sentences)]
     return Group(*parts, *_notes(forecast.notes))
 
 
@@ -47,19 +59,48 @@ def digest_view(experiment: Experiment, digest: Digest) -> RenderableType:
 
     rows = (
         ("mean users", f"{figures.count(digest.mean_users)} ± {figures.count(digest.users_standard_error)}"),
+        *([("mean days", _days(digest.mean_days))] if digest.mean_days else []),
         ("half end within", figures.count(digest.median_users)),
         ("nine in ten within", figures.count(digest.users_90th_percentile)),
         ("decided", runs_with(digest.decided_rate)),
-        ("any wrong verdict", runs_with(digest.error_rate)),
+        ("any wrong verdict" if experiment.power is None else "any false win", runs_with(digest.error_rate)),
     )
     return Group(
         _heading(experiment, f"seed {digest.seed}"),
         "",
         table(("measure", ">result"), rows),
         "",
-        _arms(experiment, digest.arm_users),
+        _arms(experiment, digest.arm_users, {">wins": digest.win_rate, ">ships": digest.ship_rate}),
+        "",
+        plain('The control "ships" in the runs that ship no other arm.'),
         *_notes(digest.notes),
     )
+
+
+def _sentences(experiment: Experiment, forecast: Forecast) -> Iterator[str]:
+    if forecast.max_users is not None:
+        time = "" if forecast.max_days is None else f", or {_days(forecast.max_days)} days"
+        yield f"The test ends by {figures.users(forecast.max_users)}{time}, whatever the arms do."
+    if forecast.fixed_test_users is not None:
+        yield f"A fixed t-test with the same error rates needs {figures.users(forecast.fixed_test_users)}."
+    if len(forecast.metrics) > 1 and forecast.slowest_metric is not None:
+        role = "goal" if forecast.slowest_metric == experiment.metric.title else "guardrail"
+        yield f"The {role} {forecast.slowest_metric!r} sets the duration."
+    if (margin := forecast.smallest_margin) is not None:
+        size = f"{100 * margin:.3g}%" if forecast.smallest_margin_is_relative else f"{margin:.3g}"
+        yield f"The smallest margin that fits in the days given is {size}."
+    if forecast.expected_users is not None:
+        yield "Runs vary widely about these figures: `trackstop simulate` shows by how much."
+        if forecast.days is None:
+            yield "Add --daily-users N for days."
+
+
+def _users(count: int | None, missing: str = "never") -> str:
+    return missing if count is None else figures.count(count)
+
+
+def _days(days: float | None) -> str:
+    return figures.MISSING if days is None else f"{days:,.1f}"
 
 
 def _answer(forecast: Forecast) -> str:
@@ -73,12 +114,16 @@ def _heading(experiment: Experiment, words: str) -> RenderableType:
     return plain(f"{experiment.name} ({experiment.method}, δ = {experiment.delta:g}): {words}", "bold")
 
 
-def _arms(experiment: Experiment, users: Sequence[float]) -> RenderableType:
+def _arms(
+    experiment: Experiment, users: Sequence[float], rates: Mapping[str, Sequence[float]] | None = None
+) -> RenderableType:
+    """`rates` holds further columns, by their headers."""
+    columns = {">share": [part / (sum(users) or 1) for part in users], **(rates or {})}
     rows = (
-        (arm, figures.count(part), figures.percent(part / (sum(users) or 1)))
-        for arm, part in zip(experiment.arms, users, strict=True)
+        (arm, figures.count(users[index]), *(figures.percent(column[index]) for column in columns.values()))
+        for index, arm in enumerate(experiment.arms)
     )
-    return table(("arm", ">users", ">share"), rows)
+    return table(("arm", ">users", *columns), rows)
 
 
 def _notes(notes: Sequence[str]) -> list[RenderableType]:

@@ -1,0 +1,1 @@
+"""The traffic that the calibration benchmarks run on."""

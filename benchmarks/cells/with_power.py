@@ -1,0 +1,75 @@
+"""Turns any cell into two trials under `power`: all arms tie, or the first gains exactly the margin."""
+
+from dataclasses import replace
+
+import numpy as np
+from msgspec import structs
+
+from benchmarks.cells.tables import described
+from trackstop.model.experiment import Experiment, Margin
+from trackstop.planner.policy import DEFAULT_POLICY
+from trackstop.simulation.designs import Design
+from trackstop.simulation.engine import Trial
+from trackstop.simulation.problem import true_problem
+from trackstop.simulation.runner import DEFAULT_MAX_USERS
+from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.watched import closely
+
+POWER = 0.8
+
+_MARGINS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0)
+
+
+def tie_and_win(trial: Trial) -> tuple[Trial, Trial]:
+    """A cell with no margin gets the least of a few round ones whose lines meet within twice its users."""
+    arms = len(trial.experiment.arms)
+    traffic = _with_gains(trial.experiment, trial.traffic, np.zeros(len(trial.traffic.means) - 1))
+    experiment = structs.replace(trial.experiment, power=POWER)
+    # An arm that is added later has no part in the forecast.
+    variances = None if traffic.variances is None else traffic.variances[:arms]
+    at_start = replace(traffic, means=traffic.means[:arms], variances=variances)
+    for size in () if experiment.margin.size else _MARGINS:
+        experiment = structs.replace(experiment, margin=Margin(size=size, relative=True))
+        split = np.array(experiment.split) if experiment.split else None
+        design = Design(experiment=experiment, traffic=at_start, mode=experiment.mode, split=split)
+        if design.most_users[0] <= 2 * trial.visitors:
+            break
+    tie = replace(
+        trial, experiment=experiment, traffic=at_start, policy=DEFAULT_POLICY, visitors=DEFAULT_MAX_USERS
+    )
+    tie = replace(closely(tie), traffic=traffic, visitors=100 * trial.visitors)
+    return tie, gaining(tie, 1)
+
+
+def gaining(trial: Trial, *margins: float) -> Trial:
+    """With the first arms gaining so many margins, and the others tied."""
+    experiment, traffic = trial.experiment, trial.traffic
+    problem = true_problem(experiment, traffic)
+    size = experiment.margin.size
+    if experiment.margin.relative:
+        size *= abs(problem.means[0] @ problem.importances)
+    gains = np.pad(np.array(margins, float), (0, len(traffic.means) - 1 - len(margins)))
+    return replace(trial, traffic=_with_gains(experiment, traffic, gains * size))
+
+
+def _with_gains(experiment: Experiment, traffic: Traffic, gains: np.ndarray) -> Traffic:
+    problem = true_problem(experiment, traffic)
+    means = problem.means @ problem.importances
+    targets = means[0] + experiment.metric.sign * np.append(0, gains)
+    if (table := traffic.table) is None:
+        # A rate moves most where it has room, and a segment moves in the direction in which it counts.
+        shape = traffic.means * (1 - traffic.means if experiment.metric.family == "bernoulli" else 1)
+        shape = shape * np.sign(problem.importances)
+        steps = (targets - means) / (shape @ problem.importances)
+        return replace(traffic, means=traffic.means + steps[:, None] * shape)
+    if table.drifts_in_value:
+        table = replace(table, values=table.values * (targets / means)[:, None])
+    else:
+        usual = table.values[:, 0]
+        chances = table.chances * ((targets - usual) / (means - usual))[:, None]
+        chances[:, 0] = 1 - chances[:, 1:].sum(axis=1)
+        table = replace(table, chances=chances)
+    variances = traffic.variances if experiment.metric.per is not None else described(table)["variances"]
+    return replace(
+        traffic, table=table, means=traffic.means * (targets / means)[:, None], variances=variances
+    )

@@ -1,0 +1,95 @@
+"""Warnings that `max_users` or a `deadline` ends a test with `power` before its lines meet.
+
+The promised power rests on running that long. The chance of a false win does not.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import DAY, Micros, to_iso
+from trackstop.simulation.measures import lines_of
+from trackstop.simulation.paths import planned_split
+
+_RAREST_RATE = 1e-4
+_MOST_MARGINS = 2_000
+"""A limit is not worth a warning if it is enough at this rate, or at a deviation of so many margins."""
+_DISTANT = 180 * DAY
+_ASK_PLAN = "`trackstop plan` shows how many users and days the test can take."
+
+
+def without_means(experiment: Experiment, now: Micros) -> Iterator[str]:
+    """What the experiment alone can tell: the traffic for which its limits are enough."""
+    if experiment.power is None:
+        return
+    if experiment.max_users is not None and (shortfall := _shortfall(experiment, experiment.max_users)):
+        yield (
+            f"max_users = {experiment.max_users:,} {shortfall}. A test that is cut short has less power than "
+            f"{experiment.power:g}. {_ASK_PLAN}"
+        )
+    if experiment.deadline is not None and experiment.deadline - now < _DISTANT:
+        days = (experiment.deadline - now - experiment.wait) / DAY
+        yield (
+            f"The deadline, {to_iso(experiment.deadline)}, leaves {max(days, 0):,.1f} days to enrol users "
+            "who mature in time. A test that is cut short has less power than "
+            f"{experiment.power:g}. {_ASK_PLAN}"
+        )
+
+
+def at_limit(
+    experiment: Experiment, limit: str, users: float, *, most: float, goal_most: float
+) -> Iterator[str]:
+    """`limit` names what allows only `users`. The test can take `most` users, and its goal `goal_most`."""
+    lines = lines_of(experiment, experiment.metric)
+    if users >= most or not math.isfinite(most):
+        return
+    sentence = (
+        f"{limit} cuts the test short: it allows {users:,.0f} users, and the test can take {most:,.0f}."
+    )
+    if lines is not None and users < goal_most:
+        information = max(lines.most_information * users / goal_most, 1e-9)
+        power, _ = lines.chances_within(information, 1.0, above=lines.upper(0), below=-lines.lower(0))
+        sentence += (
+            f" An arm that gains the margin then wins with a chance of at most {max(float(power), 0):.2f}, "
+            f"where the power is {experiment.power:g}."
+        )
+    yield sentence
+
+
+def _shortfall(experiment: Experiment, users: int) -> str | None:
+    """For which outcomes the users are too few, or None if for none."""
+    metric, margin, arms = experiment.metric, experiment.margin, len(experiment.arms)
+    lines = lines_of(experiment, metric)
+    assert lines is not None
+    split = np.ones(arms) / arms if experiment.external else planned_split(np.ones(arms - 1))
+    if experiment.split:
+        split = np.array(experiment.split)
+    least = float(split[1:].min())
+    if users * min(split[0], least) < max(experiment.least_users, 1):
+        return "leaves an arm too few users for any verdict"
+    # The largest variance of one user's outcome, or with a relative margin that over the squared mean.
+    variance = users * margin.size**2 / (lines.most_information * (1 / split[0] + 1 / least))
+    family = metric.family if metric.per is None and metric.covariate is None else "gaussian"
+    if variance > (_MOST_MARGINS * margin.size) ** 2:
+        return None
+    if family == "gaussian":
+        if (
+            metric.variances
+            and not margin.relative
+            and not metric.cap
+            and np.max(metric.variances) <= variance
+        ):
+            return None
+        unit = " times its mean" if margin.relative else ""
+        return f"is too few if the goal's standard deviation is above about {math.sqrt(variance):.3g}{unit}"
+    if margin.relative:
+        mean = 1 / (variance + (family == "bernoulli"))
+        return f"is too few if the control's mean is below about {mean:.3g}" if mean > _RAREST_RATE else None
+    if family == "poisson":
+        return f"is too few if the control's mean is above about {variance:.3g}"
+    if variance >= 1 / 4:
+        return None
+    rate = variance / (1 / 2 + math.sqrt(1 / 4 - variance))
+    return f"is too few if the control's rate lies between about {rate:.3g} and {1 - rate:.3g}"
