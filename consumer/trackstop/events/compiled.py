@@ -5,7 +5,7 @@ The result gives what `reading` would give, or declines. It never rejects a reco
 
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import msgspec
@@ -28,6 +28,7 @@ DECLINED = (Declined, msgspec.DecodeError, ValueError, RecursionError)
 Shortcut = Callable[[bytes, Micros, Any, Callable[[Any], Micros]], Event | None]
 """Takes JSON, the clock, the record, and a function that gives that record's own time."""
 
+_Found = msgspec.defstruct("Found", FIELDS, gc=False)
 _MAX_PLACES = 20
 """For one field. Python cannot compile an expression of any depth."""
 _AWARE_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
@@ -50,6 +51,7 @@ def compile_layout(layout: Layout) -> Shortcut:
 
     currency_of = lru_cache(maxsize=1_024)(read_currency)
     kinds = {name: layout.kind_of(name) for name in (*layout.exposures, *layout.conversions)}
+    not_identify = {None} if layout.is_identify("track") else {None, "track"}
     experiments, metrics, segments, arms = layout.experiments, layout.metrics, layout.segments, layout.arms
     renames_conversions, renames_exposures = (
         bool(metrics or experiments),
@@ -59,28 +61,21 @@ def compile_layout(layout: Layout) -> Shortcut:
     several_user_places, several_other_places = (len(layout.fields[f]) > 1 for f in ("user", "anonymous_id"))
 
     def shortcut(data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Event | None:
-        (
-            event, call, user, other, previous, ts,
-            experiment, arm, segment, epoch, covariates,
-            metric, named, value, price, quantity, currency, id_,
-        ) = pick(decode(data))  # fmt: skip
-        kind = kinds[event] if call is None and event in kinds else kind_of(event, call)
+        found = decode(data) if pick is None else pick(decode(data))
+        event = found.event
+        kind = kinds.get(event)
+        if kind is None or found.call not in not_identify:
+            kind = kind_of(event, found.call)
         if kind is None:
             if event is None and layout.kind_from_fields:
-                kind = "conversion" if metric is not None and arm is None else "exposure"
-            elif layout.shared and (event or (arm is None and metric is None)):
+                kind = "conversion" if found.metric is not None and found.arm is None else "exposure"
+            elif layout.shared and (event or (found.arm is None and found.metric is None)):
                 return None
             else:
                 raise Declined
 
+        user, other, ts = found.user, found.anonymous_id, found.ts
         had_placeholder = False
-        if other is not None:
-            if type(other) is not str:
-                other = str(other)
-            if other.strip().lower() in placeholders:
-                if several_other_places:
-                    raise Declined
-                other, had_placeholder = None, True
         if user is not None:
             if type(user) is not str:
                 user = str(user)
@@ -88,21 +83,31 @@ def compile_layout(layout: Layout) -> Shortcut:
                 if several_user_places:
                     raise Declined
                 user, had_placeholder = None, True
-        if user is None or user == other:
-            if other is None:
-                raise Declined
-            user, other = other, None
+        if other is not None:
+            if type(other) is not str:
+                other = str(other)
+            if other.strip().lower() in placeholders:
+                if several_other_places:
+                    raise Declined
+                other, had_placeholder = None, True
+            elif user is None or user == other:
+                user, other = other, None
+        if user is None:
+            raise Declined
 
         if type(ts) is int:
             ts = ts * 1_000 if SECONDS_BELOW <= ts < MILLISECONDS_BELOW else from_unix(ts)
         elif type(ts) is datetime:
             ts = (ts - (_AWARE_ORIGIN if ts.tzinfo else _NAIVE_ORIGIN)) // _MICROSECOND
+            if ts < 0:
+                raise Declined
         else:
             ts = time_of(record) if ts is None else from_unix(ts)
-        if ts - now > ahead or ts < 0:
+        if ts > now and ts - now > ahead:
             raise Declined
 
         if kind == "exposure":
+            experiment, arm, segment = found.experiment, found.arm, found.segment
             if experiment is None or arm is None:
                 raise Declined
             if type(arm) is not str:
@@ -111,17 +116,20 @@ def compile_layout(layout: Layout) -> Shortcut:
                 experiment, segment = experiments.get(experiment, experiment), segments.get(segment, segment)
                 if not (arm := layout.arm_of(experiment, arm)):
                     return None
-            if covariates is not None:
+            if (covariates := found.covariates) is not None:
                 covariates = {name: each for name, each in covariates.items() if each is not None} or None
-            return Exposure(experiment, user, arm, ts, segment, epoch, other, covariates, had_placeholder)
+            return Exposure(
+                experiment, user, arm, ts, segment, found.epoch, other, covariates, had_placeholder
+            )
 
         if kind == "conversion":
+            metric, named, value, id_ = found.metric, found.conversion_experiment, found.value, found.id
             if metric is None and named is None:
                 raise Declined
             if renames_conversions:
                 metric, named = metrics.get(metric, metric), experiments.get(named, named)
-            if value is None and price is not None:
-                value = price if quantity is None else price * quantity
+            if value is None and found.price is not None:
+                value = found.price if found.quantity is None else found.price * found.quantity
                 if abs(value) > limits.MAX_VALUE:
                     raise Declined
             if id_ is not None:
@@ -129,12 +137,12 @@ def compile_layout(layout: Layout) -> Shortcut:
                     id_ = str(id_)
                 if id_.strip().lower() in placeholders:
                     raise Declined
-            currency = currency and currency_of(currency)
+            currency = found.currency and currency_of(found.currency)
             return Conversion(
                 user, ts, metric, named, value or 0.0, id_, other, currency, None, had_placeholder
             )
 
-        if previous is not None and str(previous) != other:
+        if found.previous_id is not None and str(found.previous_id) != other:
             raise Declined
         if other is None and not layout.shared:
             raise Declined
@@ -147,14 +155,20 @@ def _decline(*_: object) -> None:
     raise Declined
 
 
-def _compile_fields(layout: Layout) -> tuple[Callable[[bytes], Any], Callable[[Any], tuple[Any, ...]]]:
-    """A decoder of just the fields in use, and a function that picks their values in the order of FIELDS."""
+def _compile_fields(layout: Layout) -> tuple[Callable[[bytes], Any], Callable[[Any], Any] | None]:
+    """A decoder of just the places in use, and a function that turns its result into `_Found`.
+
+    A flat layout needs no such function, since its decoder's result has an attribute for each field.
+    """
     wrappers = (*layout.batch, *layout.envelope, *(["data_base64"] if layout.cloudevents else []))
     types: dict[FieldPath, Any] = {(key,): None for key in wrappers}
     typed_paths = [(paths, FIELD_TYPES[field]) for field, paths in layout.fields.items()]
     for paths, wanted in [*typed_paths, *((paths, Number) for paths in layout.covariates.values())]:
         if len(paths) > _MAX_PLACES or any(types.setdefault(path, wanted) is not wanted for path in paths):
             raise Declined
+    is_flat = all(len(path) == 1 for path in types) and all(len(each) <= 1 for each in layout.fields.values())
+    if is_flat and not (wrappers or layout.defaults or layout.covariates):
+        return _flat_decoder(tuple(layout.fields.items())), None
     steps = sorted({step for path in types for step in path})
     attributes = {step: f"f{index}" for index, step in enumerate(steps)}
 
@@ -177,9 +191,29 @@ def _compile_fields(layout: Layout) -> tuple[Callable[[bytes], Any], Callable[[A
         singles = zip(layout.covariates, values, strict=True)
         return (table or {}) | {name: value for name, value in singles if value is not None}
 
-    scope = {"defaults": layout.defaults, "with_singles": with_singles}
-    pick = eval(f"lambda record: ({', '.join(choices.values())})", scope)
+    scope = {"defaults": layout.defaults, "with_singles": with_singles, "Found": _Found}
+    pick = eval(f"lambda record: Found({', '.join(choices.values())})", scope)
     return msgspec.json.Decoder(_struct(types, attributes)).decode, pick
+
+
+@cache  # With one type for all native topics, the interpreter's caches of attributes stay warm.
+def _flat_decoder(fields: tuple[tuple[str, tuple[FieldPath, ...]], ...]) -> Callable[[bytes], Any]:
+    field_of = {paths[0][0]: field for field, paths in reversed(fields) if paths}
+    members = [
+        (field, FIELD_TYPES[field] | None, msgspec.field(default=None, name=key))
+        for key, field in reversed(field_of.items())
+    ]
+    # A field with no place is a member too, under a key that no path can name, since members are quickest.
+    members += [
+        (field, None, msgspec.field(default=None, name=field + "_" * limits.MAX_NAME_LENGTH))
+        for field, paths in fields
+        if not paths
+    ]
+    record = msgspec.defstruct("Record", members, frozen=True, gc=False)
+    for field, paths in fields:
+        if field not in record.__struct_fields__:
+            setattr(record, field, getattr(record, field_of[paths[0][0]]))
+    return msgspec.json.Decoder(record).decode
 
 
 def _struct(types: dict[FieldPath, Any], attributes: dict[str, str]) -> type[msgspec.Struct]:
