@@ -162,6 +162,7 @@ class Engine:
                 raise InvalidInputError(_NO_KAFKA)
             with self._starting_sender:
                 self.sender = self.sender or _start_sender(self._publish_to)
+        self.sender.started.result()
         return self.sender.submit(records)
 
     def require_plans(self) -> None:

@@ -84,7 +84,10 @@ class Publisher:
         self._closing.set()
 
     def _queue(self, record: _Record) -> bool:
-        """Returns whether there was room for the record."""
+        """Returns whether the record was taken."""
+        if self._closing.is_set():
+            self._drop("the allocator is closed")
+            return False
         if self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
             self._drop("too many are waiting for Kafka")
             return False

@@ -7,6 +7,7 @@ from collections import Counter
 from concurrent.futures import Future
 from contextlib import suppress
 from queue import Empty, SimpleQueue
+from threading import Lock
 from time import monotonic
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
@@ -60,28 +61,34 @@ class Sender:
         """The records of this round that Kafka did not store, each with the cause."""
         self._is_away = False
         self._closing = False
+        self._lock = Lock()
         self._complaints = Complaints()
         self.thread = start_thread("sender", self._run)
 
     def submit(self, records: Records) -> Future[None]:
         """Never blocks. The future fails with UnavailableError unless Kafka has stored every record."""
         batch = _Batch(records)
-        if self._closing:
-            self._fail(batch, "the allocator is closing")
-        elif self._is_away:
-            self._fail(batch, _AWAY)
-        elif (
-            self._batches.qsize() >= MAX_WAITING_LISTS or self._bytes_in - self._bytes_out > MAX_WAITING_BYTES
-        ):
-            self._fail(batch, "too many are waiting for it")
-        else:
-            self._bytes_in += batch.size
-            self._batches.put(batch)
+        with self._lock:  # Nothing may be queued once the thread has seen that it is closing.
+            if cause := self._cause_to_refuse():
+                self._fail(batch, cause)
+            else:
+                self._bytes_in += batch.size
+                self._batches.put(batch)
         return batch.done
 
     def close(self) -> None:
-        self._closing = True
+        with self._lock:
+            self._closing = True
         self._batches.put(None)
+
+    def _cause_to_refuse(self) -> str | None:
+        if self._closing:
+            return "the allocator is closed"
+        if self._is_away:
+            return _AWAY
+        if self._batches.qsize() >= MAX_WAITING_LISTS or self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
+            return "too many are waiting for it"
+        return None
 
     def _run(self) -> None:
         try:

@@ -65,6 +65,9 @@ class _WithHeaders:
         self._protocol = protocol
         self._headers = headers
 
+    async def __call__(self) -> bytes:
+        return await self._protocol()
+
     def __aiter__(self) -> AsyncIterator[bytes]:
         return cast(AsyncIterator[bytes], aiter(self._protocol))
 

@@ -32,7 +32,8 @@ class Events:
             self._metrics.refuse(protocol, 415, "the body must not be compressed")
             return
         try:
-            records = read_records(await read_body(protocol, limit=MAX_LIST_BYTES, seconds=_BODY_SECONDS))
+            body = await read_body(scope, protocol, limit=MAX_LIST_BYTES, seconds=_BODY_SECONDS)
+            records = read_records(body)
             await asyncio.wrap_future(self._engine.send(records))
         except BadEventError as error:
             self._metrics.errors[400] += 1

@@ -5,7 +5,7 @@ from functools import lru_cache
 from string import punctuation
 from urllib.parse import quote, unquote
 
-from granian.rsgi import HTTPProtocol
+from granian.rsgi import HTTPProtocol, Scope
 from msgspec import json
 
 from trackstop_allocator.errors import InvalidInputError, TooLargeError
@@ -42,20 +42,30 @@ def read_query(query: str) -> dict[str, str]:
 
 
 async def read_body(
-    protocol: HTTPProtocol, *, limit: int = MAX_BODY_BYTES, seconds: float = MAX_BODY_SECONDS
+    scope: Scope, protocol: HTTPProtocol, *, limit: int = MAX_BODY_BYTES, seconds: float = MAX_BODY_SECONDS
 ) -> bytes:
     """Raises InvalidInputError, which is a TooLargeError past `limit` bytes."""
-    chunks, size = [], 0
+    headers = scope.headers
+    length = None if headers.get("transfer-encoding") else headers.get("content-length")
     try:
         async with asyncio.timeout(seconds):
-            async for chunk in protocol:
-                size += len(chunk)
-                if size <= limit:
-                    chunks.append(chunk)
-                elif size > _DISCARDED_BYTES:
-                    break
+            if length is not None and length.isdecimal() and int(length) <= limit:
+                return await protocol()
+            return await _read_chunks(protocol, limit)
     except TimeoutError:
         raise InvalidInputError(f"the body took longer than {seconds} seconds") from None
+    except RuntimeError:  # Granian's error for a client that has gone has no public name.
+        raise InvalidInputError("the body broke off") from None
+
+
+async def _read_chunks(protocol: HTTPProtocol, limit: int) -> bytes:
+    chunks, size = [], 0
+    async for chunk in protocol:
+        size += len(chunk)
+        if size <= limit:
+            chunks.append(chunk)
+        elif size > _DISCARDED_BYTES:
+            break
     if size > limit:
         raise TooLargeError(f"the body is larger than {limit} bytes")
     return b"".join(chunks)

@@ -53,7 +53,7 @@ class Ofrep:
         began = perf_counter()
         key = scope.path[len(PATH) + 1 :]
         try:
-            context = await _read_context(protocol)
+            context = await _read_context(scope, protocol)
             if key:
                 send_json(protocol, 200, await self._one(key, context, expose=context.expose))
             else:
@@ -93,9 +93,9 @@ class Ofrep:
             return {"key": key, **failure.document, "errorCode": "GENERAL"}
 
 
-async def _read_context(protocol: HTTPProtocol) -> _Context:
+async def _read_context(scope: Scope, protocol: HTTPProtocol) -> _Context:
     try:
-        context = json.decode(await read_body(protocol), type=_Request).context
+        context = json.decode(await read_body(scope, protocol), type=_Request).context
         if context.user is None or context.user == "":
             raise _Failure(400, "TARGETING_KEY_MISSING", "the context has no targetingKey")
         context.user = user_text(context.user)

@@ -1,6 +1,7 @@
 """The plan: all that a sidecar needs to route one experiment. The planner writes it as JSON."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from math import isclose
 from typing import Any, Literal
 
@@ -86,10 +87,11 @@ class Plan(Struct, frozen=True, kw_only=True):
         """
         try:
             values = [json.decode(text) for text in self.values or ()]
-            if {type(value) for value in values} == {int, float}:
-                values = [float(value) for value in values]
-        except (DecodeError, OverflowError, RecursionError) as error:
+        except (DecodeError, RecursionError) as error:
             raise InvalidInputError(f"the plan has a value that cannot be read: {error}") from None
+        if {type(value) for value in values} == {int, float}:
+            with suppress(OverflowError):
+                values = [float(value) for value in values]
         return dict(zip(self.arms, values, strict=False))
 
 

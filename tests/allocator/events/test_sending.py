@@ -4,9 +4,11 @@ import asyncio
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from datetime import UTC, datetime
 from decimal import Decimal
+from http.client import HTTPConnection
 from types import NoneType
 from uuid import UUID
 
@@ -17,7 +19,7 @@ from tests.allocator.example_plans import NAME, PATIENT, all_to, publish
 from tests.support.commands import Trackstop, http
 from tests.support.ports import closed_port, free_port
 from tests.support.topics import create_all, fresh_topics, read_topic
-from tests.support.waiting import wait_until_equal
+from tests.support.waiting import wait_for, wait_until_equal
 from trackstop.local.servers import tansu
 from trackstop_allocator import AsyncAllocator, InvalidInputError, KafkaSettings, UnavailableError
 from trackstop_allocator.events import sender
@@ -66,6 +68,20 @@ def test_a_list_is_stored_whole_before_the_answer_or_not_at_all(trackstop, kafka
     *undated, last = stored_in(kafka, "conversions")
     assert (without_times(undated), last) == ([PURCHASE] * 1_001, dated)
     assert before <= undated[0]["ts"] < undated[-1]["ts"] <= time.time_ns() // 1_000
+
+
+def test_a_body_may_come_in_chunks_and_one_that_breaks_off_sends_nothing(trackstop, kafka):
+    sidecar = trackstop.allocator("--accept-events")
+    body = json.dumps(PURCHASE).encode()
+    with closing(HTTPConnection("127.0.0.1", sidecar.port, timeout=60)) as connection:
+        connection.request("POST", "/v1/events", body[:-1], {"Content-Length": str(len(body))})
+        sidecar.get("/healthz")
+    with closing(HTTPConnection("127.0.0.1", sidecar.port, timeout=60)) as connection:
+        connection.request("POST", "/v1/events", iter([body[:9], body[9:]]))
+        assert connection.getresponse().status == 202
+    wait_for(lambda: 'errors_total{status="400"} 1.0' in sidecar.get("/metrics"), "the refusal", timeout=30)
+    assert without_times(stored_in(kafka, "conversions")) == [PURCHASE]
+    assert "Traceback" not in sidecar.log
 
 
 def test_while_kafka_is_away_events_get_503_and_assignments_do_not_wait_for_them(server):
@@ -138,6 +154,15 @@ def test_both_clients_track_identify_and_send(server, open_allocator, kafka):
     assert without_times(undated) == [PURCHASE, PURCHASE | {"id": 1}, PURCHASE | {"id": 2, "value": 2.5}]
     spelled = {"id": str(UUID(int=7)), "currency": "EUR", "ts": "2026-01-01T00:00:00+00:00"}
     assert dated == PURCHASE | {"user": 42, "value": "19.90"} | spelled
+
+
+def test_a_closed_allocator_loses_no_event_in_silence(open_allocator, kafka, caplog, capsys):
+    with open_allocator(publish_to=kafka) as allocator:
+        allocator.send(PURCHASE)
+    with pytest.raises(UnavailableError, match="closed"):
+        allocator.send(PURCHASE)
+    allocator.track("u", "purchase")
+    assert "events are being dropped" in caplog.text + capsys.readouterr().err
 
 
 def test_tracking_without_kafka_says_what_is_missing(open_allocator):

@@ -133,6 +133,7 @@ def test_the_manual_lists_the_gates_in_their_order():
 def test_whole_numbers_become_floats_beside_a_float():
     assert repr(make_plan(values=("1", "1.5", "2")).values_by_arm()["control"]) == "1.0"
     assert repr(make_plan(values=("1", "0", "2")).values_by_arm()["control"]) == "1"
+    assert make_plan(values=("0.5", "1" + "0" * 4_000, "2")).values_by_arm()["short"] == 10**4_000
 
 
 @pytest.mark.parametrize(
