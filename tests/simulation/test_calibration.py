@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 from scipy.stats import binom
 
-from benchmarks import calibration
-from benchmarks.cells import one_metric, study
+from benchmarks import calibration, study
+from benchmarks.cells import one_metric
 from trackstop.simulation.workers import in_parallel
 
 RUNS = 100
