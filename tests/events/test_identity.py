@@ -76,6 +76,19 @@ def test_a_mapping_chooses_which_events_link_and_which_convert():
     assert decode(row | {"event_name": "login"}, layout) == Conversion("u1", TEN, "login", anonymous_id="d1")
 
 
+def test_linking_by_every_call_leaves_the_named_events_what_they_are():
+    layout = {"preset": "segment", "conversions": ["paid"], "identifies": ["*"]}
+    call = SEGMENT | {
+        "type": "track",
+        "anonymousId": "d1",
+        "properties": {"experimentId": "e", "variationId": 1},
+    }
+    records = [call | {"event": name} for name in ("Experiment Viewed", "paid", "other")] + [
+        call | {"type": "page"}
+    ]
+    assert [type(decode(record, layout)) for record in records] == [Exposure, Conversion, Identify, Identify]
+
+
 PLACEHOLDERS = [
     *(
         "undefined",

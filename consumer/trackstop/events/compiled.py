@@ -45,13 +45,10 @@ def compile_layout(layout: Layout) -> Shortcut:
 
     @lru_cache(maxsize=4_096)
     def kind_of(event: str | None, call: str | None) -> Kind | None:
-        if call and layout.is_identify(call):
-            return "identify"
-        return layout.kind_of(event) if event else layout.unnamed
+        return layout.kind_of(event, call) or (None if event else layout.unnamed)
 
     currency_of = lru_cache(maxsize=1_024)(read_currency)
-    kinds = {name: layout.kind_of(name) for name in (*layout.exposures, *layout.conversions)}
-    not_identify = {None} if layout.is_identify("track") else {None, "track"}
+    kinds = {name: layout.kind_of(name) for name in (*layout.exposures, *layout.conversions) if name != "*"}
     experiments, metrics, segments, arms = layout.experiments, layout.metrics, layout.segments, layout.arms
     renames_conversions, renames_exposures = (
         bool(metrics or experiments),
@@ -63,9 +60,7 @@ def compile_layout(layout: Layout) -> Shortcut:
     def shortcut(data: bytes, now: Micros, record: Any, time_of: Callable[[Any], Micros]) -> Event | None:
         found = decode(data) if pick is None else pick(decode(data))
         event = found.event
-        kind = kinds.get(event)
-        if kind is None or found.call not in not_identify:
-            kind = kind_of(event, found.call)
+        kind = kinds.get(event) or kind_of(event, found.call)
         if kind is None:
             if event is None and layout.kind_from_fields:
                 kind = "conversion" if found.metric is not None and found.arm is None else "exposure"

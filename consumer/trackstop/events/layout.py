@@ -28,7 +28,7 @@ class Layout:
     """Event names, in any letter case; * stands for anything."""
     conversions: tuple[str, ...]
     identifies: tuple[str, ...] = ()
-    """Event names too, or values of `call` where the layout has that field."""
+    """Event names too, or values of `call` in a record that has that field."""
     placeholders: frozenset[str] = spellings(DEFAULT_PLACEHOLDERS)
     batch: tuple[str, ...] = ()
     """Keys under which a record may hold a list of events."""
@@ -51,19 +51,15 @@ class Layout:
     shared: bool = True
     """Other kinds of record are normal here. Otherwise they are rejected."""
 
-    def kind_of(self, event: str) -> Kind | None:
-        name = event.strip()
-        if _matches(self.exposures, name):
-            return "exposure"
-        named_conversions = tuple(pattern for pattern in self.conversions if pattern != "*")
-        if _matches(named_conversions, name):
-            return "conversion"
-        if not self.fields["call"] and self.is_identify(name):
+    def kind_of(self, event: str | None, call: str | None = None) -> Kind | None:
+        if event:
+            if _matches(self.exposures, event):
+                return "exposure"
+            if _matches(tuple(pattern for pattern in self.conversions if pattern != "*"), event):
+                return "conversion"
+        if (name := call or event) and _matches(self.identifies, name):
             return "identify"
-        return "conversion" if "*" in self.conversions else None
-
-    def is_identify(self, name: str) -> bool:
-        return _matches(self.identifies, name.strip())
+        return "conversion" if event and "*" in self.conversions else None
 
     def arm_of(self, experiment: str, name: str) -> str:
         return self.arms.get((experiment, name), self.arms.get((None, name), name))
@@ -83,7 +79,7 @@ class Layout:
 
 
 def _matches(patterns: tuple[str, ...], name: str) -> bool:
-    return _compile(patterns).fullmatch(name) is not None
+    return _compile(patterns).fullmatch(name.strip()) is not None
 
 
 @cache

@@ -110,13 +110,10 @@ class _Record:
 
     def kind(self) -> Kind | None:
         layout = self.layout
-        call = self._first(layout.fields["call"])
-        if isinstance(call, str) and layout.is_identify(call):
-            return "identify"
-        event = self.name("event")
+        event, call = self.name("event"), self._first(layout.fields["call"])
+        kind = layout.kind_of(event, call if isinstance(call, str) else None)
         if event is None:
-            return self._kind_without_a_name()
-        kind = layout.kind_of(event)
+            return kind or self._kind_without_a_name()
         if kind is None and not layout.shared:
             known = " or ".join((*layout.exposures, *layout.conversions, *layout.identifies))
             raise Rejected("bad_field", f"{layout.label('event')} must be {known}, not {fields.quote(event)}")
