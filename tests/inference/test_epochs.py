@@ -3,22 +3,15 @@ import statistics
 import numpy as np
 import pytest
 
+from tests.inference.users import sums_of
 from trackstop.inference import epochs
 
 
 def lift_of(outcomes, importances, *, binary=False):
     """`outcomes[segment][epoch]` is a pair of lists, the control's and the arm's."""
-    cells = np.zeros((4, 2, len(outcomes), len(outcomes[0])))
-    for segment, pairs in enumerate(outcomes):
-        for epoch, pair in enumerate(pairs):
-            for arm, values in enumerate(map(np.array, pair)):
-                cells[:, arm, segment, epoch] = (
-                    len(values),
-                    values.sum(),
-                    (values**2).sum(),
-                    (values != 0).sum(),
-                )
-    return epochs.lifts(epochs.compare(cells, binary=binary), np.array([importances], dtype=float))[0]
+    cells = sums_of([[[pair[arm] for pair in pairs] for pairs in outcomes] for arm in (0, 1)])
+    control, arm = cells.map(lambda values: values[:1]), cells.map(lambda values: values[1:])
+    return epochs.lifts(epochs.compare(control, arm, binary=binary), np.array([importances], dtype=float))[0]
 
 
 @pytest.mark.parametrize("deviations", [(1, 5), (5, 1)], ids=["separate is larger", "pooled is larger"])

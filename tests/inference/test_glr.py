@@ -13,6 +13,7 @@ from trackstop.inference.families import Bernoulli, Gaussian, Poisson
 from trackstop.inference.glr import glr, lifts
 from trackstop.inference.thresholds import log_risk
 from trackstop.model.experiment import Metric
+from trackstop.model.sums import Sums
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -156,7 +157,10 @@ KARLAN_LIST = "karlan_list.csv", "letter", ["no_match", "match_1", "match_2", "m
 )
 def test_real_experiments_give_their_reference_figures(shared, source, value, family, expected, risk):
     users, total, squares = read(shared / "data" / source[0], *source[1:], value)
-    law = family_of(Metric(name=value, family=family), users, total, squares)
+    cells = Sums.from_squares(
+        users=users[None], total=total[None], squares=squares[None], nonzero=users[None]
+    )
+    law = family_of(Metric(name=value, family=family), cells)
     statistics = glr(law, users, cell_means(users, total), users.sum(0) / users.sum())
     assert statistics == pytest.approx(expected, abs=6e-6)
     found = log_risk("stylised", users.sum(), statistics.min(), arms=len(users), segments=users.shape[1])

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from trackstop.inference import sequences
-from trackstop.inference.epochs import Lift
+from trackstop.inference.lift import Lift
 
 
 def test_the_e_value_is_a_likelihood_ratio_averaged_over_normal_priors():
@@ -38,7 +38,9 @@ def test_overwhelming_evidence_does_not_overflow():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_each_end_of_the_relative_interval_is_just_rejected(sign):
     control, arm, control_variance, arm_variance = 10 * sign, 12 * sign, 0.3, 0.5
-    lift = Lift(arm - control, control_variance + arm_variance, 100, control, control_variance, 100)
+    lift = Lift(
+        arm - control, control_variance + arm_variance, 100, control, control_variance, -control_variance
+    )
     low, high = sequences.relative_interval(lift, 9)
     assert low < 0.2 * sign < high
     for factor in (1 + sign * low, 1 + sign * high):
@@ -48,4 +50,4 @@ def test_each_end_of_the_relative_interval_is_just_rejected(sign):
 
 
 def test_there_is_no_relative_interval_while_the_control_may_be_zero():
-    assert sequences.relative_interval(Lift(1, 2, 100, 2, 1, 100), 9) is None
+    assert sequences.relative_interval(Lift(1, 2, 100, 2, 1, -1), 9) is None

@@ -78,7 +78,7 @@ def test_a_moving_mix_with_no_cycle_waits_for_a_whole_day(hours, verdict):
     day = [[100, 0]] * 12 + [[0, 100]] * 12
     data = counts([[1_200] * 2] * 2, [[120] * 2, [300] * 2], arrivals=arrivals((day * 2)[:hours]))
     report = analyze(data, segments={"am": {}, "pm": {}})
-    assert (list(report.arms.values())[1].verdict, list(warnings(report))) == (verdict, ["moving_mix"])
+    assert (list(report.arms.values())[1].verdict, list(warnings(report))[-1]) == (verdict, "moving_mix")
 
 
 def test_an_open_arm_that_the_split_gives_no_users_is_named():

@@ -1,31 +1,30 @@
 """Lifts from comparisons within an epoch and a segment, which neither drift nor reallocation can bias.
 
-Shapes use E for epochs, A for arms, K = A - 1 for the arms beside the control, and J for segments.
+Shapes use E for epochs, J for segments and K for pairs of a baseline arm and another arm. Epochs come last,
+so that NumPy's inner loops are long ones. Sums of the baseline may be [1, J, E], and stand for every pair's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.sums import Floats, Ints
-
-FEW_OUTCOMES = 10
-"""Below this many non-zero outcomes, a sample variance is not to be trusted."""
+from trackstop.inference.lift import FEW_OUTCOMES, Lift
+from trackstop.model.sums import Floats, Ints, Sums
 
 _USERS_PER_MERGED_CELL = 10
-_ROUNDING = 1e-14
-"""A sum of squared deviations below this part of the sum of squares is rounding error."""
+_ROUNDING = 1e-12
+"""Two constant outcomes that differ by less than this part of their size are equal."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Comparisons:
     """Sums over epochs, each [K, J], with h = n₀n_b/(n₀ + n_b) for one epoch and segment."""
 
     weight: Floats
     """H = Σ h"""
     difference: Floats
-    """S = Σ h (x̄_b − x̄₀)"""
+    """Σ h (x̄_b − x̄₀)"""
     baseline: Floats
     """Σ h x̄₀"""
     pooled: Floats
@@ -34,79 +33,93 @@ class Comparisons:
     """Σ h² (s₀²/n₀ + s_b²/n_b)"""
     baseline_variance: Floats
     """Σ h² s₀²/n₀"""
-    outcomes: Floats
-    """[2, K, J]: the outcomes that tell of the control's variance, and of the arm's."""
+    covariance: Floats | None = None
+    """Σ h² cov(x̄_b − x̄₀, x̄₀), where a covariate makes it other than −`baseline_variance`."""
+    baseline_noise: Floats
+    """Σ h²/n₀. That of the arm is H less this."""
+    users: Floats
+    """Of both arms, in the epochs that compare them."""
+    nonzero: Floats
+    baseline_outcomes: Floats
+    """The outcomes that tell of the baseline's variance."""
+    arm_outcomes: Floats
+
+    def by_segment(self) -> "Comparisons":
+        """[K·J, 1]: each segment of each pair, as a pair of its own."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Comparisons(
+            **{name: array.reshape(-1, 1) for name, array in arrays.items() if array is not None}
+        )
 
 
-@dataclass(frozen=True, slots=True)
-class Lift:
-    """One arm against the control."""
-
-    value: float
-    """D = Σ β S/H"""
-    variance: float
-    size: float
-    """n = (Σ|β|)²/Σ(β²/H), the clock of the confidence sequence."""
-    baseline: float
-    """The control's mean over the same epochs."""
-    baseline_variance: float
-    outcomes: float
-    """Of the arm that has fewer. One counts as far as it moves the lift, and fully where that is furthest."""
-
-    def variance_against(self, ratio: float) -> float:
-        """The variance of D − ratio × baseline. The two share the control's noise."""
-        return self.variance + ratio * (2 + ratio) * self.baseline_variance
+def weights(baseline: Sums, arm: Sums) -> Floats:
+    """h, [K, J, E]."""
+    return baseline.users * arm.users / np.maximum(baseline.users + arm.users, 1)
 
 
-def compare(cells: Floats, *, binary: bool) -> Comparisons:
-    """`cells` is [4, A, J, E]: users, and the sum, sum of squares and non-zero count of their outcomes."""
-    users, total, squares, nonzero = cells
-    mean = total / np.maximum(users, 1)
-    scatter = squares - total * mean
-    scatter *= scatter > _ROUNDING * squares
-    error = scatter / np.maximum(users * (users - 1), 1)  # s²/n
+def compare(baseline: Sums, arm: Sums, *, binary: bool) -> Comparisons:
+    """`binary` says that every outcome is 0 or 1."""
+    both = baseline.users + arm.users
+    arm_share = arm.users / np.maximum(both, 1)
+    h = baseline.users * arm_share
+    compared, baseline_mean = np.sign(h), baseline.mean
+    gap = arm.mean - baseline_mean
 
-    both = users[0] + users[1:]
-    h = users[0] * users[1:] / np.maximum(both, 1)
-    gap = mean[1:] - mean[0]
-    gap_squared = gap * gap
-    pooled_variance = (scatter[0] + scatter[1:] + h * gap_squared) / np.maximum(both - 1, 1)
-    # One user has no sample variance. The squared gap stands in, as its mean is at least the gap's variance.
-    alone = users == 1
-    gap_variance = np.where(alone[0] | alone[1:], gap_squared, error[0] + error[1:])
-
-    compared = np.sign(h)
-    outcomes = _by_side(compared, nonzero)
-    together = outcomes.sum(axis=0)
+    users = [np.vecdot(compared, side.users) for side in (baseline, arm)]
+    outcomes = [np.vecdot(compared, side.nonzero) for side in (baseline, arm)]
+    all_users, nonzero = users[0] + users[1], outcomes[0] + outcomes[1]
+    together = nonzero
     if binary:  # A rate near 1 is as thin as one near 0.
-        seen = _by_side(compared, users)
-        together = np.minimum(together, seen.sum(axis=0) - together)
-        outcomes = np.minimum(outcomes, seen - outcomes)
-    elif (level := (nonzero >= FEW_OUTCOMES) & (scatter == 0)).any():
-        # The usual outcome is not 0, as with a base fee. A cell with any scatter has at least one other.
-        outcomes = np.where(_by_side(compared, level * 1.0), _by_side(compared, np.sign(scatter)), outcomes)
+        together = np.minimum(nonzero, all_users - nonzero)
+        outcomes = [np.minimum(some, seen - some) for some, seen in zip(outcomes, users, strict=True)]
+    else:
+        outcomes = [_unusual(baseline, compared, outcomes[0]), _unusual(arm, compared, outcomes[1])]
+        gap *= (baseline.scatter + arm.scatter > 0) | (np.abs(gap) > _ROUNDING * np.abs(baseline_mean))
+
+    gap_squared, baseline_error = gap * gap, _squared_error(baseline)
+    pooled_variance = (baseline.scatter + arm.scatter + h * gap_squared) / np.maximum(both - 1, 1)
+    gap_variance = baseline_error + _squared_error(arm)
+    # One user has no sample variance. The squared gap stands in, as its mean is at least the gap's variance.
+    baseline_alone = baseline.users == 1
+    if (alone := baseline_alone | (arm.users == 1)).any():
+        gap_variance = np.where(alone, gap_squared, gap_variance)
+        baseline_error = np.where(baseline_alone, pooled_variance, baseline_error)
 
     weight, h_squared, thin = h.sum(axis=2), h * h, together < FEW_OUTCOMES
     return Comparisons(
         weight=weight,
         difference=np.vecdot(h, gap),
-        baseline=np.vecdot(h, mean[0]),
+        baseline=np.vecdot(h, baseline_mean),
         pooled=_at_least_typical(np.vecdot(h, pooled_variance), weight, thin),
         separate=_at_least_typical(np.vecdot(h_squared, gap_variance), weight, thin),
-        baseline_variance=np.vecdot(h_squared, np.where(alone[0], pooled_variance, error[0])),
-        outcomes=outcomes,
+        baseline_variance=np.vecdot(h_squared, baseline_error),
+        baseline_noise=np.vecdot(h, arm_share),
+        users=all_users,
+        nonzero=nonzero,
+        baseline_outcomes=outcomes[0],
+        arm_outcomes=outcomes[1],
     )
 
 
-def _by_side(compared: Floats, values: Floats) -> Floats:
-    """[2, K, J]: the sums of `values` [A, J, E] over the `compared` epochs, for the control and the arm."""
-    return np.array([np.vecdot(compared, values[0]), np.vecdot(compared, values[1:])])
+def _squared_error(side: Sums) -> Floats:
+    """s²/n"""
+    return side.scatter / np.maximum(side.users * (side.users - 1), 1)
+
+
+def _unusual(side: Sums, compared: Floats, nonzero: Floats) -> Floats:
+    """[K, J]: the `nonzero` outcomes, unless the usual outcome is not 0, as with a base fee.
+
+    Then a cell with any scatter has at least one other outcome, and counts as one.
+    """
+    level = (side.nonzero >= FEW_OUTCOMES) & (side.scatter == 0)
+    if not level.any():
+        return nonzero
+    return np.where(np.vecdot(compared, level), np.vecdot(compared, np.sign(side.scatter)), nonzero)
 
 
 def _at_least_typical(variance: Floats, weight: Floats, thin: NDArray[np.bool_]) -> Floats:
     """A thin or constant segment uses at least the all-segment variance. All arrays are [K, J]."""
-    doubtful = thin | (variance == 0)
-    if not doubtful.any():
+    if variance.shape[1] == 1 or not (doubtful := thin | (variance == 0)).any():
         return variance
     typical = variance.sum(axis=1, keepdims=True) / np.maximum(weight.sum(axis=1, keepdims=True), 0.5)
     floored: Floats = np.maximum(variance, doubtful * weight * typical)
@@ -114,30 +127,57 @@ def _at_least_typical(variance: Floats, weight: Floats, thin: NDArray[np.bool_])
 
 
 def lifts(comparisons: Comparisons, importances: Floats) -> list[Lift | None]:
-    """`importances` is [K, J]. An arm has no lift while a segment that matters holds no comparison."""
-    unmet = comparisons.weight == 0
-    scale = importances / (comparisons.weight + unmet)
-    squared, pull = scale * scale, np.abs(scale)
-    columns = (
-        np.vecdot(np.abs(importances), unmet),
-        np.abs(importances).sum(axis=1),
-        np.vecdot(scale, importances),
-        np.vecdot(scale, comparisons.difference),
-        # Either variance alone fails when one arm is small: the first with unequal variances, the second
-        # with rare outcomes.
-        np.maximum(np.vecdot(squared, comparisons.pooled), np.vecdot(squared, comparisons.separate)),
-        np.vecdot(scale, comparisons.baseline),
-        np.vecdot(squared, comparisons.baseline_variance),
-        np.vecdot(pull / np.maximum(pull.max(axis=1, keepdims=True), 1e-300), comparisons.outcomes).min(
-            axis=0
-        ),
+    """`importances` is [K, J]. A pair has no lift while a segment that matters holds no comparison."""
+    weight, unmet = comparisons.weight, comparisons.weight == 0
+    scale, sizes = importances / (weight + unmet), np.abs(importances)
+    pull, squared = np.abs(scale), scale * scale
+    pull /= np.maximum(pull.max(axis=1, keepdims=True), 1e-300)
+    covariance = comparisons.covariance
+    terms = {
+        "missing": sizes * unmet,
+        "mass": sizes,
+        "negative": sizes - importances,
+        "noise": scale * importances,
+        "value": scale * comparisons.difference,
+        "pooled": squared * comparisons.pooled,
+        "separate": squared * comparisons.separate,
+        "baseline": scale * comparisons.baseline,
+        "baseline_variance": squared * comparisons.baseline_variance,
+        "baseline_noise": squared * comparisons.baseline_noise,
+        "baseline_outcomes": pull * comparisons.baseline_outcomes,
+        "arm_outcomes": pull * comparisons.arm_outcomes,
+        "pairs": weight,
+        "users": comparisons.users,
+        "nonzero": comparisons.nonzero,
+    } | ({} if covariance is None else {"covariance": squared * covariance})
+    rows = np.array(list(terms.values())).sum(axis=2).T.tolist()
+    return [_lift(dict(zip(terms, row, strict=True))) for row in rows]
+
+
+def _lift(sums: dict[str, float]) -> Lift | None:
+    if sums["missing"] or not sums["noise"]:
+        return None
+    # Either variance alone fails when one arm is small: the first with unequal variances, the second with
+    # rare outcomes.
+    variance, baseline_variance = max(sums["pooled"], sums["separate"]), sums["baseline_variance"]
+    if "covariance" not in sums:
+        baseline_variance = min(baseline_variance, variance)
+    return Lift(
+        value=sums["value"],
+        variance=variance,
+        size=sums["mass"] ** 2 / sums["noise"],
+        baseline=sums["baseline"],
+        baseline_variance=baseline_variance,
+        covariance=sums.get("covariance", -baseline_variance),
+        outcomes=min(sums["baseline_outcomes"], sums["arm_outcomes"]),
+        pairs=sums["pairs"],
+        pooled_variance=sums["pooled"],
+        baseline_noise=sums["baseline_noise"],
+        arm_noise=max(sums["noise"] - sums["baseline_noise"], 1e-15 * sums["noise"]),
+        mass=sums["mass"],
+        is_mean=not sums["negative"],
+        nonzero_share=sums["nonzero"] / sums["users"],
     )
-    return [
-        None
-        if missing or not spread
-        else Lift(d, variance, mass**2 / spread, base, min(noise, variance), seen)
-        for missing, mass, spread, d, variance, base, noise, seen in np.array(columns).T.tolist()
-    ]
 
 
 def merged_starts(users: Floats, cells: int) -> Ints:

@@ -4,7 +4,7 @@ import numpy as np
 
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
 from trackstop.model.experiment import FamilyName, Metric
-from trackstop.model.sums import Floats
+from trackstop.model.sums import Floats, Sums
 
 
 def cell_means(users: Floats, total: Floats) -> Floats:
@@ -27,12 +27,12 @@ def smoothed_means(name: FamilyName, users: Floats, total: Floats) -> Floats:
     return smoothed
 
 
-def sample_variances(users: Floats, total: Floats, squares: Floats) -> Floats:
+def sample_variances(cells: Sums) -> Floats:
     """Each cell's own. One that shows no spread takes that of all users, and failing that infinity."""
-    own = _variance(users, total, squares)
+    own = _variance(cells)
     if own.all():
         return own
-    overall = _variance(users.sum(), total.sum(), squares.sum())
+    overall = _variance(cells.map(np.ravel).pooled())
     return np.where(own > 0, own, overall or np.inf)
 
 
@@ -42,21 +42,21 @@ def mixture_variances(variances: Floats, spread: Floats | float) -> Floats:
     return bound
 
 
-def family_of(metric: Metric, users: Floats, total: Floats, squares: Floats) -> Family:
+def family_of(metric: Metric, by_epoch: Sums) -> Family:
+    """From sums [E, A, J]."""
     if metric.family != "gaussian":
         return Bernoulli() if metric.family == "bernoulli" else Poisson()
+    cells = by_epoch.pooled()
     if metric.variances is None:
-        return Gaussian(sample_variances(users, total, squares))
+        return Gaussian(sample_variances(cells))
     known = np.array(metric.variances)
-    if metric.spread is not None and users.shape[1] == 1:
+    if metric.spread is not None and cells.users.shape[1] == 1:
         return Gaussian(mixture_variances(known, metric.spread))
-    if known.shape == users.shape:
+    if known.shape == cells.users.shape:
         return Gaussian(known)
     # Oblivious, and nobody said how far apart the segments are: the data must.
-    return Gaussian(np.maximum(mixture_variances(known, 0.0), sample_variances(users, total, squares)))
+    return Gaussian(np.maximum(mixture_variances(known, 0.0), sample_variances(cells)))
 
 
-def _variance(users: Floats, total: Floats, squares: Floats) -> Floats:
-    scatter = squares - total * cell_means(users, total)
-    # Equal outcomes leave a scatter of rounding error, which would pass for a tiny variance.
-    return np.where((users > 1) & (scatter > 1e-12 * squares), scatter / np.maximum(users - 1, 1e-9), 0.0)
+def _variance(cells: Sums) -> Floats:
+    return np.where(cells.users > 1, cells.scatter / np.maximum(cells.users - 1, 1e-9), 0.0)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from trackstop.inference.epochs import Lift
+from trackstop.inference.lift import Lift
 
 SCALES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6)
 """Each r makes the boundary tight near n = 10 r, so their mixture needs no guess at the sample size."""
@@ -35,21 +35,27 @@ def critical_z_squared(log_level: float, size: float, scales: Sequence[float] = 
     return z_squared
 
 
-def interval(lift: Lift, z_squared: float) -> tuple[float, float]:
-    radius = math.sqrt(z_squared * lift.variance)
+def interval(lift: Lift, z_squared: float, reach: float = 0.0) -> tuple[float, float]:
+    """The lifts g with (D − g)² ≤ z²·(variance + |D − g|·reach), where `reach` is the cap's term."""
+    lean = z_squared * reach / 2
+    radius = lean + math.sqrt(lean * lean + z_squared * lift.variance)
     return lift.value - radius, lift.value + radius
 
 
-def relative_interval(lift: Lift, z_squared: float) -> tuple[float, float] | None:
-    """Fieller's interval for lift/|baseline|: the ratios ρ with (D − ρ·baseline)² ≤ z² var(D − ρ·baseline).
+def relative_interval(lift: Lift, z_squared: float, reach: float = 0.0) -> tuple[float, float] | None:
+    """Fieller's interval for lift/|baseline|: the ratios ρ that `interval` keeps when D − ρ·B is tested.
 
     None while the baseline may be 0, which leaves the ratio unbounded.
     """
-    a = lift.baseline**2 - z_squared * lift.baseline_variance
+    baseline, covariance = abs(lift.baseline), math.copysign(1, lift.baseline) * lift.covariance
+    a = baseline**2 - z_squared * lift.baseline_variance
     if a <= 0:
         return None
-    b = lift.value * lift.baseline + z_squared * lift.baseline_variance
-    c = lift.value**2 - z_squared * lift.variance
-    centre = b / a if lift.baseline > 0 else -b / a
-    radius = math.sqrt(max(b * b - a * c, 0)) / a
-    return centre - radius, centre + radius
+
+    def end(side: int) -> float:
+        lean = side * z_squared * reach
+        b = (lift.value + lean / 2) * baseline - z_squared * covariance
+        c = lift.value * (lift.value + lean) - z_squared * lift.variance
+        return (b + side * math.sqrt(max(b * b - a * c, 0))) / a
+
+    return end(-1), end(1)

@@ -40,6 +40,9 @@ class Triangle:
     def lower(self, information: float) -> float:
         return math.log(2 * self.beta) / (1 - self.pivot) + self.lower_slope * information
 
+    def middle(self, information: float) -> float:
+        return (self.upper(information) + self.lower(information)) / 2
+
     @property
     def upper_slope(self) -> float:
         return self.pivot / 2
@@ -104,6 +107,10 @@ class Triangle:
         return _first_passage(further, above, rise, below, fall), _first_passage(
             further, below, fall, above, rise
         )
+
+    def chance_of_upper_within(self, further: float, gain: float, *, above: Floats, below: Floats) -> Floats:
+        """The first of `chances_within` alone."""
+        return _first_passage(further, above, self.upper_slope - gain, below, gain - self.lower_slope)
 
 
 @lru_cache(maxsize=1_024)

@@ -58,6 +58,11 @@ class Metric(Struct, frozen=True, kw_only=True):
         return 1 if self.goal == "increase" else -1
 
     @property
+    def is_rate(self) -> bool:
+        """Whether each user's outcome is 0 or 1."""
+        return self.family == "bernoulli" and self.per is None
+
+    @property
     def title(self) -> str:
         """What reports call it."""
         return self.label or self.name
@@ -130,9 +135,13 @@ class Experiment(Struct, frozen=True, kw_only=True):
     @property
     def least_users(self) -> int:
         """The mature users that each arm needs before a verdict."""
+        return self.least_users_for(self.metric)
+
+    def least_users_for(self, metric: Metric) -> int:
+        """The same for the goal or a guardrail."""
         if self.min_users is not None:
             return self.min_users
-        unbounded = self.metric.family == "gaussian" and self.metric.cap is None
+        unbounded = metric.family == "gaussian" and metric.cap is None
         return UNCAPPED_MIN_USERS if self.power is not None and unbounded else 0
 
     @property

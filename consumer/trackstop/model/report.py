@@ -4,6 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from trackstop.model.experiment import Goal
+
 State = Literal["running", "paused", "decided", "stopped"]
 Verdict = Literal["undecided", "better", "worse", "no_gain", "beaten"]
 WarningKind = Literal[
@@ -80,8 +82,9 @@ class PathPoint(Struct, frozen=True, kw_only=True):
 
 
 class GuardrailReport(Struct, frozen=True, kw_only=True):
-    """The control has only `mean`."""
+    """The control has only `goal` and `mean`."""
 
+    goal: Goal = "increase"
     status: GuardrailStatus | None = None
     mean: float | None = None
     lift: float | None = None
@@ -96,8 +99,9 @@ class GuardrailReport(Struct, frozen=True, kw_only=True):
 
 
 class MetricReport(Struct, frozen=True, kw_only=True):
-    """A secondary metric. The control has only `mean`."""
+    """A secondary metric. The control has only `goal` and `mean`."""
 
+    goal: Goal = "increase"
     mean: float | None = None
     lift: float | None = None
     standard_error: float | None = None
@@ -135,6 +139,8 @@ class ArmReport(Struct, frozen=True, kw_only=True):
     guardrails: dict[str, GuardrailReport] = {}
     metrics: dict[str, MetricReport] = {}
     segments: dict[str, SegmentReport] = {}
+    lift_note: str | None = None
+    """Why the lift is not the difference of the means, where the two disagree."""
     early_harm: bool = False
     """The goal or a guardrail is clearly down among all users, mature or not."""
     lines: Lines | None = None
@@ -180,6 +186,9 @@ class Report(Struct, frozen=True, kw_only=True):
     seconds_needed: float | None = None
     metric: str = ""
     """The goal's name."""
+    goal: Goal = "increase"
+    margin: float | None = None
+    """In the metric's units. Null without one, or while the mean that it is a part of is unknown."""
     description: str = ""
     winners: tuple[str, ...] = ()
     """The arms that can ship: the verdict `better`, and every guardrail passed."""

@@ -10,13 +10,25 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from trackstop.model.experiment import Experiment
-from trackstop.model.report import Report, State, Verdict
+from trackstop.model.report import GuardrailStatus, Interval, PathPoint, Report, State, Verdict
 from trackstop.model.units import Micros
 
 Action = Literal["start", "edit", "pause", "resume", "stop", "disable", "verdict", "decide", "rebuild"]
 
 PLANNER = "planner"
 """Who made a change that nobody asked for."""
+
+
+class Look(Struct, frozen=True, kw_only=True, gc=False, array_like=True):
+    """Where a triangular test stood when an epoch began."""
+
+    arm: int
+    label: str
+    """The guardrail's, or empty for the goal."""
+    information: float
+    score: float
+    size: float
+    """As `Lift.size`, or 0 if no verdict could fall yet."""
 
 
 class Epoch(Struct, frozen=True, kw_only=True, gc=False):
@@ -40,6 +52,7 @@ class Epoch(Struct, frozen=True, kw_only=True, gc=False):
     """The oracle's weights, [arm][segment], kept only for cumulative tracking."""
     split: tuple[float, ...] | None = None
     """Without `probabilities`, the split that the other system was said to use."""
+    looks: tuple[Look, ...] = ()
 
     @property
     def enrols(self) -> bool:
@@ -64,9 +77,28 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
     log_delta_hat: float
     multiplicity: float = 1.0
     """The arm was tested at δ over this, and that part of δ is spent."""
-    interval: tuple[float, float] | None = None
-    relative_interval: tuple[float, float] | None = None
+    interval: Interval | None = None
+    relative_interval: Interval | None = None
     """As they stood when the verdict fell."""
+    expected_lift: float | None = None
+    """Only a triangular test gives one."""
+    point: PathPoint | None = None
+    span: Micros | None = None
+    """How much traffic the verdict rests on, in time."""
+    beaten_by: str | None = None
+    earlier: Verdict | None = None
+    """A beaten arm's verdict against the control, if it had one."""
+
+
+class StoredGuardrail(Struct, frozen=True, kw_only=True):
+    """An arm's status on one guardrail, which is final."""
+
+    arm: str
+    label: str
+    status: Literal["passed", "failed"]
+    at: Micros
+    log_delta_hat: float
+    interval: Interval | None = None
 
 
 class History(Struct, frozen=True, kw_only=True):
@@ -86,19 +118,95 @@ class History(Struct, frozen=True, kw_only=True):
     changes: tuple[Change, ...] = ()
     earlier_traffic: float = 0.0
     """The highest `traffic` that an edit has replaced. Users may have been enrolled up to it."""
+    guardrails: tuple[StoredGuardrail, ...] = ()
+    """A status whose label the experiment no longer has counts for nothing."""
 
     @property
     def open_arms(self) -> list[int]:
-        """The arms beside the control that are enabled and have no verdict."""
-        closed = {*self.disabled, *(stored.arm for stored in self.verdicts)}
+        """The arms beside the control that are enabled, have no verdict and have failed no guardrail."""
+        closed = {*self.disabled, *self._failed, *(stored.arm for stored in self.verdicts)}
         return [index for index, arm in enumerate(self.experiment.arms) if index and arm not in closed]
 
     @property
+    def live_arms(self) -> list[int]:
+        """The arms beside the control that still need users.
+
+        They are the open arms, and those that have won the goal and wait for a guardrail or a rival.
+        """
+        racing = self.experiment.find == "best"
+        closed = {*self.disabled, *self._failed}
+        for stored in self.verdicts:
+            if stored.verdict != "better" or not (racing or self.guardrails_with(stored.arm, "open")):
+                closed.add(stored.arm)
+        return [index for index, arm in enumerate(self.experiment.arms) if index and arm not in closed]
+
+    @property
+    def served_arms(self) -> list[int]:
+        """The live arms, after the control unless all of them can ship already."""
+        live, names = self.live_arms, self.experiment.arms
+        return live if live and all(self._can_ship(names[arm]) for arm in live) else [0, *live]
+
+    @property
+    def winners(self) -> tuple[str, ...]:
+        """The enabled arms with the verdict `better`, and every guardrail passed."""
+        return tuple(
+            arm for arm in self.experiment.arms[1:] if self._can_ship(arm) and arm not in self.disabled
+        )
+
+    @property
     def decided(self) -> bool:
-        return bool(self.verdicts) and not self.open_arms
+        """Whether the evidence has settled the question that `find` asks."""
+        if not self.verdicts and not self._failed:
+            return False
+        live, find = self.live_arms, self.experiment.find
+        if find == "best" and len(live) == 1:
+            return self._can_ship(self.experiment.arms[live[0]])
+        return not live or (find == "any" and any(self._can_ship(stored.arm) for stored in self.verdicts))
+
+    @property
+    def judged_guardrails(self) -> set[str]:
+        """The labels on which some arm has passed or failed."""
+        return {stored.label for stored in self.guardrails}
+
+    @property
+    def multiplicities(self) -> list[float]:
+        """[K]: what δ is divided by for each arm. It is K, unless an arm was added after a verdict.
+
+        An arm with a verdict has spent its part of δ. The others share what is left.
+        """
+        arms = self.experiment.arms[1:]
+        spent = {stored.arm: stored.multiplicity for stored in self.verdicts}
+        if all(multiplicity == len(arms) for multiplicity in spent.values()):
+            return [len(arms)] * len(arms)
+        left = 1 - sum(1 / multiplicity for multiplicity in spent.values())
+        return [spent.get(arm) or (len(arms) - len(spent)) / left for arm in arms]
 
     def stored_verdict(self, arm: str) -> StoredVerdict | None:
         return next((stored for stored in self.verdicts if stored.arm == arm), None)
+
+    def stored_guardrail(self, arm: str, label: str) -> StoredGuardrail | None:
+        return next(
+            (stored for stored in self.guardrails if stored.arm == arm and stored.label == label), None
+        )
+
+    def guardrails_with(self, arm: str, status: GuardrailStatus) -> list[str]:
+        """The labels of the guardrails on which the arm has this status."""
+        statuses = {stored.label: stored.status for stored in self.guardrails if stored.arm == arm}
+        labels = (metric.label for metric in self.experiment.guardrails)
+        return [label for label in labels if statuses.get(label, "open") == status]
+
+    @property
+    def _failed(self) -> set[str]:
+        labels = [metric.label for metric in self.experiment.guardrails]
+        return {
+            stored.arm for stored in self.guardrails if stored.status == "failed" and stored.label in labels
+        }
+
+    def _can_ship(self, arm: str) -> bool:
+        stored = self.stored_verdict(arm)
+        if stored is None or stored.verdict != "better":
+            return False
+        return len(self.guardrails_with(arm, "passed")) == len(self.experiment.guardrails)
 
     def changed(self, change: Change, **fields: object) -> "History":
         """A copy with new values for `fields`, and the change in its audit trail."""

@@ -11,12 +11,12 @@ from trackstop.model import limits
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
-from trackstop.planner import edits, verdicts
+from trackstop.planner import edits
 from trackstop.planner.differences import differences, summary_of
 from trackstop.planner.history import Change, History
 from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.publishing import first_epoch, open_epoch
-from trackstop.planner.step import freeze, read
+from trackstop.planner.step import stopped
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 _RESERVED_EPOCHS = 2_000
@@ -97,14 +97,7 @@ def stop(
         if serve in (None, history.serve):
             return history
         return reroute(history.changed(change, serve=serve), now)
-    reading = read(history, counts)
-    ruled = verdicts.rule(history, reading, now)
-    return freeze(
-        ruled.changed(change, state="stopped", serve=serve or history.experiment.arms[0]),
-        counts,
-        reading,
-        now,
-    )
+    return stopped(history, counts, change, serve=serve or history.experiment.arms[0])
 
 
 def disable(history: History, arm: str, *, now: Micros, by: str, reason: str = "") -> History:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from trackstop.model.counts import Counts
 from trackstop.model.units import Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Change, History
+from trackstop.planner.history import Change, History, StoredVerdict
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 
@@ -33,12 +33,30 @@ def merge(first: History, second: History, counts_of: Callable[[History], Counts
     for order in news:
         with suppress(RefusedError, InvalidInputError):
             history = _obey(history, order, second, counts_of, now)
-    verdicts = [
-        r for r in second.verdicts if r.arm in history.experiment.arms and not first.stored_verdict(r.arm)
-    ]
     changes = sorted([*first.changes, *news], key=lambda change: change.at)
-    merged = replace(history, verdicts=(*first.verdicts, *verdicts), changes=tuple(changes))
+    statuses = [
+        stored
+        for stored in second.guardrails
+        if stored.arm in history.experiment.arms and not first.stored_guardrail(stored.arm, stored.label)
+    ]
+    merged = replace(
+        history,
+        verdicts=_verdicts(first, second, history.experiment.arms),
+        guardrails=(*first.guardrails, *statuses),
+        changes=tuple(changes),
+    )
     return lifecycle.reroute(merged, now)
+
+
+def _verdicts(first: History, second: History, arms: tuple[str, ...]) -> tuple[StoredVerdict, ...]:
+    """A winner of `first` may have been beaten in `second`, but not by an arm that `first` has put out."""
+    verdicts = {stored.arm: stored for stored in first.verdicts}
+    out = {stored.arm for stored in first.verdicts if stored.verdict != "better"}
+    for stored in second.verdicts:
+        is_new = stored.arm not in verdicts or (stored.verdict == "beaten" and stored.arm not in out)
+        if is_new and stored.arm in arms and stored.beaten_by not in out:
+            verdicts[stored.arm] = stored
+    return tuple(verdicts.values())
 
 
 def _obey(

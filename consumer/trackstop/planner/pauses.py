@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from trackstop.model.counts import Counts
+from trackstop.model.counts import Arrivals
+from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import Micros
 from trackstop.planner.history import History
 
 Pauses = list[tuple[Micros, Micros]]
 
 
-def pauses_of(history: History, counts: Counts) -> Pauses:
+def pauses_of(history: History, arrivals: Arrivals | None, window: Micros) -> Pauses:
     """Ascending. One that still lasts ends, for now, with the window of the last mature user."""
-    if counts.arrivals is None:
+    if arrivals is None:
         return []
     pauses, since = [], None
     for change in history.changes:
@@ -21,19 +22,20 @@ def pauses_of(history: History, counts: Counts) -> Pauses:
             pauses.append((since, change.at))
             since = None
     if since is not None:
-        pauses.append((since, max(since, counts.arrivals.complete_until + history.experiment.metric.window)))
+        pauses.append((since, max(since, arrivals.complete_until + window)))
     return pauses
 
 
-def dilution(history: History, counts: Counts, pauses: Pauses) -> float:
+def dilution(history: History, numbers: Ints, mature: Floats, pauses: Pauses, window: Micros) -> float:
     """The part of the mature users' windows that fell in a pause, when everyone got the control.
 
+    `mature` [E, A, J] holds the users of the epochs with these `numbers`.
     Users are taken to arrive evenly within an epoch, and to lose as much as the last of them.
     """
-    window, users = history.experiment.metric.window, 0.0
-    if not pauses or not window or history.experiment.external or not counts.mature_users.any():
+    users = 0.0
+    if not pauses or not window or history.experiment.external or not mature.any():
         return 0.0
-    by_number = dict(zip(counts.epochs.tolist(), counts.mature_users.sum(axis=(1, 2)).tolist(), strict=True))
+    by_number = dict(zip(numbers.tolist(), mature.sum(axis=(1, 2)).tolist(), strict=True))
     since, until = np.array(pauses).T
     for epoch, following in zip(history.epochs, history.epochs[1:], strict=False):
         start, end = epoch.started_at, following.started_at
@@ -42,4 +44,4 @@ def dilution(history: History, counts: Counts, pauses: Pauses) -> float:
             touched = np.minimum((end + window - since[near]) / max(end - start, 1), 1)
             lost = (np.minimum(until[near], end + window) - since[near]) / window
             users += by_number[epoch.number] * float(touched @ lost)
-    return min(users / float(counts.mature_users.sum()), 1.0)
+    return min(users / float(mature.sum()), 1.0)

@@ -1,6 +1,6 @@
 """How much each segment counts, and whether the users so far can stand for the whole population."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Literal
 
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from trackstop.inference import shares as mix
 from trackstop.model.counts import Counts
-from trackstop.model.experiment import Experiment
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.sums import Floats
 from trackstop.model.units import DAY, Micros
 from trackstop.planner.history import History
@@ -18,7 +18,7 @@ from trackstop.planner.pauses import dilution, pauses_of
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""
 
-Awaited = Literal["cycle", "segment", "backfill"]
+Awaited = Literal["cycle", "segment", "backfill", "fault"]
 
 _ONE = np.ones(1)
 
@@ -48,6 +48,10 @@ class Population:
             importances /= importances.sum(axis=1, keepdims=True)
         return importances
 
+    def with_users(self, users: Floats) -> "Population":
+        """With observed importances taken from other `users` [J], of whom there are some."""
+        return replace(self, importances=users / users.sum()) if self.follows_traffic else self
+
 
 def declared_shares(experiment: Experiment) -> Floats | None:
     if not experiment.reads_segments:
@@ -62,9 +66,13 @@ def declared_importances(experiment: Experiment) -> Floats | None:
     return declared_shares(experiment)
 
 
-def population_of(history: History, counts: Counts) -> Population:
-    experiment, arrivals, pauses = history.experiment, counts.arrivals, pauses_of(history, counts)
-    seen = np.einsum("eaj->j", counts.mature_users)
+def population_of(history: History, counts: Counts, metric: Metric) -> Population:
+    """Of the users who are mature for `metric`, which has been counted."""
+    counted = counts.of(metric)
+    assert counted is not None
+    experiment, arrivals = history.experiment, counted.arrivals
+    window = experiment.wait_for(metric) - experiment.lateness
+    pauses, seen = pauses_of(history, arrivals, window), np.einsum("eaj->j", counted.mature.users)
     shares, importances = declared_shares(experiment), declared_importances(experiment)
     waits_for: Awaited | None = None
     cycle = experiment.cycle
@@ -82,14 +90,16 @@ def population_of(history: History, counts: Counts) -> Population:
             seen = whole
     if shares is None:
         shares = seen / seen.sum() if seen.any() else np.full(len(seen), 1 / len(seen))
+    if counts.faults:
+        waits_for = "fault"
     return Population(
         shares=shares,
         importances=shares if importances is None else importances,
         follows_traffic=importances is None,
         seen=seen,
         cycle=cycle,
-        waits_for=waits_for or ("backfill" if counts.inside_backfill else None),
-        dilution=dilution(history, counts, pauses),
+        waits_for=waits_for or ("backfill" if counted.inside_backfill else None),
+        dilution=dilution(history, counts.epochs, counted.mature.users, pauses, window),
     )
 
 

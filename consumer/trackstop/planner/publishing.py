@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from trackstop.model.sums import Floats
 from trackstop.model.units import Micros
-from trackstop.planner.history import Epoch, History
+from trackstop.planner.history import Epoch, History, Look
 from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.population import declared_importances
 
@@ -20,7 +20,7 @@ def enrols(history: History, users: int) -> bool:
     experiment = history.experiment
     if history.state != "running" or (experiment.max_users is not None and users >= experiment.max_users):
         return False
-    return any(experiment.split is None or experiment.split[arm] for arm in history.open_arms)
+    return any(experiment.split is None or experiment.split[arm] for arm in history.live_arms)
 
 
 def adapts(history: History, users: int) -> bool:
@@ -33,7 +33,12 @@ def adapts(history: History, users: int) -> bool:
 
 
 def open_epoch(
-    history: History, now: Micros, allocation: Allocation | None = None, **progress: Any
+    history: History,
+    now: Micros,
+    allocation: Allocation | None = None,
+    *,
+    looks: tuple[Look, ...] = (),
+    **progress: Any,
 ) -> History:
     """Append an epoch. Without an `allocation` it has the fixed split, or else an even one.
 
@@ -41,7 +46,9 @@ def open_epoch(
     """
     experiment = history.experiment
     last = history.epochs[-1]
-    epoch = replace(last, number=last.number + 1, started_at=max(now, last.started_at), **progress)
+    epoch = replace(
+        last, number=last.number + 1, started_at=max(now, last.started_at), looks=looks, **progress
+    )
     if last.probabilities is None:
         epoch = replace(epoch, split=experiment.split)
     else:
@@ -84,10 +91,10 @@ def _fixed_parts(history: History) -> list[float]:
     experiment = history.experiment
     if experiment.split is not None:
         return [
-            part * (arm not in history.disabled)
+            part * (arm not in history.disabled and not history.guardrails_with(arm, "failed"))
             for arm, part in zip(experiment.arms, experiment.split, strict=True)
         ]
-    served = {0, *history.open_arms}
+    served = set(history.served_arms)
     return [float(arm in served) for arm in range(len(experiment.arms))]
 
 

@@ -4,95 +4,195 @@ import math
 
 import numpy as np
 
-from trackstop.model.counts import Counts
-from trackstop.model.report import ArmReport, CellReport, Report
-from trackstop.model.sums import Floats
-from trackstop.planner import remaining, verdicts
-from trackstop.planner.history import History
-from trackstop.planner.methods.evidence import Estimate, Method
-from trackstop.planner.methods.glr import GlrMethod
+from trackstop.inference.boundaries import Triangular
+from trackstop.model.experiment import Metric
+from trackstop.model.report import ArmReport, CellReport, Interval, Lines, PathPoint, Report
+from trackstop.model.units import Micros
+from trackstop.planner import decision, metric_reports, risks
+from trackstop.planner.assessment import Assessment
+from trackstop.planner.early_harm import early_harm
+from trackstop.planner.history import History, StoredVerdict
+from trackstop.planner.methods.evidence import Estimate, Evidence
+from trackstop.planner.overlap import lift_note
+from trackstop.planner.remaining import remaining
 from trackstop.planner.warnings import warnings_of
 
 _CLEARLY = 2
 """Standard errors below 0 from which a `no_gain` arm is called harmful."""
+_POINTS_SHOWN = 60
 
 
-def write_report(history: History, counts: Counts, reading: Method) -> Report:
-    experiment, findings = history.experiment, reading.findings
-    users, total, mature, mature_total = (
-        array.sum(axis=0) for array in (counts.users, counts.total, counts.mature_users, counts.mature_total)
-    )
-    means = _means(mature, mature_total, reading.population.importances)
-    estimates = [reading.estimate(arm) for arm in range(1, len(experiment.arms))]
-    pooled = reading if isinstance(reading, GlrMethod) else GlrMethod(history, counts, reading.population)
-    arms = {experiment.arms[0]: ArmReport(users=int(users[0].sum()), mean=means[0])}
-    for arm, name in enumerate(experiment.arms[1:], start=1):
-        figures = int(users[arm].sum()), means[arm], pooled.statistics[arm - 1]
-        arms[name] = _arm_report(history, reading, arm, estimates[arm - 1], *figures)
-    cells = tuple(
-        CellReport(arm=arm, segment=segment, users=int(n), total=x, mature_users=int(m), mature_total=y)
-        for arm, row in zip(
-            experiment.arms, np.stack([users, total, mature, mature_total], 2).tolist(), strict=True
-        )
-        for segment, (n, x, m, y) in zip(experiment.segment_names, row, strict=True)
-    )
-    needed = remaining.users_needed(history, counts, estimates)
-    cycle = reading.population.cycle if reading.population.waits_for == "cycle" else None
+def write_report(history: History, assessment: Assessment, now: Micros) -> Report:
+    experiment, counts = history.experiment, assessment.counts
+    estimates = [assessment.goal.estimate(arm) for arm in range(1, len(experiment.arms))]
+    harms, ahead = early_harm(history, assessment), remaining(history, assessment, estimates, now)
     return Report(
         experiment=experiment.name,
+        description=experiment.description,
+        metric=experiment.metric.name,
+        goal=experiment.metric.goal,
+        margin=_margin(assessment),
         state=history.state,
-        users=int(users.sum()),
-        mature_users=int(mature.sum()),
+        users=int(counts.users.sum()),
+        mature_users=int(counts.mature_users.sum()),
         delta=experiment.delta,
-        delta_hat=verdicts.delta_hat(history, findings),
+        delta_hat=risks.delta_hat(history, assessment),
         decided=history.decided,
-        better=verdicts.recommended(history, findings),
-        best=verdicts.best_arm(history, findings),
-        arms=arms,
-        cells=cells,
-        warnings=warnings_of(history, counts, reading),
+        decision=decision.decision_of(history, assessment),
+        better=_recommended(history, assessment),
+        winners=history.winners,
+        best=decision.best_arm(history, assessment),
+        arms=_arms(history, assessment, estimates, harms),
+        cells=_cells(assessment),
+        conversions=counts.conversions,
+        warnings=warnings_of(history, assessment, harms),
         epoch=history.epochs[-1].number,
         serving=history.serve,
-        users_needed=needed,
-        seconds_needed=remaining.seconds_needed(history, counts, needed, awaited_cycle=cycle),
+        users_needed=ahead.users_needed,
+        seconds_needed=ahead.seconds_needed,
+        users_at_most=ahead.users_at_most,
+        seconds_at_most=ahead.seconds_at_most,
+        progress=ahead.progress,
     )
 
 
-def _arm_report(
-    history: History,
-    reading: Method,
-    arm: int,
-    estimate: Estimate,
-    users: int,
-    mean: float | None,
-    glr: float,
-) -> ArmReport:
-    name = history.experiment.arms[arm]
-    stored, disabled = history.stored_verdict(name), name in history.disabled
-    verdict = stored.verdict if stored else "undecided"
-    clearly_negative = (reading.findings[arm - 1].gain or 0) < -_CLEARLY * (estimate.error or math.inf)
-    interval, relative_interval = verdicts.intervals(history, reading, arm, estimate)
-    return ArmReport(
-        users=users,
-        mean=mean,
-        lift=estimate.lift,
-        interval=interval,
-        relative_lift=_finite(estimate.relative_lift),
-        relative_interval=relative_interval,
-        glr=_finite(glr),
-        delta_hat=1.0 if disabled and not stored else verdicts.arm_delta_hat(history, reading.findings, arm),
-        verdict=verdict,
-        harmful=verdict == "worse" or (verdict == "no_gain" and clearly_negative),
-        disabled=disabled,
+def _arms(
+    history: History, assessment: Assessment, estimates: list[Estimate], harms: list[tuple[int, Metric]]
+) -> dict[str, ArmReport]:
+    experiment = history.experiment
+    users = assessment.counts.users.sum(axis=0).sum(axis=1).tolist()
+    means = metric_reports.means(assessment, experiment.metric)
+    guardrails = metric_reports.guardrails(history, assessment, harms)
+    metrics, segments = metric_reports.secondary(assessment), metric_reports.segments(assessment)
+    control = ArmReport(users=int(users[0]), mean=means[0], guardrails=guardrails[0], metrics=metrics[0])
+    arms = {experiment.arms[0]: control}
+    for arm, (name, estimate) in enumerate(zip(experiment.arms[1:], estimates, strict=True), start=1):
+        stored, evidence = history.stored_verdict(name), assessment.goal.evidence[arm - 1]
+        verdict = stored.verdict if stored else "undecided"
+        clearly_negative = (evidence.gain or 0) < -_CLEARLY * (estimate.error or math.inf)
+        interval, relative_interval = _intervals(stored, evidence, estimate, delta=experiment.delta)
+        arms[name] = ArmReport(
+            users=int(users[arm]),
+            mean=means[arm],
+            lift=estimate.lift,
+            lift_note=lift_note(experiment, estimate, control=means[0], arm=means[arm]),
+            standard_error=estimate.error,
+            expected_lift=stored.expected_lift if stored else None,
+            variance_reduction=estimate.variance_reduction,
+            interval=interval,
+            relative_lift=_finite(estimate.relative_lift),
+            relative_interval=relative_interval,
+            glr=_finite(assessment.pooled.statistics[arm - 1]) if experiment.metric.per is None else None,
+            delta_hat=risks.arm_delta_hat(history, assessment, arm),
+            verdict=verdict,
+            harmful=verdict == "worse" or (verdict == "no_gain" and clearly_negative),
+            early_harm=any(harmed == arm for harmed, _ in harms),
+            disabled=name in history.disabled,
+            guardrails=guardrails[arm],
+            metrics=metrics[arm],
+            segments=segments[arm],
+            lines=_lines(assessment, arm),
+            path=_path(history, assessment, arm),
+        )
+    return arms
+
+
+def _margin(assessment: Assessment) -> float | None:
+    """One in percent differs a little between arms, each of which has its own epochs with the control."""
+    margin = assessment.experiment.margin
+    in_force = [evidence.margin for evidence in assessment.goal.evidence if evidence.margin]
+    if in_force:
+        return sum(in_force) / len(in_force)
+    return margin.size if margin.size and not margin.relative else None
+
+
+def _cells(assessment: Assessment) -> tuple[CellReport, ...]:
+    experiment, counts = assessment.experiment, assessment.counts
+    arrays = counts.users, counts.total, counts.mature_users, counts.mature_total
+    rows = np.stack([array.sum(axis=0) for array in arrays], axis=2).tolist()
+    return tuple(
+        CellReport(
+            arm=arm,
+            segment=segment,
+            users=int(users),
+            total=total,
+            mature_users=int(mature),
+            mature_total=final,
+        )
+        for arm, row in zip(experiment.arms, rows, strict=True)
+        for segment, (users, total, mature, final) in zip(experiment.segment_names, row, strict=True)
     )
 
 
-def _means(users: Floats, total: Floats, importances: Floats) -> list[float | None]:
-    """Each arm's Σ β·mean over its segments, or its plain mean while a segment that matters is empty."""
-    weighted = (total / np.maximum(users, 1)) @ importances
-    complete = ((users > 0) | (importances == 0)).all(axis=1)
-    means = np.where(complete, weighted, total.sum(axis=1) / np.maximum(users.sum(axis=1), 1))
-    return [mean if row.any() else None for mean, row in zip(means.tolist(), users, strict=True)]
+def _recommended(history: History, assessment: Assessment) -> tuple[str, ...]:
+    """The arms with the verdict `better`, and the open ones whose gain is above half the margin."""
+    names, evidence = history.experiment.arms, assessment.goal.evidence
+    better = {stored.arm for stored in history.verdicts if stored.verdict == "better"}
+    likely = {
+        names[arm]
+        for arm in history.open_arms
+        if (evidence[arm - 1].gain or 0) > evidence[arm - 1].margin / 2
+    }
+    return tuple(name for name in names if name in better or name in likely)
+
+
+def _intervals(
+    stored: StoredVerdict | None, evidence: Evidence, estimate: Estimate, *, delta: float
+) -> tuple[Interval | None, Interval | None]:
+    """An arm's interval and relative interval, which go on agreeing with its verdict while its lift does.
+
+    A triangular test's are those of its end. Under the other rule, users who mature after a verdict can pull
+    the present interval back over the line. A confidence sequence holds at all times at once, so it may then
+    be cut by the interval that gave the verdict.
+    """
+    if stored and stored.expected_lift is not None:
+        return stored.interval, stored.relative_interval
+    if stored is None or evidence.log_risks.get(stored.earlier or stored.verdict, 0) <= math.log(delta):
+        return estimate.interval, estimate.relative_interval
+    return (
+        _cut(estimate.interval, stored.interval, estimate.lift),
+        _cut(estimate.relative_interval, stored.relative_interval, estimate.relative_lift),
+    )
+
+
+def _cut(present: Interval | None, earlier: Interval | None, lift: float | None) -> Interval | None:
+    if present is None or earlier is None or lift is None or not earlier[0] <= lift <= earlier[1]:
+        return present
+    return max(present[0], earlier[0]), min(present[1], earlier[1])
+
+
+def _lines(assessment: Assessment, arm: int) -> Lines | None:
+    experiment = assessment.experiment
+    if experiment.power is None:
+        return None
+    lines = Triangular.of_goal(experiment.delta, assessment.multiplicities[arm - 1], experiment.power).lines
+    return Lines(
+        upper_start=lines.upper(0),
+        upper_slope=lines.upper_slope,
+        lower_start=lines.lower(0),
+        lower_slope=lines.lower_slope,
+        most_information=lines.most_information,
+    )
+
+
+def _path(history: History, assessment: Assessment, arm: int) -> tuple[PathPoint, ...]:
+    if history.experiment.power is None:
+        return ()
+    stored, question = (
+        history.stored_verdict(history.experiment.arms[arm]),
+        assessment.goal.evidence[arm - 1].question,
+    )
+    end = stored.point if stored else None
+    if not stored and question and (point := question.point):
+        end = PathPoint(users=int(assessment.counts.users.sum()), **point._asdict())
+    earlier = [
+        PathPoint(users=epoch.users, information=look.information, score=look.score)
+        for epoch in history.epochs
+        for look in epoch.looks
+        if look.arm == arm and not look.label and (end is None or epoch.users < end.users)
+    ]
+    # Epochs grow geometrically, so the oldest points all lie next to the origin.
+    return (*earlier, *([end] if end else []))[-_POINTS_SHOWN:]
 
 
 def _finite(number: float | None) -> float | None:

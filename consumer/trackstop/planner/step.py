@@ -6,124 +6,161 @@ from functools import cached_property
 from msgspec.structs import replace
 
 from trackstop.model.counts import Counts
-from trackstop.model.report import Report
+from trackstop.model.report import Decision, Report
 from trackstop.model.units import Micros, to_iso
-from trackstop.planner import verdicts
-from trackstop.planner.assignment import mismatch_of
+from trackstop.planner import decision, risks, verdicts
+from trackstop.planner.assessment import Assessment
+from trackstop.planner.clearance import Clearance, clearances
 from trackstop.planner.history import PLANNER, Change, History
-from trackstop.planner.methods.epoch import EpochMethod
-from trackstop.planner.methods.evidence import Method
-from trackstop.planner.methods.glr import GlrMethod
+from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
-from trackstop.planner.population import population_of
 from trackstop.planner.publishing import adapts, enrols, open_epoch
 from trackstop.planner.reporting import write_report
+from trackstop.planner.stopping import looks_now
 
 
 @dataclass(frozen=True)
 class Step:
     history: History
     """The same object as before, if nothing changed."""
-    _counts: Counts
-    _reading: Method | None
+    _assessment: Assessment | None
+    """None once the experiment is stopped."""
+    _now: Micros
 
     @cached_property
     def report(self) -> Report:
-        """Written on first use: it costs more than the decision, and a simulation has no use for it."""
-        if self._reading is None:
+        """Written on first use: it costs more than the step, and a simulation seldom needs it."""
+        if self._assessment is None:
             assert self.history.final_report is not None
-            return self.history.final_report
-        return write_report(self.history, self._counts, self._reading)
+            return decision.completed(self.history, self.history.final_report)
+        return write_report(self.history, self._assessment, self._now)
+
+    @property
+    def decision(self) -> Decision:
+        """The report's, without the cost of writing it."""
+        if self._assessment is None:
+            return self.report.decision
+        return decision.decision_of(self.history, self._assessment)
+
+    @property
+    def clearances(self) -> list[Clearance | None]:
+        """How near each open test is to its end. None for one that is held back, or is not a triangle."""
+        return clearances(self.history, self._assessment) if self._assessment else []
 
 
 def step(history: History, counts: Counts, now: Micros, policy: Policy = DEFAULT_POLICY) -> Step:
     """Store the verdicts that the counts give, act on them and on the limits, and open an epoch if due."""
     if history.state == "stopped":
-        return Step(history, counts, None)
-    reading = read(history, counts, policy)
-    users, mature = int(counts.users.sum()), int(counts.mature_users.sum())
-    judged = _judge(history, counts, reading, now)
+        return Step(history, None, now)
+    assessment = Assessment(history, counts, policy)
+    judged = _act(verdicts.judge(history, assessment, now), assessment, now)
     if judged.state == "stopped":
-        return Step(freeze(judged, counts, reading, now), counts, None)
+        return Step(_frozen(judged, assessment, now), None, now)
+    users, mature = int(counts.users.sum()), int(counts.mature_users.sum())
     if _routes_differently(history, judged) or _outgrown(judged, users, mature, policy):
-        allocation, batch = None, policy.epoch_size(users, _cells(history))
-        if adapts(judged, users) and policy.allocate:
-            allocation = policy.allocate(judged, counts, reading, batch)
-        elif adapts(judged, users):
-            allocation = reading.allocate(judged.open_arms, batch)
-        risk = verdicts.delta_hat(judged, reading.findings)
-        judged = open_epoch(judged, now, allocation, users=users, mature_users=mature, delta_hat=risk)
-    return Step(judged, counts, reading)
+        allocation = _allocate(judged, assessment, users, policy)
+        judged = _with_epoch(judged, assessment, now, allocation)
+    return Step(judged, assessment, now)
 
 
 def report_of(history: History, counts: Counts, now: Micros) -> Report:
     """The report that `step` would give. No plan is solved for, so it names the epoch that is in force."""
     if history.final_report is not None:
-        return history.final_report
-    reading = read(history, counts)
-    return write_report(_judge(history, counts, reading, now), counts, reading)
+        return decision.completed(history, history.final_report)
+    assessment = Assessment(history, counts)
+    return write_report(_act(verdicts.judge(history, assessment, now), assessment, now), assessment, now)
 
 
-def read(history: History, counts: Counts, policy: Policy = DEFAULT_POLICY) -> Method:
-    population = population_of(history, counts)
-    if history.experiment.method == "glr":
-        return GlrMethod(history, counts, population)
-    return EpochMethod(history, counts, population, policy)
+def stopped(history: History, counts: Counts, change: Change, *, serve: str) -> History:
+    """Store the verdicts that the counts give, stop the experiment by `change`, and freeze its report."""
+    assessment = Assessment(history, counts)
+    judged = verdicts.judge(history, assessment, change.at)
+    return _frozen(judged.changed(change, state="stopped", serve=serve), assessment, change.at)
 
 
-def freeze(history: History, counts: Counts, reading: Method, now: Micros) -> History:
+def _frozen(history: History, assessment: Assessment, now: Micros) -> History:
     """Give a history that has just been stopped its last epoch and its final report."""
-    history = open_epoch(
-        replace(history, stopped_at=now),
+    history = _with_epoch(replace(history, stopped_at=now), assessment, now, None)
+    return replace(history, final_report=write_report(history, assessment, now))
+
+
+def _with_epoch(
+    history: History, assessment: Assessment, now: Micros, allocation: Allocation | None
+) -> History:
+    return open_epoch(
+        history,
         now,
-        users=int(counts.users.sum()),
-        mature_users=int(counts.mature_users.sum()),
-        delta_hat=verdicts.delta_hat(history, reading.findings),
+        allocation,
+        looks=looks_now(history, assessment),
+        users=int(assessment.counts.users.sum()),
+        mature_users=int(assessment.counts.mature_users.sum()),
+        delta_hat=risks.delta_hat(history, assessment),
     )
-    return replace(history, final_report=write_report(history, counts, reading))
 
 
-def _judge(history: History, counts: Counts, reading: Method, now: Micros) -> History:
-    """Everything that the counts and the time change, but for the epoch."""
-    history = verdicts.rule(history, reading, now)
+def _allocate(history: History, assessment: Assessment, users: int, policy: Policy) -> Allocation | None:
+    if not adapts(history, users):
+        return None
+    batch = policy.epoch_size(users, _cells(history))
+    if policy.allocate:
+        return policy.allocate(history, assessment.counts, assessment.goal, batch)
+    names = history.experiment.arms
+    guardrails = {
+        arm: [assessment.guardrails(arm)[label] for label in history.guardrails_with(names[arm], "open")]
+        for arm in history.live_arms
+    }
+    return assessment.goal.allocate(history, batch, guardrails)
+
+
+def _act(history: History, assessment: Assessment, now: Micros) -> History:
+    """Change the state, and what is served, as the verdicts and the limits say."""
+    decided = history.decided
     # Whoever paused the experiment had a reason, so nothing ships until they resume it.
-    if history.state == "running" and history.decided:
-        change = Change(at=now, by=PLANNER, action="decide", reason="every arm has a verdict")
-        history = history.changed(change, state="decided")
+    if history.state == "running" and decided:
+        reason = "the evidence settles the decision"
+        history = history.changed(Change(at=now, by=PLANNER, action="decide", reason=reason), state="decided")
+    elif history.state == "decided" and not decided and history.serve is None:
+        reason = "an edit has opened the decision again"
+        history = history.changed(Change(at=now, by=PLANNER, action="decide", reason=reason), state="running")
     if history.state == "decided":
-        if history.serve is None and (arm := _arm_to_ship(history, counts, reading)):
+        if history.serve is None and (arm := _arm_to_ship(history, assessment)):
             change = Change(at=now, by=PLANNER, action="decide", reason=f"everyone gets {arm}")
             return history.changed(change, serve=arm)
-    elif not history.decided and (limit := _limit_reached(history, counts, now)):
-        arm = _arm_to_ship(history, counts, reading) if history.state == "running" else None
+    elif not decided and (limit := _limit_reached(history, assessment.counts, now)):
+        arm = _arm_to_ship(history, assessment) if history.state == "running" else None
         change = Change(at=now, by=PLANNER, action="stop", reason=limit)
         return history.changed(change, state="stopped", serve=arm or history.experiment.arms[0])
     return history
 
 
-def _arm_to_ship(history: History, counts: Counts, reading: Method) -> str | None:
+def _arm_to_ship(history: History, assessment: Assessment) -> str | None:
     experiment = history.experiment
     if experiment.on_decision == "hold":
         return None
-    best = verdicts.best_arm(history, reading.findings) if experiment.on_decision == "ship_best" else None
+    best = decision.best_arm(history, assessment) if experiment.on_decision == "ship_best" else None
     if best is None:
         return experiment.arms[0]
-    return None if mismatch_of(history, counts) else best
+    return None if decision.doubt(assessment) else best
 
 
 def _limit_reached(history: History, counts: Counts, now: Micros) -> str | None:
-    experiment = history.experiment
+    experiment, limit = history.experiment, history.experiment.max_users
     if experiment.deadline is not None and now >= experiment.deadline:
         return f"the deadline, {to_iso(experiment.deadline)}, has passed"
+    if limit is None or counts.faults:
+        return None
     # Enrolment closed at the limit. Stopping then would have thrown away everyone who was not yet mature.
-    limit = experiment.max_users
-    if limit is not None and counts.mature_users.sum() >= limit and not counts.inside_backfill:
+    deciding = filter(None, map(counts.of, (experiment.metric, *experiment.guardrails)))
+    if all(counted.mature.users.sum() >= limit and not counted.inside_backfill for counted in deciding):
         return f"max_users, {limit:,}, is reached"
     return None
 
 
 def _routes_differently(old: History, new: History) -> bool:
-    return (old.state, old.serve, len(old.verdicts)) != (new.state, new.serve, len(new.verdicts))
+    def routing(history: History) -> tuple[object, ...]:
+        return history.state, history.serve, len(history.verdicts), len(history.guardrails), history.live_arms
+
+    return new is not old and routing(old) != routing(new)
 
 
 def _outgrown(history: History, users: int, mature: int, policy: Policy) -> bool:

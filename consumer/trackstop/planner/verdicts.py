@@ -1,74 +1,117 @@
-"""Turns findings into verdicts that last, and reads risks and the recommendation from the two together."""
+"""Turns evidence into verdicts and guardrail statuses that last."""
 
 import math
-from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from trackstop.model.report import Verdict
+from trackstop.inference import shares
+from trackstop.model.report import PathPoint, Report, Verdict
 from trackstop.model.units import Micros
-from trackstop.planner.history import PLANNER, Change, History, StoredVerdict
-from trackstop.planner.methods.evidence import Estimate, Evidence, Method
-
-Interval = tuple[float, float] | None
+from trackstop.planner.assessment import Assessment
+from trackstop.planner.history import PLANNER, Change, History, StoredGuardrail, StoredVerdict
+from trackstop.planner.methods.epoch import estimate_of
+from trackstop.planner.methods.evidence import Estimate
+from trackstop.planner.stopping import final_estimate
 
 _STRONGEST_FIRST: tuple[Verdict, ...] = ("better", "worse", "no_gain")
 
 
-def multiplicities(history: History) -> list[float]:
-    """[K]: what δ is divided by for each arm. It is K, unless an arm was added after a verdict.
+def judge(history: History, assessment: Assessment, now: Micros) -> History:
+    """Store what has been settled, and bring old verdicts up to date. The same history if there is no news.
 
-    An arm with a verdict has spent its part of δ. The others share what is left.
+    Once the experiment is decided, nothing new falls, so that users who mature late cannot move the decision.
     """
-    arms = history.experiment.arms[1:]
-    spent = {stored.arm: stored.multiplicity for stored in history.verdicts}
-    if all(multiplicity == len(arms) for multiplicity in spent.values()):
-        return [len(arms)] * len(arms)
-    left = 1 - sum(1 / multiplicity for multiplicity in spent.values())
-    return [spent.get(arm) or (len(arms) - len(spent)) / left for arm in arms]
-
-
-def rule(history: History, reading: Method, now: Micros) -> History:
-    """Store new verdicts and bring the old ones up to date. Returns the same history if there is no news."""
-    experiment, level = history.experiment, math.log(history.experiment.delta)
-    findings, open_arms = reading.findings, history.open_arms
-    ripe = [arm for arm in open_arms if findings[arm - 1].log_risk <= level]
-    if experiment.method == "glr" and ripe != open_arms:
-        ripe = []
-    verdicts = [_revise(history, old, reading) for old in history.verdicts]
-    for arm in ripe:
-        risks = findings[arm - 1].log_risks
-        verdict = next(verdict for verdict in _STRONGEST_FIRST if risks.get(verdict, 0) <= level)
-        stored = StoredVerdict(
-            arm=experiment.arms[arm],
-            verdict=verdict,
-            at=now,
-            log_delta_hat=_risk_of(verdict, findings[arm - 1]),
-            multiplicity=multiplicities(history)[arm - 1],
-        )
-        verdicts.append(_with_intervals(stored, reading.estimate(arm)))
-    if tuple(verdicts) == history.verdicts:
+    verdicts = tuple(_revised(history, stored, assessment) for stored in history.verdicts)
+    guardrails = history.guardrails
+    if settling := not history.decided:
+        verdicts += _new_verdicts(history, assessment, now)
+        guardrails += _new_statuses(history, assessment, now)
+    judged = history
+    if (verdicts, guardrails) != (history.verdicts, history.guardrails):
+        judged = replace(history, verdicts=verdicts, guardrails=guardrails)
+    if settling and history.experiment.find == "best":
+        judged = _with_beaten_arms(judged, assessment, now)
+    if judged is history:
         return history
-    known = {(stored.arm, stored.verdict) for stored in history.verdicts}
+    known = set(_settled(history))
     news = [
-        Change(at=now, by=PLANNER, action="verdict", reason=f"{stored.arm}: {stored.verdict}")
-        for stored in verdicts
-        if (stored.arm, stored.verdict) not in known
+        Change(at=now, by=PLANNER, action="verdict", reason=line)
+        for line in _settled(judged)
+        if line not in known
     ]
-    return replace(history, verdicts=tuple(verdicts), changes=(*history.changes, *news))
+    return replace(judged, changes=(*history.changes, *news))
 
 
-def _revise(history: History, stored: StoredVerdict, reading: Method) -> StoredVerdict:
+def is_news(report: Report, history: History) -> bool:
+    """Whether the report shows a state, a verdict or a guardrail's status that the history has not stored."""
+    if report.state != history.state:
+        return True
+    for name, arm in report.arms.items():
+        stored = history.stored_verdict(name)
+        if arm.verdict not in (None, "undecided", stored and stored.verdict):
+            return True
+        for label, guardrail in arm.guardrails.items():
+            if guardrail.status in ("passed", "failed") and not history.stored_guardrail(name, label):
+                return True
+    return False
+
+
+def _settled(history: History) -> list[str]:
+    """As the audit trail puts it."""
+    return [
+        *(f"{stored.arm}: {stored.verdict}" for stored in history.verdicts),
+        *(f"{stored.arm}: guardrail {stored.label} {stored.status}" for stored in history.guardrails),
+    ]
+
+
+def _new_verdicts(history: History, assessment: Assessment, now: Micros) -> tuple[StoredVerdict, ...]:
+    experiment, level = history.experiment, math.log(history.experiment.delta)
+    closed = {*history.disabled, *(stored.arm for stored in history.verdicts)}
+    waiting = [arm for arm, name in enumerate(experiment.arms) if arm and name not in closed]
+    ripe = [arm for arm in waiting if assessment.goal.evidence[arm - 1].log_risk <= level]
+    if experiment.method == "glr" and ripe != waiting:
+        return ()
+    return tuple(_verdict_of(history, assessment, arm, now) for arm in ripe)
+
+
+def _verdict_of(history: History, assessment: Assessment, arm: int, now: Micros) -> StoredVerdict:
+    evidence, level = assessment.goal.evidence[arm - 1], math.log(history.experiment.delta)
+    verdict = next(verdict for verdict in _STRONGEST_FIRST if evidence.log_risks.get(verdict, 0) <= level)
+    stored = _stored(assessment, arm, verdict, evidence.log_risk_of(verdict), now)
+    final = evidence.question and final_estimate(history, arm, evidence.question, upper=verdict == "better")
+    if final:
+        stored = replace(stored, expected_lift=final.expected_lift)
+    # `worse` is the confidence sequence's verdict, and only that interval is sure to lie below 0.
+    if final and (verdict != "worse" or final.at_first_look):
+        return replace(stored, interval=final.interval, relative_interval=final.relative_interval)
+    return _with_intervals(stored, assessment.goal.estimate(arm))
+
+
+def _stored(
+    assessment: Assessment, arm: int, verdict: Verdict, log_risk: float, now: Micros
+) -> StoredVerdict:
+    counts, question = assessment.counts, assessment.goal.evidence[arm - 1].question
+    point = question.point if question else None
+    return StoredVerdict(
+        arm=assessment.experiment.arms[arm],
+        verdict=verdict,
+        at=now,
+        log_delta_hat=log_risk,
+        multiplicity=assessment.multiplicities[arm - 1],
+        span=shares.span(counts.arrivals) if counts.arrivals else None,
+        point=point and PathPoint(users=int(counts.users.sum()), **point._asdict()),
+    )
+
+
+def _revised(history: History, stored: StoredVerdict, assessment: Assessment) -> StoredVerdict:
     # The known users of a disabled arm get the control, so its counts no longer measure it.
-    if history.experiment.method == "glr" or stored.arm in history.disabled:
+    if history.experiment.method == "glr" or stored.arm in history.disabled or stored.verdict == "beaten":
         return stored
-    arm = history.experiment.arms.index(stored.arm)
-    finding = reading.findings[arm - 1]
-    if stored.verdict == "no_gain" and finding.log_risks.get("worse", 0) <= math.log(
-        history.experiment.delta
-    ):
-        stored = _with_intervals(replace(stored, verdict="worse"), reading.estimate(arm))
-    risk = _risk_of(stored.verdict, finding)
+    arm, level = history.experiment.arms.index(stored.arm), math.log(history.experiment.delta)
+    evidence = assessment.goal.evidence[arm - 1]
+    if stored.verdict == "no_gain" and evidence.log_risks.get("worse", 0) <= level:
+        stored = _with_intervals(replace(stored, verdict="worse"), assessment.goal.estimate(arm))
+    risk = evidence.log_risk_of(stored.verdict)
     return replace(stored, log_delta_hat=risk) if risk < stored.log_delta_hat else stored
 
 
@@ -76,66 +119,46 @@ def _with_intervals(stored: StoredVerdict, estimate: Estimate) -> StoredVerdict:
     return replace(stored, interval=estimate.interval, relative_interval=estimate.relative_interval)
 
 
-def _risk_of(verdict: Verdict, finding: Evidence) -> float:
-    """ln of the risk in recommending the arm, or in leaving it out. Contrary evidence never lowers it."""
-    if verdict == "better":
-        return finding.log_risks.get("better", 0.0)
-    return min(finding.log_risks.get("worse", 0.0), finding.log_risks.get("no_gain", 0.0))
+def _new_statuses(history: History, assessment: Assessment, now: Micros) -> tuple[StoredGuardrail, ...]:
+    if not history.experiment.guardrails:
+        return ()
+    level, statuses = math.log(history.experiment.delta), []
+    for arm, name in enumerate(history.experiment.arms):
+        if not arm or name in history.disabled:
+            continue
+        for label in history.guardrails_with(name, "open"):
+            question = assessment.guardrails(arm)[label]
+            if question is None or min(question.log_risks.values(), default=0) > level:
+                continue
+            passed = question.log_risks.get("better", 0) <= level
+            final = final_estimate(history, arm, question, upper=passed)
+            statuses.append(
+                StoredGuardrail(
+                    arm=name,
+                    label=label,
+                    status="passed" if passed else "failed",
+                    at=now,
+                    log_delta_hat=question.log_risks["better" if passed else "no_gain"],
+                    interval=final.interval if final else estimate_of(question).interval,
+                )
+            )
+    return tuple(statuses)
 
 
-def intervals(history: History, reading: Method, arm: int, estimate: Estimate) -> tuple[Interval, Interval]:
-    """An arm's interval and relative interval, which go on agreeing with its verdict while its lift does.
-
-    Users who mature after a verdict can pull the present interval back over the line. A confidence sequence
-    holds at all times at once, so it may then be cut by the interval that gave the verdict.
-    """
-    stored = history.stored_verdict(history.experiment.arms[arm])
-    level = math.log(history.experiment.delta)
-    if stored is None or reading.findings[arm - 1].log_risks.get(stored.verdict, 0) <= level:
-        return estimate.interval, estimate.relative_interval
-    return (
-        _cut(estimate.interval, stored.interval, estimate.lift),
-        _cut(estimate.relative_interval, stored.relative_interval, estimate.relative_lift),
-    )
-
-
-def _cut(present: Interval, earlier: Interval, lift: float | None) -> Interval:
-    if present is None or earlier is None or lift is None or not earlier[0] <= lift <= earlier[1]:
-        return present
-    return max(present[0], earlier[0]), min(present[1], earlier[1])
-
-
-def arm_delta_hat(history: History, findings: Sequence[Evidence], arm: int) -> float:
-    finding, stored = findings[arm - 1], history.stored_verdict(history.experiment.arms[arm])
-    if stored is None:
-        return math.exp(finding.log_risk)
-    # The paper's δ̂ follows the counts, and does so here for as long as they bear the decision out.
-    present = math.exp(_risk_of(stored.verdict, finding))
-    if history.experiment.method == "glr" and present <= history.experiment.delta:
-        return present
-    return math.exp(stored.log_delta_hat)
-
-
-def delta_hat(history: History, findings: Sequence[Evidence]) -> float:
-    """The risk of the recommendation: the largest δ̂ of the arms that are open or have a verdict."""
-    arms = [*history.open_arms, *(history.experiment.arms.index(stored.arm) for stored in history.verdicts)]
-    return max((arm_delta_hat(history, findings, arm) for arm in arms), default=1.0)
-
-
-def recommended(history: History, findings: Sequence[Evidence]) -> tuple[str, ...]:
-    arms = history.experiment.arms
-    winners = {stored.arm for stored in history.verdicts if stored.verdict == "better"}
-    likely = {
-        arms[arm] for arm in history.open_arms if (findings[arm - 1].gain or 0) > findings[arm - 1].margin / 2
-    }
-    return tuple(arm for arm in arms if arm in winners or arm in likely)
-
-
-def best_arm(history: History, findings: Sequence[Evidence]) -> str | None:
-    """The enabled arm with the verdict `better` and the largest estimated gain."""
-    gains = {
-        stored.arm: findings[history.experiment.arms.index(stored.arm) - 1].gain or 0.0
-        for stored in history.verdicts
-        if stored.verdict == "better" and stored.arm not in history.disabled
-    }
-    return max(gains, key=gains.__getitem__, default=None)
+def _with_beaten_arms(history: History, assessment: Assessment, now: Micros) -> History:
+    """One at a time, and only by an arm that is still live, so that one arm is always left."""
+    names, level, live = history.experiment.arms, math.log(history.experiment.delta), history.live_arms
+    if assessment.population.waits_for or all(history.guardrails_with(names[arm], "open") for arm in live):
+        return history
+    for rivalry in assessment.rivals.among(history.live_arms):
+        if rivalry.log_risk > level or rivalry.arm not in live or rivalry.rival not in live:
+            continue
+        if history.guardrails_with(names[rivalry.rival], "open"):
+            continue
+        live.remove(rivalry.arm)
+        beaten = _stored(assessment, rivalry.arm, "beaten", rivalry.log_risk, now)
+        if won := history.stored_verdict(beaten.arm):
+            beaten = replace(won, verdict="beaten", earlier=won.verdict, log_delta_hat=rivalry.log_risk)
+        others = [stored for stored in history.verdicts if stored is not won]
+        history = replace(history, verdicts=(*others, replace(beaten, beaten_by=names[rivalry.rival])))
+    return history

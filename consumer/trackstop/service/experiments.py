@@ -22,6 +22,7 @@ from trackstop.planner.differences import differences, summary_of
 from trackstop.planner.history import History
 from trackstop.planner.layers import require_free_range
 from trackstop.planner.step import report_of, step
+from trackstop.planner.verdicts import is_news
 from trackstop.service.advice import advice_on
 from trackstop.store import cleanup, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
@@ -90,7 +91,7 @@ class Experiments:
             if self.catalog.entry(name).tally != entry.tally:  # A rebuild ended, and those rows are going.
                 continue
             report = report_of(entry.history, counts, now)
-            if not _is_news(report, entry.history):
+            if not is_news(report, entry.history):
                 return report
             stepped = step(self._past_lost_epochs(entry).history, counts, now)
             with suppress(ConflictError):
@@ -256,9 +257,3 @@ class Experiments:
         if has_gap or number > limits.MAX_EPOCH // 2:
             return entry
         return with_epochs(entry, (*epochs, replace(epochs[-1], number=number, started_at=self.clock())))
-
-
-def _is_news(report: Report, history: History) -> bool:
-    stored = {stored.arm: stored.verdict for stored in history.verdicts}
-    shown = {name: arm.verdict for name, arm in report.arms.items() if arm.verdict not in (None, "undecided")}
-    return report.state != history.state or not shown.items() <= stored.items()

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from trackstop.model.report import Verdict
 from trackstop.model.sums import Floats
+from trackstop.planner.history import History
 from trackstop.planner.population import Population
+from trackstop.planner.questions import Question
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,10 +26,18 @@ class Evidence:
     """ln of the smallest δ that gives each verdict that the estimate points to. Empty on thin data."""
     statistic: float = 0.0
     """The GLR or z²/2, which still ranks the arms while all their risks are 1."""
+    question: Question | None = None
+    """What the `epoch` method made the rest from."""
 
     @property
     def log_risk(self) -> float:
         return min(self.log_risks.values(), default=0.0)
+
+    def log_risk_of(self, verdict: Verdict) -> float:
+        """ln of the risk in recommending the arm, or else in leaving it out."""
+        if verdict == "better":
+            return self.log_risks.get("better", 0.0)
+        return min(self.log_risks.get("worse", 0.0), self.log_risks.get("no_gain", 0.0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,10 +50,13 @@ class Estimate:
     """The lift's standard error."""
     interval: tuple[float, float] | None = None
     relative_interval: tuple[float, float] | None = None
+    variance_reduction: float | None = None
     pairs: float = 0.0
     """n₀n_b/(n₀ + n_b), over the users that were compared."""
     pairs_needed: float | None = None
     """The same for a verdict, if the estimate holds. None while the estimate is mostly noise."""
+    pairs_at_most: float | None = None
+    """The same for the lines of a triangular test to meet."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,9 +70,10 @@ class Allocation:
 
 
 class Method(Protocol):
-    """Arms are numbered as in the experiment, so `findings[arm - 1]` belongs to `arm`."""
+    """Arms are numbered as in the experiment, so `evidence[arm - 1]` belongs to `arm`."""
 
     population: Population
+    evidence: Sequence[Evidence]
     findings: Sequence[Evidence]
     unmet: NDArray[np.bool_]
     """[K, J]: the segments in which an arm cannot be compared with the control yet."""
@@ -68,5 +82,10 @@ class Method(Protocol):
 
     def estimate(self, arm: int) -> Estimate: ...
 
-    def allocate(self, open_arms: Sequence[int], batch: int) -> Allocation | None:
-        """The probabilities for the next `batch` users, or None for an even split."""
+    def allocate(
+        self, history: History, batch: int, guardrails: Mapping[int, Sequence[Question | None]]
+    ) -> Allocation | None:
+        """The probabilities for the next `batch` users, or None for an even split.
+
+        `guardrails` holds each live arm's open ones.
+        """

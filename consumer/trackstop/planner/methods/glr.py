@@ -1,7 +1,7 @@
 """The `glr` method: the paper's Track-and-Stop, on counts pooled over epochs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from trackstop.model.sums import Floats
 from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Allocation, Estimate, Evidence
 from trackstop.planner.population import Population
+from trackstop.planner.questions import Question
 
 _FEW_USERS = 10
 """An arm with fewer has too rough an estimate of a Gaussian variance to decide by."""
@@ -24,8 +25,7 @@ class GlrMethod:
         self._history, self._counts = history, counts
         self._experiment = experiment = history.experiment
         self._users, self._total = counts.mature_users.sum(axis=0), counts.mature_total.sum(axis=0)
-        squares = counts.goal.mature.squares.sum(axis=0)
-        self._family = estimates.family_of(experiment.metric, self._users, self._total, squares)
+        self._family = estimates.family_of(experiment.metric, counts.goal.mature)
         self._means = estimates.cell_means(self._users, self._total)
         self._lifts: list[float] = glr.lifts(self._means, population.importances).tolist()
         self._mature = float(self._users.sum())
@@ -38,16 +38,18 @@ class GlrMethod:
             self._family, self._users, self._means, population.importances
         ).tolist()
         """[K], the paper's GLR for each arm."""
-        self.findings: Sequence[Evidence] = [self._finding(arm) for arm in range(1, len(experiment.arms))]
+        self.evidence: Sequence[Evidence] = [self._evidence(arm) for arm in range(1, len(experiment.arms))]
+        self.findings: Sequence[Evidence] = self.evidence
 
-    def _finding(self, arm: int) -> Evidence:
+    def _evidence(self, arm: int) -> Evidence:
         metric, statistic = self._experiment.metric, self.statistics[arm - 1]
         # With an empty cell, the GLR is above 0 only if no mean in that cell could turn the sign.
         if not (self._complete[arm - 1] or statistic):
             return Evidence(None, 0.0, {})
         gain = metric.sign * self._lifts[arm - 1]
         estimated = metric.family == "gaussian" and metric.variances is None
-        if self.population.waits_for or (estimated and self._users[[0, arm]].sum(axis=1).min() < _FEW_USERS):
+        least = max(self._experiment.least_users, _FEW_USERS if estimated else 0)
+        if self.population.waits_for or (least and self._users[[0, arm]].sum(axis=1).min() < least):
             return Evidence(gain, 0.0, {})
         risk = thresholds.log_risk(self._experiment.threshold, self._mature, statistic, **self._shape)
         return Evidence(gain, 0.0, {"better" if gain > 0 else "worse": risk}, statistic)
@@ -83,9 +85,11 @@ class GlrMethod:
             pairs_needed=needed,
         )
 
-    def allocate(self, open_arms: Sequence[int], batch: int) -> Allocation:
+    def allocate(
+        self, history: History, batch: int, guardrails: Mapping[int, Sequence[Question | None]]
+    ) -> Allocation:
         """Track the oracle's weights. Users who are not mature count too, or their gap is filled twice."""
-        experiment, shares, rows = self._experiment, self.population.shares, [0, *open_arms]
+        experiment, shares, rows = self._experiment, self.population.shares, history.served_arms
         means = estimates.smoothed_means(experiment.metric.family, self._users[rows], self._total[rows])
         family: Family = (
             Gaussian(self._family.variances[rows]) if isinstance(self._family, Gaussian) else self._family

@@ -1,0 +1,164 @@
+"""The one comparison of a metric between arms and their baselines, with ratios and covariates.
+
+Goals, guardrails, secondary metrics, segments and one arm against another are all this. Shapes are those of
+`inference.epochs`, with A for arms.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trackstop.inference import epochs
+from trackstop.inference.epochs import Comparisons
+from trackstop.inference.lift import Lift
+from trackstop.model.experiment import Metric
+from trackstop.model.sums import Floats, Ints, Sums
+
+Arms = slice | Ints
+Weighing = Callable[[NDArray[np.bool_]], Floats]
+"""From the segments [K, J] in which a pair has no comparison, to the pair's importances [K, J]."""
+
+_USERS_TO_FIT = 100
+_ROUNDING = 1e-12
+"""A scatter that has fallen below this part of what it was made from is rounding error."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Comparison:
+    lifts: list[Lift | None]
+    """One for each pair."""
+    importances: Floats
+    """[K, J], as each pair's lift uses them."""
+    sums: Comparisons
+
+
+def compare_arms(metric: Metric, cells: Sums, arms: Arms, baselines: Arms, weigh: Weighing) -> Comparison:
+    """Each of `arms` against its baseline, or all against one. `cells` is [A, J, E]."""
+    baseline, arm = cells.map(lambda values: values[baselines]), cells.map(lambda values: values[arms])
+    if metric.per is not None:
+        return _of_ratios(baseline, arm, weigh)
+    sums = epochs.compare(baseline, arm, binary=metric.is_rate)
+    importances = weigh(sums.weight == 0)
+    if metric.covariate is None:
+        return Comparison(lifts=epochs.lifts(sums, importances), importances=importances, sums=sums)
+    adjusted = _with_covariate(sums, baseline, arm, slopes(cells), binary=metric.is_rate)
+    lifts = epochs.lifts(adjusted, importances)
+    for lift, plain in zip(lifts, epochs.lifts(sums, importances), strict=True):
+        if lift and plain:
+            lift.unadjusted_variance = plain.variance
+    return Comparison(lifts=lifts, importances=importances, sums=adjusted)
+
+
+def lifts_by_segment(metric: Metric, cells: Sums, against_control: Comparison) -> list[Lift | None]:
+    """[K·J]: each arm against the control in each segment alone, arm by arm."""
+    if metric.per is None:
+        sums = against_control.sums.by_segment()
+        return epochs.lifts(sums, np.ones_like(sums.weight))
+    # Each segment has a ratio of its own, about which its users vary.
+    arms, segments, length = cells.users.shape
+    apart = cells.map(lambda values: values.reshape(arms * segments, 1, length))
+    rows = np.arange(segments, arms * segments)
+    return compare_arms(metric, apart, rows, rows % segments, lambda unmet: np.ones(unmet.shape)).lifts
+
+
+def slopes(cells: Sums) -> Floats:
+    """θ for each epoch [E], fitted on earlier epochs so that it cannot follow the epoch's own noise.
+
+    It is fitted within epochs and segments, with the arms ignored. Data of one epoch is its own past.
+    """
+    pooled = cells.pooled(axis=0)
+    assert pooled.paired is not None
+    by_epoch = np.array([pooled.users, pooled.paired.cross, pooled.paired.scatter]).sum(axis=1)
+    if np.count_nonzero(by_epoch[0]) == 1:
+        _, cross, scatter = by_epoch
+    else:
+        earlier = np.zeros_like(by_epoch)
+        earlier[:, 1:] = by_epoch[:, :-1].cumsum(axis=1)
+        users, cross, scatter = earlier
+        cross = cross * (users >= _USERS_TO_FIT)
+    fitted: Floats = np.divide(cross, scatter, out=np.zeros_like(cross), where=scatter > 0)
+    return fitted
+
+
+def _residuals(side: Sums, slope: Floats) -> Sums:
+    """The sums of y − slope·x."""
+    assert side.paired is not None
+    gross = side.scatter + slope * slope * side.paired.scatter
+    scatter = gross - 2 * slope * side.paired.cross
+    return Sums(
+        users=side.users,
+        total=side.total - slope * side.paired.total,
+        scatter=scatter * (scatter > _ROUNDING * gross),
+        nonzero=side.nonzero,
+    )
+
+
+def _with_covariate(
+    plain: Comparisons, baseline: Sums, arm: Sums, slope: Floats, *, binary: bool
+) -> Comparisons:
+    """CUPED (Deng et al., 2013): y − θx takes the place of y, but for the baseline's mean."""
+    assert baseline.paired is not None
+    adjusted = epochs.compare(_residuals(baseline, slope), _residuals(arm, slope), binary=binary)
+    shared = baseline.scatter - slope * baseline.paired.cross
+    shared /= np.maximum(baseline.users * (baseline.users - 1), 1)
+    return replace(
+        plain,
+        difference=adjusted.difference,
+        pooled=adjusted.pooled,
+        separate=adjusted.separate,
+        covariance=-np.vecdot(epochs.weights(baseline, arm) ** 2, shared),
+    )
+
+
+def _of_ratios(baseline: Sums, arm: Sums, weigh: Weighing) -> Comparison:
+    """The delta method: in each arm, R = Ȳ/X̄, and a user's value is u = R + (y − R·x)/X̄."""
+    h = epochs.weights(baseline, arm)
+    weight = h.sum(axis=2)
+    importances = weigh(weight == 0)
+    mass = np.maximum(np.abs(importances).sum(axis=1, keepdims=True), 1e-300)
+    shares = h * (importances / mass / (weight + (weight == 0)))[..., None]
+    sides = [_RatioSide.of(side, shares) for side in (baseline, arm)]
+    sums = epochs.compare(sides[0].values, sides[1].values, binary=False)
+    # A ratio has no scale to take from the importances, so only their proportions count.
+    lifts = epochs.lifts(sums, importances / mass)
+    least_means = np.minimum(*(np.abs(side.mean_denominator) for side in sides)).tolist()
+    denominators = np.minimum(*(side.denominators for side in sides)).tolist()
+    for row, lift in enumerate(lifts):
+        if lift is None or not least_means[row]:
+            lifts[row] = None
+        else:
+            lift.unit, lift.denominators = 1 / least_means[row], denominators[row]
+    return Comparison(lifts=lifts, importances=importances, sums=sums)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class _RatioSide:
+    values: Sums
+    """Of u, [K, J, E]."""
+    mean_denominator: Floats
+    """X̄, [K]."""
+    denominators: Floats
+    """(Σx)²/Σx², [K]: the users with a denominator, if all of theirs were equal."""
+
+    @classmethod
+    def of(cls, side: Sums, shares: Floats) -> "_RatioSide":
+        """`shares` [K, J, E] weighs the cells' means."""
+        assert side.paired is not None
+        cell_x = side.paired.total / np.maximum(side.users, 1)
+        mean_y, mean_x = ((shares * mean).sum(axis=(1, 2), keepdims=True) for mean in (side.mean, cell_x))
+        divisor = np.where(mean_x == 0, 1.0, mean_x)
+        ratio = mean_y / divisor
+        residuals, compared = _residuals(side, ratio), shares != 0
+        total = (compared * side.paired.total).sum(axis=(1, 2))
+        squares = (compared * (side.paired.scatter + side.paired.total * cell_x)).sum(axis=(1, 2))
+        return cls(
+            values=replace(
+                residuals,
+                total=ratio * side.users + residuals.total / divisor,
+                scatter=residuals.scatter / divisor**2,
+            ),
+            mean_denominator=mean_x.ravel(),
+            denominators=total**2 / np.maximum(squares, 1e-300),
+        )

@@ -1,0 +1,94 @@
+"""What the present counts say of an experiment. Each part is worked out on first use, and once."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trackstop.inference.periods import join_minutes
+from trackstop.inference.sample_ratio import Mismatch
+from trackstop.model.counts import Counts
+from trackstop.model.experiment import Metric
+from trackstop.planner import assignment
+from trackstop.planner.comparison import MetricComparison, comparable_cells
+from trackstop.planner.history import History
+from trackstop.planner.methods.epoch import EpochMethod
+from trackstop.planner.methods.evidence import Method
+from trackstop.planner.methods.glr import GlrMethod
+from trackstop.planner.policy import DEFAULT_POLICY, Policy
+from trackstop.planner.population import population_of
+from trackstop.planner.questions import Question, guardrail_question
+from trackstop.planner.rivals import Rivals
+
+
+class Assessment:
+    """It stays good for the later histories of one step, since no verdict changes what the counts say."""
+
+    def __init__(self, history: History, counts: Counts, policy: Policy = DEFAULT_POLICY) -> None:
+        self._history, self._policy = history, policy
+        self._comparisons: dict[str, MetricComparison] = {}
+        self._guardrails: dict[int, dict[str, Question | None]] = {}
+        self.experiment = history.experiment
+        self.counts = join_minutes(counts)
+        self.population = population_of(history, self.counts, self.experiment.metric)
+        self.multiplicities = history.multiplicities
+
+    @cached_property
+    def goal(self) -> Method:
+        if self.experiment.method == "glr":
+            return self.pooled
+        return EpochMethod(self.experiment, self.goal_comparison, self.multiplicities, self._policy)
+
+    @cached_property
+    def pooled(self) -> GlrMethod:
+        """The paper's view of the goal, whatever the method."""
+        return GlrMethod(self._history, self.counts, self.population)
+
+    @property
+    def goal_comparison(self) -> MetricComparison:
+        comparison = self.comparison(self.experiment.metric)
+        assert comparison is not None
+        return comparison
+
+    @cached_property
+    def rivals(self) -> Rivals:
+        return Rivals(self.experiment, self.goal_comparison)
+
+    @cached_property
+    def assignable(self) -> NDArray[np.bool_]:
+        return assignment.assignable(self._history, self.counts)
+
+    @cached_property
+    def mismatch(self) -> Mismatch | None:
+        return assignment.mismatch_of(self._history, self.counts)
+
+    def comparison(self, metric: Metric) -> MetricComparison | None:
+        """Of the users who are mature for the metric. None if it has not been counted."""
+        if metric.label not in self._comparisons:
+            if (counted := self.counts.of(metric)) is None:
+                return None
+            self._comparisons[metric.label] = MetricComparison(
+                metric,
+                comparable_cells(counted.mature, self.counts.epochs, self.assignable),
+                population_of(self._history, self.counts, metric) if metric.label else self.population,
+                least_users=self.experiment.least_users_for(metric),
+            )
+        return self._comparisons[metric.label]
+
+    def guardrails(self, arm: int) -> dict[str, Question | None]:
+        """By label. None for one that cannot be compared yet."""
+        if arm not in self._guardrails:
+            guardrails = self.experiment.guardrails
+            self._guardrails[arm] = {metric.label: self._guardrail(metric, arm) for metric in guardrails}
+        return self._guardrails[arm]
+
+    def open_questions(self, history: History, arm: int) -> list[Question | None]:
+        """The arm's goal and guardrails, but for those that `history` has settled."""
+        name = self.experiment.arms[arm]
+        goal = [] if history.stored_verdict(name) else [self.goal.evidence[arm - 1].question]
+        return [*goal, *(self.guardrails(arm)[label] for label in history.guardrails_with(name, "open"))]
+
+    def _guardrail(self, metric: Metric, arm: int) -> Question | None:
+        if (comparison := self.comparison(metric)) is None:
+            return None
+        return guardrail_question(self.experiment, comparison, arm, self.multiplicities[arm - 1])

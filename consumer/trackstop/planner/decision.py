@@ -1,0 +1,179 @@
+"""What a team should do: ship, keep the control or wait, with one sentence that says why."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from trackstop.inference import shares
+from trackstop.model.report import Decision, Report
+from trackstop.model.units import DAY
+from trackstop.planner.assessment import Assessment
+from trackstop.planner.history import History
+from trackstop.planner.wording import listed, quoted
+
+SHORT_RUN = 7 * DAY
+
+_MISMATCH = "the arms did not get the users that they should have"
+_FAULT = "the counts may be wrong"
+_AWAITED = {
+    "cycle": "no verdict falls until a whole cycle of users is mature",
+    "segment": "no verdict falls until every segment has come, or a day has passed",
+    "backfill": "no verdict falls until a backfill is mature",
+    "fault": f"no verdict falls while {_FAULT}",
+}
+_LOSERS = {
+    "worse": ("is worse than the control", "are worse than the control"),
+    "no_gain": ("brings no gain that matters", "bring no gain that matters"),
+    "beaten": ("was beaten by another arm", "were beaten by other arms"),
+}
+
+
+def best_arm(history: History, assessment: Assessment) -> str | None:
+    """The winner with the largest estimated gain."""
+    names, winners = history.experiment.arms, history.winners
+    arms = [names.index(name) for name in winners]
+    if history.experiment.find == "best":  # They may have run on together after the control left.
+        trailing = {rivalry.arm for rivalry in assessment.rivals.among(arms)}
+        arms = [arm for arm in arms if arm not in trailing] or arms
+    best = max(arms, key=lambda arm: assessment.goal.evidence[arm - 1].gain or 0.0, default=None)
+    return None if best is None else names[best]
+
+
+def doubt(assessment: Assessment) -> str | None:
+    """Why no winner may ship for now."""
+    return _FAULT if assessment.counts.faults else _MISMATCH if assessment.mismatch else None
+
+
+def short_runs(history: History, assessment: Assessment) -> list[str]:
+    """The arms whose verdict rests on under a week of users, with no `cycle` to say that this is enough."""
+    arrivals = assessment.counts.arrivals
+    if history.experiment.cycle or arrivals is None:
+        return []
+    return [
+        stored.arm
+        for stored in history.verdicts
+        if (shares.span(arrivals) if stored.span is None else stored.span) < SHORT_RUN
+    ]
+
+
+def decision_of(history: History, assessment: Assessment) -> Decision:
+    if not history.decided and history.state != "stopped":
+        return Decision(action="wait", reason=_sentence("Wait", [*_awaited(history, assessment)]))
+    best = best_arm(history, assessment)
+    if history.state == "decided" and history.serve in history.winners:
+        best = history.serve
+    return _final(history, best, doubt=best and doubt(assessment), short=short_runs(history, assessment))
+
+
+def completed(history: History, report: Report) -> Report:
+    """A stopped experiment's report, with what an older release did not store, and no disabled winner."""
+    if report.decision.reason and not set(report.winners) & set(history.disabled):
+        return report
+    experiment, winners, kinds = history.experiment, history.winners, {each.kind for each in report.warnings}
+    best = max(winners, key=lambda arm: experiment.metric.sign * (report.arms[arm].lift or 0), default=None)
+    short = [stored.arm for stored in history.verdicts] if "short_run" in kinds else []
+    return replace(
+        report,
+        metric=experiment.metric.name,
+        goal=experiment.metric.goal,
+        winners=winners,
+        best=best,
+        decision=_final(history, best, doubt=_MISMATCH if "sample_ratio" in kinds else None, short=short),
+        progress=1.0 if report.decided else None,
+    )
+
+
+def _final(history: History, best: str | None, *, doubt: str | None, short: list[str]) -> Decision:
+    """For an experiment that is decided or stopped."""
+    control, failures = history.experiment.arms[0], [*_failures(history)]
+    if best is None:
+        clauses = [*failures, *_losers(history), *_unfinished(history)]
+        if short:
+            clauses.append("this rests on under a week of users, so an effect that takes time was not seen")
+        return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
+    if doubt:
+        clauses = [f"{best!r} looks better than the control, but {doubt}"]
+        if history.state == "stopped":
+            return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
+        return Decision(action="wait", reason=_sentence("Wait", clauses))
+    clauses = [*_merits(history), *failures]
+    if best in short:
+        clauses.append("this rests on under a week of users, so it may be a novelty that wears off")
+    return Decision(action="ship", arm=best, reason=_sentence(f"Ship {best!r}", clauses))
+
+
+def _merits(history: History) -> Iterator[str]:
+    passed = " and has passed every guardrail" if history.experiment.guardrails else ""
+    yield f"it is better than the control{passed}"
+    if len(history.winners) > 1:
+        yield f"it leads {len(history.winners)} winners, but is not proven the best of them"
+    elif not history.decided:
+        yield "the experiment stopped before the other arms were settled"
+    elif any(stored.verdict == "beaten" for stored in history.verdicts):
+        yield "it is the best arm, or within the margin of it"
+
+
+def _failures(history: History) -> Iterator[str]:
+    failed = defaultdict(list)
+    for arm in history.experiment.arms[1:]:
+        if labels := history.guardrails_with(arm, "failed"):
+            failed[tuple(labels)].append(arm)
+    for guardrails, arms in failed.items():
+        yield f"{quoted(arms)} failed the {listed('guardrail', guardrails)}"
+
+
+def _losers(history: History) -> Iterator[str]:
+    for verdict, (one, several) in _LOSERS.items():
+        if arms := [stored.arm for stored in history.verdicts if stored.verdict == verdict]:
+            yield f"{quoted(arms)} {several if len(arms) > 1 else one}"
+    if arms := [arm for arm in history.disabled if _is_better(history, arm) or not history.verdicts]:
+        yield f"{quoted(arms)} {'were' if len(arms) > 1 else 'was'} switched off"
+
+
+def _unfinished(history: History) -> Iterator[str]:
+    if history.decided:
+        return
+    if arms := [history.experiment.arms[arm] for arm in history.open_arms]:
+        yield f"the experiment stopped before {quoted(arms)} had a verdict"
+    for labels, pending in _pending(history).items():
+        yield f"the experiment stopped before {quoted(pending)} had passed the {listed('guardrail', labels)}"
+
+
+def _awaited(history: History, assessment: Assessment) -> Iterator[str]:
+    experiment, live = history.experiment, history.live_arms
+    if history.state == "paused":
+        yield "the experiment is paused"
+    for labels, arms in _pending(history).items():
+        verbs = "are better on the goal, and wait" if len(arms) > 1 else "is better on the goal, and waits"
+        yield f"{quoted(arms)} {verbs} for the {listed('guardrail', labels)}"
+    if winners := history.winners:
+        rivalry = ", but the best arm is not known yet" if experiment.find == "best" else ""
+        yield f"{quoted(winners)} could ship{rivalry}"
+    if not live:
+        yield "every arm but the control is switched off"
+    elif assessment.population.waits_for:
+        yield _AWAITED[assessment.population.waits_for]
+    elif not assessment.counts.mature_users.any():
+        yield "no user's outcome is final yet"
+    elif unsettled := [experiment.arms[arm] for arm in history.open_arms]:
+        yield f"{quoted(unsettled)} {'need' if len(unsettled) > 1 else 'needs'} more users for a verdict"
+    yield from _failures(history)
+
+
+def _pending(history: History) -> dict[tuple[str, ...], list[str]]:
+    """The live arms that have won the goal, by the guardrails that they wait for."""
+    pending = defaultdict(list)
+    for arm in (history.experiment.arms[index] for index in history.live_arms):
+        if _is_better(history, arm) and (labels := history.guardrails_with(arm, "open")):
+            pending[tuple(labels)].append(arm)
+    return pending
+
+
+def _is_better(history: History, arm: str) -> bool:
+    stored = history.stored_verdict(arm)
+    return stored is not None and stored.verdict == "better"
+
+
+def _sentence(action: str, clauses: list[str]) -> str:
+    return f"{action}: {'; '.join(clauses)}."
