@@ -41,7 +41,7 @@ def best_arm(history: History, assessment: Assessment) -> str | None:
 
 
 def doubt(assessment: Assessment) -> str | None:
-    """Why no winner may ship for now."""
+    """Why the verdicts may not be acted on for now."""
     return _FAULT if assessment.counts.faults else _MISMATCH if assessment.mismatch else None
 
 
@@ -63,7 +63,7 @@ def decision_of(history: History, assessment: Assessment) -> Decision:
     best = best_arm(history, assessment)
     if history.state == "decided" and history.serve in history.winners:
         best = history.serve
-    return _final(history, best, doubt=best and doubt(assessment), short=short_runs(history, assessment))
+    return _final(history, best, doubt=doubt(assessment), short=short_runs(history, assessment))
 
 
 def completed(history: History, report: Report) -> Report:
@@ -87,6 +87,9 @@ def completed(history: History, report: Report) -> Report:
 def _final(history: History, best: str | None, *, doubt: str | None, short: list[str]) -> Decision:
     """For an experiment that is decided or stopped."""
     control, failures = history.experiment.arms[0], [*_failures(history)]
+    if doubt and history.state != "stopped":
+        finding = "no arm can ship" if best is None else f"{best!r} looks better than the control"
+        return Decision(action="wait", reason=_sentence("Wait", [f"{finding}, but {doubt}"]))
     if best is None:
         clauses = [*failures, *_losers(history), *_unfinished(history)]
         if short:
@@ -94,9 +97,7 @@ def _final(history: History, best: str | None, *, doubt: str | None, short: list
         return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
     if doubt:
         clauses = [f"{best!r} looks better than the control, but {doubt}"]
-        if history.state == "stopped":
-            return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
-        return Decision(action="wait", reason=_sentence("Wait", clauses))
+        return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
     clauses = [*_merits(history), *failures]
     if best in short:
         clauses.append("this rests on under a week of users, so it may be a novelty that wears off")
