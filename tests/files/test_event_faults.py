@@ -47,7 +47,8 @@ def test_every_conversion_of_the_goal_is_accounted_for():
 
 
 @pytest.mark.parametrize(
-    ("exposed", "converted"), [("AB-1", "ab1"), ("42", "42.0"), ("0042", "42"), ("u", " u")]
+    ("exposed", "converted"),
+    [("AB-1", "ab1"), ("42", "42.0"), ("0042", "42"), ("u", " u"), ("zo\u00eb", "zoe\u0308")],
 )
 def test_one_id_in_two_spellings_is_shown(exposed, converted):
     found = warnings([replace(SEEN, user=exposed)], related=[replace(BOUGHT, user=converted)])
@@ -86,7 +87,13 @@ def test_what_the_experiment_needs_and_never_gets_is_named():
     found = warnings([SEEN, BOUGHT], experiment)
     assert "'refund'" in found["no_conversions"]
     assert "'spend'" in found["no_covariate"]
-    assert warnings([replace(SEEN, experiment="E"), BOUGHT], RATE).keys() == {"no_exposures"}
+    assert warnings([replace(SEEN, experiment="f"), BOUGHT], RATE).keys() == {"no_exposures"}
+
+
+@pytest.mark.parametrize("name", ["BUY", " buy ", "buy.", "\uff42\uff55\uff59"])
+def test_a_name_that_only_just_misses_is_shown(name):
+    found = warnings([SEEN, BOUGHT, replace(BOUGHT, metric=name), replace(BOUGHT, metric="buyer")], RATE)
+    assert found["similar_name"].startswith(f"1 of the events name {name!r}, and do not count for 'buy'")
 
 
 def test_a_long_stream_is_sampled_and_says_so(monkeypatch):

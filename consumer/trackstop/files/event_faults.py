@@ -1,5 +1,6 @@
 """What `check` finds wrong with a stream of events as a whole, beyond its single records."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 
@@ -28,6 +29,7 @@ class EventFaults:
         self._join = TrialJoin()
         self._with_placeholder = self._without_id = 0
         self._has_events = False
+        self._unwanted_names: Counter[str] = Counter()
         self.conversions: Conversions | None = None
         """What became of the conversions of the experiment's goal. `faults` sets it."""
 
@@ -40,6 +42,8 @@ class EventFaults:
         elif self._is_wanted(outcome):
             self._with_placeholder += outcome.had_placeholder
             self._join.add(outcome)
+        elif len(self._unwanted_names) < MOST_EVENTS:
+            self._unwanted_names.update(filter(None, (outcome.experiment, getattr(outcome, "metric", None))))
 
     def faults(self, now: Micros) -> Iterator[Fault]:
         if self._with_placeholder or self._without_id:
@@ -49,6 +53,7 @@ class EventFaults:
         yield from self._values()
         if self._experiment and self._has_events:
             yield from self._absences(self._experiment)
+            yield from self._similar_names(self._experiment)
         by_size = Counter({name: len(exposures) for name, exposures in self._join.exposures.items()})
         for name, _ in by_size.most_common(_EXPERIMENTS_TRIED):
             yield from self._arms(name)
@@ -105,6 +110,17 @@ class EventFaults:
                 if not any(name in (exposure.covariates or ()) for exposure in exposures):
                     yield "no_covariate", f"No exposure had the covariate {name!r}, so it saves nothing."
 
+    def _similar_names(self, experiment: Experiment) -> Iterator[Fault]:
+        names = {experiment.name, *(metric.name for metric in experiment.all_metrics)}
+        by_letters = {_letters(name): name for name in names}
+        for name, count in self._unwanted_names.most_common():
+            if name not in names and (wanted := by_letters.get(_letters(name))):
+                yield (
+                    "similar_name",
+                    f"{count:,} of the events name {name!r}, and do not count for {wanted!r}. "
+                    "Names match exactly: send that one, or give an alias in a mapping.",
+                )
+
     def _arms(self, experiment: str) -> Iterator[Fault]:
         users, tied = self._join.users_in_two_arms(experiment)
         if users:
@@ -136,6 +152,10 @@ class EventFaults:
 
 def sums_values(experiment: Experiment, event_name: str | None) -> bool:
     return any(metric.family == "gaussian" for metric in experiment.metrics_of(event_name))
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
 
 
 def _event_names(experiment: Experiment, name: str) -> tuple[str | None, ...]:

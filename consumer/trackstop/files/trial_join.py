@@ -1,6 +1,7 @@
 """Joins a sample of conversions to its exposures in memory. `check` may have no experiment to count for."""
 
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -131,5 +132,5 @@ class TrialJoin:
 
 
 def _any_spelling(user: str) -> str:
-    """The same for ids that differ only in case, dashes, quotes, padding or a trailing .0."""
-    return _SPELLING.sub("", user.casefold())
+    """The same for ids that differ only in case, Unicode form, dashes, quotes, padding or a trailing .0."""
+    return _SPELLING.sub("", unicodedata.normalize("NFKC", user).casefold())
