@@ -27,7 +27,8 @@ def as_set(names):
 
 
 def corrections():
-    return [json.loads(line) for line in CORRECTIONS.read_text().splitlines() if line.strip()]
+    files = sorted(CORRECTIONS.parent.glob("corrections*.jsonl"))
+    return [json.loads(line) for file in files for line in file.read_text().splitlines() if line.strip()]
 
 
 def expected(name):

@@ -75,6 +75,7 @@ def simulate(
     seed: int = 0,
     sampler: Sampler = "track_and_stop",
     max_users: int | None = None,
+    daily_users: float | None = None,
     round_by_round: bool = False,
     workers: int | None = None,
 ) -> Simulation:
@@ -91,6 +92,7 @@ def simulate(
         seed=seed,
         sampler=sampler,
         max_users=max_users,
+        daily_users=daily_users,
         round_by_round=round_by_round,
         workers=workers,
     )

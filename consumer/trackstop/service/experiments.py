@@ -154,7 +154,7 @@ class Experiments:
             self._applied(old, experiment, self._entries() if experiment.layer else None, by="")
         except RefusedError as error:
             return replace(preview, allowed=False, reason=str(error))
-        return replace(preview, notes=tuple(advice_on(experiment, changes)))
+        return replace(preview, notes=tuple(advice_on(experiment, changes, self.clock())))
 
     def pause(self, name: str, *, by: str, reason: str = "") -> History:
         return self.change(
