@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from grafana_foundation_sdk.builders import alerting, common, dashboard, expr, prometheus, timeseries
+from grafana_foundation_sdk.builders import alerting, common, dashboard, expr, prometheus, stat, timeseries
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models.alerting import RelativeTimeRange
-from grafana_foundation_sdk.models.common import ScaleDistribution, StackingMode
+from grafana_foundation_sdk.models.common import (
+    BigValueColorMode,
+    BigValueTextMode,
+    ScaleDistribution,
+    StackingMode,
+)
 from grafana_foundation_sdk.models.dashboard import DataSourceRef, VariableRefresh
 
 HERE = Path(__file__).parent
@@ -46,7 +51,21 @@ def risk_panel(title: str, legend: str, query: str) -> timeseries.Panel:
     return panel(title, queries, "sci").scale_distribution(scale).max(1)
 
 
-def board(uid: str, title: str, *panels: timeseries.Panel) -> dashboard.Dashboard:
+def lift_panel(title: str, gauge: str, *labels: str) -> timeseries.Panel:
+    """`gauge` with the two ends of its interval, for each value of `labels`."""
+    legend, by = " ".join("{{" + label + "}}" for label in labels), ", ".join(labels)
+    ends = {f"{legend} {end}": chosen(f"{gauge}_{end}", by) for end in ("lower", "upper")}
+    return panel(title, {legend: chosen(gauge, by), **ends})
+
+
+def words_panel(title: str, legend: str, query: str) -> stat.Panel:
+    """Shows the labels of the present series, for gauges whose value is always 1."""
+    target = prometheus.Dataquery().ref_id("A").expr(query).legend_format(legend).instant()
+    built = stat.Panel().title(title).datasource(SOURCE).span(12).height(4).with_target(target)
+    return built.text_mode(BigValueTextMode.NAME).color_mode(BigValueColorMode.NONE)
+
+
+def board(uid: str, title: str, *panels: timeseries.Panel | stat.Panel) -> dashboard.Dashboard:
     built = dashboard.Dashboard(title).uid(uid).tags(["trackstop"]).refresh("30s").time("now-6h", "now")
     for number, each in enumerate(panels, 1):
         built.with_panel(each.id(number))
@@ -58,23 +77,28 @@ def experiment_board() -> dashboard.Dashboard:
     names.query("label_values(trackstop_delta_hat, experiment)").refresh(
         VariableRefresh.ON_TIME_RANGE_CHANGED
     )
-    lifts = {
-        "{{arm}}": chosen("arm_lift", "arm"),
-        "{{arm}} lower": chosen("arm_lift_lower", "arm"),
-        "{{arm}} upper": chosen("arm_lift_upper", "arm"),
-    }
     split = {"{{arm}}": f"avg by (arm) ({chosen('allocation_ratio', 'arm, segment')})"}
     states = {
         "{{state}}": chosen("experiment_state", "state") + " == 1",
         "{{arm}}: {{verdict}}": chosen("arm_verdict", "arm, verdict") + " == 1",
     }
     users = {"all": chosen("users"), "mature": chosen("mature_users"), "{{arm}}": chosen("arm_users", "arm")}
+    further = {"likely": chosen("users_needed"), "at most": chosen("users_at_most")}
+    statuses = chosen("guardrail_status", "arm, guardrail, status")
     return board(
         "trackstop-experiment",
         "trackstop: experiment",
+        words_panel("Decision", "{{action}} {{arm}}", chosen("decision", "action, arm")),
+        words_panel("Guardrails", "{{arm}} {{guardrail}}: {{status}}", statuses),
+        panel("Progress", {"progress": chosen("progress_ratio")}, "percentunit").min(0).max(1),
+        panel("Further users until the end", further),
+        lift_panel("Lifts on the goal, and their intervals", "arm_lift", "arm"),
+        lift_panel("Lifts on the guardrails", "guardrail_lift", "arm", "guardrail"),
+        lift_panel("Lifts on the secondary metrics", "metric_lift", "arm", "metric"),
+        panel("Where conversions went", {"{{outcome}}": chosen("conversions", "outcome")}),
         risk_panel("δ̂ and its target", "δ̂", chosen("delta_hat")),
         risk_panel("δ̂ by arm", "{{arm}}", chosen("arm_delta_hat", "arm")),
-        panel("Lifts and their intervals", lifts),
+        panel("Early signs of harm", {"{{arm}}": chosen("arm_early_harm", "arm")}).min(0).max(1),
         panel("Split of new users, averaged over segments", split, "percentunit")
         .stacking(common.StackingConfig().mode(StackingMode.NORMAL))
         .fill_opacity(60),
@@ -95,15 +119,20 @@ def service_board() -> dashboard.Dashboard:
     buckets = rate("allocator_latency_seconds_bucket", "le")
     latency = {f"p{percent}": f"histogram_quantile({percent / 100}, {buckets})" for percent in (50, 99)}
     states = "sum by (state) (max by (experiment, state) (trackstop_experiment_state))"
+    decisions = "count by (action) (max by (experiment, action) (trackstop_decision))"
+    health = {"ready consumers": "sum(trackstop_ready)", "journal is safe": "min(trackstop_journal_healthy)"}
     return board(
         "trackstop-service",
         "trackstop: service",
+        words_panel("Versions", "{{version}}", "max by (version) (trackstop_build_info)"),
+        panel("Health", health).height(4),
         panel("Events", {"{{outcome}}": rate("events_total", "outcome")}, "cps"),
         panel("Dead letters", {"{{reason}}": rate("dead_letters_total", "reason")}, "cps"),
         panel("Consumer lag", {"{{topic}}": lag}),
         panel("Delays", delays, "s"),
         panel("Time spent planning", {"{{instance}}": rate("solver_seconds_sum", "instance")}, "percentunit"),
         panel("Experiments", {"{{state}}": states}),
+        panel("Decisions", {"{{action}}": decisions}),
         panel("Allocator answers", {"{{reason}}": rate("allocator_answers_total", "reason")}, "reqps"),
         panel("Allocator latency", latency, "s"),
     )

@@ -8,15 +8,14 @@ groups:
         expr: |
           max by (experiment, experiment_start) (
             trackstop_experiment_info
-            and ignoring (experiment_start) (trackstop_delta_hat <= trackstop_delta_target)
-            and ignoring (experiment_start) (trackstop_decided == 1)
+            and ignoring (experiment_start, action, arm) trackstop_decision{action!="wait"}
           )
           unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
         labels:
           severity: info
           trackstop_action: ship
         annotations:
-          summary: "δ̂ of {{ $labels.experiment }} crossed its target"
+          summary: "{{ $labels.experiment }} has reached its decision"
           runbook: docs/operations.md#trackstopdecided
 
       - alert: TrackstopArmHarmful
@@ -34,6 +33,33 @@ groups:
           summary: "{{ $labels.arm }} seems to do harm in {{ $labels.experiment }}"
           runbook: docs/operations.md#trackstoparmharmful
 
+      - alert: TrackstopGuardrailFailed
+        expr: |
+          max by (experiment, experiment_start, arm, guardrail) (
+            trackstop_guardrail_status{status="failed"}
+            * ignoring (arm, guardrail, status, experiment_start)
+            group_left (experiment_start) trackstop_experiment_info
+          )
+          unless on (experiment, arm) (trackstop_arm_disabled == 1)
+        labels:
+          severity: warning
+          trackstop_action: disable
+        annotations:
+          summary: "{{ $labels.arm }} failed the guardrail {{ $labels.guardrail }} in {{ $labels.experiment }}"
+          runbook: docs/operations.md#trackstopguardrailfailed
+
+      - alert: TrackstopEarlyHarm
+        expr: |
+          max by (experiment, arm) (trackstop_arm_early_harm) == 1
+          unless on (experiment, arm) (trackstop_arm_disabled == 1)
+          unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: "{{ $labels.arm }} shows an early sign of harm in {{ $labels.experiment }}"
+          runbook: docs/operations.md#trackstopearlyharm
+
       - alert: TrackstopSampleRatioMismatch
         expr: |
           max by (experiment) (trackstop_warnings{kind="sample_ratio"}) > 0
@@ -44,6 +70,19 @@ groups:
         annotations:
           summary: "The arms of {{ $labels.experiment }} did not get the users that they should have"
           runbook: docs/operations.md#trackstopsampleratiomismatch
+
+      - alert: TrackstopDataInDoubt
+        expr: |
+          max by (experiment, kind) (
+            trackstop_warnings{kind=~"lost_events|unmatched_conversions|mixed_currencies|uncounted_metric"}
+          ) > 0
+          unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: "The figures of {{ $labels.experiment }} may be wrong: {{ $labels.kind }}"
+          runbook: docs/operations.md#trackstopdataindoubt
 
   - name: trackstop-service
     rules:
@@ -95,6 +134,16 @@ groups:
         annotations:
           summary: No consumer is ready, so nothing is counted or planned
           runbook: docs/operations.md#trackstopnoconsumerready
+
+      - alert: TrackstopJournalUnhealthy
+        expr: min(trackstop_journal_healthy) == 0
+        for: 5m
+        labels:
+          severity: critical
+          trackstop_action: none
+        annotations:
+          summary: The journal is not safe, so experiments and verdicts may not outlive a loss of Redis
+          runbook: docs/operations.md#trackstopjournalunhealthy
 
       - alert: TrackstopAllocatorStale
         expr: count(trackstop_allocator_plan_age_seconds > 60 or trackstop_allocator_unreadable_plans > 0) > 0

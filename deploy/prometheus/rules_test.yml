@@ -3,17 +3,15 @@ rule_files: [rules.yml]
 evaluation_interval: 1m
 
 tests:
-  - name: two consumers raise one alert when δ̂ crosses, until the stop
+  - name: two consumers raise one alert at the decision, until the stop
     interval: 1m
     input_series:
       - { series: 'trackstop_experiment_info{instance="a",experiment="e",experiment_start="7"}', values: 1x6 }
       - { series: 'trackstop_experiment_info{instance="b",experiment="e",experiment_start="7"}', values: 1x6 }
-      - { series: 'trackstop_delta_hat{instance="a",experiment="e"}', values: 1 0.2 0.04x4 }
-      - { series: 'trackstop_delta_hat{instance="b",experiment="e"}', values: 1 0.2 0.04x4 }
-      - { series: 'trackstop_delta_target{instance="a",experiment="e"}', values: 0.05x6 }
-      - { series: 'trackstop_delta_target{instance="b",experiment="e"}', values: 0.05x6 }
-      - { series: 'trackstop_decided{instance="a",experiment="e"}', values: 0 0 1x4 }
-      - { series: 'trackstop_decided{instance="b",experiment="e"}', values: 0 0 1x4 }
+      - { series: 'trackstop_decision{instance="a",experiment="e",action="wait"}', values: 1 1 stale }
+      - { series: 'trackstop_decision{instance="b",experiment="e",action="wait"}', values: 1 1 stale }
+      - { series: 'trackstop_decision{instance="a",experiment="e",action="ship",arm="short"}', values: _ _ 1x4 }
+      - { series: 'trackstop_decision{instance="b",experiment="e",action="ship",arm="short"}', values: _ _ 1x4 }
       - { series: 'trackstop_experiment_state{instance="a",experiment="e",state="stopped"}', values: 0x3 1x2 }
     alert_rule_test:
       - { alertname: TrackstopDecided, eval_time: 1m }
@@ -22,19 +20,102 @@ tests:
         exp_alerts:
           - exp_labels: { experiment: e, experiment_start: "7", severity: info, trackstop_action: ship }
             exp_annotations:
-              summary: δ̂ of e crossed its target
+              summary: e has reached its decision
               runbook: docs/operations.md#trackstopdecided
       - { alertname: TrackstopDecided, eval_time: 4m }
 
-  - name: a low δ̂ without a decision raises nothing
+  - name: keeping the control is a decision too, but settled evidence that must wait is none
     interval: 1m
     input_series:
-      - { series: 'trackstop_experiment_info{experiment="e",experiment_start="7"}', values: 1x1 }
-      - { series: 'trackstop_delta_hat{experiment="e"}', values: 0.01x1 }
-      - { series: 'trackstop_delta_target{experiment="e"}', values: 0.05x1 }
-      - { series: 'trackstop_decided{experiment="e"}', values: 0x1 }
+      - { series: 'trackstop_experiment_info{experiment="tie",experiment_start="7"}', values: 1x1 }
+      - { series: 'trackstop_decision{experiment="tie",action="keep_control",arm="control"}', values: 1x1 }
+      - { series: 'trackstop_experiment_info{experiment="doubt",experiment_start="7"}', values: 1x1 }
+      - { series: 'trackstop_decision{experiment="doubt",action="wait"}', values: 1x1 }
+      - { series: 'trackstop_delta_hat{experiment="doubt"}', values: 0.01x1 }
+      - { series: 'trackstop_delta_target{experiment="doubt"}', values: 0.05x1 }
+      - { series: 'trackstop_decided{experiment="doubt"}', values: 1x1 }
     alert_rule_test:
-      - { alertname: TrackstopDecided, eval_time: 1m }
+      - alertname: TrackstopDecided
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { experiment: tie, experiment_start: "7", severity: info, trackstop_action: ship }
+            exp_annotations:
+              summary: tie has reached its decision
+              runbook: docs/operations.md#trackstopdecided
+
+  - name: a failed guardrail asks to switch its arm off, and an open or passed one does not
+    interval: 1m
+    input_series:
+      - { series: 'trackstop_experiment_info{experiment="e",experiment_start="7"}', values: 1x3 }
+      - { series: 'trackstop_guardrail_status{experiment="e",arm="x",guardrail="errors",status="open"}', values: 1 stale }
+      - { series: 'trackstop_guardrail_status{experiment="e",arm="x",guardrail="errors",status="failed"}', values: _ 1x2 }
+      - { series: 'trackstop_guardrail_status{experiment="e",arm="y",guardrail="errors",status="passed"}', values: 1x3 }
+      - { series: 'trackstop_arm_disabled{experiment="e",arm="x"}', values: 0 0 1 1 }
+    alert_rule_test:
+      - { alertname: TrackstopGuardrailFailed, eval_time: 0m }
+      - alertname: TrackstopGuardrailFailed
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels:
+              experiment: e
+              experiment_start: "7"
+              arm: x
+              guardrail: errors
+              severity: warning
+              trackstop_action: disable
+            exp_annotations:
+              summary: x failed the guardrail errors in e
+              runbook: docs/operations.md#trackstopguardrailfailed
+      - { alertname: TrackstopGuardrailFailed, eval_time: 2m }
+
+  - name: early harm notifies and asks for no change, until the arm is off
+    interval: 1m
+    input_series:
+      - { series: 'trackstop_arm_early_harm{instance="a",experiment="e",arm="long"}', values: 0 1x2 }
+      - { series: 'trackstop_arm_early_harm{instance="b",experiment="e",arm="long"}', values: 0 1x2 }
+      - { series: 'trackstop_arm_early_harm{instance="a",experiment="old",arm="long"}', values: 1x3 }
+      - { series: 'trackstop_experiment_state{instance="a",experiment="old",state="stopped"}', values: 1x3 }
+      - { series: 'trackstop_arm_disabled{instance="a",experiment="e",arm="long"}', values: 0 0 1 1 }
+    alert_rule_test:
+      - { alertname: TrackstopEarlyHarm, eval_time: 0m }
+      - alertname: TrackstopEarlyHarm
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { experiment: e, arm: long, severity: warning, trackstop_action: none }
+            exp_annotations:
+              summary: long shows an early sign of harm in e
+              runbook: docs/operations.md#trackstopearlyharm
+      - { alertname: TrackstopEarlyHarm, eval_time: 2m }
+
+  - name: a broken join raises an alert, and thin data does not
+    interval: 1m
+    input_series:
+      - { series: 'trackstop_warnings{experiment="e",kind="unmatched_conversions"}', values: _ 1 }
+      - { series: 'trackstop_warnings{experiment="e",kind="thin_data"}', values: 1 1 }
+    alert_rule_test:
+      - { alertname: TrackstopDataInDoubt, eval_time: 0m }
+      - alertname: TrackstopDataInDoubt
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { experiment: e, kind: unmatched_conversions, severity: warning, trackstop_action: none }
+            exp_annotations:
+              summary: "The figures of e may be wrong: unmatched_conversions"
+              runbook: docs/operations.md#trackstopdataindoubt
+
+  - name: one consumer that finds the journal unsafe is enough
+    interval: 1m
+    input_series:
+      - { series: 'trackstop_journal_healthy{instance="a"}', values: 1x9 }
+      - { series: 'trackstop_journal_healthy{instance="b"}', values: 1 0x8 }
+    alert_rule_test:
+      - { alertname: TrackstopJournalUnhealthy, eval_time: 5m }
+      - alertname: TrackstopJournalUnhealthy
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: critical, trackstop_action: none }
+            exp_annotations:
+              summary: The journal is not safe, so experiments and verdicts may not outlive a loss of Redis
+              runbook: docs/operations.md#trackstopjournalunhealthy
 
   - name: harm is laid to the experiment that showed it, not to a new one of its name, until the arm is off
     interval: 1m
@@ -57,7 +138,7 @@ tests:
               runbook: docs/operations.md#trackstoparmharmful
       - { alertname: TrackstopArmHarmful, eval_time: 2m }
 
-  - name: of the warnings, only a sample-ratio mismatch raises an alert
+  - name: a sample-ratio mismatch has an alert of its own
     interval: 1m
     input_series:
       - { series: 'trackstop_warnings{instance="a",experiment="e",kind="sample_ratio"}', values: 0 1 }

@@ -92,14 +92,21 @@ def test_every_query_runs_on_a_prometheus_that_scrapes_the_demo(tmp_path):
                 for panel in board["panels"]
                 for target in panel["targets"]
             ]
-            wait_until_equal(
-                lambda: [query for query in panels if not compose.query(query)], [], timeout=120, interval=1
-            )
+
+            def awaited(series):
+                """Whether the consumer declares the series, and has no value for it at present."""
+                scrape = http(f"http://127.0.0.1:{page}/metrics")[1]
+                return f"# TYPE {series} gauge" in scrape and f"\n{series}" not in scrape
+
+            def is_empty(query):
+                return not compose.query(query) and not any(map(awaited, re.findall(r"trackstop_\w+", query)))
+
+            wait_until_equal(lambda: list(filter(is_empty, panels)), [], timeout=120, interval=1)
 
             # An alert's query rightly finds nothing, so a misspelt series would go unnoticed.
             for query in (rule["data"][0]["model"]["expr"] for rule in RULES):
                 compose.query(query)
-                assert all(compose.query(series) for series in re.findall(r"trackstop_\w+", query))
+                assert not any(map(is_empty, re.findall(r"trackstop_\w+", query)))
 
             exported = compose.query('group by (__name__) ({__name__=~"trackstop_allocator_.*"})')
             manual = (REPOSITORY / "docs" / "operations.md").read_text()

@@ -59,6 +59,6 @@ def test_on_the_compose_services_alerts_switch_off_the_harmful_arm_and_then_ship
             ("disable", "alert TrackstopArmHarmful, from 127.0.0.1"),
             ("stop", "alert TrackstopDecided, from 127.0.0.1"),
         ]
-        assert changes[-1]["reason"] == f"δ̂ of {NAME} crossed its target"
+        assert changes[-1]["reason"] == f"{NAME} has reached its decision"
         wait_for(lambda: not compose.query('ALERTS{trackstop_action!="none"}'), "the alerts to resolve")
         assert http(f"{compose.url('consumer')}/v1/experiments/x/stop", method="POST")[0] == 401

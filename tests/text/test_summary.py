@@ -1,4 +1,5 @@
 import shlex
+from typing import get_args
 
 import pytest
 from msgspec.structs import replace
@@ -6,72 +7,115 @@ from msgspec.structs import replace
 from tests.web.examples import (
     DECISIVE,
     EARLY,
+    GUARDRAILS,
     LOST_EXPOSURES,
     NO_WINNER,
     ONE_HARMFUL,
+    TWO_WINNERS,
     counts,
     experiment,
+    guarded,
     planned,
 )
-from trackstop.model.experiment import Margin
+from trackstop.model.experiment import Margin, Metric
+from trackstop.model.report import ReportWarning, WarningKind
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of
-from trackstop.text.summary import what_is_known, what_to_do
+from trackstop.text import comparisons, summary, warnings
+
+WAIT = "Wait: no decision yet"
 
 
 @pytest.mark.parametrize(
-    ("rows", "known", "advice", "command"),
+    ("rows", "headline", "step", "command"),
     [
-        ([(0, 0)] * 3, "No users have been counted", "check that exposures", None),
-        (EARLY, "After 600 mature users, “short” and “long” are undecided.", "Keep it running", None),
-        (DECISIVE, "“short” beats the control; “long” is worse", "Ship “short”", "stop copy --serve short"),
-        (NO_WINNER, "“short” and “long” are worse", "Keep the control", "stop copy"),
-        (ONE_HARMFUL, "“short” is undecided", "Switch “long” off", "disable copy long"),
-        (LOST_EXPOSURES, "this may be wrong", "before you ship anything", None),
+        ([(0, 0)] * 3, WAIT, "check that exposures", None),
+        (EARLY, WAIT, "Keep it running", None),
+        ([(5000, 500), (5000, 1000), (5000, 505)], WAIT, "Keep it running", None),
+        (DECISIVE, "Ship ‘short’", "give everyone ‘short’", "stop copy --serve short"),
+        (NO_WINNER, "Keep the control", "give everyone the control", "stop copy"),
+        (ONE_HARMFUL, WAIT, "switch ‘long’ off", "disable copy long"),
+        (LOST_EXPOSURES, "Wait: check the data first", "Ship nothing", None),
+        (guarded(TWO_WINNERS, (250, 600, 250)), "Ship ‘long’", "everyone ‘long’", "stop copy --serve long"),
+        (guarded(TWO_WINNERS, (1500, 1550, 2500)), WAIT, "switch ‘long’ off", "disable copy long"),
     ],
 )
-def test_the_advice_follows_the_evidence(rows, known, advice, command):
-    _, report = planned(rows)
-    assert known in what_is_known(report)
-    assert advice in what_to_do(report).text
-    assert what_to_do(report).command == (command and f"trackstop {command}")
+def test_the_headline_and_the_next_step_follow_the_decision(rows, headline, step, command):
+    _, report = planned(rows, experiment(guardrails=GUARDRAILS if isinstance(rows, dict) else ()))
+    assert summary.headline(report).text == headline
+    assert step in summary.next_step(report).text
+    assert summary.next_step(report).command == (command and f"trackstop {command}")
+    assert not summary.why(report).startswith(("Wait", "Ship", "Keep"))
+    assert report.decision.reason.lower().endswith(summary.why(report).lower())
 
 
-def test_a_lead_without_a_verdict_is_not_called_a_win():
-    _, report = planned(EARLY)
-    assert report.better == ("short",)
-    assert "ship" not in what_to_do(report).text.lower()
+@pytest.mark.parametrize(
+    ("on_decision", "words"),
+    [("ship_best", "already gets ‘short’"), ("control", "For now everyone gets ‘control’")],
+)
+def test_the_next_step_says_what_is_served_meanwhile(on_decision, words):
+    assert words in summary.next_step(planned(DECISIVE, experiment(on_decision=on_decision))[1]).text
+
+
+def test_the_size_of_a_win_is_the_corrected_one():
+    report = planned(DECISIVE)[1]
+    short = replace(report.arms["short"], expected_lift=0.08, relative_interval=(0.5, 1.2))
+    report = replace(report, arms=report.arms | {"short": short})
+    expected = summary.Expectation("+80.0%", "+50.0% to +120.0%")
+    assert summary.expectation(report) == expected
+    assert comparisons.lift_notes(short)[0].startswith("Expect +80.0%")
+    assert summary.expectation(planned(EARLY)[1]) is None
 
 
 def test_a_loser_that_the_margin_settled_is_not_called_harmless():
     _, report = planned([(5000, 500), (5000, 500), (5000, 430)], experiment(margin=Margin(size=0.03)))
-    assert "“long” seems to do harm; “short” brings no gain that matters" in what_is_known(report)
+    assert [row.result for row in comparisons.goal(report).rows] == ["no gain", "no gain, seems harmful"]
+
+
+def test_a_better_arm_is_no_good_news_until_its_guardrails_have_passed():
+    _, report = planned(guarded(TWO_WINNERS, (1500, 1550, 2500)), experiment(guardrails=GUARDRAILS))
+    assert [(row.tone, row.result) for row in comparisons.goal(report).rows] == [
+        ("open", "better, but a guardrail is open"),
+        ("bad", "better, but failed a guardrail"),
+    ]
+
+
+@pytest.mark.parametrize(("goal", "tones"), [("increase", ["good", "bad"]), ("decrease", ["bad", "good"])])
+def test_a_secondary_metric_is_good_news_in_its_own_direction(goal, tones):
+    subject = experiment(metrics=(Metric(name="visit", label="visits", goal=goal),))
+    (visits,) = comparisons.secondary_metrics(planned({"": DECISIVE, "visits": DECISIVE}, subject)[1])
+    assert [row.result for row in visits.rows] == ["clearly up", "clearly down"]
+    assert [row.tone for row in visits.rows] == tones
 
 
 def test_a_stop_states_the_risk_that_was_taken():
     history = lifecycle.stop(planned(EARLY)[0], counts(EARLY), serve="short", now=1, by="test")
-    expected = "It stopped at δ̂ = 1, against a target of 0.05. Everyone gets “short”."
-    assert what_to_do(history.final_report).text == expected
+    report = history.final_report
+    assert summary.headline(report) == summary.Headline("neutral", "Stopped: everyone gets ‘short’")
+    assert summary.risk_line(report).endswith(
+        "before the evidence settled it: δ̂ = 1, against a target of 0.05."
+    )
+    assert (summary.next_step(report), summary.likely_end(report)) == (None, None)
 
 
 def test_nobody_is_told_to_wait_for_arms_that_are_off():
     history, _ = planned(EARLY)
     for arm in ("short", "long"):
         history = lifecycle.disable(history, arm, now=1, by="test")
-    report = report_of(history, counts(EARLY), 1)
-    assert "were switched off" in what_is_known(report)
-    assert what_to_do(report).command == "trackstop stop copy"
-
-
-def test_the_wait_is_given_in_round_figures():
-    report = replace(planned(EARLY)[1], users_needed=123_456, seconds_needed=3.2 * 86_400)
-    assert "about 120,000 more users (3 days)" in what_to_do(report).text
+    assert summary.next_step(report_of(history, counts(EARLY), 1)).command == "trackstop stop copy"
 
 
 def test_a_command_survives_the_shell_or_is_not_offered():
     def command(name):
-        return what_to_do(planned(DECISIVE, experiment(name))[1]).command
+        return summary.next_step(planned(DECISIVE, experiment(name))[1]).command
 
     assert shlex.split(command("it's $(x); y")) == ["trackstop", "stop", "it's $(x); y", "--serve", "short"]
     assert command("-5%") == "trackstop stop --serve short -- -5%"
     assert command("two\nlines") is None
+
+
+def test_every_kind_of_warning_has_its_words_and_the_serious_ones_come_first():
+    assert sorted([*warnings.SERIOUS, *warnings.OTHERS]) == sorted(get_args(WarningKind))
+    given = tuple(ReportWarning(kind=kind, message="") for kind in ("thin_data", "early_harm"))
+    texts = warnings.warnings_of(replace(planned(EARLY)[1], warnings=given))
+    assert [text.kind for text in texts] == ["early_harm", "thin_data"]

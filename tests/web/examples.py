@@ -7,7 +7,7 @@ import numpy as np
 
 from tests.support.commands import http
 from trackstop.model.counts import Counts, MetricCounts
-from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.experiment import Experiment, Margin, Metric
 from trackstop.model.sums import Sums
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
@@ -21,6 +21,9 @@ DECISIVE = [(5000, 500), (5000, 1000), (5000, 200)]
 NO_WINNER = [(5000, 1000), (5000, 500), (5000, 200)]
 ONE_HARMFUL = [(5000, 500), (5000, 505), (5000, 200)]
 LOST_EXPOSURES = [(5000, 500), (2500, 1000), (5000, 200)]
+TWO_WINNERS = [(5000, 500), (5000, 1000), (5000, 800)]
+
+GUARDRAILS = (Metric(name="error", label="errors", goal="decrease", tolerance=Margin(size=0.02)),)
 
 AWKWARD_NAMES = [
     "a/b/stop",
@@ -36,11 +39,22 @@ def experiment(name="copy", arms=ARMS, **fields):
     return Experiment(name=name, arms=arms, metric=Metric(name="purchase"), **fields)
 
 
+def guarded(rows, errors):
+    """Rows for an experiment with `guardrails=GUARDRAILS`: `errors` has each arm's users with an error."""
+    return {"": rows, "errors": [(users, count) for (users, _), count in zip(rows, errors, strict=True)]}
+
+
 def counts(rows, segments=1):
-    """Mature users of the first epoch, the same in every segment."""
+    """Mature users of the first epoch, the same in every segment. A dict gives rows by metric."""
+    by_label = rows if isinstance(rows, dict) else {"": rows}
+    metrics = {label: _metric_counts(each, segments) for label, each in by_label.items()}
+    return Counts(epochs=np.array([0]), goal=metrics.pop(""), metrics=metrics)
+
+
+def _metric_counts(rows, segments):
     users, total = (np.array(rows, float).T[:, None, :, None]).repeat(segments, axis=3)
     sums = Sums.from_squares(users=users, total=total, squares=total, nonzero=total)
-    return Counts(epochs=np.array([0]), goal=MetricCounts(everyone=sums, mature=sums))
+    return MetricCounts(everyone=sums, mature=sums)
 
 
 def planned(rows, subject=None):

@@ -2,13 +2,22 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tests.web.examples import DECISIVE, EARLY, LOST_EXPOSURES, NO_WINNER, ONE_HARMFUL
+from tests.web.examples import (
+    DECISIVE,
+    EARLY,
+    GUARDRAILS,
+    LOST_EXPOSURES,
+    NO_WINNER,
+    ONE_HARMFUL,
+    TWO_WINNERS,
+    guarded,
+)
 
 
-def alert(status="firing", began=None, **labels):
+def alert(status="firing", began=None, labels=None, **more):
     return {
         "status": status,
-        "labels": {"alertname": "ErrorsUp", "experiment": "copy"} | labels,
+        "labels": {"alertname": "ErrorsUp", "experiment": "copy"} | (labels or {}) | more,
         "annotations": {"summary": "errors doubled"},
         "startsAt": began or datetime.now(UTC).isoformat(),
         "endsAt": "0001-01-01T00:00:00Z",
@@ -63,14 +72,17 @@ def test_ship_serves_the_best_arm_if_there_is_one_and_the_file_allows(
 @pytest.mark.parametrize(
     ("rows", "sent", "why"),
     [
-        (EARLY, {"trackstop_action": "ship"}, "not decided"),
-        (LOST_EXPOSURES, {"trackstop_action": "ship"}, "sample-ratio warning"),
+        (EARLY, {"trackstop_action": "ship"}, "the decision is to wait"),
+        (LOST_EXPOSURES, {"trackstop_action": "ship"}, "did not get the users"),
+        ([(5000, 1000), (2500, 100), (5000, 200)], {"trackstop_action": "ship"}, "did not get the users"),
         (DECISIVE, {"status": "resolved"}, "not firing"),
         (DECISIVE, {"trackstop_action": "none"}, "only informs"),
         (DECISIVE, {"trackstop_action": "shpi"}, "must be one of"),
         (DECISIVE, {"trackstop_action": "stop", "alertname": "DatasourceNoData"}, "could not evaluate"),
         (DECISIVE, {"trackstop_action": "disable"}, "no arm label"),
         (DECISIVE, {"arm": "short", "verdict": "better"}, "good news"),
+        (DECISIVE, {"arm": "short", "action": "ship"}, "good news"),
+        (DECISIVE, {"labels": {"arm": "short", "status": "passed"}}, "good news"),
         (DECISIVE, {"arm": "control"}, "is the control"),
         (DECISIVE, {"arm": "gone"}, "has no arm"),
         (DECISIVE, {"experiment": ""}, "no experiment label"),
@@ -83,6 +95,29 @@ def test_an_alert_that_must_not_act_says_why(experiments, notify, rows, sent, wh
     assert outcome.startswith("ignored")
     assert why in outcome
     assert experiments.history("copy") == before
+
+
+@pytest.mark.parametrize(
+    ("errors", "served"),
+    [
+        ((250, 250, 250), "short"),
+        ((250, 600, 250), "long"),
+        ((250, 600, 600), "control"),
+        ((1500, 1550, 2500), None),
+    ],
+)
+def test_ship_obeys_the_guardrails_whatever_arm_the_alert_names(experiments, notify, errors, served):
+    experiments.begin(guarded(TWO_WINNERS, errors), guardrails=GUARDRAILS)
+    (outcome,) = notify(alert(trackstop_action="ship", arm="short"))
+    assert experiments.history("copy").serve == served
+    assert served or "waits for the guardrail 'errors'" in outcome
+
+
+def test_ship_leaves_it_to_a_person_when_the_served_arm_is_not_the_decisions(experiments, notify):
+    experiments.begin(TWO_WINNERS, on_decision="ship_best")
+    assert experiments.report("copy").serving == "short"
+    outcomes = notify(alert(trackstop_action="ship"), alert(arm="short"))
+    assert outcomes[1] == "ignored: everyone gets 'control', but the decision is 'long': a person must choose"
 
 
 def test_nothing_ships_while_a_person_has_paused(experiments, notify):
@@ -135,7 +170,7 @@ def test_an_alert_that_began_long_ago_is_obeyed_if_the_name_is_new(experiments, 
     assert notify(alert(began="2020-01-01T00:00:00Z")) == ["applied: stopped, serving 'control'"]
 
 
-def test_a_guardrail_wins_over_a_ship_in_one_notification(experiments, notify):
+def test_a_stop_wins_over_a_ship_in_one_notification(experiments, notify):
     experiments.begin(DECISIVE)
     notify(alert(trackstop_action="ship"), alert(experiment="gone"), alert())
     assert experiments.history("copy").serve == "control"

@@ -1,10 +1,15 @@
 import pytest
 from msgspec.structs import replace
 
+from tests.web import shop
 from tests.web.examples import DECISIVE, EARLY, experiment, planned
 from trackstop.model.experiment import Margin, Metric
+from trackstop.model.report import ArmReport, Lines, PathPoint
 from trackstop.planner.history import Epoch
-from trackstop.web import charts
+from trackstop.text import comparisons
+from trackstop.web import history_charts as charts
+from trackstop.web.interval_plots import scale_of
+from trackstop.web.path_plots import path_plot
 
 
 def with_epochs(*splits, risks=None):
@@ -38,8 +43,8 @@ def test_a_risk_of_zero_leaves_the_target_in_view():
 
 def test_the_split_stacks_arms_and_makes_room_for_one_added_later():
     control, _, added = charts.split_chart(*with_epochs((0.5, 0.5), (0.25, 0.25, 0.5)), 100).bands
-    assert control[:4] == [(0, 50), (50, 50), (50, 75), (100, 75)]
-    assert added == [(0, 0), (50, 0), (50, 0), (100, 0), (100, 50), (50, 50), (50, 0), (0, 0)]
+    assert control.outline[:4] == [(0, 50), (50, 50), (50, 75), (100, 75)]
+    assert added.outline == [(0, 0), (50, 0), (50, 0), (100, 0), (100, 50), (50, 50), (50, 0), (0, 0)]
 
 
 def test_an_external_experiment_has_no_split():
@@ -51,14 +56,46 @@ def test_a_long_history_is_thinned():
     assert len(charts.risk_chart(history, report, 100).line) < 500
 
 
+def test_a_band_is_labelled_where_it_has_room():
+    control, thin, late = charts.split_chart(*with_epochs((0.98, 0.02), (0.48, 0.02, 0.5)), 100).bands
+    assert (control.label_at[1], thin.label_at) == (51, None)
+    assert (late.label_at[0] > 50, late.label_at[1]) == (True, 25)
+
+
 def test_lifts_share_one_scale_around_zero():
-    chart = charts.lift_chart(*planned(DECISIVE))
-    short, long = chart.bars["short"], chart.bars["long"]
-    assert (short.estimate - chart.zero) / (chart.zero - long.estimate) == pytest.approx(0.1 / 0.06)
-    assert 0 < long.interval[0] < long.interval[1] < chart.zero < short.interval[0] < short.interval[1] < 100
+    goal = comparisons.goal(planned(DECISIVE)[1])
+    at, (short, long) = scale_of([goal]).at, goal.rows
+    assert (at(short.lift) - at(0)) / (at(0) - at(long.lift)) == pytest.approx(0.1 / 0.06)
+    places = [0, *map(at, long.interval), at(0), *map(at, short.interval), 100]
+    assert places == sorted(set(places))
 
 
-def test_the_margin_lies_on_the_side_of_the_goal():
+def test_the_margin_lies_on_the_side_of_the_goal_and_a_limit_on_the_side_of_harm():
     subject = experiment(margin=Margin(size=0.6, relative=True))
-    chart = charts.lift_chart(*planned(DECISIVE, replace(subject, metric=Metric(name="x", goal="decrease"))))
-    assert chart.margin == pytest.approx(chart.bars["long"].estimate)
+    _, report = planned(DECISIVE, replace(subject, metric=Metric(name="x", goal="decrease")))
+    assert comparisons.goal(report).threshold == pytest.approx(-0.06)
+    (errors,) = comparisons.guardrails(shop.decided().report)
+    assert errors.threshold == pytest.approx(0.2 * 0.02, rel=0.15)
+
+
+def arm_at(information, score, verdict="undecided"):
+    """Between the lines 4 + I/4 and -2 + 3I/4, which meet at I = 12."""
+    lines = Lines(upper_start=4, upper_slope=0.25, lower_start=-2, lower_slope=0.75, most_information=12)
+    path = (PathPoint(users=9, information=information, score=score),)
+    return ArmReport(users=1, mean=0, verdict=verdict, lines=lines, path=path)
+
+
+@pytest.mark.parametrize(("score", "line"), [(5.5, "upper_start"), (2.5, "lower_start")])
+def test_a_point_on_a_line_is_drawn_on_it(score, line):
+    plot = path_plot(arm_at(6, score))
+    halfway = [(start + end) / 2 for start, end in zip(getattr(plot, line), plot.meeting, strict=True)]
+    assert list(plot.path[-1]) == pytest.approx(halfway)
+    assert plot.held_back
+    assert not path_plot(arm_at(6, 4)).held_back
+
+
+@pytest.mark.parametrize(("score", "above"), [(254.5, True), (253.5, False), (1e9, True), (-1e9, False)])
+def test_a_look_long_after_the_lines_met_stays_in_the_plot_on_its_own_side(score, above):
+    plot = path_plot(arm_at(1_000, score, "better" if above else "no_gain"))
+    x, y = plot.path[-1]
+    assert (y < plot.meeting[1], max(x, y) < 100, y > 0, plot.held_back) == (above, True, True, False)

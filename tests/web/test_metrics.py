@@ -1,13 +1,25 @@
 import re
 import subprocess
+from dataclasses import replace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.commands import http
 from tests.support.tools import REPOSITORY, require_tool
-from tests.web.examples import AWKWARD_NAMES, DECISIVE, LOST_EXPOSURES
-from trackstop.model.experiment import Segment
+from tests.web.examples import (
+    AWKWARD_NAMES,
+    DECISIVE,
+    GUARDRAILS,
+    LOST_EXPOSURES,
+    ONE_HARMFUL,
+    TWO_WINNERS,
+    counts,
+    guarded,
+)
+from trackstop import __version__
+from trackstop.model.experiment import Metric, Segment
+from trackstop.model.report import Conversions
 from trackstop.web.experiment_series import GAUGES
 
 
@@ -32,6 +44,7 @@ def test_an_idle_experiment_has_a_risk_of_one_and_a_deleted_one_no_series(api, e
     assert scrape.values("delta_hat", experiment="copy") == [1]
     assert scrape.values("delta_target") == [0.01]
     assert scrape.values("decided") == [0]
+    assert scrape.values("decision") == scrape.values("decision", action="wait", arm="") == [1]
     assert scrape.values("experiment_state", state="running") == [1]
     assert scrape.values("arm_verdict", verdict="undecided") == [1, 1]
     assert scrape.values("allocation_ratio", segment="mobile") == pytest.approx([1 / 3] * 3)
@@ -44,6 +57,7 @@ def test_a_decision_shows_in_the_series(api, experiments):
     experiments.begin(DECISIVE)
     scrape = Scrape(api)
     assert scrape.values("decided") == scrape.values("experiment_state", state="decided") == [1]
+    assert scrape.values("decision") == scrape.values("decision", action="ship", arm="short") == [1]
     assert scrape.values("users") == [15_000]
     assert scrape.values("arm_lift") == pytest.approx([0.1, -0.06])
     assert 0 < scrape.values("arm_lift_lower")[0] < 0.1 < scrape.values("arm_lift_upper")[0]
@@ -54,7 +68,36 @@ def test_a_decision_shows_in_the_series(api, experiments):
 
 def test_a_sample_ratio_warning_shows_in_the_series(api, experiments):
     experiments.begin(LOST_EXPOSURES)
-    assert Scrape(api).values("warnings", kind="sample_ratio") == [1]
+    scrape = Scrape(api)
+    assert scrape.values("warnings", kind="sample_ratio") == scrape.values("decision", action="wait") == [1]
+
+
+def test_guardrails_and_secondary_metrics_show_until_the_stop(api, experiments):
+    rows = guarded(TWO_WINNERS, (250, 600, 250)) | {"visits": [(5000, 1000), (5000, 1500), (5000, 1000)]}
+    experiments.begin(rows, guardrails=GUARDRAILS, metrics=(Metric(name="visit", label="visits"),))
+    scrape = Scrape(api)
+    assert scrape.values("decision", action="ship", arm="long") == [1]
+    assert scrape.values("guardrail_status", arm="short", guardrail="errors", status="failed") == [1]
+    assert scrape.values("guardrail_status", arm="long", status="passed") == [1]
+    assert len(scrape.values("guardrail_status")) == 2
+    assert scrape.values("guardrail_lift") == pytest.approx([0.07, 0])
+    assert scrape.values("guardrail_tolerance") == [0.02, 0.02]
+    assert scrape.values("metric_lift", metric="visits") == pytest.approx([0.1, 0])
+    assert scrape.values("metric_lift_lower")[0] < 0.1 < scrape.values("metric_lift_upper")[0]
+    experiments.stop("copy", by="test")
+    assert Scrape(api).values("guardrail_status") == Scrape(api).values("metric_lift") == []
+
+
+def test_early_harm_and_the_fate_of_conversions_show_before_anyone_is_mature(api, experiments):
+    experiments.begin()
+    young = counts(ONE_HARMFUL)
+    goal = replace(young.goal, mature=young.goal.mature.map(lambda values: values * 0))
+    conversions = Conversions(counted=1205, before_exposure=3, after_window=0, no_exposure=70)
+    experiments.counts = lambda _: replace(young, goal=goal, conversions=conversions)
+    scrape = Scrape(api)
+    assert (scrape.values("arm_early_harm"), scrape.values("arm_harmful")) == ([0, 1], [0, 0])
+    assert scrape.values("conversions") == [1205, 3, 0, 70]
+    assert scrape.values("conversions", outcome="no_exposure") == [70]
 
 
 def test_a_plan_ages_until_the_experiment_stops(api, experiments):
@@ -76,15 +119,19 @@ def test_the_process_reports_its_own_work(api, experiments, health):
     assert scrape.values("consumer_lag_records", topic="clicks", partition="3") == [40]
     assert scrape.values("solver_seconds_sum") + scrape.values("solver_seconds_count") == [1.5, 6]
     assert scrape.values("watermark_delay_seconds") == [7]
+    assert scrape.values("build_info", version=__version__) == [1]
 
 
 def test_any_name_survives_as_a_label_and_promtool_finds_no_fault(api, experiments, health):
     health.lag = {("clicks", 0): 0}
     for name in AWKWARD_NAMES:
-        experiments.begin(DECISIVE, name, arms=("control", name, "long"), segments=(Segment(name=name),))
+        fields = {"segments": (Segment(name=name),), "metrics": (Metric(name="visit", label=name),)}
+        experiments.begin({"": DECISIVE, name: DECISIVE}, name, arms=("control", name, "long"), **fields)
     scrape = Scrape(api)
     for name in AWKWARD_NAMES:
         assert len(scrape.values("allocation_ratio", experiment=name, arm=name, segment=name)) == 1
+        assert scrape.values("decision", experiment=name, arm=name) == [1]
+        assert len(scrape.values("metric_lift", arm=name, metric=name)) == 1
     command = [require_tool("promtool"), "check", "metrics"]
     checked = subprocess.run(command, input=scrape.text, capture_output=True, text=True)
     assert (checked.returncode, checked.stderr) == (0, "")

@@ -2,8 +2,6 @@
 
 import unicodedata
 
-from trackstop.model.report import ArmReport
-
 MISSING = "–"
 
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
@@ -22,6 +20,10 @@ def printable(text: str) -> str:
     )
 
 
+def quoted(name: str) -> str:
+    return f"‘{printable(name)}’"
+
+
 def count(value: float) -> str:
     return f"{value:,.0f}"
 
@@ -31,19 +33,32 @@ def users(value: float, kind: str = "") -> str:
     return " ".join(filter(None, (count(value), kind, "user" if value == 1 else "users")))
 
 
-def number(value: float | None, *, signed: bool = False) -> str:
+def number(value: float | None, *, signed: bool = False, digits: int = 4) -> str:
     if value is None:
         return MISSING
     sign = "+" if signed and value else ""
-    digits = 3 if signed else 4  # A difference is known less finely than the means that it comes from.
+    if signed:  # A difference is known less finely than the means that it comes from.
+        digits = 3
     return format(value, f"{sign},.0f" if abs(value) >= 10 ** (digits - 1) else f"{sign}.{digits}g")
 
 
 def percent(value: float | None, *, signed: bool = False) -> str:
     if value is None:
         return MISSING
-    digits = 2 if 0 < abs(value) < 0.01 else 1
+    digits = 2 if value and abs(value) < 0.01 else 1
     return format(value, f"{'+' if signed and value else ''},.{digits}%")
+
+
+def rate(value: float | None) -> str:
+    """The mean of a yes-or-no outcome."""
+    return MISSING if value is None else f"{number(100 * value, digits=3)}%"
+
+
+def points(lift: float) -> str:
+    """A difference of two rates, in percentage points."""
+    if not lift:
+        return "0"
+    return format(100 * lift, "+.2f" if abs(lift) >= 0.0005 else "+.2g")
 
 
 def risk(value: float | None) -> str:
@@ -65,12 +80,3 @@ def duration(seconds: float) -> str:
     unit, length = next((span for span in _SPANS if seconds >= 2 * span[1]), ("second", 1))
     amount = max(1, round(seconds / length))
     return f"{amount:,} {unit}{'s' * (amount != 1)}"
-
-
-def verdict(arm: ArmReport) -> str:
-    words = [(arm.verdict or "control").replace("_", " ")]
-    if arm.harmful and arm.verdict != "worse":
-        words.append("harmful")
-    if arm.disabled:
-        words.append("off")
-    return ", ".join(words)

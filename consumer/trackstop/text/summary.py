@@ -1,120 +1,170 @@
-"""A report in plain sentences: what is known, and what to do about it."""
+"""The decision in plain sentences, and what to do next. The terminal and the page share these words."""
 
 import shlex
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from trackstop.model.report import ArmReport, Report
-from trackstop.planner.history import History
 from trackstop.text import figures
+from trackstop.text.figures import quoted
+from trackstop.text.warnings import distrusts_counts
 
-Tone = Literal["good", "bad", "neutral"]
-
-_MOST_NAMES = 4
+Tone = Literal["good", "bad", "neutral", "open"]
+"""Good news, bad news, a settled tie, or nothing settled yet."""
 
 
 @dataclass(frozen=True)
-class Advice:
+class Headline:
     tone: Tone
     text: str
+
+
+@dataclass(frozen=True)
+class NextStep:
+    text: str
     command: str | None = None
-    """The shell command that follows the advice on a live experiment."""
+    """The shell command that takes the step."""
 
 
-def has_sample_ratio_warning(report: Report) -> bool:
-    return any(warning.kind == "sample_ratio" for warning in report.warnings)
+@dataclass(frozen=True)
+class Expectation:
+    lift: str
+    interval: str
 
 
-def split_in_force(history: History) -> tuple[tuple[float, ...], ...] | None:
-    """[arm][segment], or None while no new user is taken in."""
-    return history.epochs[-1].probabilities if history.epochs[-1].enrols else None
+@dataclass(frozen=True)
+class Remaining:
+    """What it takes to reach an end, such as "3 days" and "120,000 more users". One may be unknown."""
+
+    time: str | None
+    users: str | None
+
+    def __str__(self) -> str:
+        return " and ".join(filter(None, (self.time, self.users)))
 
 
-def what_is_known(report: Report) -> str:
-    if not report.users:
-        return "No users have been counted."
-    if not report.mature_users:
-        return f"None of the {figures.count(report.users)} users is mature yet, so nothing is known."
-    findings = {name: _finding(arm) for name, arm in report.arms.items()}
-    clauses = [
-        f"{_listed(names)} {one if len(names) == 1 else several}"
-        for verdict, one, several in (
-            ("better", "beats the control", "beat the control"),
-            ("worse", "is worse than the control", "are worse than the control"),
-            ("harmful", "seems to do harm", "seem to do harm"),
-            ("no_gain", "brings no gain that matters", "bring no gain that matters"),
-            ("undecided", "is undecided", "are undecided"),
-            ("off", "was switched off", "were switched off"),
-        )
-        if (names := [name for name, found in findings.items() if found == verdict])
-    ]
-    known = f"After {figures.users(report.mature_users, 'mature')}, {'; '.join(clauses)}."
-    if has_sample_ratio_warning(report):
-        return f"The arms did not get the users that they should have, so this may be wrong. {known}"
-    return known
-
-
-def what_to_do(report: Report) -> Advice:
-    name = report.experiment
+def headline(report: Report) -> Headline:
+    """The decision in a few words. `report.decision.reason` says why."""
+    decision = report.decision
     if report.state == "stopped":
-        serving = f" Everyone gets {_quoted(report.serving)}." if report.serving else ""
-        reached = f"δ̂ = {figures.risk(report.delta_hat)}, against a target of {report.delta:g}"
-        return Advice("neutral", f"It stopped at {reached}.{serving}")
-    if has_sample_ratio_warning(report):
-        return Advice("bad", "Find out where exposures are lost or doubled before you ship anything.")
-    if report.decided and report.serving:
-        return Advice(
-            "good" if report.serving == report.best else "neutral",
-            f"Everyone already gets {_quoted(report.serving)}. Stop the experiment to freeze its report.",
-            _command("stop", name, serve=report.serving),
-        )
-    if report.decided and report.best:
-        return Advice("good", f"Ship {_quoted(report.best)}.", _command("stop", name, serve=report.best))
-    if report.decided:
-        return Advice("neutral", "Keep the control.", _command("stop", name))
-    if all(arm.disabled for arm in report.arms.values() if arm.verdict):
-        return Advice("neutral", "No arm is left to compare with the control.", _command("stop", name))
-    for arm_name, arm in report.arms.items():
-        if arm.harmful and not arm.disabled:
-            text = f"Switch {_quoted(arm_name)} off: the users who already have it still see it."
-            return Advice("bad", text, _command("disable", name, arm_name))
+        shipped = decision.action == "ship" and decision.arm == report.serving
+        served = f": everyone gets {quoted(report.serving)}" if report.serving else ""
+        return Headline("good" if shipped else "neutral", f"Stopped{served}")
+    if decision.action == "ship":
+        return Headline("good", f"Ship {quoted(decision.arm or '')}")
+    if decision.action == "keep_control":
+        return Headline("neutral", "Keep the control")
+    if distrusts_counts(report):
+        return Headline("bad", "Wait: check the data first")
+    return Headline("open", "Wait: it is paused" if report.state == "paused" else "Wait: no decision yet")
+
+
+def why(report: Report) -> str:
+    """The decision's sentence, without the opening words that the headline has already said."""
+    decision = report.decision
+    if report.state == "stopped":
+        return decision.reason
+    opening = {"wait": "Wait", "keep_control": "Keep the control", "ship": f"Ship {decision.arm!r}"}
+    rest = decision.reason.removeprefix(f"{opening[decision.action]}: ")
+    return rest[:1].upper() + rest[1:]
+
+
+def expectation(report: Report) -> Expectation | None:
+    """What shipping the decision's arm is likely to bring."""
+    if report.decision.action != "ship":
+        return None
+    arm = report.arms[report.decision.arm or ""]
+    if arm.relative_interval:
+        return Expectation(expected_lift(arm), figures.relative_interval(arm.relative_interval))
+    return Expectation(expected_lift(arm), figures.interval(arm.interval))
+
+
+def expected_lift(arm: ArmReport) -> str:
+    """The lift corrected for stopping on a win: in percent of the control, where that has a meaning."""
+    lift = arm.lift if arm.expected_lift is None else arm.expected_lift
+    if lift is not None and arm.lift and arm.relative_lift and arm.relative_interval:
+        return figures.percent(lift * arm.relative_lift / arm.lift, signed=True)
+    return figures.number(lift, signed=True)
+
+
+def is_waiting(report: Report) -> bool:
+    """Whether more users are what the decision waits for."""
+    return report.decision.action == "wait" and report.state != "stopped" and not report.decided
+
+
+def how_far(report: Report) -> str | None:
+    """How far along a waiting experiment is."""
+    if report.progress is None or not is_waiting(report):
+        return None
+    return f"About {min(report.progress, 0.99):.0%} of the way"
+
+
+def likely_end(report: Report) -> Remaining | None:
+    return _remaining(report.users_needed, report.seconds_needed) if is_waiting(report) else None
+
+
+def latest_end(report: Report) -> Remaining | None:
+    return _remaining(report.users_at_most, report.seconds_at_most) if is_waiting(report) else None
+
+
+def risk_line(report: Report) -> str:
+    risk, target = figures.risk(report.delta_hat), f"{report.delta:g}"
+    if report.state == "stopped" and not report.decided:
+        return f"It stopped before the evidence settled it: δ̂ = {risk}, against a target of {target}."
+    return f"δ̂ = {risk}. The evidence settles an experiment once δ̂ is at most {target}."
+
+
+def next_step(report: Report) -> NextStep | None:
+    """What the owner of a live experiment should do now. Only the decision's arm is ever offered."""
+    name, decision = report.experiment, report.decision
+    if report.state == "stopped":
+        return None
+    if decision.action == "wait":
+        return _while_waiting(report)
     if report.state == "paused":
-        return Advice("neutral", "It is paused: resume it to learn more.", _command("resume", name))
-    return _keep_going(report)
+        text = "It is paused, so everyone gets the control. Nothing ships by itself until it is resumed."
+        return NextStep(text, _command("resume", name))
+    serve = decision.arm if decision.action == "ship" else None
+    if report.serving is None:
+        text = f"Stop the experiment, and give everyone {quoted(serve) if serve else 'the control'}."
+    elif report.serving == (serve or next(iter(report.arms))):
+        text = f"Everyone already gets {quoted(report.serving)}. Stop the experiment to freeze its report."
+    else:
+        text = f"For now everyone gets {quoted(report.serving)}. Stop the experiment to follow the decision."
+    return NextStep(text, _command("stop", name, serve=serve))
 
 
-def _finding(arm: ArmReport) -> str | None:
-    if arm.verdict == "undecided" and arm.disabled:
-        return "off"
-    return "harmful" if arm.verdict == "no_gain" and arm.harmful else arm.verdict
-
-
-def _keep_going(report: Report) -> Advice:
+def _while_waiting(report: Report) -> NextStep:
+    name = report.experiment
+    if distrusts_counts(report):
+        return NextStep("Ship nothing until the warning below is dealt with.")
+    enabled = {arm_name: arm for arm_name, arm in report.arms.items() if arm.verdict and not arm.disabled}
+    if not enabled:
+        return NextStep("No arm is left to compare with the control.", _command("stop", name))
+    if report.state == "paused":
+        return NextStep("Resume it to learn more.", _command("resume", name))
+    for arm_name, arm in enabled.items():
+        if arm.harmful or any(guardrail.status == "failed" for guardrail in arm.guardrails.values()):
+            text = f"Keep it running, but switch {quoted(arm_name)} off: the users who have it still see it."
+            return NextStep(text, _command("disable", name, arm_name))
+    for arm_name, arm in enabled.items():
+        if arm.early_harm:
+            text = f"Try {quoted(arm_name)} yourself, and switch it off if it is broken."
+            return NextStep(text, _command("disable", name, arm_name))
     if not report.users:
-        return Advice("neutral", "If it should have traffic, check that exposures reach Kafka.")
+        return NextStep("If it should have traffic, check that exposures reach Kafka.")
     if not report.mature_users:
-        return Advice("neutral", "Wait for the first users' conversion window to close.")
-    text = "Keep it running."
-    if report.users_needed:
-        time = f" ({figures.duration(report.seconds_needed)})" if report.seconds_needed else ""
-        rounded = figures.count(float(f"{report.users_needed:.2g}"))
-        text = f"Keep it running: a decision should take about {rounded} more users{time}."
-    if report.best:
-        text += f" You can ship {_quoted(report.best)} now if you need not know about the other arms."
-        return Advice("good", text, _command("stop", report.experiment, serve=report.best))
-    return Advice("neutral", text)
+        return NextStep("Keep it running. A user counts once their conversion window has closed.")
+    return NextStep("Keep it running. Looking as often as you like does no harm.")
 
 
-def _quoted(name: str) -> str:
-    return f"“{figures.printable(name)}”"
-
-
-def _listed(names: Sequence[str]) -> str:
-    words = [_quoted(name) for name in names]
-    if len(words) > _MOST_NAMES:
-        words[_MOST_NAMES - 1 :] = [f"{len(words) - _MOST_NAMES + 1} others"]
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+def _remaining(users: int | None, seconds: float | None) -> Remaining | None:
+    if not users and not seconds:
+        return None
+    rounded = float(f"{users or 0:.2g}")  # It is an estimate.
+    return Remaining(
+        figures.duration(seconds) if seconds else None, figures.users(rounded, "more") if users else None
+    )
 
 
 def _command(verb: str, *arguments: str, serve: str | None = None) -> str | None:

@@ -9,15 +9,18 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
-from trackstop.model.report import ArmReport, Report
+from trackstop.model.report import Report
 from trackstop.planner.history import History
-from trackstop.text import figures
+from trackstop.text import comparisons, figures, summary, traffic
 from trackstop.text.audit import AuditLine
-from trackstop.text.summary import split_in_force, what_is_known, what_to_do
+from trackstop.text.comparisons import Comparison, Row
+from trackstop.text.conversions import conversion_rows
+from trackstop.text.warnings import WarningText, warnings_of
 
-_TONES = {"good": "green", "bad": "red", "neutral": ""}
+_STYLES = {"good": "green", "bad": "red", "neutral": "", "open": ""}
 _UNWRAPPED = 10_000
 _MOST_CELLS = 60
+_MOST_ROWS = 120
 
 
 def print_json(value: object) -> None:
@@ -48,47 +51,45 @@ def print_report(report: Report, *, as_json: bool, history: History | None = Non
 
 
 def report_view(report: Report, history: History | None = None, *, cells: bool = True) -> RenderableType:
-    """`history` marks a live experiment: it adds the traffic split and the command to run next."""
-    advice = what_to_do(report)
-    parts: list[RenderableType] = [
-        Text.assemble(
-            plain(report.experiment, "bold"),
-            f"  {report.state}  {figures.users(report.users)}",
-            f" ({figures.count(report.mature_users)} mature)",
-            f"  δ̂ = {figures.risk(report.delta_hat)} (target {report.delta:g})",
-        ),
-        "",
-        _arms(report),
+    """The decision, then the figures. `history` adds the traffic split and the step to take next."""
+    blocks: list[Sequence[RenderableType | None]] = [
+        _heading(report),
+        _decision(report, live=history is not None),
+        *(_warning(warning) for warning in warnings_of(report)),
+        _goal(report),
+        [_comparisons("guardrail", comparisons.guardrails(report))],
+        [_comparisons("secondary metric", comparisons.secondary_metrics(report))],
+        [_comparisons("segment", comparisons.segments(report)) if cells else None],
+        [_cells(report) if cells else None],
+        [_conversions(report)],
+        [_split(history) if history else None],
+        [plain(summary.risk_line(report), "dim")],
     ]
-    if history and (split := _split(history)):
-        parts += ["", split]
-    if cells and len(report.arms) < len(report.cells) <= _MOST_CELLS:
-        parts += ["", _cells(report)]
-    parts.append("")
-    parts += [plain(f"Warning ({item.kind}): {item.message}", "yellow") for item in report.warnings]
-    parts += [plain(what_is_known(report)), plain(advice.text, _TONES[advice.tone])]
-    if history and advice.command:
-        parts.append(plain(f"  {advice.command}", "bold"))
-    return Group(*parts)
+    parts: list[RenderableType] = []
+    for block in blocks:
+        if shown := [part for part in block if part is not None]:
+            parts += ["", *shown]
+    return Group(*parts[1:])
 
 
 def list_view(reports: Sequence[Report]) -> RenderableType:
     if not reports:
         return Text("There are no experiments. Start one with `trackstop apply FILE`.")
+
+    def row(report: Report) -> Sequence[str | Text]:
+        headline = summary.headline(report)
+        return (
+            report.experiment,
+            report.state,
+            plain(headline.text, _STYLES[headline.tone]),
+            figures.count(report.users),
+            figures.risk(report.delta_hat),
+            f"{report.delta:g}",
+            ", ".join(sorted({warning.kind for warning in report.warnings})),
+        )
+
     return table(
-        ("experiment", "state", ">users", ">δ̂", ">target", "best", "warnings"),
-        (
-            (
-                report.experiment,
-                report.state,
-                figures.count(report.users),
-                figures.risk(report.delta_hat),
-                f"{report.delta:g}",
-                report.best or figures.MISSING,
-                ", ".join(sorted({warning.kind for warning in report.warnings})),
-            )
-            for report in reports
-        ),
+        ("experiment", "state", "decision", ">users", ">δ̂", ">target", "warnings"), map(row, reports)
     )
 
 
@@ -97,24 +98,81 @@ def audit_view(changes: Sequence[AuditLine]) -> RenderableType:
     return table(("when", "what", "who", "why"), rows)
 
 
-def _arms(report: Report) -> Table:
-    return table(
-        ("arm", ">users", ">mean", ">lift", ">interval", ">δ̂", "verdict"),
-        (
-            (
-                name,
-                figures.count(arm.users),
-                figures.number(arm.mean),
-                _two_lines(
-                    figures.number(arm.lift, signed=True), figures.percent(arm.relative_lift, signed=True)
-                ),
-                _two_lines(figures.interval(arm.interval), figures.relative_interval(arm.relative_interval)),
-                figures.risk(arm.delta_hat),
-                _verdict(arm),
-            )
-            for name, arm in report.arms.items()
-        ),
-    )
+def _heading(report: Report) -> list[Text]:
+    users = f"{figures.users(report.users)} ({figures.count(report.mature_users)} mature)"
+    title = Text.assemble(plain(report.experiment, "bold"), f"  {report.state}  {users}")
+    return [title, *map(plain, report.description.splitlines())]
+
+
+def _decision(report: Report, *, live: bool) -> list[Text]:
+    headline = summary.headline(report)
+    how_far, likely, latest = summary.how_far(report), summary.likely_end(report), summary.latest_end(report)
+    outlook = [
+        f"{how_far}." if how_far else None,
+        f"Likely to need {likely}." if likely else None,
+        f"At most {latest}." if latest else None,
+    ]
+    lines = [plain(report.decision.reason, f"bold {_STYLES[headline.tone]}")]
+    if report.state == "stopped":
+        lines.insert(0, plain(f"{headline.text}.", "bold"))
+    if expected := summary.expectation(report):
+        lines.append(plain(f"Expect {report.metric} to change by {expected.lift} ({expected.interval})."))
+    if any(outlook):
+        lines.append(plain(" ".join(filter(None, outlook))))
+    if live and (step := summary.next_step(report)):
+        lines.append(plain(step.text))
+        if step.command:
+            lines.append(plain(f"  {step.command}", "bold"))
+    return lines
+
+
+def _warning(warning: WarningText) -> list[Text]:
+    seen = plain(f"Warning ({warning.kind}): {warning.message}", "red" if warning.serious else "yellow")
+    return [seen, plain(f"What to do: {warning.remedy}")] if warning.remedy else [seen]
+
+
+def _goal(report: Report) -> list[RenderableType]:
+    control_name, control = next(iter(report.arms.items()))
+    rows: list[Sequence[str | Text]] = [
+        (control_name, "control", figures.count(control.users), figures.number(control.mean))
+    ]
+    notes = []
+    for row in comparisons.goal(report).rows:
+        arm = report.arms[row.arm]
+        result, *measures = _measures(row)
+        rows.append((row.arm, result, figures.count(arm.users), *measures, figures.risk(arm.delta_hat)))
+        if sentences := [*comparisons.lift_notes(arm), *filter(None, [arm.lift_note])]:
+            notes.append(plain(f"{row.arm}: {' '.join(sentences)}"))
+    aim = plain(f"Goal: {report.goal} {report.metric}", "bold")
+    return [aim, table(("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">δ̂"), rows), *notes]
+
+
+def _comparisons(title: str, groups: Sequence[Comparison]) -> RenderableType | None:
+    if not groups:
+        return None
+    if sum(len(group.rows) for group in groups) > _MOST_ROWS:
+        return plain(f"The {len(groups):,} {title}s are too many to show here: see --json or --html.")
+    rows, notes = [], []
+    for group in groups:
+        name = plain(group.name)
+        if group.threshold is not None:
+            name.append(f" (limit {figures.number(group.threshold, signed=True)})", "dim")
+        for index, row in enumerate(group.rows):
+            result, _mean, *measures = _measures(row)
+            rows.append(("" if index else name, row.arm, result, *measures))
+            if saved := comparisons.variance_saved(row.variance_reduction):
+                notes.append(plain(f"{row.arm}, {group.name}: {saved}"))
+    return Group(table((title, "arm", "result", ">lift", ">interval"), rows), *notes)
+
+
+def _measures(row: Row) -> list[Text]:
+    """The result, the mean, the lift and its interval."""
+    return [
+        Text(row.result, _STYLES[row.tone]),
+        Text(figures.number(row.mean)),
+        _two_lines(figures.number(row.lift, signed=True), figures.percent(row.relative_lift, signed=True)),
+        _two_lines(figures.interval(row.interval), figures.relative_interval(row.relative_interval)),
+    ]
 
 
 def _two_lines(absolute: str, relative: str) -> Text:
@@ -123,12 +181,13 @@ def _two_lines(absolute: str, relative: str) -> Text:
     return Text.assemble(absolute, "\n", (relative, "dim"))
 
 
-def _verdict(arm: ArmReport) -> Text:
-    return Text(figures.verdict(arm), "red" if arm.harmful else "green" if arm.verdict == "better" else "")
+def _conversions(report: Report) -> Text | None:
+    parts = [f"{figures.count(row.count)} {row.name.lower()}" for row in conversion_rows(report) if row.count]
+    return Text(f"Conversions: {', '.join(parts)}.") if parts else None
 
 
 def _split(history: History) -> Table | None:
-    probabilities = split_in_force(history)
+    probabilities = traffic.split_in_force(history)
     experiment = history.experiment
     if not probabilities or len(experiment.arms) * len(experiment.segment_names) > _MOST_CELLS:
         return None
@@ -141,7 +200,9 @@ def _split(history: History) -> Table | None:
     )
 
 
-def _cells(report: Report) -> Table:
+def _cells(report: Report) -> Table | None:
+    if len(report.cells) <= len(report.arms) or len(report.cells) > _MOST_CELLS:
+        return None
     return table(
         ("segment", "arm", ">users", ">mature", ">mean"),
         (

@@ -20,15 +20,15 @@ from trackstop.planner.step import report_of
 from trackstop.service.experiments import Experiments
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.text.audit import MAX_REASON_LENGTH
-from trackstop.text.figures import risk
-from trackstop.text.summary import has_sample_ratio_warning
 from trackstop_allocator.errors import InvalidInputError, RefusedError, UnknownExperimentError
 
 ACTION_LABEL = "trackstop_action"
 START_LABEL = "experiment_start"
 
 _ACTIONS = ("stop", "pause", "disable", "ship", "none")
-"""In the order in which one notification's alerts are obeyed: a guardrail wins over a ship."""
+"""In the order in which one notification's alerts are obeyed: whatever protects users comes before a ship."""
+_GOOD_NEWS = frozenset({("verdict", "better"), ("action", "ship"), ("status", "passed")})
+"""Labels of our own series. An alert that inherits one names an arm, but cannot mean to switch it off."""
 _GRAFANA_FAILURES = ("DatasourceError", "DatasourceNoData")
 """Grafana fires these, with a rule's own labels, when it could not evaluate the rule."""
 
@@ -36,6 +36,8 @@ _log = structlog.get_logger()
 
 
 class Alert(Struct, frozen=True, rename="camel"):
+    """The fields of an alert that matter here. Both senders add others."""
+
     labels: dict[str, str]
     status: str | None = None
     annotations: dict[str, str] | None = None
@@ -63,6 +65,8 @@ class Notification(Struct, frozen=True):
 
 
 class Outcome(Struct, frozen=True):
+    """What became of one alert."""
+
     alert: str
     experiment: str | None
     outcome: Literal["applied", "ignored"]
@@ -82,7 +86,7 @@ def read_notification(body: bytes) -> Notification:
 
 
 def obey(experiments: Experiments, notification: Notification, *, sender: str) -> list[Outcome]:
-    """Raises UnavailableError when Redis is away, so that the sender tries again."""
+    """Act on each alert. Raises UnavailableError when Redis is away, so that the sender tries again."""
     outcomes = []
     for alert in sorted(notification.alerts, key=_precedence):
         name = alert.labels.get("experiment")
@@ -162,17 +166,23 @@ def _arm_to_disable(alert: Alert, history: History) -> str:
         raise RefusedError("the alert has no arm label")
     if arm in history.disabled:
         raise RefusedError(f"{arm!r} is already switched off")
-    if alert.labels.get("verdict") == "better" and not alert.labels.get(ACTION_LABEL):
+    if not _GOOD_NEWS.isdisjoint(alert.labels.items()) and not alert.labels.get(ACTION_LABEL):
         raise RefusedError(f"the alert is good news about {arm!r}: say what to do with {ACTION_LABEL}")
     return arm
 
 
 def _arm_to_ship(history: History, report: Report) -> str | None:
-    """None for the control. What `on_decision` already serves stays."""
+    """The decision's arm, or None for the control where `on_decision` asks for that."""
+    decision = report.decision
     if history.state == "paused":
         raise RefusedError("the experiment is paused, so nothing ships")
-    if not report.decided:
-        raise RefusedError(f"the experiment is not decided: δ̂ is {risk(report.delta_hat)}")
-    if has_sample_ratio_warning(report):
-        raise RefusedError("a sample-ratio warning holds the ship back")
-    return report.serving or report.best
+    if decision.action == "wait":
+        raise RefusedError(f"the decision is to wait: {decision.reason}")
+    if history.experiment.on_decision == "control":
+        return None
+    chosen = decision.arm if decision.action == "ship" else history.experiment.arms[0]
+    if report.serving not in (None, chosen):
+        raise RefusedError(
+            f"everyone gets {report.serving!r}, but the decision is {chosen!r}: a person must choose"
+        )
+    return chosen

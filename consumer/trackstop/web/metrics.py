@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, gener
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, SummaryMetricFamily
 from starlette.concurrency import run_in_threadpool
 
+from trackstop import __version__
 from trackstop.model.units import SECOND, Micros
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
@@ -23,17 +24,17 @@ async def exposition(experiments: Experiments, health: Health) -> bytes:
     """Answers also when Redis is away or hangs: that is when the process's own series matter most."""
     try:
         async with asyncio.timeout(_REDIS_PATIENCE_SECONDS):
-            standings, watermark = await asyncio.to_thread(
+            overview, watermark = await asyncio.to_thread(
                 lambda: (experiments.overview(), experiments.watermark())
             )
         redis_up = True
     except (TrackstopError, TimeoutError):
-        standings, watermark, redis_up = [], None, False
+        overview, watermark, redis_up = [], None, False
     now = experiments.clock()
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(_Collector(health, redis_up, None if watermark is None else now - watermark))
-    return generate_latest(registry) + await run_in_threadpool(render_series, standings, now)
+    return generate_latest(registry) + await run_in_threadpool(render_series, overview, now)
 
 
 class _Collector:
@@ -44,6 +45,9 @@ class _Collector:
 
     def collect(self) -> Iterator[Metric]:
         health = self._health
+        version = GaugeMetricFamily("trackstop_build_info", "Always 1.", labels=["version"])
+        version.add_metric([__version__], 1)
+        yield version
         yield _counter("trackstop_events", "Records read, by outcome.", "outcome", health.events)
         yield _counter(
             "trackstop_dead_letters", "Records that could not be used.", "reason", health.rejections

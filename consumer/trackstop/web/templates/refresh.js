@@ -1,5 +1,20 @@
 const PERIOD_MS = 3000;
 const PATIENCE_MS = 15000;
+const FOCUSABLE = "a, summary, [tabindex]";
+
+// What stays the same about a control from one version of the page to the next.
+function identity(control) {
+  return control.getAttribute("href") ?? `${control.tagName} ${control.closest("[id]")?.id}`;
+}
+
+// Put `next` in place of `shown`, keeping what is unfolded, scrolled and focused.
+function swap(shown, next) {
+  const offsets = [...shown.querySelectorAll(".scroll")].map((table) => table.scrollLeft);
+  const focused = shown.contains(document.activeElement) && identity(document.activeElement);
+  shown.replaceWith(next);
+  next.querySelectorAll(".scroll").forEach((table, index) => (table.scrollLeft = offsets[index] ?? 0));
+  [...next.querySelectorAll(FOCUSABLE)].find((control) => identity(control) === focused)?.focus({ preventScroll: true });
+}
 
 async function refresh() {
   const response = await fetch(location.href, { signal: AbortSignal.timeout(PATIENCE_MS) });
@@ -7,13 +22,12 @@ async function refresh() {
   if (!response.ok && response.status !== 404) throw new Error(response.statusText);
   const fresh = new DOMParser().parseFromString(await response.text(), "text/html");
   const [shown, next] = [document, fresh].map((page) => page.querySelector("main"));
+  for (const unfolded of shown.querySelectorAll("details[open]")) {
+    fresh.getElementById(unfolded.id)?.setAttribute("open", "");
+  }
   // Replacing the page would drop a selection, such as a command that is being copied.
   if (!getSelection().isCollapsed || shown.isEqualNode(next)) return;
-  const offsets = [...shown.querySelectorAll(".scroll")].map((table) => table.scrollLeft);
-  const link = shown.contains(document.activeElement) && document.activeElement.getAttribute("href");
-  shown.replaceWith(next);
-  next.querySelectorAll(".scroll").forEach((table, index) => (table.scrollLeft = offsets[index] ?? 0));
-  [...next.querySelectorAll("a")].find((a) => a.getAttribute("href") === link)?.focus({ preventScroll: true });
+  swap(shown, next);
   document.title = fresh.title;
 }
 

@@ -1,9 +1,10 @@
-"""The geometry of the page's charts, in percent of the plot from its top left corner.
+"""The geometry of the charts over time, in percent of the plot from its top left corner.
 
 The templates stretch it to any width and set the text apart, so labels stay readable on a phone.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +12,11 @@ from typing import NamedTuple
 from trackstop.model.report import Report
 from trackstop.model.units import DAY, HOUR, Micros, to_iso
 from trackstop.planner.history import Epoch, History
+from trackstop.text.traffic import segment_shares
 
 _MOST_STEPS = 400
+_LABEL_WIDTH = 4
+_LABEL_HEIGHT = 8
 _DECADES_BELOW_TARGET = 4
 """δ̂ can fall to 1e-300. Following it there would flatten the part that decided the experiment."""
 
@@ -31,23 +35,20 @@ class RiskChart:
 
 
 @dataclass(frozen=True)
+class Band:
+    """One arm's share of new users over time."""
+
+    arm: str
+    outline: Sequence[tuple[float, float]]
+    label_at: tuple[float, float] | None
+    """None if the band is nowhere large enough for a label."""
+
+
+@dataclass(frozen=True)
 class SplitChart:
-    bands: Sequence[Sequence[tuple[float, float]]]
-    """One outline for each arm, stacked from the bottom."""
+    bands: Sequence[Band]
+    """Stacked from the bottom."""
     times: Sequence[Tick]
-
-
-@dataclass(frozen=True)
-class LiftBar:
-    estimate: float
-    interval: tuple[float, float] | None
-
-
-@dataclass(frozen=True)
-class LiftChart:
-    zero: float
-    margin: float | None
-    bars: dict[str, LiftBar]
 
 
 def risk_chart(history: History, report: Report, end: Micros) -> RiskChart:
@@ -76,45 +77,29 @@ def split_chart(history: History, report: Report, end: Micros) -> SplitChart | N
     if not any(epoch.probabilities for epoch in epochs):
         return None
     edges = [*(_across(epoch.started_at, history.started_at, end) for epoch in epochs), 100.0]
-    mix = segment_mix(history, report)
+    mix = list(segment_shares(report).values())
     splits = [_split(epoch, mix, len(history.experiment.arms)) for epoch in epochs]
     floors = [100.0] * len(epochs)
     bands = []
-    for shares in zip(*splits, strict=True):
+    for arm, shares in zip(history.experiment.arms, zip(*splits, strict=True), strict=True):
         roofs = [floor - 100 * share for floor, share in zip(floors, shares, strict=True)]
-        bands.append(_steps(edges, roofs) + _steps(edges, floors)[::-1])
+        outline = _steps(edges, roofs) + _steps(edges, floors)[::-1]
+        bands.append(Band(arm, outline, _label_at(edges, floors, roofs)))
         floors = roofs
     return SplitChart(bands, _times(history.started_at, end))
 
 
-def lift_chart(history: History, report: Report) -> LiftChart:
-    experiment = history.experiment
-    control_mean = report.arms[experiment.arms[0]].mean or 0
-    margin = experiment.margin.size * (abs(control_mean) if experiment.margin.relative else 1)
-    margin *= experiment.metric.sign
-    values = [0.0, margin]
-    for arm in report.arms.values():
-        values += [arm.lift or 0, *(arm.interval or ())]
-    low, span = min(values), max(values) - min(values)
-
-    def place(value: float) -> float:
-        return 4 + 92 * (value - low) / span if span else 50
-
-    bars = {
-        name: LiftBar(place(arm.lift), arm.interval and (place(arm.interval[0]), place(arm.interval[1])))
-        for name, arm in report.arms.items()
-        if arm.lift is not None
-    }
-    return LiftChart(place(0), place(margin) if margin else None, bars)
-
-
-def segment_mix(history: History, report: Report) -> list[float]:
-    """Each segment's share of the users so far; even while there are none."""
-    users = dict.fromkeys(history.experiment.segment_names, 0)
-    for cell in report.cells:
-        users[cell.segment] += cell.users
-    total = sum(users.values())
-    return [count / total if total else 1 / len(users) for count in users.values()]
+def _label_at(
+    edges: Sequence[float], floors: Sequence[float], roofs: Sequence[float]
+) -> tuple[float, float] | None:
+    """The middle of the band at the first place where a label fits."""
+    for x in range(_LABEL_WIDTH, 100 - _LABEL_WIDTH):
+        first = max(bisect_right(edges, x - _LABEL_WIDTH / 2) - 1, 0)
+        last = max(bisect_right(edges, x + _LABEL_WIDTH / 2), first + 1)
+        floor, roof = min(floors[first:last]), max(roofs[first:last])
+        if floor - roof >= _LABEL_HEIGHT:
+            return x, (floor + roof) / 2
+    return None
 
 
 def _split(epoch: Epoch, mix: Sequence[float], arms: int) -> list[float]:

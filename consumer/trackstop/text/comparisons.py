@@ -1,0 +1,201 @@
+"""Each arm against the control, as rows with a result in words: on the goal, other metrics and segments."""
+
+from dataclasses import dataclass
+
+from trackstop.model.experiment import Goal
+from trackstop.model.report import ArmReport, GuardrailReport, Interval, MetricReport, Report
+from trackstop.text.summary import Tone, expected_lift
+
+_VERDICTS: dict[str, tuple[Tone, str]] = {
+    "undecided": ("open", "undecided"),
+    "better": ("good", "better"),
+    "worse": ("bad", "worse"),
+    "no_gain": ("neutral", "no gain"),
+    "beaten": ("neutral", "beaten by another arm"),
+}
+_STATUSES: dict[str | None, tuple[Tone, str]] = {
+    "passed": ("good", "passed"),
+    "failed": ("bad", "failed"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One arm's difference from the control."""
+
+    arm: str
+    tone: Tone
+    result: str
+    lift: float | None
+    interval: Interval | None
+    relative_lift: float | None = None
+    relative_interval: Interval | None = None
+    mean: float | None = None
+    variance_reduction: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """Every arm beside the control, on one metric or in one segment."""
+
+    name: str
+    goal: Goal
+    rows: list[Row]
+    control_mean: float | None = None
+    threshold: float | None = None
+    """The lift at the goal's margin, or at a guardrail's tolerance."""
+
+
+def goal(report: Report) -> Comparison:
+    rows = []
+    for name, arm in _rivals(report).items():
+        tone, result = verdict(arm)
+        rows.append(
+            Row(
+                arm=name,
+                tone=tone,
+                result=result,
+                lift=arm.lift,
+                interval=arm.interval,
+                relative_lift=arm.relative_lift,
+                relative_interval=arm.relative_interval,
+                mean=arm.mean,
+                variance_reduction=arm.variance_reduction,
+            )
+        )
+    return Comparison(
+        name=report.metric,
+        goal=report.goal,
+        rows=rows,
+        control_mean=_control(report).mean,
+        threshold=_sign(report.goal) * report.margin if report.margin else None,
+    )
+
+
+def guardrails(report: Report) -> list[Comparison]:
+    comparisons = []
+    for label, control in _control(report).guardrails.items():
+        rows, tolerance = [], None
+        for name, arm in _rivals(report).items():
+            guardrail = arm.guardrails.get(label, GuardrailReport())
+            tolerance = tolerance or guardrail.tolerance
+            rows.append(_row(name, guardrail, *_status(guardrail, arm)))
+        threshold = -_sign(control.goal) * tolerance if tolerance else None
+        comparisons.append(
+            Comparison(
+                name=label, goal=control.goal, rows=rows, control_mean=control.mean, threshold=threshold
+            )
+        )
+    return comparisons
+
+
+def secondary_metrics(report: Report) -> list[Comparison]:
+    comparisons = []
+    for label, control in _control(report).metrics.items():
+        metrics = {name: arm.metrics.get(label, MetricReport()) for name, arm in _rivals(report).items()}
+        rows = [_row(name, one, *_change(one.interval, control.goal)) for name, one in metrics.items()]
+        comparisons.append(Comparison(name=label, goal=control.goal, rows=rows, control_mean=control.mean))
+    return comparisons
+
+
+def segments(report: Report) -> list[Comparison]:
+    rows: dict[str, list[Row]] = {}
+    for name, arm in _rivals(report).items():
+        for segment, part in arm.segments.items():
+            tone, result = _change(part.interval, report.goal)
+            row = Row(arm=name, tone=tone, result=result, lift=part.lift, interval=part.interval)
+            rows.setdefault(segment, []).append(row)
+    return [Comparison(name=segment, goal=report.goal, rows=rows[segment]) for segment in rows]
+
+
+def verdict(arm: ArmReport) -> tuple[Tone, str]:
+    """An arm's verdict on the goal, with whatever keeps it from shipping."""
+    tone, words = _VERDICTS[arm.verdict or "undecided"]
+    statuses = {guardrail.status for guardrail in arm.guardrails.values()}
+    if arm.harmful and arm.verdict != "worse":
+        tone, words = "bad", f"{words}, seems harmful"
+    if "failed" in statuses:
+        tone = "bad"
+        words = f"{words}, {'but' if arm.verdict == 'better' else 'and'} failed a guardrail"
+        words = words.removeprefix("undecided, and ")
+    elif arm.verdict == "better" and "open" in statuses:
+        tone, words = "open", "better, but a guardrail is open"
+    if arm.early_harm and tone != "bad":
+        tone, words = "bad", f"{words}, early sign of harm"
+    if arm.disabled:
+        tone, words = "bad" if tone == "bad" else "neutral", f"{words}, switched off"
+    return tone, words
+
+
+def is_in_the_running(arm: ArmReport) -> bool:
+    """Whether nothing has ruled the arm out."""
+    failed = any(guardrail.status == "failed" for guardrail in arm.guardrails.values())
+    return arm.verdict in ("undecided", "better") and not failed and not arm.disabled
+
+
+def lift_notes(arm: ArmReport) -> list[str]:
+    """Short sentences that qualify an arm's lift on the goal."""
+    notes = []
+    if arm.verdict == "better" and arm.expected_lift not in (None, arm.lift):
+        notes.append(f"Expect {expected_lift(arm)}, which allows for stopping on a win.")
+    if saved := variance_saved(arm.variance_reduction):
+        notes.append(saved)
+    return notes
+
+
+def variance_saved(reduction: float | None) -> str | None:
+    if reduction is None:
+        return None
+    return (
+        f"The covariate saved {reduction:.0%} of the variance."
+        if reduction >= 0.005
+        else "The covariate saved nothing."
+    )
+
+
+def _status(guardrail: GuardrailReport, arm: ArmReport) -> tuple[Tone, str]:
+    if guardrail.status in _STATUSES:
+        return _STATUSES[guardrail.status]
+    if guardrail.early_harm:
+        return "bad", "open, early sign of harm"
+    return (
+        ("open", "open, needs more users")
+        if is_in_the_running(arm)
+        else ("neutral", "open, no longer needed")
+    )
+
+
+def _change(interval: Interval | None, goal: Goal) -> tuple[Tone, str]:
+    if interval is None:
+        return "open", "too little data"
+    lower, upper = interval
+    if lower > 0:
+        return "good" if goal == "increase" else "bad", "clearly up"
+    if upper < 0:
+        return "good" if goal == "decrease" else "bad", "clearly down"
+    return "neutral", "no clear change"
+
+
+def _row(arm: str, metric: GuardrailReport | MetricReport, tone: Tone, result: str) -> Row:
+    return Row(
+        arm=arm,
+        tone=tone,
+        result=result,
+        lift=metric.lift,
+        interval=metric.interval,
+        relative_lift=metric.relative_lift,
+        mean=metric.mean,
+        variance_reduction=metric.variance_reduction,
+    )
+
+
+def _control(report: Report) -> ArmReport:
+    return next(iter(report.arms.values()))
+
+
+def _rivals(report: Report) -> dict[str, ArmReport]:
+    return dict(list(report.arms.items())[1:])
+
+
+def _sign(goal: Goal) -> int:
+    return 1 if goal == "increase" else -1
