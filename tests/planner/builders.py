@@ -1,7 +1,10 @@
 """Experiments and counts from a few numbers."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from tests.inference.users import sums_of
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.counts import Arrivals, Counts, MetricCounts
 from trackstop.model.sums import Sums
@@ -44,6 +47,17 @@ def counts(users, total, *, squares=None, nonzero=None, young=0, epochs=None, **
         goal=MetricCounts(everyone=everyone, mature=mature, **of_goal),
         **more,
     )
+
+
+def with_metrics(goal, **others):
+    """The counts `goal`, with the goal of each of `others` as the metric of that label."""
+    return replace(goal, metrics={label: other.goal for label, other in others.items()})
+
+
+def counts_of(outcomes, paired=None):
+    """From each mature user's outcome, as [epoch][arm][segment][user]."""
+    sums = sums_of(outcomes, paired)
+    return Counts(epochs=np.arange(len(outcomes)), goal=MetricCounts(everyone=sums, mature=sums))
 
 
 def no_counts(history):

@@ -54,7 +54,9 @@ def delta_hat(history: History, assessment: Assessment) -> float:
 def _risks(history: History, assessment: Assessment, arm: int, beaten: float) -> _Risks:
     name, evidence = history.experiment.arms[arm], assessment.goal.evidence[arm - 1]
     if (verdict := history.stored_verdict(name)) is None:
-        ship, out = (math.exp(evidence.log_risk_of(verdict)) for verdict in ("better", "no_gain"))
+        # An arm that the decision left open can never ship.
+        ship = 1.0 if history.decided else math.exp(evidence.log_risk_of("better"))
+        out = math.exp(evidence.log_risk_of("no_gain"))
     else:
         own = arm_delta_hat(history, assessment, arm)
         ship = own if verdict.verdict == "better" else 1.0
