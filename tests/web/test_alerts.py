@@ -120,6 +120,15 @@ def test_ship_leaves_it_to_a_person_when_the_served_arm_is_not_the_decisions(exp
     assert outcomes[1] == "ignored: everyone gets 'control', but the decision is 'long': a person must choose"
 
 
+def test_switching_off_arms_that_failed_a_guardrail_leaves_the_decision_to_keep_the_control(
+    experiments, notify
+):
+    experiments.begin(guarded(TWO_WINNERS, (250, 600, 600)), guardrails=GUARDRAILS)
+    assert experiments.report("copy").decision.action == "keep_control"
+    failed = [alert(trackstop_action="disable", arm=arm, guardrail="errors") for arm in ("short", "long")]
+    assert notify(alert(trackstop_action="ship"), *failed)[-1] == "applied: stopped, serving 'control'"
+
+
 def test_nothing_ships_while_a_person_has_paused(experiments, notify):
     experiments.begin(DECISIVE)
     experiments.pause("copy", by="test")

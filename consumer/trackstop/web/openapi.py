@@ -120,7 +120,8 @@ def _service_paths() -> _Json:
     plain, html = {"text/plain": {"schema": _TEXT}}, {"text/html": {"schema": _TEXT}}
 
     def probe(name: str, summary: str) -> _Json:
-        operation = _operation(name, summary, plain, 403) | {"security": []}
+        operation = _operation(name, summary, plain, 403)
+        operation["security"] = []
         operation["responses"]["503"] = {"description": "It is not, and why.", "content": plain}
         return {"get": operation}
 

@@ -32,10 +32,12 @@ async function refresh() {
 }
 
 async function tick() {
+  const began = performance.now();
   if (!document.hidden) {
     document.getElementById("offline").hidden = await refresh().then(() => true, () => false);
   }
-  setTimeout(tick, PERIOD_MS);
+  // A huge page, or a busy service, is asked less often.
+  setTimeout(tick, Math.min(Math.max(PERIOD_MS, 5 * (performance.now() - began)), 2 * PATIENCE_MS));
 }
 
 setTimeout(tick, PERIOD_MS);
