@@ -39,7 +39,7 @@ def _with_power(given: argparse.Namespace, checks: Checks) -> None:
     print_header("traffic", "margin", "false wins", "power")
     every_tie: list[bool] = []
     every_win: list[bool] = []
-    for name, trial in chain(one_metric.cells(), several_metrics.goals()):
+    for name, trial in chain(one_metric.cells(), several_metrics.goals(), one_metric.dense_cells()):
         if not wanted(name, given):
             continue
         tie, win = tie_and_win(trial)

@@ -38,6 +38,8 @@ def tie_and_win(trial: Trial) -> tuple[Trial, Trial]:
         trial, experiment=experiment, traffic=at_start, policy=DEFAULT_POLICY, visitors=DEFAULT_MAX_USERS
     )
     tie = replace(closely(tie), traffic=traffic, visitors=100 * trial.visitors)
+    if trial.look_growth:  # A dense cell skips no look.
+        tie = replace(tie, least_batch=trial.least_batch, fastest_drift=None)
     return tie, gaining(tie, 1)
 
 

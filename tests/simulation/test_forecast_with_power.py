@@ -66,6 +66,14 @@ def test_a_guardrails_longer_window_can_set_the_days():
     assert (found.slowest_metric, math.floor(found.days)) == ("errors", 30)
 
 
+def test_a_tolerance_in_units_ends_even_if_there_are_no_events():
+    spec = powered(guardrails={"errors": {"goal": "decrease", "tolerance": 0.001}})
+    means = {"means": [0.1, 0.13], "metrics": {"errors": {"means": [0, 0]}}}
+    simulated = api.simulate(spec, means, runs=2, workers=1)
+    assert simulated.ship_rate == (0, 1)
+    assert api.plan(spec, means).expected_users == pytest.approx(simulated.mean_users, rel=0.3)
+
+
 def test_a_cycle_holds_the_verdict_for_all_its_users():
     found = api.plan(powered(cycle="7d"), RATES, daily_users=240_000)
     assert found.expected_users == found.max_users == 10_000 * (7 * 24 + 1)
@@ -150,3 +158,38 @@ def test_extreme_means_give_finite_figures_or_none(means, keys):
     figures = found.expected_users, found.days, found.max_users, found.fixed_test_users, found.smallest_margin
     assert all(figure is None or 0 < figure < 1e15 for figure in figures)
     assert found.expected_users or found.notes
+
+
+SEGMENTS = {"segments": {"x": {"share": 0.8}, "y": {"share": 0.2}}}
+BY_SEGMENT = {"means": [[0.02, 0.5], [0.022, 0.55], [0.02, 0.5]]}
+AGREEMENT = {
+    **{mode: (powered(3, mode=mode, **SEGMENTS), BY_SEGMENT) for mode in ("active", "oblivious")},
+    "best": (powered(4, find="best"), {"means": [0.1, 0.12, 0.12, 0.11]}),
+    "any, without power": (powered(3, find="any", power=None), {"means": [0.1, 0.1, 0.12]}),
+    "a loose cap, about 0": (normal(metric={"cap": 500}, split=[3, 1]), {"means": [0, 0], "variances": 4}),
+    "a guardrail": (
+        powered(3, guardrails=ERRORS),
+        {"means": [0.1, 0.12, 0.1], "metrics": {"errors": {"means": [0.02] * 3}}},
+    ),
+    "a covariate": (powered(metric={"covariate": "prior"}), RATES | {"correlation": 0.7}),
+    "a ratio": (
+        normal(metric={"per": "orders"}, metrics={"orders": {"family": "poisson"}}),
+        NORMAL | {"metrics": {"orders": {"means": [0.25, 0.3]}}},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", AGREEMENT)
+def test_the_forecast_is_near_the_planners_own_mean_and_bounds_its_longest_run(case):
+    found = api.plan(*AGREEMENT[case])
+    summary, simulated = api.simulate_runs(*AGREEMENT[case], runs=25, workers=1)
+    allowed = 0.05 * simulated.mean_users + 3 * simulated.users_standard_error
+    assert found.expected_users == pytest.approx(simulated.mean_users, abs=allowed)
+    assert max(run.users for run in summary.runs) <= 1.05 * (found.max_users or math.inf)
+
+
+def test_the_days_are_those_of_users_with_times():
+    spec = powered(cycle="7d", traffic="50%", metric={"window": "2d"})
+    found = api.plan(spec, RATES, daily_users=4_800)
+    simulated = api.simulate(spec, RATES, daily_users=4_800, runs=10, workers=1)
+    assert found.days == pytest.approx(simulated.mean_days, rel=0.15)

@@ -24,7 +24,7 @@ def most_users(experiment: Experiment, measure: Measure, split: Floats) -> float
     """The users by which every arm has its verdict on this metric. Infinite if there is no such number."""
     if measure.lines is None or not _is_in_sight(measure) or split.min() * OUT_OF_SIGHT < 1:
         return math.inf
-    users = max(measure.most_users(split), experiment.least_users / split.min())
+    users = max(measure.most_users(split), experiment.least_users_for(measure.metric) / split.min())
     if experiment.find == "best" and not measure.guards and len(split) > 2:
         two_noisiest = np.sort(measure.variances[1:] / split[1:])[-2:].sum()
         users = max(users, 2 * rival_lead(experiment) * two_noisiest / measure.size**2)

@@ -1,7 +1,8 @@
 """One simulated experiment: batches of users follow the planner's epochs, and its own `step` decides."""
 
+import math
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,18 @@ from trackstop.model.experiment import Experiment
 from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import HOUR, Micros
 from trackstop.planner import lifecycle
+from trackstop.planner.clearance import Clearance
 from trackstop.planner.history import Epoch, History
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
 from trackstop.planner.step import Step, step
 from trackstop.simulation.scoring import Run, score
 from trackstop.simulation.tally import Tally
 from trackstop.simulation.traffic import Drift, Traffic, enrolled_part
+
+_SAFE_DEVIATIONS = 3.0
+_MOST_GROWTH = 0.5
+_HELD_GROWTH = 0.03
+"""While a line is held back, as by thin data or a `cycle`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +38,8 @@ class Trial:
     """Look after this many visitors, or `look_growth` more if that is more. None looks once an epoch."""
     look_growth: float | None = None
     """By default that of the epochs. The service looks far more often than it opens one."""
+    fastest_drift: float | None = None
+    """How fast a triangle's score can near a line, by information. With it, needless looks are skipped."""
     operator: Callable[[History, int, Micros], History] | None = None
     """Acts after each look, given the visitors so far and the time. `traffic` covers any arm that it adds."""
     keeps_report: bool = False
@@ -61,7 +70,10 @@ class Trial:
         cells = len(history.experiment.arms) * len(history.experiment.segment_names)
         size = self.policy.epoch_size(visitors, cells)
         if self.least_batch:
-            size = max(self.least_batch, round(visitors * (self.look_growth or self.policy.growth)))
+            growth = self.look_growth or self.policy.growth
+            if last is not None and self.fastest_drift is not None:
+                growth = max(growth, _safe_growth(last.clearances, self.fastest_drift))
+            size = max(self.least_batch, round(visitors * growth))
         size, rate = min(size, self.visitors - visitors), self.traffic.users_per_tick
         return -(-size // rate) * rate if rate else size
 
@@ -101,6 +113,23 @@ class Trial:
         joint: Floats = given * (epoch.segment_probabilities or shares)
         joint /= joint.sum(axis=(-2, -1), keepdims=True)
         return joint
+
+
+def _safe_growth(clearances: Sequence[Clearance | None], drift: float) -> float:
+    """The growth in users within which no score comes to a line, but by a chance of about one in 400."""
+    growth = _MOST_GROWTH if clearances else 0.0
+    for clearance in clearances:
+        if clearance is None:
+            growth = min(growth, _HELD_GROWTH)
+            continue
+        if clearance.distance <= 0:
+            return 0.0
+        # The information i for which drift·i and so many standard deviations √i make up the distance.
+        root = (math.sqrt(_SAFE_DEVIATIONS**2 + 4 * drift * clearance.distance) - _SAFE_DEVIATIONS) / (
+            2 * drift
+        )
+        growth = min(growth, root**2 / clearance.information)
+    return growth
 
 
 def _pieces(traffic: Traffic, start: int, size: int) -> tuple[Ints | None, Ints, Floats]:

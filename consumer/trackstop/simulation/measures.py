@@ -10,11 +10,15 @@ from typing import Literal
 import numpy as np
 from msgspec import structs
 
+from trackstop.inference.lift import FEW_OUTCOMES
 from trackstop.inference.triangle import Triangle, triangle
 from trackstop.model.experiment import Experiment, Margin, Metric, Mode
 from trackstop.model.sums import Floats
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.traffic import Traffic
+
+_MISSING_EVENTS = 50
+"""With few outcomes, the planner rules out only a margin that would have brought this many more."""
 
 _APEX_ROUNDS = 6
 
@@ -69,8 +73,18 @@ class Measure:
             level = np.maximum(level, max(0, -offset))
             moved = (1 + ratio) ** 2 * self._following(level) * inverse_control
             moved += self._following((1 + ratio) * level + offset) * inverse_arm
-            at_margin = np.maximum(at_margin, moved * together / np.maximum(self._following(pooled), 1e-300))
+            at_margin = np.maximum(at_margin, moved * self._scale(together, pooled))
         return (at_margin, at_zero) if self.guards else (at_zero, at_margin)
+
+    def thinness(self, control_users: Floats, arm_users: Floats) -> Floats:
+        """The factor by which the users must grow before the planner tests the margin on so few outcomes."""
+        bounded_guardrail = self.guards and (self.metric.is_rate or self.metric.cap)
+        if self.shape == "free" or not self.size or bounded_guardrail:
+            return np.zeros(arm_users.shape)
+        rates = np.minimum(self.means, 1 - self.means if self.shape == "rate" else 1)
+        outcomes = np.minimum(rates[0] * control_users, rates[1:] * arm_users) / FEW_OUTCOMES
+        missing = self.size / (1 / control_users + 1 / arm_users) / _MISSING_EVENTS
+        return np.asarray(1 / np.maximum(outcomes, missing))
 
     def most_users(self, split: Floats) -> float:
         """All arms' users when the last pair of lines meets, under a `split` [A]."""
@@ -78,33 +92,35 @@ class Measure:
         lines, size = self.lines, self.size
         inverse_control, inverse_arm = np.full(len(split) - 1, 1 / split[0]), 1 / split[1:]
         per_gap = self.reach * np.maximum(inverse_control, inverse_arm)
-        upper, lower = self._at(lines.pivot).line_variances(inverse_control, inverse_arm)
+        upper, lower = self.at(lines.pivot).line_variances(inverse_control, inverse_arm)
         apex = np.full(len(upper), lines.pivot * size)
         for _ in range(_APEX_ROUNDS):
             above = lines.upper(0) * (upper + per_gap * apex)
             below = -lines.lower(0) * (lower + per_gap * (size - apex))
             apex = size * (lines.upper_slope + above / np.maximum(above + below, 1e-300) / 2)
-        return float(2 * (above + below).max() / size / size)
+        return float(max(2 * (above + below).max() / size / size, self.thinness(split[:1], split[1:]).max()))
 
     def fixed_test_users(self) -> float:
         """All arms' users in a t-test with one look, an even split and the same error rates."""
         assert self.lines is not None
-        variances = self._at(1.0).variances
+        variances = self.at(1.0).variances
         pair = float(variances[0] + variances[1:].max())
         return len(variances) * self.lines.fixed_information * pair / self.size / self.size
 
-    def _at(self, position: float) -> "Measure":
+    def at(self, position: float) -> "Measure":
         """With every arm this far from the lower hypothesis towards the upper one."""
         gain = self.size * (position - self.guards)
         means = np.append(self.means[0], np.full(len(self.gains), self.means[0] + self.metric.sign * gain))
         variances = self.variances
         if self.shape != "free":
             means = means.clip(0, 1 if self.shape == "rate" else None)
-        if self.shape != "free" and self.metric.family != "gaussian":
-            now, then = self._following(self.means), self._following(means)
-            factors = np.divide(variances, now, out=np.full(len(now), self.spread), where=now > 0)
-            variances = factors * then
+            variances = self._scale(variances, self.means) * self._following(means)
         return replace(self, means=means, variances=variances)
+
+    def _scale(self, variances: Floats, means: Floats) -> Floats:
+        """The variances over what the shape alone gives at these means."""
+        shaped = self._following(means)
+        return np.divide(variances, shaped, out=np.full(shaped.shape, self.spread), where=shaped > 0)
 
     def _following(self, means: Floats) -> Floats:
         return np.maximum(means * (1 - means) if self.shape == "rate" else means, 0)
@@ -118,7 +134,7 @@ def lines_of(experiment: Experiment, metric: Metric) -> Triangle | None:
 
 
 def reach_of(metric: Metric) -> float:
-    return 0.0 if metric.family == "bernoulli" else metric.cap or 0.0
+    return 0.0 if metric.is_rate else metric.cap or 0.0
 
 
 def measures_of(experiment: Experiment, traffic: Traffic, mode: Mode, mixes: Floats) -> list[Measure]:
@@ -131,7 +147,7 @@ def measures_of(experiment: Experiment, traffic: Traffic, mode: Mode, mixes: Flo
         means, reach = problem.means @ problem.importances, reach_of(metric)
         if metric.per is not None:
             reach /= float(traffic.true_means(experiment, experiment.labelled(metric.per))[0])
-        signed = (problem.means < 0).any() or (problem.importances < 0).any()
+        free = metric.family == "gaussian" or (problem.importances < 0).any()
         rate = metric.family == "bernoulli" and means.max() <= 1
         measures.append(
             Measure(
@@ -142,7 +158,7 @@ def measures_of(experiment: Experiment, traffic: Traffic, mode: Mode, mixes: Flo
                 variances=np.vecdot(weights, problem.variances),
                 spread=float(weights[0].sum()),
                 reach=reach * float(np.abs(problem.importances).sum()),
-                shape="free" if signed else "rate" if rate else "count",
+                shape="free" if free else "rate" if rate else "count",
             )
         )
     return measures

@@ -116,6 +116,10 @@ def needs_of(measures: Sequence[Measure]) -> Floats:
             gaps, information = np.maximum(measure.gains, measure.size - measure.gains), _TYPICAL_CRITICAL
         else:
             gaps, information = np.full(len(variances), measure.size), measure.lines.most_information
+            if (
+                not variances.all()
+            ):  # Outcomes that never vary are still tested, by what the margin would bring.
+                variances = np.maximum(variances, measure.at(0.5).variances.mean())
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             need = information * (variances + measure.reach * gaps / 2) / gaps**2
         needs.append(np.where(need < OUT_OF_SIGHT, need, OUT_OF_SIGHT))
@@ -156,7 +160,7 @@ class _Judge:
     def look(self, walks: _Walks) -> None:
         inverse_control, inverse_arm = (walks.inverses / walks.weight[:, None] ** 2).swapaxes(0, 1)
         smaller = np.minimum(walks.arm_users[:, :1], walks.arm_users[:, 1:])
-        judged = walks.open & (smaller >= self._experiment.least_users)[:, None]
+        still_open = walks.open
         for index, measure in enumerate(self._measures):
             control_error, arm_error = (walks.noise[:, :, index] / walks.weight[:, None]).swapaxes(0, 1)
             size = measure.size
@@ -175,7 +179,10 @@ class _Judge:
                 log_sizes = -np.log((inverse_control + inverse_arm) * measure.spread)
                 critical = np.interp(log_sizes, _LOG_SIZES, self._critical)
                 rises, falls = gain > np.sqrt(critical * upper), size - gain > np.sqrt(critical * lower)
-            walks.status[:, index] += judged[:, index] * (rises.astype(np.int8) - (falls & ~rises))
+            testable = measure.thinness(walks.arm_users[:, :1], walks.arm_users[:, 1:]) <= 1
+            rises, falls = (rises & testable, falls) if measure.guards else (rises, falls & testable)
+            judged = still_open[:, index] & (smaller >= self._experiment.least_users_for(measure.metric))
+            walks.status[:, index] += judged * (rises.astype(np.int8) - (falls & ~rises))
         if self._experiment.find == "best":
             self._beat(walks)
 
@@ -206,7 +213,12 @@ def _start(count: int, metrics: int, arms: int) -> _Walks:
 def first_look(measures: Sequence[Measure]) -> float:
     """All arms' users when even the clearest comparison has far too little information for a verdict."""
     clearest = max(
-        float((np.maximum(np.abs(measure.gains), measure.size) ** 2 / (measure.variances.mean() or 1)).max())
+        float(
+            (
+                np.maximum(np.abs(measure.gains), measure.size) ** 2
+                / (measure.variances.mean() or measure.size or 1)
+            ).max()
+        )
         for measure in measures
     )
     return 2 * len(measures[0].means) * _FIRST_INFORMATION / max(clearest, 1 / OUT_OF_SIGHT)

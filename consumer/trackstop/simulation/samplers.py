@@ -29,9 +29,9 @@ def with_sampler(trial: Trial, sampler: Sampler) -> Trial:
     return replace(trial, experiment=experiment, policy=replace(trial.policy, allocate=_best_challenger))
 
 
-def _best_challenger(history: History, counts: Counts, reading: Method, batch: int) -> Allocation:
-    rows, users = [0, *history.open_arms], counts.users.sum(axis=0)
-    statistics = np.array([reading.findings[arm - 1].statistic for arm in rows[1:]])
+def _best_challenger(history: History, counts: Counts, method: Method, batch: int) -> Allocation:
+    rows, users = [0, *history.live_arms], counts.users.sum(axis=0)
+    statistics = np.array([method.evidence[arm - 1].statistic for arm in rows[1:]])
     arms = np.zeros(users.shape)
     arms[rows] = tracking.best_challenger(users[rows], statistics, np.ones(1), batch=batch)
     return Allocation(arms)

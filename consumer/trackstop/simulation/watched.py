@@ -6,6 +6,8 @@ its users by about a tenth and understates its errors.
 
 from dataclasses import replace
 
+import numpy as np
+
 from trackstop.model.experiment import Experiment
 from trackstop.planner.history import History
 from trackstop.planner.step import Step
@@ -38,7 +40,16 @@ def watched_trial(experiment: Experiment, traffic: Traffic, sampler: Sampler, vi
 
 
 def closely(trial: Trial) -> Trial:
-    """With a look at every 1% of growth, but none closer than about 1% of the shortest likely run."""
-    design = Design(experiment=trial.experiment, traffic=trial.traffic, mode=trial.experiment.mode)
-    least = min(paths.first_look(design.measures) / 4, trial.visitors / 100)
-    return replace(trial, least_batch=max(round(least), len(trial.experiment.arms)), look_growth=CLOSE_GROWTH)
+    """With a look at every 1% of growth, but for those at which no line is within reach.
+
+    No two looks are closer than about 1% of the shortest likely run.
+    """
+    measures = Design(experiment=trial.experiment, traffic=trial.traffic, mode=trial.experiment.mode).measures
+    least = min(paths.first_look(measures) / 4, trial.visitors / 100)
+    gains = (float(np.abs(measure.gains).max()) / measure.size for measure in measures if measure.size)
+    return replace(
+        trial,
+        least_batch=max(round(least), len(trial.experiment.arms)),
+        look_growth=CLOSE_GROWTH,
+        fastest_drift=1 + max(gains, default=0) if trial.experiment.power else None,
+    )
