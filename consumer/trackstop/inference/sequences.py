@@ -18,19 +18,19 @@ def log_e_value(z_squared: float, size: float, scales: Sequence[float] = SCALES)
 
 def critical_z_squared(log_level: float, size: float, scales: Sequence[float] = SCALES) -> float:
     """The z² at which the log e-value reaches `log_level`, which is above 0."""
-    lines = [
-        (size / (size + r) / 2, log_level + math.log(len(scales)) + math.log1p(size / r) / 2) for r in scales
-    ]
+    level = log_level + math.log(len(scales))
+    lines = [(size / (size + r) / 2, level + math.log1p(size / r) / 2) for r in scales]
     # One scale alone reaches the level here. The function is convex, so Newton's steps fall to the root.
-    z_squared = min(offset / slope for slope, offset in lines)
+    z_squared = min([offset / slope for slope, offset in lines])
     for _ in range(50):
-        terms = [math.exp(slope * z_squared - offset) for slope, offset in lines]
-        total = sum(terms)
-        step = (
-            math.log(total) * total / sum([term * line[0] for term, line in zip(terms, lines, strict=True)])
-        )
+        total = derivative = 0.0
+        for slope, offset in lines:
+            term = math.exp(slope * z_squared - offset)
+            total += term
+            derivative += term * slope
+        step = math.log(total) * total / derivative
         z_squared -= step
-        if step < 1e-12 * z_squared:
+        if step < 1e-6 * z_squared:  # The error left goes with the square of this.
             break
     return z_squared
 

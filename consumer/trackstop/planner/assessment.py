@@ -2,14 +2,10 @@
 
 from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
 from trackstop.inference.periods import join_minutes
-from trackstop.inference.sample_ratio import Mismatch
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Metric
-from trackstop.planner import assignment
+from trackstop.planner.assignment import Assignment
 from trackstop.planner.comparison import MetricComparison, comparable_cells
 from trackstop.planner.history import History
 from trackstop.planner.methods.epoch import EpochMethod
@@ -31,6 +27,7 @@ class Assessment:
         self.experiment = history.experiment
         self.counts = join_minutes(counts)
         self.population = population_of(history, self.counts, self.experiment.metric)
+        self.assignment = Assignment(history, self.counts)
         self.multiplicities = history.multiplicities
 
     @cached_property
@@ -54,14 +51,6 @@ class Assessment:
     def rivals(self) -> Rivals:
         return Rivals(self.experiment, self.goal_comparison)
 
-    @cached_property
-    def assignable(self) -> NDArray[np.bool_]:
-        return assignment.assignable(self._history, self.counts)
-
-    @cached_property
-    def mismatch(self) -> Mismatch | None:
-        return assignment.mismatch_of(self._history, self.counts)
-
     def comparison(self, metric: Metric) -> MetricComparison | None:
         """Of the users who are mature for the metric. None if it has not been counted."""
         if metric.label not in self._comparisons:
@@ -69,7 +58,7 @@ class Assessment:
                 return None
             self._comparisons[metric.label] = MetricComparison(
                 metric,
-                comparable_cells(counted.mature, self.counts.epochs, self.assignable),
+                comparable_cells(counted.mature, self.counts.epochs, self.assignment.assignable),
                 population_of(self._history, self.counts, metric) if metric.label else self.population,
                 least_users=self.experiment.least_users_for(metric),
             )

@@ -1,7 +1,9 @@
 """Lines up the epochs in the counts with the probabilities that assigned their users."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -14,34 +16,44 @@ from trackstop.model.units import HOUR
 from trackstop.planner.history import Epoch, History
 
 
-def _published(history: History, counts: Counts) -> Floats:
-    """[E, A, J]: P(arm | segment) in each epoch of the counts, and 0 in one that was never published."""
-    epochs, arms, segments = counts.users.shape
-    nobody = ((0.0,) * segments,)
-    by_number = {epoch.number: epoch.probabilities for epoch in history.epochs}
-    tables = [by_number.get(number) or () for number in counts.epochs.tolist()]
-    flat = chain.from_iterable(chain.from_iterable(table + nobody * (arms - len(table)) for table in tables))
-    return np.fromiter(flat, np.float64, counts.users.size).reshape(epochs, arms, segments)
+class Assignment:
+    """What the published plans, or another system's declared split, say of the epochs in the counts."""
 
+    def __init__(self, history: History, counts: Counts) -> None:
+        self._epochs, self._counts = history.epochs, counts
+        by_number = {epoch.number: epoch.probabilities for epoch in history.epochs}
+        self._tables = list(map(by_number.get, counts.epochs.tolist()))
 
-def assignable(history: History, counts: Counts) -> NDArray[np.bool_]:
-    """[E, A]: false where an epoch was published with no users for the arm."""
-    arms = counts.users.shape[1]
-    rows = {
-        epoch.number: bytes(map(any, epoch.probabilities)) for epoch in history.epochs if epoch.probabilities
-    }
-    unknown = b"\1" * arms
-    flags = b"".join([rows.get(number, unknown).ljust(arms, b"\0") for number in counts.epochs.tolist()])
-    return np.frombuffer(flags, np.bool_).reshape(-1, arms)
+    @cached_property
+    def assignable(self) -> NDArray[np.bool_]:
+        """[E, A]: false where an epoch was published with no users for the arm."""
+        if not any(self._tables):
+            return np.ones(self._counts.users.shape[:2], np.bool_)
+        allowed: NDArray[np.bool_] = np.einsum("eaj->ea", self._published) > 0
+        if not all(self._tables):
+            allowed[[not table for table in self._tables]] = True
+        return allowed
 
+    @cached_property
+    def mismatch(self) -> Mismatch | None:
+        """The sample-ratio check."""
+        if self._epochs[-1].probabilities is not None:
+            return find_mismatch(self._counts.users, self._published)
+        if not any(epoch.split for epoch in self._epochs):
+            return None
+        return find_mismatch(self._counts.users, _declared(self._epochs, self._counts))
 
-def mismatch_of(history: History, counts: Counts) -> Mismatch | None:
-    """The sample-ratio check, against the published probabilities or another system's declared split."""
-    if history.epochs[-1].probabilities is not None:
-        return find_mismatch(counts.users, _published(history, counts))
-    if not any(epoch.split for epoch in history.epochs):
-        return None
-    return find_mismatch(counts.users, _declared(history.epochs, counts))
+    @cached_property
+    def _published(self) -> Floats:
+        """[E, A, J]: P(arm | segment), and 0 in an epoch that was never published."""
+        shape = self._counts.users.shape
+        arms, nobody = shape[1], ((0.0,) * shape[2],)
+        rows: list[tuple[float, ...]] = []
+        for table in self._tables:
+            rows += table or ()
+            if not table or len(table) < arms:
+                rows += nobody * (arms - len(table or ()))
+        return np.fromiter(chain.from_iterable(rows), np.float64, math.prod(shape)).reshape(shape)
 
 
 def _declared(epochs: Sequence[Epoch], counts: Counts) -> Floats:

@@ -42,7 +42,7 @@ def best_arm(history: History, assessment: Assessment) -> str | None:
 
 def doubt(assessment: Assessment) -> str | None:
     """Why the verdicts may not be acted on for now."""
-    return _FAULT if assessment.counts.faults else _MISMATCH if assessment.mismatch else None
+    return _FAULT if assessment.counts.faults else _MISMATCH if assessment.assignment.mismatch else None
 
 
 def short_runs(history: History, assessment: Assessment) -> list[str]:

@@ -39,6 +39,6 @@ def _of_everyone(assessment: Assessment, metric: Metric) -> MetricComparison | N
     counted, mature = assessment.counts.of(metric), assessment.comparison(metric)
     if counted is None or mature is None or counted.everyone.users.sum() == counted.mature.users.sum():
         return mature
-    cells = comparable_cells(counted.everyone, assessment.counts.epochs, assessment.assignable)
+    cells = comparable_cells(counted.everyone, assessment.counts.epochs, assessment.assignment.assignable)
     population = mature.population.with_users(counted.everyone.users.sum(axis=(0, 1)))
     return MetricComparison(metric, cells, population, least_users=0)

@@ -40,7 +40,7 @@ def warnings_of(
 
 def _assignment(history: History, assessment: Assessment) -> Warnings:
     experiment = history.experiment
-    if mismatch := assessment.mismatch:
+    if mismatch := assessment.assignment.mismatch:
         where = (
             "" if mismatch.segment is None else f" in segment {experiment.segment_names[mismatch.segment]!r}"
         )
@@ -53,7 +53,7 @@ def _assignment(history: History, assessment: Assessment) -> Warnings:
             + " No winner ships by itself while this lasts."
             * held,
         )
-    if unplanned := int(assessment.counts.users[~assessment.assignable].sum()):
+    if unplanned := int(assessment.counts.users[~assessment.assignment.assignable].sum()):
         effect = "They are left out of the lifts. " if experiment.method == "epoch" else ""
         yield (
             "unplanned_users",
