@@ -1,10 +1,15 @@
-"""A made-up shop's experiment, run through the planner's own step on seeded traffic."""
+"""A made-up shop's experiment, run through the planner's own step on seeded traffic.
+
+`python -m tests.web.shop` renews docs/images/page.png from it.
+"""
 
 import functools
 from dataclasses import dataclass
 
 import numpy as np
+from playwright.sync_api import sync_playwright
 
+from tests.support.tools import REPOSITORY, require_tool
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.counts import Counts, MetricCounts
 from trackstop.model.report import Conversions, Report
@@ -13,6 +18,7 @@ from trackstop.model.units import DAY, HOUR, Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.history import History
 from trackstop.planner.step import step
+from trackstop.web.page import render_standalone
 
 FILE = {
     "name": "checkout-copy",
@@ -29,9 +35,10 @@ FILE = {
 RATES = {
     "": [0.1, 0.109, 0.113, 0.099],
     "errors": [0.02, 0.02, 0.03, 0.02],
-    "newsletter": [0.05, 0.05, 0.035, 0.05],
+    "newsletter": [0.05, 0.05, 0.02, 0.05],
 }
 """By metric and arm. "one-click" sells most, but has half as many errors again as the control."""
+NO_OTHER_HOSTS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 START = 20_458 * DAY
 
 _SHARES = np.array([0.6, 0.4])
@@ -95,3 +102,19 @@ def _counts(users, totals):
             no_exposure=counted // 2,
         ),
     )
+
+
+def save_picture(path):
+    """The decided experiment's page, down to the paths."""
+    look = decided()
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=require_tool("chromium"), args=[NO_OTHER_HOSTS])
+        page = browser.new_page(viewport={"width": 1160, "height": 800})
+        page.set_content(render_standalone(look.history, look.report, now=look.now))
+        paths = page.locator("#paths").bounding_box()
+        clip = {"x": 0, "y": 0, "width": 1160, "height": paths["y"] + paths["height"] + 12}
+        page.screenshot(path=path, clip=clip, full_page=True)
+
+
+if __name__ == "__main__":
+    save_picture(REPOSITORY / "docs" / "images" / "page.png")

@@ -78,11 +78,11 @@ def test_the_margin_lies_on_the_side_of_the_goal_and_a_limit_on_the_side_of_harm
     assert errors.threshold == pytest.approx(0.2 * 0.02, rel=0.15)
 
 
-def arm_at(information, score, verdict="undecided"):
+def arm_at(information, score):
     """Between the lines 4 + I/4 and -2 + 3I/4, which meet at I = 12."""
     lines = Lines(upper_start=4, upper_slope=0.25, lower_start=-2, lower_slope=0.75, most_information=12)
     path = (PathPoint(users=9, information=information, score=score),)
-    return ArmReport(users=1, mean=0, verdict=verdict, lines=lines, path=path)
+    return ArmReport(users=1, mean=0, lines=lines, path=path)
 
 
 @pytest.mark.parametrize(("score", "line"), [(5.5, "upper_start"), (2.5, "lower_start")])
@@ -90,12 +90,12 @@ def test_a_point_on_a_line_is_drawn_on_it(score, line):
     plot = path_plot(arm_at(6, score))
     halfway = [(start + end) / 2 for start, end in zip(getattr(plot, line), plot.meeting, strict=True)]
     assert list(plot.path[-1]) == pytest.approx(halfway)
-    assert plot.held_back
-    assert not path_plot(arm_at(6, 4)).held_back
+    assert plot.past_a_line
+    assert not path_plot(arm_at(6, 4)).past_a_line
 
 
 @pytest.mark.parametrize(("score", "above"), [(254.5, True), (253.5, False), (1e9, True), (-1e9, False)])
 def test_a_look_long_after_the_lines_met_stays_in_the_plot_on_its_own_side(score, above):
-    plot = path_plot(arm_at(1_000, score, "better" if above else "no_gain"))
+    plot = path_plot(arm_at(1_000, score))
     x, y = plot.path[-1]
-    assert (y < plot.meeting[1], max(x, y) < 100, y > 0, plot.held_back) == (above, True, True, False)
+    assert (y < plot.meeting[1], max(x, y) < 100, y > 0, plot.past_a_line) == (above, True, True, True)

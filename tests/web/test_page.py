@@ -29,7 +29,6 @@ from trackstop.web.server import serve
 from trackstop_allocator.errors import UnavailableError
 
 SEGMENTS = (Segment(name="mobile"), Segment(name="desktop"))
-NO_OTHER_HOSTS = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 SCREENS = ({"width": 1280, "height": 720}, {"width": 360, "height": 700})
 # WCAG 2's contrast ratio, between each piece of text and the nearest background behind it.
 LEAST_CONTRAST = """() => {
@@ -55,7 +54,7 @@ expect.set_options(timeout=60_000)
 def browser():
     chromium = require_tool("chromium")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=[NO_OTHER_HOSTS])
+        yield playwright.chromium.launch(executable_path=chromium, args=[shop.NO_OTHER_HOSTS])
 
 
 @pytest.fixture

@@ -81,15 +81,15 @@ def list_view(reports: Sequence[Report]) -> RenderableType:
         return (
             report.experiment,
             report.state,
-            plain(headline.text, _STYLES[headline.tone]),
             figures.count(report.users),
+            plain(headline.text, _STYLES[headline.tone]),
             figures.risk(report.delta_hat),
             f"{report.delta:g}",
             ", ".join(sorted({warning.kind for warning in report.warnings})),
         )
 
     return table(
-        ("experiment", "state", "decision", ">users", ">δ̂", ">target", "warnings"), map(row, reports)
+        ("experiment", "state", ">users", "decision", ">δ̂", ">target", "warnings"), map(row, reports)
     )
 
 

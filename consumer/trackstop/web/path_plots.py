@@ -27,8 +27,7 @@ class PathPlot:
     """From the start to the present, or to the verdict."""
     users: int
     """The experiment's users at the end of the path."""
-    held_back: bool
-    """The path is past a line, and yet the arm has no verdict."""
+    past_a_line: bool
 
 
 def path_plot(arm: ArmReport) -> PathPlot | None:
@@ -54,7 +53,7 @@ def path_plot(arm: ArmReport) -> PathPlot | None:
         meeting=place(lines.most_information, _upper(lines, lines.most_information)),
         path=[place(0, 0), *(place(point.information, point.score) for point in arm.path)],
         users=last.users if last else 0,
-        held_back=outside and arm.verdict == "undecided",
+        past_a_line=outside,
     )
 
 
