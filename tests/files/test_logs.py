@@ -1,14 +1,12 @@
 import gzip
 import json
 import random
-from functools import partial
 
 import pytest
 
 from tests.events.records import TEN
 from tests.files.reading import NOW, conversion, experiment_with, exposure, json_lines
 from tests.support.reference import cells_of, count_cells, count_users
-from trackstop.files import count_log, spill
 from trackstop.model.units import DAY, HOUR, MINUTE, SECOND
 from trackstop_allocator.errors import InvalidInputError
 
@@ -222,9 +220,7 @@ def random_log(rng, users):
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "gaussian", "poisson"])
-@pytest.mark.parametrize("in_memory", [spill.IN_MEMORY, 7])
-def test_shuffled_and_repeated_events_give_the_reference_count(analyze, monkeypatch, family, in_memory):
-    monkeypatch.setattr(count_log, "group_by_user", partial(spill.group_by_user, in_memory=in_memory))
+def test_shuffled_and_repeated_events_give_the_reference_count(analyze, family):
     rng = random.Random(family)
     experiment = experiment_with(family, segments="xy", metric={"cap": 9})
     events = random_log(rng, 400)

@@ -20,11 +20,13 @@ if TYPE_CHECKING:
 
     from trackstop.events.mapping import TopicMapping
     from trackstop.files.checking import Check, Outcome
+    from trackstop.files.options import Flags
+    from trackstop.model.experiment import Experiment
 
 commands = typer.Typer()
 
 
-@commands.command()
+@commands.command(context_settings=reading.MORE_PATHS)
 def check(
     context: typer.Context,
     path: Annotated[
@@ -53,6 +55,11 @@ def check(
     users_column: reading.UsersColumn = None,
     total_column: reading.TotalColumn = None,
     squares_column: reading.SquaresColumn = None,
+    nonzero_column: reading.NonzeroColumn = None,
+    cumulative: reading.Cumulative = None,
+    column: reading.LabelledColumns = None,
+    missing: reading.Missing = None,
+    sheet: reading.SheetName = None,
     encoding: reading.Encoding = None,
     decimal: reading.DecimalMark = None,
     time_format: reading.TimeFormat = None,
@@ -67,7 +74,6 @@ def check(
     from trackstop.config.experiment_file import load_experiment
     from trackstop.events import mapping as mappings
     from trackstop.files import checking
-    from trackstop.files.logs import Log
     from trackstop.text.terminal import say
 
     experiment = load_experiment(spec) if spec else None
@@ -75,16 +81,7 @@ def check(
         say(f"{path} is a valid file for the experiment {load_experiment(path).name!r}.")
         return
     if path:
-        layout = reading.layout_of(preset, mapping, topic)
-        with reading.opened(path, context.params, layout=layout, experiment=experiment) as (data, notes):
-            lines = (
-                data.events(clock.now())
-                if isinstance(data, Log)
-                else checking.table_outcomes(data, experiment)
-            )
-            records = ((f"line {line}", outcome) for line, outcome in lines)
-            result = checking.check(records, experiment=experiment, samples=samples, now=clock.now())
-        reading.warn(notes.describe() if isinstance(data, Log) else notes.doubts() + notes.notes(), data.name)
+        result = _check_files([path, *context.args], reading.flags_of(context.params), experiment, samples)
     elif topic:
         kafka = options.kafka(
             brokers, kafka_options, exposures_topic=exposures_topic, conversions_topic=conversions_topic
@@ -99,6 +96,29 @@ def check(
     else:
         raise InvalidInputError("give a FILE, or --topic")
     _print(result, as_json=as_json)
+
+
+def _check_files(paths: list[str], flags: "Flags", experiment: "Experiment | None", samples: int) -> "Check":
+    from msgspec import structs
+
+    from trackstop import clock
+    from trackstop.files import checking, preview
+    from trackstop.files.logs import Log
+
+    now, flags = clock.now(), flags | {"skip_bad_rows": True}
+    with preview.rereadable(paths) as copies:
+        with reading.opened_data(copies, flags, experiment) as data:
+            result = checking.check(
+                preview.outcomes(data, now), experiment=experiment, samples=samples, now=now
+            )
+        name = data.name if copies == paths else "standard input"
+        if isinstance(data.first, Log):
+            reading.warn(data.notes.describe(), name)
+            return result
+        reading.warn(data.notes.doubts() + data.notes.notes(), name)
+        found = preview.table_warnings(copies, data.first, flags, arms=result.names.get("arm", {}), now=now)
+    warnings = [checking.CheckWarning(kind=each.kind, message=each.message) for each in found]
+    return structs.replace(result, warnings=warnings)
 
 
 def _latest(

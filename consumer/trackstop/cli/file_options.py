@@ -3,19 +3,19 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
+from trackstop_allocator.errors import InvalidInputError
+
 if TYPE_CHECKING:
-    from trackstop.events.layout import Layout
-    from trackstop.files.logs import Log
-    from trackstop.files.notes import ReadNotes
+    from trackstop.files.data import Data
     from trackstop.files.options import Flags
-    from trackstop.files.tables import Table
     from trackstop.model.experiment import Experiment
+
+MORE_PATHS = {"allow_extra_args": True}
+"""A command's settings, since a shell turns a pattern into several arguments."""
 
 
 def _column(role: str, meaning: str, *synonyms: str) -> Any:
@@ -33,6 +33,26 @@ ExperimentColumn = Annotated[str | None, _column("experiment", "Rows of other ex
 UsersColumn = Annotated[str | None, _column("users", "In a table of counts, the number of users.")]
 TotalColumn = Annotated[str | None, _column("total", "In a table of counts, the sum of outcomes.")]
 SquaresColumn = Annotated[str | None, _column("squares", "In a table of counts, the sum of their squares.")]
+NonzeroColumn = Annotated[
+    str | None, _column("nonzero", "In a table of counts, the users whose outcome is not 0.")
+]
+LabelledColumns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="LABEL=HEADER", help="The column of a further metric or a covariate. Repeatable."
+    ),
+]
+Cumulative = Annotated[
+    bool | None,
+    typer.Option("--cumulative/--no-cumulative", help="Whether a table of counts holds running totals."),
+]
+Missing = Annotated[
+    Literal["zero", "drop"] | None,
+    typer.Option("--missing", help="What becomes of an empty outcome. [default: zero, with a warning]"),
+]
+SheetName = Annotated[
+    str | None, typer.Option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number.")
+]
 Encoding = Annotated[
     str | None, typer.Option("--encoding", metavar="NAME", help="A code page, such as cp1251.")
 ]
@@ -51,58 +71,49 @@ Preset = Annotated[
     typer.Option(
         "--preset",
         metavar="NAME",
-        help="The events' format: segment, rudderstack, growthbook, posthog, amplitude or cloudevents.",
+        help="The events' format: segment, rudderstack, growthbook, posthog, amplitude, ga4 or cloudevents.",
     ),
 ]
-
-
-def layout_of(preset_name: str | None, mapping_file: str | None, topic: str | None) -> "Layout | None":
-    from trackstop.files import options
-
-    return options.layout_of(preset_name, mapping_file, topic)
 
 
 def flags_of(params: Mapping[str, Any]) -> "Flags":
     """Those of a command's parameters that say how to read data."""
     from trackstop.files.options import Flags
 
-    return cast("Flags", {name: value for name, value in params.items() if name in Flags.__annotations__})
+    flags = {name: value for name, value in params.items() if name in Flags.__annotations__}
+    if "column" in flags:
+        flags["column"] = dict(map(_label_and_header, flags["column"] or ()))
+    return cast("Flags", flags)
 
 
 @contextmanager
-def opened(
-    path: str,
-    flags: Mapping[str, Any],
-    *,
-    layout: "Layout | None" = None,
-    experiment: "Experiment | None" = None,
-) -> "Iterator[tuple[Log | Table, ReadNotes]]":
-    """`flags` are the command's parameters, of which those of this module are read."""
+def opened_data(paths: Sequence[str], flags: "Flags", experiment: "Experiment | None") -> "Iterator[Data]":
+    """Opens the data under a progress bar."""
     from trackstop.files.data import open_data
-    from trackstop.files.notes import ReadNotes
     from trackstop.files.options import read_options
 
-    given = {"skip_bad_rows": True, **flags, "preset": None, "mapping": None, "topic": None}
-    options, notes = replace(read_options(flags_of(given), experiment), layout=layout), ReadNotes()
-    with progress_bar(path) as advance, open_data(path, options, notes, advance) as data:
-        yield data, notes
+    options = read_options(flags, experiment)
+    with progress_bar(paths) as progress, open_data(list(paths), options, progress) as data:
+        yield data
 
 
 @contextmanager
-def progress_bar(path: str) -> Iterator[Callable[[int], None]]:
+def progress_bar(paths: Sequence[str]) -> Iterator[Callable[[int], None]]:
+    """Shown only on a terminal. The function takes each further number of bytes read."""
+    if not sys.stderr.isatty():
+        yield lambda _: None
+        return
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
+    from trackstop.files.paths import stored_size
+
     parts = (SpinnerColumn(), BarColumn(), DownloadColumn(), TimeElapsedColumn())
-    with Progress(
-        *parts,
-        console=Console(stderr=True),
-        transient=True,
-        redirect_stdout=False,
-        disable=not sys.stderr.isatty(),
-    ) as progress:
-        task = progress.add_task("", total=_size(path))
-        yield lambda size: progress.advance(task, size)
+    with Progress(*parts, console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+        size = stored_size(paths)
+        # One more than the size, so that the spinner goes on while users are counted.
+        task = progress.add_task("", total=None if size is None else size + 1)
+        yield lambda more: progress.advance(task, more)
 
 
 def warn(lines: Sequence[str], subject: str | None = None) -> None:
@@ -112,9 +123,8 @@ def warn(lines: Sequence[str], subject: str | None = None) -> None:
         print(printable(f"{subject}: {line}" if subject else line), file=sys.stderr)
 
 
-def _size(path: str) -> int | None:
-    """One more than the size, so that the spinner goes on while users are counted."""
-    try:
-        return Path(path).stat().st_size + 1 if Path(path).is_file() else None
-    except OSError:
-        return None
+def _label_and_header(text: str) -> tuple[str, str]:
+    label, equals, header = text.partition("=")
+    if not equals or not label.strip():
+        raise InvalidInputError(f"--column takes LABEL=HEADER, and not {text!r}")
+    return label.strip(), header

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from trackstop.cli import checking, dead_letters, options
+from trackstop.cli import checking, dead_letters, export, options
 from trackstop.cli import file_options as reading
 from trackstop_allocator.common import kafka_settings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
@@ -16,12 +16,13 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 commands.add_typer(checking.commands)
+commands.add_typer(export.commands)
 commands.add_typer(dead_letters.commands, name="dead-letters")
 
-_FORMATS = "CSV, TSV or JSON Lines, gzipped or not; - is standard input."
+_FORMATS = "CSV, JSON Lines, Parquet or .xlsx; a folder or a pattern of such files; or - for standard input."
 
 
-@commands.command()
+@commands.command(context_settings=reading.MORE_PATHS)
 def analyze(
     context: typer.Context,
     spec: Annotated[str, typer.Argument(metavar="SPEC", help="The experiment file.")],
@@ -48,6 +49,11 @@ def analyze(
     users_column: reading.UsersColumn = None,
     total_column: reading.TotalColumn = None,
     squares_column: reading.SquaresColumn = None,
+    nonzero_column: reading.NonzeroColumn = None,
+    cumulative: reading.Cumulative = None,
+    column: reading.LabelledColumns = None,
+    missing: reading.Missing = None,
+    sheet: reading.SheetName = None,
     encoding: reading.Encoding = None,
     decimal: reading.DecimalMark = None,
     time_format: reading.TimeFormat = None,
@@ -56,25 +62,26 @@ def analyze(
     """Report on an event log, a table of users or a table of counts, with no servers."""
     from trackstop.config.experiment_file import load_experiment
     from trackstop.files import analysis
+    from trackstop.files.notes import ReadNotes
+    from trackstop.files.paths import find_files
     from trackstop.text.terminal import print_report
 
-    experiment = load_experiment(spec)
-    if html and Path(html).resolve() in (Path(path).resolve(), Path(spec).resolve()):
-        raise InvalidInputError(f"--html would overwrite {html}, which is being read")
-    with reading.progress_bar(path) as progress:
-        result = analysis.analyze(experiment, path, progress=progress, **reading.flags_of(context.params))
+    experiment, paths = load_experiment(spec), [path, *context.args]
+    if html:
+        being_read = [spec, *(file.path for file in find_files(paths, ReadNotes()))]
+        if Path(html).resolve() in (Path(each).resolve() for each in being_read):
+            raise InvalidInputError(f"--html would overwrite {html}, which is being read")
+    with reading.progress_bar(paths) as progress:
+        result = analysis.analyze(experiment, paths, progress=progress, **reading.flags_of(context.params))
     reading.warn(result.notes, result.source)
     if html:
-        from trackstop.web.page import render_standalone
+        from trackstop.cli.page_file import write_page
 
-        try:
-            Path(html).write_text(render_standalone(result.history, result.report), encoding="utf-8")
-        except OSError as error:
-            raise InvalidInputError(f"cannot write {html}: {error.strerror}") from None
+        write_page(html, result.history, result.report)
     print_report(result.report, as_json=as_json)
 
 
-@commands.command()
+@commands.command(context_settings=reading.MORE_PATHS)
 def send(
     context: typer.Context,
     path: Annotated[str, typer.Argument(metavar="FILE", help=_FORMATS)],
@@ -93,6 +100,9 @@ def send(
     ts_column: reading.TsColumn = None,
     epoch_column: reading.EpochColumn = None,
     experiment_column: reading.ExperimentColumn = None,
+    column: reading.LabelledColumns = None,
+    missing: reading.Missing = None,
+    sheet: reading.SheetName = None,
     encoding: reading.Encoding = None,
     decimal: reading.DecimalMark = None,
     time_format: reading.TimeFormat = None,
@@ -125,23 +135,28 @@ def send(
         journal_topic=journal_topic,
     )
     known, doubts = _look_up(experiment, redis_url, namespace) if experiment and not family else (None, [])
-    with reading.opened(path, context.params, experiment=known) as (data, notes):
-        if isinstance(data, Log) and experiment:
+    flags = reading.flags_of(context.params | {"topic": None})
+    if column and not known:
+        raise InvalidInputError(
+            "--column needs the experiment's labels from Redis: apply it, and drop --family"
+        )
+    with reading.opened_data([path, *context.args], flags, known) as data:
+        if isinstance(data.first, Log) and experiment:
             raise InvalidInputError(
                 f"{data.name} is a log, whose events name their experiment: drop --experiment"
             )
-        if not isinstance(data, Log) and not experiment:
+        if not isinstance(data.first, Log) and not experiment:
             raise InvalidInputError(f"{data.name} is a table, so it needs --experiment NAME")
         ensure_topics(kafka)
         now = clock.now()
-        if isinstance(data, Log):
+        if isinstance(data.first, Log):
             records = log_records(data, topics)
         else:
             family = known.metric.family if known else family
             records = table_records(data, topics, experiment or "", known=known, family=family, now=now)
         delivery = publish(make_producer(kafka), records, now=now, brokers=brokers)
     reading.warn(doubts)
-    reading.warn(notes.describe(), data.name)
+    reading.warn(data.notes.describe(), data.name)
     say(f"Sent {delivery.stored:,} {'event' if delivery.stored == 1 else 'events'}.")
     if lines := delivery.too_large:
         raise InvalidInputError(

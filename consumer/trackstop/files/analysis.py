@@ -1,29 +1,32 @@
 """From data to the report, by the same path as the live service's."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Unpack
 
-from msgspec.structs import replace
+from msgspec import structs
 
 from trackstop import clock
+from trackstop.files.count_cells import HELD_BACK, count_cells
 from trackstop.files.count_log import count_log
-from trackstop.files.count_table import count_table
-from trackstop.files.data import open_data
+from trackstop.files.count_users import count_users
+from trackstop.files.data import Data, Progress, open_data
 from trackstop.files.logs import Log
-from trackstop.files.notes import ReadNotes
-from trackstop.files.options import Flags, read_options
+from trackstop.files.options import Flags, ReadOptions, read_options
+from trackstop.files.rows import require_own_rows
+from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
 from trackstop.model.report import Report, ReportWarning
 from trackstop.model.units import Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.history import History
 from trackstop.planner.step import report_of
+from trackstop_allocator.errors import InvalidInputError
 
 
 @dataclass(frozen=True, kw_only=True)
 class Analysis:
     history: History
+    counts: Counts
     report: Report
     source: str
     """What messages call the data."""
@@ -37,20 +40,48 @@ def analyze(
     /,
     *,
     now: Micros | None = None,
-    progress: Callable[[int], None] = lambda _: None,
+    progress: Progress = lambda _: None,
     **flags: Unpack[Flags],
 ) -> Analysis:
-    """Reports on a file. It prints nothing, and raises InvalidInputError."""
-    options, notes = read_options(flags, experiment), ReadNotes()
+    """Reports on a pandas, Polars or Arrow table, or on one or more paths, folders or patterns.
+
+    It prints and logs nothing, and raises InvalidInputError.
+    """
+    options = read_options(flags, experiment)
     now = clock.now() if now is None else now
-    with open_data(str(data), options, notes, progress) as opened:
-        if isinstance(opened, Log):
-            counts = count_log(experiment, opened, notes, now=now, as_of=options.as_of)
-        else:
-            counts = count_table(experiment, opened, now=now)
+    with open_data(data, options, progress) as opened:
+        counts, notes = _count(experiment, opened, options, now), opened.notes
+    counts = replace(
+        counts, rejected=dict(sorted(notes.rejected.items())), placeholder_ids=notes.placeholder_ids
+    )
     history = lifecycle.start(experiment, now=now, by="analyze", assigned_elsewhere=True)
     report = report_of(history, counts, now)
     # The JSON and the page travel without standard error, so they carry what bears on the figures.
     doubts = [ReportWarning(kind="data_file", message=f"In the data, {text}.") for text in notes.doubts()]
-    report = replace(report, warnings=(*report.warnings, *doubts))
-    return Analysis(history=history, report=report, source=opened.name, notes=tuple(notes.describe()))
+    warnings = [
+        structs.replace(each, kind="data_file") if HELD_BACK in each.message else each
+        for each in report.warnings
+    ]
+    report = structs.replace(report, warnings=(*warnings, *doubts))
+    return Analysis(
+        history=history, counts=counts, report=report, source=opened.name, notes=tuple(notes.describe())
+    )
+
+
+def _count(experiment: Experiment, data: Data, options: ReadOptions, now: Micros) -> Counts:
+    first, notes = data.first, data.notes
+    holds_counts = not isinstance(first, Log) and first.holds_counts
+    if options.cumulative and not holds_counts:
+        raise InvalidInputError(f"{data.name} is no table of counts, so it takes no --cumulative")
+    if options.missing == "drop" and (holds_counts or isinstance(first, Log)):
+        raise InvalidInputError(f"{data.name} is no table of users, so it takes no --missing drop")
+    if isinstance(first, Log):
+        return count_log(experiment, data.logs, data.database, notes, now=now, as_of=options.as_of)
+    if holds_counts:
+        counts = count_cells(experiment, data.tables, data.name)
+    else:
+        counts = count_users(experiment, data.tables, data.database, now)
+    require_own_rows(data.name, experiment.name, notes)
+    if not counts.users.any() and (cause := notes.first_rejection()):
+        raise InvalidInputError(f"{data.name}: no row can be used; {cause}")
+    return counts

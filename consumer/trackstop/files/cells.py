@@ -1,7 +1,7 @@
 """Numbers, times and ids as spreadsheets write them. Each reader raises Rejected, or Ambiguous."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
@@ -17,7 +17,7 @@ from trackstop.model.units import Micros, from_datetime
 EMPTY = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>", "nat", "-"})
 """Ways to write that a number or a time is absent, in lower case."""
 
-_WORDS = {
+WORDS = {
     **dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar", "ja", "oui"), 1.0),
     **dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar", "nein", "non"), 0.0),
 }
@@ -43,6 +43,8 @@ _NAMED_MONTHS = [
 _SPREADSHEET_DAY = re.compile(r"[45]\d{4}([.,]\d+)?")
 _WHOLE_AS_FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0+|-?\d([.,]\d+)?[eE]\+\d\d", re.ASCII)
 _DIGITS_IN_A_SPREADSHEET = 11
+_DECIMAL = re.compile(r"-?\d+([.,]\d+)?", re.ASCII)
+_LIKE_A_FORMULA = re.compile(r"['\s]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
 class Ambiguous(Rejected):
@@ -63,11 +65,34 @@ class Numbers:
         self._proven: set[str] = set()
         self._relied_on: str | None = None
 
+    @property
+    def mark(self) -> str:
+        """The decimal mark that the column is taken to have."""
+        return self._mark or self._usual
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether one more number such as 1.234 would change nothing about how other cells are read."""
+        return self._told or self._relied_on is not None
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether a cell that was read had the other decimal mark."""
+        return not self._told and bool(self._proven - {self.mark})
+
+    def would_mix(self, text: str) -> bool:
+        other = "," if self.mark == "." else "."
+        return (
+            not self._told
+            and (other in text or self.mark in text)
+            and _marks_that_fit(_bare(text)) == [other]
+        )
+
     def read(self, text: str, *, whole: bool = False) -> float | None:
         """None for an empty cell. With `whole`, an unusual mark can only be between thousands."""
         bare = _bare(text)
-        if bare in EMPTY or bare in _WORDS:
-            return _WORDS.get(bare)
+        if bare in EMPTY or bare in WORDS:
+            return WORDS.get(bare)
         marks = [mark for mark in _marks_that_fit(bare) if not self._told or mark == self._mark]
         if not marks:
             raise Rejected("bad_value", f"{self._header} is not a number: {quote(text)}")
@@ -78,7 +103,7 @@ class Numbers:
         if len(marks) == 1:
             self._proven.add(marks[0])
         if len(choices) > 1:
-            self._relied_on = self._mark or self._usual
+            self._relied_on = self.mark
         if self._relied_on and self._proven - {self._relied_on} and (len(marks) == 1 or len(choices) > 1):
             problem = "uses both . and , as its decimal mark, so a number such as 1,234 is in doubt"
             raise Ambiguous("bad_value", f"{self._header} {problem}; pass --decimal")
@@ -88,7 +113,7 @@ class Numbers:
             low, high = sorted(choices)
             problem = f"{quote(text)} may mean {low:g} or {high:g}; pass --decimal . or --decimal ,"
             raise Ambiguous("bad_value", f"{self._header} {problem}")
-        return readings[self._mark or self._usual]
+        return readings[self.mark]
 
 
 class Times:
@@ -102,6 +127,11 @@ class Times:
         self._day_first = proven.pop() if len(proven) == 1 else None
         self._cached = lru_cache(maxsize=4_096)(self._read_any)
         self._days = bool(filled) and all(map(_SPREADSHEET_DAY.fullmatch, filled))
+
+    @property
+    def takes_usual_forms(self) -> bool:
+        """Whether ISO 8601 and Unix times mean what they usually do."""
+        return not self._format and not self._days
 
     def read(self, text: str) -> Micros | None:
         if not self._format:  # The two usual forms, at a fraction of the cost.
@@ -138,10 +168,8 @@ class Times:
             if day_first is None:
                 problem = 'may start with the day or the month; pass --time-format, such as "%d/%m/%Y %H:%M"'
                 raise Ambiguous("bad_time", f"{self._header} {quote(text)} {problem}")
-            year, (day, month) = (
-                third.rjust(4, "#").replace("##", "20"),
-                (first, second)[:: 1 if day_first else -1],
-            )
+            year = f"20{third}" if len(third) == 2 else third
+            day, month = (first, second) if day_first else (second, first)
         hours = int(hour or 0) % 12 + 12 * (half == "PM") if half else int(hour or 0)
         try:
             return read_time(self._header, f"{year}-{month:0>2}-{day:0>2}T{hours:02}{minutes or ':00'}{zone}")
@@ -174,6 +202,32 @@ def read_cell_id(header: str, text: str) -> str:
         if number == int(number):
             text = str(int(number))
     return text if len(text) <= limits.MAX_ID_LENGTH else read_id(header, text)
+
+
+def read_name(text: str, names: Collection[str]) -> str:
+    """The one of `names` that a spreadsheet or a data frame may have saved as `text`, or else `text`.
+
+    A column with gaps turns 1 into 1.0, and an apostrophe keeps =1+1 from being a formula.
+    """
+    text = text.strip()
+    if text.startswith("'") and text[1:] in names and as_text_cell(text[1:]) == text:
+        return text[1:]
+    if text in names or not _DECIMAL.fullmatch(text):
+        return text
+    number = Decimal(text.replace(",", "."))
+    equal = [
+        name
+        for name in names
+        if _DECIMAL.fullmatch(name)
+        and not (name.isdigit() and text.isdigit())  # 007 is not 7.
+        and Decimal(name.replace(",", ".")) == number
+    ]
+    return equal[0] if len(equal) == 1 else text
+
+
+def as_text_cell(name: str) -> str:
+    """A cell that no spreadsheet takes for a formula, and that `read_name` reads back."""
+    return f"'{name}" if _LIKE_A_FORMULA.match(name) else name
 
 
 def _rfc3339(text: str) -> Micros | None:

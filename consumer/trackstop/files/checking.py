@@ -1,7 +1,7 @@
 """Shows how records are read, before anything depends on it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import msgspec
@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from trackstop.events.placement import place
 from trackstop.files.event_faults import EventFaults, sums_values
-from trackstop.files.tables import CountRow, Table, UserRow
+from trackstop.files.tables import CountRow, UserRow
 from trackstop.model.events import Conversion, Event, Exposure, Rejected
 from trackstop.model.experiment import Experiment
 from trackstop.model.report import Conversions
@@ -101,20 +101,6 @@ def check(
         warnings=warnings,
         conversions=faults.conversions,
     )
-
-
-def table_outcomes(table: Table, experiment: Experiment | None) -> Iterator[tuple[int, Outcome]]:
-    name, family = (experiment.name, experiment.metric.family) if experiment else (None, None)
-    whole = family in ("bernoulli", "poisson")
-    rows: Iterable[UserRow | CountRow] = (
-        table.counts(name, whole=whole) if table.holds_counts else table.users(name, family)
-    )
-    waiting = table.sheet.notes.watch()
-    for row in rows:
-        while waiting and waiting[0][0] < row.line:
-            yield waiting.popleft()
-        yield row.line, row
-    yield from waiting
 
 
 def placed(record: Outcome, experiment: Experiment | None) -> Outcome:

@@ -1,166 +1,245 @@
-"""The counting rules, applied to a whole log of events."""
+"""The rules of docs/counting.md in SQL, applied to a whole log of events."""
 
-import math
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
 
+from trackstop.files.assembly import with_metric
+from trackstop.files.database import Database
+from trackstop.files.first_exposures import find_firsts, rank_rows
+from trackstop.files.grouping import add_up
+from trackstop.files.log_loader import LogLoader
 from trackstop.files.logs import Log
 from trackstop.files.notes import ReadNotes
-from trackstop.files.spill import Record, group_by_user
-from trackstop.files.tally import Tally, epoch_of
+from trackstop.files.ordinary_events import event_names
+from trackstop.model import events
 from trackstop.model.counts import Counts
-from trackstop.model.events import Conversion, Exposure, Rejected
 from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.join_clues import GAP_STEP, MAX_GAP_STEPS, JoinClues
+from trackstop.model.report import Conversions
+from trackstop.model.ties import link_rank
 from trackstop.model.units import Micros, to_iso
 
-# Records are plain tuples, which spill fastest. Each sorts with the one that stands first.
-_EXPOSURE = 0  # (user, _EXPOSURE, ts, epoch, cell)
-_CONVERSION = 1  # (user, _CONVERSION, ts, value, id)
-_LINK = 2  # (anonymous id, _LINK, ts, user, whether the event was an exposure)
-
-_OTHERS = "skipped events of other experiments and metrics"
+_LINKS_FOLLOWED = 3
+_OUTCOME = {"bernoulli": "count(*)", "poisson": "count(*)", "gaussian": "fsum(value)"}
+_SAMPLED_EVENTS = 2_000
+_IDENTITY = "id, CASE WHEN id IS NULL THEN ts END, CASE WHEN id IS NULL THEN value END"
+"""Conversions of one name and person that agree in these are one."""
 
 
 def count_log(
-    experiment: Experiment, log: Log, notes: ReadNotes, *, now: Micros, as_of: Micros | None
+    experiment: Experiment,
+    logs: Iterable[Log],
+    database: Database,
+    notes: ReadNotes,
+    *,
+    now: Micros,
+    as_of: Micros | None,
 ) -> Counts:
     """Users are mature as they would be at `as_of`, which by default is `now`. Later events still count."""
-    tally = Tally(experiment)
-    reading = _Reading(experiment, tally, notes)
-    groups = group_by_user(reading.records(log, now))
-    groups = chain(
-        list(islice(groups, 1)), groups
-    )  # Only once all is read is it known whether ids are linked.
-    if reading.has_links:
-        groups = group_by_user(_under_their_owners(groups))
+    loader = LogLoader(experiment, database, notes, now)
+    for log in logs:
+        loader.load(log)
+    _find_people(database)
+    repeats = find_firsts(database, experiment, "exposures_of_people", list(loader.covariates))
+    _join_conversions(database, experiment, list(loader.covariates))
 
-    metric = experiment.metric
-    mature_until = (now if as_of is None else as_of) - metric.window - experiment.lateness
-    young = cut_short = 0
-    for records in groups:
-        exposures = records if len(records) == 1 else [record for record in records if record[1] == _EXPOSURE]
-        if not exposures or exposures[0][1] != _EXPOSURE:
-            continue
-        _, _, ts, epoch, cell = min(exposures)
-        if len(exposures) > 1:
-            tally.note_arms([exposure[4] for exposure in exposures])
-        mature = ts < mature_until
-        tally.add_user(
-            ts, epoch, cell, _outcome(metric, ts, records) if len(records) > len(exposures) else 0, mature
+    moment = now if as_of is None else as_of
+    mature_until = {metric.label: moment - experiment.wait_for(metric) for metric in experiment.all_metrics}
+    counts = add_up(database, experiment, "users", experiment.all_metrics, mature_until)
+    conversions = _account_for_conversions(database, experiment.metric)
+    _explain_absences(experiment, counts, conversions, loader.other_metric, notes)
+    _explain_maturity(
+        database, experiment, counts, loader.last_time if as_of is None else None, mature_until, notes
+    )
+    for metric in experiment.all_metrics:
+        counts = with_metric(counts, metric.label, currencies=_currencies(database, experiment, metric))
+    return replace(
+        counts,
+        conversions=conversions,
+        clues=_clues(database, experiment.metric),
+        users_in_two_arms=repeats.in_two_arms,
+    )
+
+
+def _find_people(database: Database) -> None:
+    """Makes `exposures_of_people` and `conversions_of_people`, where each event has its `person`."""
+    linked = "SELECT anonymous_id, user_id, ts FROM {} WHERE anonymous_id IS NOT NULL"
+    database.run(
+        "CREATE VIEW links AS "
+        + " UNION ALL ".join(map(linked.format, ("exposures", "conversions", "identifies")))
+    )
+    of_people = "SELECT user_id AS person, * FROM {}"
+    if database.run("FROM links LIMIT 1"):
+        _find_owners(database)
+        of_people = (
+            "SELECT coalesce(owner, user_id) AS person, {0}.* FROM {0} LEFT JOIN people ON owned = user_id"
         )
-        young += not mature
-        cut_short += mature and ts + metric.window > reading.last_time
+    for table in ("exposures", "conversions"):
+        database.run(f"CREATE VIEW {table}_of_people AS {of_people.format(table)}")
 
-    reading.explain_absences()
-    if young:
+
+def _find_owners(database: Database) -> None:
+    """Makes `people`: the `owner` of every id that events were sent under and that is `owned`.
+
+    Links are rivals, and need their ranks, if they share an id and a time or if they go in a circle of two.
+    """
+    database.run("""
+        CREATE TABLE first_links AS SELECT DISTINCT * FROM links SEMI JOIN (
+            SELECT anonymous_id, min(ts) AS ts FROM links GROUP BY anonymous_id
+        ) USING (anonymous_id, ts);
+        CREATE TABLE rival_links AS
+            FROM first_links SEMI JOIN (
+                SELECT anonymous_id FROM first_links GROUP BY anonymous_id HAVING count(*) > 1
+            ) USING (anonymous_id)
+            UNION SELECT one.* FROM first_links AS one SEMI JOIN first_links AS other
+            ON one.user_id = other.anonymous_id AND one.anonymous_id = other.user_id""")
+    rivals = "SELECT DISTINCT user_id, 0 FROM rival_links"
+    rank_rows(database, "link_ranks", rivals, lambda user, _: link_rank(user))
+    database.run("""
+        CREATE TABLE winners AS
+            SELECT rival_links.*, rank FROM rival_links JOIN link_ranks ON ranked_user = user_id
+            QUALIFY row_number() OVER (PARTITION BY anonymous_id ORDER BY rank, user_id) = 1;
+        CREATE TABLE owners AS
+            SELECT anonymous_id AS owned, user_id AS owner
+            FROM first_links ANTI JOIN rival_links USING (anonymous_id)
+            UNION ALL SELECT later.anonymous_id, later.user_id
+            FROM winners AS later ANTI JOIN winners AS earlier
+            ON later.user_id = earlier.anonymous_id AND later.anonymous_id = earlier.user_id
+            AND (earlier.ts, earlier.rank) < (later.ts, later.rank);
+        DROP TABLE first_links;
+        CREATE TABLE people AS FROM owners
+            WHERE owned IN (SELECT user_id FROM exposures UNION ALL SELECT user_id FROM conversions)""")
+    for _ in range(_LINKS_FOLLOWED - 1):
+        database.run("""
+            CREATE OR REPLACE TABLE people AS
+            SELECT people.owned, coalesce(owners.owner, people.owner) AS owner
+            FROM people LEFT JOIN owners ON owners.owned = people.owner""")
+    database.run("DROP TABLE owners")
+
+
+def _join_conversions(database: Database, experiment: Experiment, covariates: list[str]) -> None:
+    """Makes `users`, and `matched`: their conversions, with the `delay` since the first exposure.
+
+    Of the copies of one conversion, one `stands`. In sums, it is the first that has a usable value.
+    """
+    placed = ", ".join(["cell", "ts", "epoch", *covariates])
+    copies = f"PARTITION BY person, name, {_IDENTITY} ORDER BY"
+    rest = "ts, value, currency NULLS FIRST"
+    outcomes = {f"y{index}": metric for index, metric in enumerate(experiment.all_metrics)}
+    sums = ", ".join(
+        f"{_OUTCOME[metric.family]} FILTER ({_counts(experiment, metric)}) AS {y}"
+        for y, metric in outcomes.items()
+    )
+    filled = ", ".join(f"coalesce({y}, 0)::DOUBLE AS {y}" for y in outcomes)
+    database.run(f"""
+        CREATE VIEW firsts AS SELECT person, {placed} FROM single_exposures
+            UNION ALL SELECT person, {placed} FROM first_exposures;
+        CREATE TABLE candidates AS SELECT conversion.*, conversion.ts - firsts.ts AS delay
+            FROM conversions_of_people AS conversion LEFT JOIN firsts USING (person);
+        CREATE TABLE matched AS SELECT person, name, delay, value, currency,
+            row_number() OVER ({copies} {rest}) = 1 AS stands,
+            {_stands_in_sums(database, copies, rest)} AS stands_in_sums
+            FROM candidates WHERE delay IS NOT NULL;
+        CREATE TABLE users AS SELECT {placed}, {filled}
+            FROM firsts LEFT JOIN (SELECT person, {sums} FROM matched GROUP BY person) USING (person)""")
+
+
+def _stands_in_sums(database: Database, copies: str, order: str) -> str:
+    if not database.run("FROM conversions WHERE unusable LIMIT 1"):
+        return f"row_number() OVER ({copies} {order}) = 1"  # The same window, so it is sorted once.
+    return f"NOT unusable AND row_number() OVER ({copies} unusable, {order}) = 1"
+
+
+def _stands(names: list[str], metric: Metric) -> str:
+    stands = "stands_in_sums" if metric.family == "gaussian" else "stands"
+    return f"name = {names.index(metric.name)} AND {stands}"
+
+
+def _counts(experiment: Experiment, metric: Metric) -> str:
+    """The condition under which a row of `matched` counts for the metric."""
+    return f"{_stands(event_names(experiment), metric)} AND delay BETWEEN 0 AND {metric.window}"
+
+
+def _account_for_conversions(database: Database, goal: Metric) -> Conversions:
+    before, counted, after = database.row(f"""
+        SELECT count(*) FILTER (delay < 0), count(*) FILTER (delay BETWEEN 0 AND {goal.window}),
+            count(*) FILTER (delay > {goal.window}) FROM matched WHERE {_stands([goal.name], goal)}""")
+    usable = "NOT unusable" if goal.family == "gaussian" else "true"
+    unmatched = (
+        f"SELECT DISTINCT user_id, {_IDENTITY} FROM candidates WHERE delay IS NULL AND name = 0 AND {usable}"
+    )
+    (no_exposure,) = database.row(f"SELECT count(*) FROM ({unmatched})")
+    return Conversions(counted=counted, before_exposure=before, after_window=after, no_exposure=no_exposure)
+
+
+def _currencies(database: Database, experiment: Experiment, metric: Metric) -> tuple[str, ...]:
+    if metric.family != "gaussian":
+        return ()
+    summed = f"{_counts(experiment, metric)} AND value <> 0 AND currency IS NOT NULL"
+    return tuple(
+        sorted(name for (name,) in database.run(f"SELECT DISTINCT currency FROM matched WHERE {summed}"))
+    )
+
+
+def _clues(database: Database, goal: Metric) -> JoinClues:
+    missed = f"{_stands([goal.name], goal)} AND delay NOT BETWEEN 0 AND {goal.window}"
+    gaps = f"""SELECT floor(delay / {GAP_STEP})::BIGINT AS step, count(*) FROM matched
+        WHERE {missed} AND step >= {-MAX_GAP_STEPS} AND step < {MAX_GAP_STEPS} GROUP BY step ORDER BY step"""
+    clues = JoinClues(gaps=Counter(dict(database.run(gaps))))
+
+    def sample(rows: str) -> list[tuple[str, str | None, Micros]]:
+        """Chosen by hash, so that the order of the log does not matter."""
+        step = 1 + database.row(f"SELECT count(*) FROM {rows}")[0] // _SAMPLED_EVENTS
+        chosen = f"SELECT user_id, anonymous_id, ts FROM {rows} AND hash(user_id, ts) % {step} = 0"
+        return database.run(f"{chosen} ORDER BY hash(ts, user_id), anonymous_id LIMIT {2 * _SAMPLED_EVENTS}")
+
+    for user, anonymous_id, ts in sample("exposures WHERE true"):
+        clues.sample(events.Exposure(experiment="", user=user, arm="", ts=ts, anonymous_id=anonymous_id))
+    for user, anonymous_id, ts in sample("conversions WHERE name = 0"):
+        clues.sample(events.Conversion(user=user, ts=ts, anonymous_id=anonymous_id))
+    return clues
+
+
+def _explain_absences(
+    experiment: Experiment,
+    counts: Counts,
+    conversions: Conversions,
+    other_metric: str | None,
+    notes: ReadNotes,
+) -> None:
+    """A misspelt name would otherwise look like an experiment that nobody saw."""
+    if not counts.users.any():
+        seen = f"; there are some of {notes.other_experiment!r}" if notes.other_experiment else ""
+        notes.doubt(f"there is no usable exposure of {experiment.name!r}{seen}")
+    elif conversions == Conversions() and other_metric:
+        notes.doubt(
+            f"there is no conversion of {experiment.metric.name!r}; there are some of {other_metric!r}"
+        )
+
+
+def _explain_maturity(
+    database: Database,
+    experiment: Experiment,
+    counts: Counts,
+    log_end: Micros | None,
+    mature_until: dict[str, Micros],
+    notes: ReadNotes,
+) -> None:
+    if young := int(counts.users.sum() - counts.mature_users.sum()):
         notes.note(f"the window and lateness of {_users(young)} have not passed, so they are not mature")
-    if cut_short and as_of is None:
+    if log_end is None:
+        return
+    is_cut_short = " OR ".join(
+        f"(ts < {mature_until[metric.label]} AND ts > {log_end - metric.window})"
+        for metric in experiment.all_metrics
+    )
+    if cut_short := database.row(f"SELECT count(*) FROM users WHERE {is_cut_short}")[0]:
         notes.note(
-            f"the log ends at {to_iso(reading.last_time)}, inside the window of {_users(cut_short)}; "
+            f"the log ends at {to_iso(log_end)}, inside the window of {_users(cut_short)}; "
             "if it was exported then, pass that time as --as-of"
         )
-    return tally.counts(notes.rejected, mature_until)
-
-
-class _Reading:
-    def __init__(self, experiment: Experiment, tally: Tally, notes: ReadNotes) -> None:
-        self._experiment, self._tally, self._notes = experiment, tally, notes
-        self.has_links = False
-        self.last_time = 0
-        self._exposed = self._converted = False
-        self._other_experiment: str | None = None
-        self._other_metric: str | None = None
-
-    def records(self, log: Log, now: Micros) -> Iterator[Record]:
-        name, metric, cell_of = self._experiment.name, self._experiment.metric.name, self._tally.cell_of
-        notes = self._notes
-        for line, event in log.events(now):
-            if event is None:
-                notes.note("skipped records that are neither exposures nor conversions", line)
-                continue
-            if isinstance(event, Rejected):
-                self._reject(line, event)
-                continue
-            if event.ts > self.last_time:
-                self.last_time = event.ts
-            if isinstance(event, Exposure) and event.experiment == name:
-                try:
-                    cell = cell_of(event.arm, event.segment)
-                except Rejected as rejection:
-                    self._reject(line, rejection)
-                    continue
-                self._exposed = True
-                yield event.user, _EXPOSURE, event.ts, epoch_of(event.epoch, event.ts), cell
-            elif (
-                isinstance(event, Conversion)
-                and event.experiment in (None, name)
-                and event.metric in (None, metric)
-            ):
-                self._converted = True
-                yield event.user, _CONVERSION, event.ts, event.value, event.id
-            else:
-                if isinstance(event, Exposure):
-                    self._other_experiment = event.experiment
-                else:
-                    self._other_metric = event.metric or self._other_metric
-                notes.note(_OTHERS, line)
-                continue
-            if event.anonymous_id is not None:
-                self.has_links = True
-                yield event.anonymous_id, _LINK, event.ts, event.user, isinstance(event, Exposure)
-
-    def explain_absences(self) -> None:
-        """A misspelt name would otherwise look like an experiment that nobody saw."""
-        experiment = self._experiment
-        if not self._exposed:
-            seen = f"; there are some of {self._other_experiment!r}" if self._other_experiment else ""
-            self._notes.doubt(f"there is no usable exposure of {experiment.name!r}{seen}")
-        elif not self._converted and self._other_metric not in (None, experiment.metric.name):
-            self._notes.doubt(
-                f"there is no conversion of {experiment.metric.name!r}; "
-                f"there are some of {self._other_metric!r}"
-            )
-
-    def _reject(self, line: int, rejection: Rejected) -> None:
-        if rejection.experiment not in (None, self._experiment.name):
-            self._notes.note(_OTHERS, line)
-            return
-        self._notes.reject(line, rejection)
-        if "not valid UTF-8" in str(rejection):
-            self._notes.note("if the log was saved in a code page, name it with --encoding")
-
-
-def _under_their_owners(groups: Iterable[list[Record]]) -> Iterator[Record]:
-    """An anonymous id that is linked to a user at or after its first exposure is no user itself.
-
-    Its conversions go to each user so linked, and so does that exposure, unless it was a user's already.
-    """
-    for records in groups:
-        links = [record for record in records if record[1] == _LINK]
-        if not links:
-            yield from records
-            continue
-        exposures = [record for record in records if record[1] == _EXPOSURE]
-        conversions = [record for record in records if record[1] == _CONVERSION]
-        first = min(
-            (record[2] for record in exposures + [link for link in links if link[4]]), default=math.inf
-        )
-        owners = sorted({link[3] for link in links if link[2] >= first})
-        if not owners:
-            yield from exposures + conversions
-        handed = [record for record in sorted(exposures)[:1] if record[2] == first] + conversions
-        yield from ((owner, *record[1:]) for owner in owners for record in handed)
 
 
 def _users(count: int) -> str:
     return f"{count:,} {'user' if count == 1 else 'users'}"
-
-
-def _outcome(metric: Metric, exposed_at: Micros, records: list[Record]) -> float:
-    distinct: dict[object, tuple[Micros, float]] = {}
-    for _, kind, ts, value, identity in records:
-        if kind == _CONVERSION:
-            key = (ts, value) if identity is None else identity
-            distinct[key] = min((ts, value), distinct.get(key, (ts, value)))
-    values = [value for ts, value in distinct.values() if exposed_at <= ts <= exposed_at + metric.window]
-    return math.fsum(values) if metric.family == "gaussian" else len(values)

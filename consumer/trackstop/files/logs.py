@@ -1,19 +1,20 @@
 """Event logs: their lines, and the events that the live service would read from them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
 import msgspec
 
 from trackstop.config.encoding import code_page_that_spells
-from trackstop.events import framing
-from trackstop.events.decoding import JsonReader, native_topic
+from trackstop.events.decoding import JsonReader, native_log
 from trackstop.events.fields import to_unix
-from trackstop.events.layout import Kind, Layout
-from trackstop.files.cells import Ambiguous, Numbers, Times, read_cell_id
+from trackstop.events.layout import FieldPath, Layout
+from trackstop.events.ordinary import ID_FIELDS, NUMBER_FIELDS
+from trackstop.files.cells import Ambiguous, read_cell_id, read_name
+from trackstop.files.chunks import Chunk, Line, chunks_of
 from trackstop.files.notes import ReadNotes
 from trackstop.files.options import ReadOptions
 from trackstop.files.sheet import Sheet, loose
@@ -21,62 +22,34 @@ from trackstop.files.source import Source
 from trackstop.model.events import Event, Rejected
 from trackstop.model.units import Micros
 
-Line = tuple[int, bytes]
+Outcome = Event | Rejected | None
+"""None is a record of some other kind."""
+
+KINDS = ("exposure", "conversion", "identify")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Log:
+    """Read it by `lines`, `events` or `chunks`, and only once."""
+
     name: str
     lines: Iterator[Line]
     layout: Layout | None
-    """None for native events on the two default topics."""
-    converted: bool = False
-    """The lines are made from the rows of a table, where a later one may yet stop the reading."""
+    """None for native events."""
+    chunks: Iterator[Chunk] | None = None
+    """None if the lines are made from the rows of a sheet, where a later one may yet stop the reading."""
 
-    def events(self, now: Micros) -> Iterator[tuple[int, Event | Rejected | None]]:
+    def events(self, now: Micros) -> Iterator[tuple[int, Outcome]]:
+        return self.read(self.lines, now)
+
+    def read(self, lines: Iterable[Line], now: Micros) -> Iterator[tuple[int, Outcome]]:
         """An event with no time is dated `now`, as `send` dates its record."""
-        read = JsonReader(self.layout or native_topic("exposure")).read
-        read_conversion = JsonReader(native_topic("conversion")).read
-        for number, line in self.lines:
-            outcome: Event | Rejected | None
-            try:
-                try:
-                    outcome = read(line, now, now, int)
-                except Rejected:
-                    if self.layout or route(line)[0] == "exposure":
-                        raise
-                    outcome = read_conversion(line, now, now, int)
-            except Rejected as rejection:
-                outcome = rejection
-            yield number, outcome
+        outcomes = self._reader.outcomes
+        return ((number, outcome) for number, line in lines for outcome in outcomes(line, now))
 
-
-class _Outline(msgspec.Struct, gc=False):
-    type: Any = None
-    experiment: Any = None
-    segment: Any = None
-    arm: Any = None
-    metric: Any = None
-    user: Any = None
-
-
-_decode_outline = msgspec.json.Decoder(_Outline).decode
-
-
-def route(line: bytes) -> tuple[Kind, bytes | None]:
-    """The default topic and the key for a native line. What is no event goes with the exposures."""
-    try:
-        outline = _decode_outline(framing.unframe(line))
-    except (msgspec.DecodeError, ValueError, RecursionError):
-        return "exposure", None
-    kind = outline.type.strip().lower() if isinstance(outline.type, str) else None
-    if kind == "conversion" or (not kind and outline.metric and outline.arm is None):
-        return "conversion", _key_part(outline.user).encode() or None
-    return "exposure", f"{_key_part(outline.experiment)}:{_key_part(outline.segment)}".encode()
-
-
-def _key_part(value: object) -> str:
-    return str(value)[:1_024] if isinstance(value, str | int) else ""
+    @cached_property
+    def _reader(self) -> JsonReader:
+        return JsonReader(self.layout or native_log())
 
 
 def json_log(source: Source, options: ReadOptions, notes: ReadNotes) -> Log:
@@ -89,21 +62,13 @@ def json_log(source: Source, options: ReadOptions, notes: ReadNotes) -> Log:
             block.decode(page, "surrogateescape").encode("utf-8", "surrogateescape") for block in blocks
         )
     lines = enumerate(chain.from_iterable(map(bytes.splitlines, blocks)), 1)
-    return Log(source.name, (line for line in lines if line[1].strip()), options.layout)
+    filled = (line for line in lines if line[1].strip())
+    return Log(name=source.name, lines=filled, layout=options.layout, chunks=chunks_of(blocks))
 
 
-def delimited_log(sheet: Sheet) -> Log:
+def sheet_log(sheet: Sheet) -> Log:
     """Each row becomes a JSON object. A header such as properties.plan becomes a nested field."""
-    options = sheet.options
-    layout = options.layout or native_topic("exposure")
-    readers: dict[tuple[str, ...], tuple[int, Callable[[str], object]]] = {}
-    for field, paths in layout.fields.items():
-        for path in paths:
-            header = options.columns.get(field.removeprefix("conversion_"), ".".join(path))
-            if header and (index := sheet.column(header)) is not None:
-                readers[path] = index, _reader(sheet, field, index)
-            elif len(path) > 1 and (index := sheet.column(path[0])) is not None:
-                readers[path[:1]] = index, str.strip
+    readers = _readers(sheet)
 
     def lines() -> Iterator[Line]:
         for number, cells in sheet.rows:
@@ -112,29 +77,69 @@ def delimited_log(sheet: Sheet) -> Log:
             record: dict[str, Any] = {}
             try:
                 for path, (index, read) in readers.items():
-                    _put(record, path, _read_or_keep(read, cells[index]))
+                    if cells[index]:
+                        _put(record, path, _read_or_keep(read, cells[index]))
             except Ambiguous as doubt:
                 sheet.refuse(number, doubt)
             else:
                 yield number, msgspec.json.encode(record)
 
-    return Log(sheet.name, lines(), options.layout, converted=True)
+    return Log(name=sheet.name, lines=lines(), layout=sheet.options.layout)
 
 
 def is_log(sheet: Sheet) -> bool:
     index = sheet.column("type")
-    kinds = ("exposure", "conversion")
-    return index is not None and any(loose(cells[index]) in kinds for cells in sheet.sample)
+    return index is not None and any(loose(cells[index]) in KINDS for cells in sheet.sample)
+
+
+def wanted_headers(layout: Layout) -> set[str]:
+    return {loose(name) for path in layout.paths() for name in (path[0], ".".join(path))}
+
+
+def _readers(sheet: Sheet) -> dict[FieldPath, tuple[int, Callable[[str], object]]]:
+    """The column of each place that the layout reads, and the function that reads its cells."""
+    options = sheet.options
+    layout = options.layout or native_log()
+    places = [
+        (field, path, options.columns.get(field.removeprefix("conversion_"), ".".join(path)))
+        for field, paths in layout.fields.items()
+        for path in paths
+    ]
+    places += [("value", path, ".".join(path)) for paths in layout.covariates.values() for path in paths]
+    for parent in layout.fields["covariates"]:
+        prefix = ".".join(parent) + "."
+        names = options.experiment.covariates if options.experiment else ()
+        places += [("value", (*parent, name), options.labelled.get(name, name)) for name in names]
+        inside = [header for header in sheet.headers if header.startswith(prefix)]
+        places += [("value", (*parent, header.removeprefix(prefix)), header) for header in inside]
+    readers = {}
+    for field, path, header in places:
+        if header and (index := sheet.column(header)) is not None:
+            readers[path] = index, _reader(sheet, field, index)
+        elif len(path) > 1 and (index := sheet.column(path[0])) is not None:
+            readers[path[:1]] = index, _reader(sheet, "", index)
+    return readers
 
 
 def _reader(sheet: Sheet, field: str, index: int) -> Callable[[str], object]:
-    header, sample = sheet.headers[index], [cells[index] for cells in sheet.sample]
-    if field == "value":
-        return Numbers(header, sample, sheet.delimiter, sheet.options.decimal).read
+    experiment = sheet.options.experiment
+    if index in sheet.nested:
+        return _nested
+    if field in NUMBER_FIELDS:
+        return sheet.numbers(index).read
     if field == "ts":
-        times = Times(header, sample, sheet.options.time_format)
+        times = sheet.times(index)
         return lambda text: None if (ts := times.read(text)) is None else to_unix(ts)
-    return partial(read_cell_id, header) if field in ("user", "anonymous_id", "id") else str.strip
+    if field in ("arm", "segment") and experiment:
+        return partial(read_name, names=experiment.arms if field == "arm" else experiment.segment_names)
+    return partial(read_cell_id, sheet.headers[index]) if field in ID_FIELDS else str.strip
+
+
+def _nested(text: str) -> object:
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:  # DuckDB writes NaN, which the decoder takes inside text.
+        return text
 
 
 def _read_or_keep(read: Callable[[str], object], text: str) -> object:
@@ -147,7 +152,7 @@ def _read_or_keep(read: Callable[[str], object], text: str) -> object:
         return text
 
 
-def _put(record: dict[str, Any], path: tuple[str, ...], value: object) -> None:
+def _put(record: dict[str, Any], path: FieldPath, value: object) -> None:
     if value is None or value == "":
         return
     for step in path[:-1]:

@@ -62,7 +62,8 @@ class ReadOptions:
     layout: Layout | None = None
     """The file is a log in this layout."""
     as_of: Micros | None = None
-    cumulative: bool = False
+    cumulative: bool | None = None
+    """None adds up the rows of a table of counts, and warns if they look like running totals."""
     missing: Missing | None = None
     """None reads an empty outcome as 0, and warns."""
     sheet: str | None = None
@@ -100,7 +101,7 @@ def read_options(flags: Flags, experiment: Experiment | None) -> ReadOptions:
         labelled=dict(given.get("column", {})),
         layout=layout_of(given.get("preset"), given.get("mapping"), given.get("topic")),
         as_of=_instant(given["as_of"]) if "as_of" in given else None,
-        cumulative=given.get("cumulative", False),
+        cumulative=given.get("cumulative"),
         missing=given.get("missing"),
         sheet=str(given["sheet"]) if "sheet" in given else None,
         encoding=given.get("encoding"),

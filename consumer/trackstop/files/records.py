@@ -11,11 +11,14 @@ from typing import Any
 import msgspec
 import xxhash
 
+from trackstop.events import framing
 from trackstop.events.fields import to_unix
 from trackstop.events.placement import place
-from trackstop.files.count_table import require_segments
-from trackstop.files.logs import Log, route
-from trackstop.files.spill import no_room
+from trackstop.files.data import Data
+from trackstop.files.database import writing_temporary_files
+from trackstop.files.logs import Log
+from trackstop.files.row_conversions import RowConversion, conversions_of
+from trackstop.files.rows import UserReader, require_own_rows
 from trackstop.files.tables import Table, UserRow
 from trackstop.kafka.publishing import Outgoing
 from trackstop.model.events import Rejected
@@ -23,7 +26,6 @@ from trackstop.model.experiment import Experiment, FamilyName
 from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
-MAX_CONVERSIONS_PER_ROW = 10_000
 _BATCH = 10_000
 
 
@@ -33,88 +35,119 @@ class Topics:
     conversions: str
 
 
-def log_records(log: Log, topics: Topics) -> Iterator[Outgoing]:
+class _Outline(msgspec.Struct, gc=False):
+    type: Any = None
+    experiment: Any = None
+    segment: Any = None
+    arm: Any = None
+    metric: Any = None
+    user: Any = None
+
+
+_decode_outline = msgspec.json.Decoder(_Outline).decode
+
+
+def log_records(data: Data, topics: Topics) -> Iterator[Outgoing]:
     """Every line as it stands: judging it is the consumer's work."""
-    with _read_through(log.lines, needed=log.converted) as lines:
+    is_made_of_rows = isinstance(data.first, Log) and data.first.chunks is None
+    with _read_through((line for log in data.logs for line in log.lines), needed=is_made_of_rows) as lines:
         for number, line in lines:
-            kind, key = route(line)
-            yield Outgoing(
-                topics.conversions if kind == "conversion" else topics.exposures, key, line, number
-            )
+            topic, key = _route(line, topics)
+            yield Outgoing(topic, key, line, number)
 
 
 def table_records(
-    table: Table,
-    topics: Topics,
-    name: str,
-    *,
-    known: Experiment | None,
-    family: FamilyName | None,
-    now: Micros,
+    data: Data, topics: Topics, name: str, *, known: Experiment | None, family: FamilyName | None, now: Micros
 ) -> Iterator[Outgoing]:
     """An exposure for each row, and its conversions. Sending the same table again changes no count."""
-    if table.holds_counts:
-        raise InvalidInputError(f"{table.name} is a table of counts, which only `analyze` can read")
-    if known:
-        require_segments(known, table)
     content = xxhash.xxh3_64()
 
     def checked() -> Iterator[tuple[Any, ...]]:
-        for row in table.users(name, family):
-            if _can_be_sent(table, row, name, known, family):
-                fields = msgspec.structs.astuple(row)
-                content.update(msgspec.msgpack.encode(fields[1:]))
-                yield fields
+        for table in data.tables:
+            for row, conversions in _sendable(table, name, known, family):
+                content.update(
+                    msgspec.msgpack.encode((row.arm, row.segment, row.value, row.user, row.ts, row.epoch))
+                )
+                yield msgspec.structs.astuple(row), [tuple(conversion) for conversion in conversions]
+        require_own_rows(data.name, name, data.notes)
 
     with _read_through(checked(), needed=True) as rows:
         # Made-up ids follow from the content, so two files never share one.
         prefix = content.hexdigest()
-        for index, fields in enumerate(rows, 1):
+        for index, (fields, conversions) in enumerate(rows, 1):
             row = UserRow(*fields)
-            yield from _events(row, row.user or f"{prefix}-{index}", topics, name, family, now)
+            user = row.user or f"{prefix}-{index}"
+            yield from _events(row, user, map(RowConversion._make, conversions), topics, name, now)
 
 
-def _can_be_sent(
-    table: Table, row: UserRow, name: str, known: Experiment | None, family: FamilyName | None
-) -> bool:
-    if family is None and row.value > 1 and row.value.is_integer():
-        raise InvalidInputError(
-            f"{table.name}, line {row.line}: {row.value:g} is one gaussian conversion or several "
-            f"poisson ones, and {name!r} was not found in Redis to say which; pass --family"
-        )
-    if family == "poisson" and row.value > MAX_CONVERSIONS_PER_ROW:
-        table.sheet.refuse(
-            row.line, Rejected("too_large", f"a row may have at most {MAX_CONVERSIONS_PER_ROW:,} conversions")
-        )
-        return False
+def _route(line: bytes, topics: Topics) -> tuple[str, bytes | None]:
+    """The topic and the key for a native line. What is no event goes with the exposures."""
+    try:
+        outline = _decode_outline(framing.unframe(line))
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        return topics.exposures, None
+    kind = outline.type.strip().lower() if isinstance(outline.type, str) else None
+    if kind in ("conversion", "identify") or (not kind and outline.metric and outline.arm is None):
+        return topics.conversions, _key_part(outline.user).encode() or None
+    return topics.exposures, f"{_key_part(outline.experiment)}:{_key_part(outline.segment)}".encode()
+
+
+def _key_part(value: object) -> str:
+    return str(value)[:1_024] if isinstance(value, str | int) else ""
+
+
+def _sendable(
+    table: Table, name: str, known: Experiment | None, family: FamilyName | None
+) -> Iterator[tuple[UserRow, list[RowConversion]]]:
+    notes = table.sheet.notes
+    if table.holds_counts:
+        raise InvalidInputError(f"{table.name} is a table of counts, which only `analyze` can read")
+    if known:
+        table.require_segments(known)
+    for row in UserReader(table, name, family):
+        if row.value is None or None in (row.metrics or {}).values():
+            notes.note("an outcome is empty, so the whole row is not sent", row.line)
+            continue
+        if family is None and row.value > 1 and row.value.is_integer():
+            raise InvalidInputError(
+                f"{table.name}, {notes.unit} {row.line}: {row.value:g} is one gaussian conversion or several "
+                f"poisson ones, and {name!r} was not found in Redis to say which; pass --family"
+            )
+        try:
+            conversions = conversions_of(row, known, family)
+        except Rejected as rejection:
+            table.sheet.refuse(row.line, rejection)
+            continue
+        _note_unplaced(table, row, known)
+        yield row, conversions
+
+
+def _note_unplaced(table: Table, row: UserRow, known: Experiment | None) -> None:
+    notes = table.sheet.notes
     if known:
         try:
             place(known, row.arm, row.segment)
         except Rejected as rejection:
             what = "arm" if rejection.reason == "unknown_arm" else "segment"
-            table.sheet.notes.note(
-                f"the {what} is missing or unknown, so the consumer will reject the row", row.line
-            )
+            notes.note(f"the {what} is missing or unknown, so the consumer will reject the row", row.line)
     elif row.segment is None and "segment" in table.columns:
-        table.sheet.notes.note("the segment is missing, so the consumer may reject the row", row.line)
-    return True
+        notes.note("the segment is missing, so the consumer may reject the row", row.line)
 
 
 def _events(
-    row: UserRow, user: str, topics: Topics, name: str, family: FamilyName | None, now: Micros
+    row: UserRow, user: str, conversions: Iterable[RowConversion], topics: Topics, name: str, now: Micros
 ) -> Iterator[Outgoing]:
     ts = to_unix(now if row.ts is None else row.ts)
+    optional = {"segment": row.segment, "epoch": row.epoch, "covariates": row.covariates}
     exposure = {"type": "exposure", "experiment": name, "user": user, "arm": row.arm, "ts": ts}
-    exposure |= {
-        key: value for key, value in (("segment", row.segment), ("epoch", row.epoch)) if value is not None
-    }
+    exposure |= {key: value for key, value in optional.items() if value is not None}
     yield Outgoing(
         topics.exposures, f"{name}:{row.segment or ''}".encode(), msgspec.json.encode(exposure), row.line
     )
-    if row.value:
-        count, value = (int(row.value), 1.0) if family == "poisson" else (1, row.value)
-        for index in range(count):
-            identity = f"row:{row.ts or ''}:{row.value!r}:{index}"
+    for each in conversions:
+        for index in range(each.times):
+            value = each.later_value if index else each.first_value
+            identity = f"row:{row.ts or ''}:{each.outcomes}:{index}"
             conversion = {
                 "type": "conversion",
                 "experiment": name,
@@ -123,6 +156,7 @@ def _events(
                 "id": identity,
                 "ts": ts,
             }
+            conversion |= {"metric": each.metric} if each.metric else {}
             yield Outgoing(topics.conversions, user.encode(), msgspec.json.encode(conversion), row.line)
 
 
@@ -132,12 +166,9 @@ def _read_through(items: Iterator[tuple[Any, ...]], *, needed: bool) -> Iterator
     if not needed:
         yield items
         return
-    try:
-        with tempfile.TemporaryFile(prefix="trackstop-") as file:
-            sizes = []
-            while batch := list(islice(items, _BATCH)):
-                sizes.append(file.write(marshal.dumps(batch)))
-            file.seek(0)
-            yield (item for size in sizes for item in marshal.loads(file.read(size)))
-    except OSError as error:
-        raise no_room(error) from None
+    with writing_temporary_files(), tempfile.TemporaryFile(prefix="trackstop-") as file:
+        sizes = []
+        while batch := list(islice(items, _BATCH)):
+            sizes.append(file.write(marshal.dumps(batch)))
+        file.seek(0)
+        yield (item for size in sizes for item in marshal.loads(file.read(size)))

@@ -3,25 +3,33 @@
 import codecs
 import gzip
 import io
+import os
 import sys
+import tempfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 from trackstop.config.encoding import marked_encoding
+from trackstop.files.database import writing_temporary_files
+from trackstop.files.paths import STANDARD_INPUT
 from trackstop.model import limits
 from trackstop_allocator.errors import InvalidInputError
 
-STANDARD_INPUT = "-"
-_BLOCK_BYTES = 1 << 18
+Format = Literal["text", "parquet", "workbook"]
+
+BLOCK_BYTES = 1 << 18
+_FORMATS: dict[bytes, Format] = {
+    b"PAR1\x15": "parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+}
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"PAR1\x15": "a Parquet file; export it as CSV or JSON Lines",
+    b"ARROW1\0": "an Arrow file; save it as Parquet, or pass its table to trackstop.analyze",
     b"Obj\x01": "an Avro file; export it as JSON Lines",
     b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it through zstdcat",
     b"\xfd7zXZ": "compressed with xz; pipe it through xzcat",
@@ -39,13 +47,25 @@ class Source:
     transcoded: bool
 
 
+@dataclass(frozen=True)
+class BinarySource:
+    name: str
+    format: Format
+    file: IO[bytes]
+    """A regular file, at its start."""
+
+
 @contextmanager
-def open_source(path: str, encoding: str | None, advance: Callable[[int], None]) -> Iterator[Source]:
+def open_source(
+    path: str, encoding: str | None, advance: Callable[[int], None]
+) -> Iterator[Source | BinarySource]:
     """`advance` is told of each further number of stored bytes read. Raises InvalidInputError."""
     name = "standard input" if path == STANDARD_INPUT else path
     with ExitStack() as stack:
         try:
-            file = sys.stdin.buffer if path == STANDARD_INPUT else stack.enter_context(Path(path).open("rb"))
+            file: IO[bytes] = (
+                sys.stdin.buffer if path == STANDARD_INPUT else stack.enter_context(Path(path).open("rb"))
+            )
         except OSError as error:
             raise InvalidInputError(f"cannot read {name}: {error.strerror}") from None
         chunks = _chunks(file, name, advance)
@@ -54,6 +74,14 @@ def open_source(path: str, encoding: str | None, advance: Callable[[int], None])
             if first.startswith(magic):
                 raise InvalidInputError(f"{name} is {advice}")
         chunks = chain([first], chunks)
+        if binary := _binary_format(first):
+            if path == STANDARD_INPUT or not file.seekable() or os.pread(file.fileno(), 4, 0) != first[:4]:
+                file = stack.enter_context(copied(chunks))
+            unread = os.fstat(file.fileno()).st_size - file.tell()
+            file.seek(0)
+            yield BinarySource(name, binary, file)
+            advance(unread)
+            return
         if encoding := marked_encoding(first) or (None if first.startswith(codecs.BOM_UTF8) else encoding):
             chunks = _as_utf8(chunks, encoding, name)
         blocks = _whole_lines(chunks)
@@ -61,6 +89,23 @@ def open_source(path: str, encoding: str | None, advance: Callable[[int], None])
         while head.startswith(codecs.BOM_UTF8):
             head = head.removeprefix(codecs.BOM_UTF8)
         yield Source(name, head, chain([head], blocks), transcoded=encoding is not None)
+
+
+@contextmanager
+def copied(chunks: Iterable[bytes]) -> Iterator[IO[bytes]]:
+    """A temporary file with this content, for what must be read out of order or twice."""
+    with ExitStack() as stack:
+        with writing_temporary_files():
+            file = stack.enter_context(tempfile.NamedTemporaryFile(prefix="trackstop-"))
+            file.writelines(chunks)
+            file.flush()
+        yield file
+
+
+def _binary_format(head: bytes) -> Format | None:
+    if head.startswith(b"PAR1") and head.endswith(b"PAR1"):  # One with no rows starts with its schema.
+        return "parquet"
+    return next((name for magic, name in _FORMATS.items() if head.startswith(magic)), None)
 
 
 class _Counted(io.RawIOBase):
@@ -82,9 +127,9 @@ class _Counted(io.RawIOBase):
 def _chunks(file: IO[bytes], name: str, advance: Callable[[int], None]) -> Iterator[bytes]:
     try:
         magic = file.read(3)
-        stored = io.BufferedReader(_Counted(magic, file, advance), _BLOCK_BYTES)
+        stored = io.BufferedReader(_Counted(magic, file, advance), BLOCK_BYTES)
         stream = gzip.GzipFile(fileobj=stored) if magic == b"\x1f\x8b\x08" else stored
-        while chunk := stream.read(_BLOCK_BYTES):
+        while chunk := stream.read(BLOCK_BYTES):
             yield chunk
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InvalidInputError(f"{name}: the gzip data is cut short or damaged ({error})") from None

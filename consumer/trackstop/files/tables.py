@@ -1,34 +1,39 @@
-"""Tables of users and tables of counts, as typed rows."""
+"""A table is a sheet whose columns have been given their roles. It holds users, or counts of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 from msgspec import Struct
 
-from trackstop.events.fields import quote, read_epoch
-from trackstop.files.cells import EMPTY, Numbers, Times, read_cell_id
-from trackstop.files.options import COLUMNS
-from trackstop.files.sheet import Row, Sheet, loose
-from trackstop.model import limits
-from trackstop.model.events import Rejected
-from trackstop.model.experiment import FamilyName
+from trackstop.events.fields import quote
+from trackstop.files.cells import as_text_cell
+from trackstop.files.options import COLUMNS, ReadOptions
+from trackstop.files.sheet import Sheet, loose
+from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
 from trackstop_allocator.errors import InvalidInputError
 
-_CACHED_CELLS = 4_096
-_LIKELY_HEADERS = {"user": ("user_id", "userid"), "ts": ("timestamp", "time", "date", "day", "exposed_at")}
-_NO_ID = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None", "\\N", "<NA>"})
+SUMS = (
+    *("users", "total", "squares", "scatter", "nonzero"),
+    *("x_total", "x_squares", "x_scatter", "products", "cross", "cycle_users"),
+)
+"""What a table of counts may say of a metric. x is a ratio's denominator, or the covariate."""
+
+_LIKELY_TIMES = ("timestamp", "time", "date", "day", "exposed_at")
 
 
-class UserRow(Struct, frozen=True, gc=False, array_like=True):
+class UserRow(Struct, frozen=True, gc=False):
+    """An outcome is None where it is empty and `--missing drop` leaves it out."""
+
     line: int
     arm: str
     segment: str | None
-    value: float
+    value: float | None
     user: str | None
     ts: Micros | None
     epoch: int | None
+    metrics: dict[str, float | None] | None = None
+    covariates: dict[str, float] | None = None
 
 
 class CountRow(Struct, frozen=True, gc=False):
@@ -41,6 +46,8 @@ class CountRow(Struct, frozen=True, gc=False):
     nonzero: float | None
     ts: Micros | None
     epoch: int | None
+    sums: dict[str, float] | None = None
+    """The other sums that are not empty, by `sum_key`."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,8 @@ class Table:
     sheet: Sheet
     columns: dict[str, int]
     """Positions by role."""
+    labelled: dict[str, int]
+    """The other columns that are read: by label in a table of users, by `sum_key` in a table of counts."""
 
     @property
     def name(self) -> str:
@@ -57,165 +66,165 @@ class Table:
     def holds_counts(self) -> bool:
         return "value" not in self.columns
 
+    @property
+    def is_export(self) -> bool:
+        return self.holds_counts and "epoch_start" in self.sheet.headers
+
+    @property
+    def unread(self) -> list[int]:
+        read = {*self.columns.values(), *self.labelled.values()}
+        return [index for index in range(len(self.sheet.headers)) if index not in read]
+
     def header(self, role: str) -> str:
         return self.sheet.headers[self.columns[role]]
 
     def require(self, role: str, why: str = "") -> None:
         if role not in self.columns:
-            raise _no_column(self.sheet, role, why)
+            raise no_column(self.sheet, role, why, f"--{role}-column")
 
-    def users(self, experiment: str | None, family: FamilyName | None) -> Iterator[UserRow]:
-        """With no `family`, any number is a value."""
-        notes, at = self.sheet.notes, self.columns
-        arm_at, value_at = at["arm"], at["value"]
-        segment_at, user_at, ts_at, epoch_at = map(at.get, ("segment", "user", "ts", "epoch"))
-        read_number, header = self._numbers("value").read, self.header("value")
-        read_time = self._times()
-
-        @lru_cache(_CACHED_CELLS)
-        def read_value(text: str) -> float | None:
-            value = read_number(text, whole=family == "poisson")
-            return value and check_value(header, value, family)
-
-        for line, cells in self._rows(experiment):
-            try:
-                value = read_value(cells[value_at])
-                user = None if user_at is None else read_cell_id("user", cells[user_at])
-                ts = None if ts_at is None else read_time(cells[ts_at])
-                epoch = None if epoch_at is None else _epoch(cells[epoch_at])
-            except Rejected as rejection:
-                self.sheet.refuse(line, rejection)
-                continue
-            if value is None:
-                notes.doubt(f"{header} is empty, and counts as 0", line)
-            elif family == "bernoulli" and value not in (0, 1):
-                notes.doubt(
-                    f"{header} is neither 0 nor 1, and counts as 1 since the metric is bernoulli", line
-                )
-            if user in _NO_ID:
-                notes.doubt("the user's id is empty, so the row is a user of its own", line)
-                user = None
-            if ts is None and ts_at is not None:
-                notes.doubt("the time is empty, so such rows form an epoch of their own", line)
-            segment = None if segment_at is None else cells[segment_at].strip() or None
-            yield UserRow(line, cells[arm_at].strip(), segment, value or 0.0, user, ts, epoch)
-
-    def counts(self, experiment: str | None, *, whole: bool) -> Iterator[CountRow]:
-        """`whole` says that totals are numbers of events."""
-        at, read_time = self.columns, self._times()
-        numbers = {
-            role: self._numbers(role) for role in ("users", "total", "squares", "nonzero") if role in at
-        }
-        for line, cells in self._rows(experiment):
-            try:
-                users = numbers["users"].read(cells[at["users"]], whole=True)
-                if users is None or not 0 <= users <= limits.MAX_VALUE or not users.is_integer():
-                    problem = f"must be a whole number of users, not {quote(cells[at['users']])}"
-                    raise Rejected("bad_value", f"{self.header('users')} {problem}")
-                total = numbers["total"].read(cells[at["total"]], whole=whole)
-                if total is None and users:
-                    raise Rejected("missing_field", f"{self.header('total')} is empty; write 0 if it is 0")
-                row = CountRow(
-                    line=line,
-                    arm=cells[at["arm"]].strip(),
-                    segment=cells[at["segment"]].strip() or None if "segment" in at else None,
-                    users=users,
-                    total=total or 0.0,
-                    squares=numbers["squares"].read(cells[at["squares"]]) if "squares" in at else None,
-                    nonzero=numbers["nonzero"].read(cells[at["nonzero"]], whole=True)
-                    if "nonzero" in at
-                    else None,
-                    ts=read_time(cells[at["ts"]]) if "ts" in at else None,
-                    epoch=_epoch(cells[at["epoch"]]) if "epoch" in at else None,
-                )
-            except Rejected as rejection:
-                self.sheet.refuse(line, rejection)
-            else:
-                yield row
-
-    def _rows(self, experiment: str | None) -> Iterator[Row]:
-        """Those that name an arm, and no other experiment."""
-        arm_at, experiment_at = self.columns["arm"], self.columns.get("experiment") if experiment else None
-        other, kept = None, False
-        for row in self.sheet.rows:
-            line, cells = row
-            if experiment_at is not None and cells[experiment_at].strip() not in ("", experiment):
-                other = cells[experiment_at]
-                self.sheet.notes.note("skipped rows of other experiments", line)
-            elif cells[arm_at].strip():
-                kept = True
-                yield row
-            elif "".join(cells).strip():
-                self.sheet.notes.reject(line, Rejected("missing_field", f"{self.header('arm')} is empty"))
-        if other and not kept:
-            raise InvalidInputError(
-                f"{self.name}: its rows are of {quote(other)}, and none is of {experiment!r}; "
-                "--experiment-column '' reads them all"
+    def require_segments(self, experiment: Experiment) -> None:
+        if experiment.reads_segments and experiment.default_segment is None:
+            self.require("segment", f", and {experiment.name!r} has segments")
+        elif experiment.reads_segments and "segment" not in self.columns:
+            self.sheet.notes.doubt(
+                f"there is no segment column, so every row is in {experiment.default_segment!r}"
             )
-
-    def _numbers(self, role: str) -> Numbers:
-        sample = (cells[self.columns[role]] for cells in self.sheet.sample)
-        decimal = self.sheet.options.decimal or (None if self.sheet.delimiter else ".")
-        return Numbers(self.header(role), sample, self.sheet.delimiter, decimal)
-
-    def _times(self) -> Callable[[str], Micros | None]:
-        if "ts" not in self.columns:
-            return lambda _: None
-        sample = (cells[self.columns["ts"]] for cells in self.sheet.sample)
-        return Times(self.header("ts"), sample, self.sheet.options.time_format).read
 
 
 def open_table(sheet: Sheet) -> Table:
     """A column that a flag gives to one role is not also taken by the role that it is named after."""
-    named = sheet.options.columns
-    columns = {}
-    for role, header in named.items():
-        if header:
-            if (index := sheet.column(header)) is None:
-                raise _no_column(sheet, role)
-            columns[role] = index
+    options, experiment = sheet.options, sheet.options.experiment
+    named, labels = _named_roles(options), further_labels(experiment)
+    columns = {role: _find(sheet, header, f"--{role}-column") for role, header in named.items() if header}
+    given = {_find(sheet, header, "--column") for header in options.labelled.values() if header}
     for role in COLUMNS:
-        if role not in named and (index := sheet.column(role)) is not None and index not in columns.values():
+        index = None if role in named else sheet.column(role)
+        if index is not None and index not in columns.values() and (role == "value" or index not in given):
             columns[role] = index
     if "users" in columns and "total" in columns and not named.get("value"):
         columns.pop("value", None)
-    for role, likely in _LIKELY_HEADERS.items():
-        unread = [
-            each
-            for at, each in enumerate(sheet.headers)
-            if loose(each) in likely and at not in columns.values()
-        ]
-        if unread and role not in columns and role not in named:
-            sheet.notes.note(f"the column {unread[0]!r} is not read; --{role}-column would use it")
-    table = Table(sheet, columns)
+    has_outcomes = "value" in named or "value" in columns or "users" in columns
+    if experiment and not has_outcomes and (index := sheet.column(experiment.metric.name)) is not None:
+        columns["value"] = index
+    table = Table(sheet, columns, {})
     table.require("arm")
     if table.holds_counts and "users" in columns:
         table.require("total")
     elif table.holds_counts:
         table.require("value", " (a table of counts has users and total instead)")
+
+    if experiment and table.holds_counts:
+        table.labelled.update(_sum_columns(table, experiment))
+    elif experiment:
+        _refuse_unknown_labels(options, experiment, labels)
+        table.labelled.update(_outcome_columns(table, experiment))
+    times = [sheet.headers[index] for index in table.unread if loose(sheet.headers[index]) in _LIKELY_TIMES]
+    if times and "ts" not in columns and "ts" not in named:
+        sheet.notes.note(f"the column {times[0]!r} is not read; --ts-column would use it")
     return table
 
 
-def check_value(header: str, value: float, family: FamilyName | None) -> float:
-    if not abs(value) <= limits.MAX_VALUE:
-        raise Rejected("bad_value", f"{header} must lie within ±{limits.MAX_VALUE:g}, not {value:g}")
-    if (family == "bernoulli" and value < 0) or (family == "poisson" and (value < 0 or value % 1)):
-        raise Rejected("bad_value", f"{header} cannot be {value:g} for a {family} metric")
-    return value
-
-
-@lru_cache(_CACHED_CELLS)
-def _epoch(text: str) -> int | None:
-    return (
-        None
-        if text.strip().lower() in EMPTY
-        else read_epoch("epoch", text.replace(",0", ".0") if text.endswith(",0") else text)
+def further_labels(experiment: Experiment | None) -> list[str]:
+    """Those of the guardrails, secondary metrics and covariates."""
+    if experiment is None:
+        return []
+    return list(
+        dict.fromkeys([*(metric.label for metric in experiment.all_metrics[1:]), *experiment.covariates])
     )
 
 
-def _no_column(sheet: Sheet, role: str, why: str = "") -> InvalidInputError:
-    wanted = sheet.options.columns.get(role) or role
+def wanted_headers(options: ReadOptions) -> set[str]:
+    """The loose names by which a header is told from a title."""
+    headers = [options.columns.get(role, role) for role in COLUMNS]
+    headers += [*further_labels(options.experiment), *options.labelled.values()]
+    headers += [options.experiment.metric.name] if options.experiment else []
+    return {loose(header) for header in headers if header}
+
+
+def sum_key(label: str, part: str) -> str:
+    """The usual header for one of a metric's SUMS. The goal's label is empty."""
+    return f"{label}.{part}" if label else part
+
+
+def no_column(sheet: Sheet, header: str, why: str, flag: str) -> InvalidInputError:
     found = ", ".join(map(quote, sheet.headers[:30]))
     return InvalidInputError(
-        f"{sheet.name}: there is no column {wanted!r}{why}; --{role}-column names it. The columns are {found}"
+        f"{sheet.name}: there is no column {header!r}{why}; {flag} names it. The columns are {found}"
     )
+
+
+def _named_roles(options: ReadOptions) -> dict[str, str]:
+    """`--column` may name the goal's column too, unless a further metric has the goal's name as its label."""
+    goal = options.experiment.metric.name if options.experiment else None
+    if goal in options.labelled and goal not in further_labels(options.experiment):
+        return {"value": options.labelled[goal], **options.columns}
+    return dict(options.columns)
+
+
+def _find(sheet: Sheet, header: str, flag: str) -> int:
+    if (index := sheet.column(header)) is None:
+        raise no_column(sheet, header, "", flag)
+    return index
+
+
+def _refuse_unknown_labels(options: ReadOptions, experiment: Experiment, known: Iterable[str]) -> None:
+    if unknown := options.labelled.keys() - {*known, experiment.metric.name}:
+        labels = ", ".join(further_labels(experiment)) or "none"
+        raise InvalidInputError(
+            f"--column: {min(unknown)!r} is no further metric or covariate of {experiment.name!r}, "
+            f"which has {labels}"
+        )
+
+
+def _outcome_columns(table: Table, experiment: Experiment) -> Iterator[tuple[str, int]]:
+    sheet = table.sheet
+    for label in further_labels(experiment):
+        header = sheet.options.labelled.get(label, label)
+        if header and (index := sheet.column(header)) is not None:
+            yield label, index
+        else:
+            _do_without(sheet, experiment, label)
+
+
+def _sum_columns(table: Table, experiment: Experiment) -> Iterator[tuple[str, int]]:
+    sheet, given = table.sheet, table.sheet.options.labelled
+    labels = further_labels(experiment)
+    spelt = (f"{label}{joint}{part}" for label in labels for joint in "._" for part in SUMS)
+    _refuse_unknown_labels(sheet.options, experiment, [*labels, *spelt, *SUMS])
+    for part in SUMS:
+        header = given.get(part, part)
+        if (
+            part not in COLUMNS
+            and part not in labels
+            and header
+            and (index := sheet.column(header)) is not None
+        ):
+            yield part, index
+    for label in labels:
+        stem = given.get(label, label)
+        for part in SUMS:
+            named = given.get(f"{label}.{part}", given.get(f"{label}_{part}"))
+            usual = [f"{stem}.{part}", as_text_cell(f"{stem}.{part}"), f"{stem}_{part}"]
+            headers = [named] if named is not None else [*usual, stem] if part == "total" else usual
+            others = set(labels) - {label}
+            found = (sheet.column(header) for header in headers if stem and header and header not in others)
+            if (index := next((each for each in found if each is not None), None)) is not None:
+                yield sum_key(label, part), index
+            elif part == "total" and label not in experiment.covariates:
+                _do_without(sheet, experiment, label)
+
+
+def _do_without(sheet: Sheet, experiment: Experiment, label: str) -> None:
+    """A covariate only narrows intervals. A metric is left out only if the user says so."""
+    if all(metric.label != label for metric in experiment.all_metrics):
+        sheet.notes.doubt(f"there is no column for the covariate {label!r}; --column {label}=HEADER names it")
+    elif sheet.options.labelled.get(label) != "" or any(
+        metric.per == label for metric in experiment.all_metrics
+    ):
+        flag = f"--column {label}= leaves the metric out, and --column {label}=HEADER"
+        needed = any(metric.per == label for metric in experiment.all_metrics)
+        raise no_column(
+            sheet, label, " for the metric of that label", f"--column {label}=HEADER" if needed else flag
+        )
+    else:
+        sheet.notes.doubt(f"the metric {label!r} is left out")

@@ -88,6 +88,11 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
             waits_for = "cycle"
         else:
             seen = whole
+    exported = getattr(counted, "in_whole_cycles", None)
+    if exported is not None and exported.any():
+        seen = exported
+    elif exported is not None:
+        waits_for = "cycle"
     if shares is None:
         shares = seen / seen.sum() if seen.any() else np.full(len(seen), 1 / len(seen))
     if counts.faults:

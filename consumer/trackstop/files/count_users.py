@@ -1,0 +1,241 @@
+"""Counts from a table of users. All of them are mature."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import chain
+
+from msgspec import Struct
+
+from trackstop.events.fields import refuse_future
+from trackstop.events.placement import place
+from trackstop.files.columnar import WHOLE_TYPES, reading
+from trackstop.files.database import Database, Unreadable
+from trackstop.files.first_exposures import find_firsts
+from trackstop.files.grouping import UNTIMED, add_up, epoch_sql
+from trackstop.files.likely_ids import point_out_ids, possible_ids
+from trackstop.files.ordinary_rows import OTHER_EXPERIMENT, ordinary_rows
+from trackstop.files.rows import UserReader
+from trackstop.files.sheet import Row, Scan
+from trackstop.files.tables import Table
+from trackstop.model.counts import Counts
+from trackstop.model.events import Rejected
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.units import Micros
+
+
+class _Loaded(Struct, gc=False):
+    """A row that Python has read, on its way into DuckDB."""
+
+    cell: int
+    user_id: str | None
+    ts: Micros
+    epoch: int | None
+    numbers: list[float | None]
+    ids: list[str | None]
+
+
+_LOADED = {
+    **{"cell": "INTEGER", "user_id": "VARCHAR", "ts": "BIGINT", "epoch": "INTEGER"},
+    **{"numbers": "DOUBLE[]", "ids": "VARCHAR[]"},
+}
+
+
+def cell_finder(experiment: Experiment) -> Callable[[str, str | None], int]:
+    """A function from an arm and a segment to arm * segments + segment, which raises Rejected."""
+
+    @lru_cache(maxsize=16_384)
+    def cell_of(arm: str, segment: str | None) -> int:
+        arm_index, segment_index = place(experiment, arm, segment)
+        return arm_index * len(experiment.segment_names) + segment_index
+
+    return cell_of
+
+
+def count_users(experiment: Experiment, tables: Iterator[Table], database: Database, now: Micros) -> Counts:
+    """`tables` all have the same columns."""
+    first = next(tables)
+    notes, loader = first.sheet.notes, _Loader(experiment, first, database, now)
+    for table in chain([first], tables):
+        with reading(table.name):
+            loader.load(table)
+
+    metrics = [each for each in experiment.all_metrics if not each.label or each.label in first.labelled]
+    outcomes = {metric: f"y{experiment.all_metrics.index(metric)}" for metric in metrics}
+    covariates = [f"x{index}" for index in range(len(experiment.covariates))]
+    arm = f"cell // {len(experiment.segment_names)}"
+    database.run(f"CREATE VIEW table_rows AS {loader.usable_rows()}")
+    point_out_ids(database, "table_rows", arm, loader.possible_ids, notes)
+    if "user" not in first.columns:
+        return add_up(database, experiment, "table_rows", metrics)
+
+    repeats = find_firsts(database, experiment, "table_rows", covariates)
+    if not repeats.people:
+        return add_up(database, experiment, "table_rows", metrics)
+    notes.doubt(f"users with several rows ({repeats.people:,}) count once, with their distinct values added")
+    _join_rows(database, outcomes, covariates)
+    return replace(add_up(database, experiment, "users", metrics), users_in_two_arms=repeats.in_two_arms)
+
+
+def _join_rows(database: Database, outcomes: dict[Metric, str], covariates: list[str]) -> None:
+    """Makes `users`. Rows that agree in time and value are one, as are the events that `send` makes."""
+    placed = ", ".join(["cell", "ts", "epoch", *covariates])
+    database.run(f"CREATE TABLE joined AS SELECT person, {placed} FROM first_exposures")
+    for metric, y in outcomes.items():
+        database.run(f"""
+            CREATE OR REPLACE TABLE joined AS FROM joined LEFT JOIN (
+                SELECT person, fsum({y}) AS {y} FROM (
+                    SELECT DISTINCT person, later.ts, later.{y}
+                    FROM repeated_exposures AS later JOIN first_times USING (person)
+                    WHERE later.ts <= first_times.ts + {metric.window}
+                ) GROUP BY person
+            ) USING (person)""")
+    columns = ", ".join([placed, *outcomes.values()])
+    database.run(
+        f"CREATE TABLE users AS SELECT {columns} FROM single_exposures UNION ALL SELECT {columns} FROM joined"
+    )
+
+
+class _Loader:
+    """Fills `scanned` with the rows that DuckDB reads, in order, and `parsed` with Python's."""
+
+    def __init__(self, experiment: Experiment, first: Table, database: Database, now: Micros) -> None:
+        self._experiment, self._database, self._now = experiment, database, now
+        self._cell_of = cell_finder(experiment)
+        self._reader = self._reader_of(first)
+        self._id_type: str | None = None
+        self.possible_ids = possible_ids(first)
+        self._columns = {"cell": "SMALLINT", "user_id": "VARCHAR", "ts": "BIGINT", "epoch": "INTEGER"}
+        self._columns |= {f"n{index}": "DOUBLE" for index in range(len(self._reader.number_columns))}
+        self._columns |= {f"k{index}": "UBIGINT" for index in range(len(self.possible_ids))}
+        database.create("parsed", self._columns)
+
+    def load(self, table: Table) -> None:
+        reader = self._reader_of(table)
+        for batch in table.sheet.batches:
+            scan = batch.scan()
+            if scan is None or not self._scan(reader, scan):
+                self._parse(reader, batch.rows())
+
+    def usable_rows(self) -> str:
+        """A query for them all, with the columns that `grouping` and `first_exposures` want."""
+        experiment, reader = self._experiment, self._reader
+        names = [
+            f"y{experiment.all_metrics.index(experiment.labelled(label))}" for label in ("", *reader.metrics)
+        ]
+        names += [f"x{experiment.covariates.index(name)}" for name in reader.covariates]
+        numbers = {f"x{index}": "0.0::DOUBLE" for index in range(len(experiment.covariates))}
+        for index, (name, column) in enumerate(zip(names, reader.number_columns, strict=True)):
+            numbers[name] = (
+                f"n{index}" if reader.in_place_of_empty(column) is None else f"coalesce(n{index}, 0)"
+            )
+        id_type = self._id_type or "VARCHAR"
+        if self._database.run(
+            f"FROM parsed WHERE try_cast(user_id AS {id_type})::VARCHAR IS DISTINCT FROM user_id LIMIT 1"
+        ):
+            id_type = "VARCHAR"
+        columns = [f"user_id::{id_type} AS user_id", f"user_id::{id_type} AS person", "cell", "ts", "epoch"]
+        columns += [f"{value} AS {name}" for name, value in numbers.items()]
+        columns += [f"k{index}" for index in range(len(self.possible_ids))]
+        sources = ["parsed", "scanned WHERE cell >= 0"] if self._id_type else ["parsed"]
+        return " UNION ALL ".join(f"SELECT {', '.join(columns)} FROM {source}" for source in sources)
+
+    def _reader_of(self, table: Table) -> UserReader:
+        table.require_segments(self._experiment)
+        return UserReader(table, self._experiment.name, self._experiment.metric.family)
+
+    def _id_positions(self, table: Table) -> list[int | None]:
+        return [table.sheet.column(header) for header in self.possible_ids]
+
+    def _parse(self, reader: UserReader, rows: Iterable[Row]) -> None:
+        positions = self._id_positions(reader.table)
+
+        def loaded() -> Iterator[_Loaded]:
+            for line, cells in rows:
+                if (row := reader.read(line, cells)) is None:
+                    continue
+                try:
+                    cell = self._cell_of(row.arm, row.segment)
+                    if row.ts is not None:
+                        refuse_future(row.ts, self._now)
+                except Rejected as rejection:
+                    reader.notes.reject(line, rejection)
+                    continue
+                numbers = [row.value]
+                if row.metrics or row.covariates:
+                    numbers += [*(row.metrics or {}).values(), *(row.covariates or {}).values()]
+                ids = [None if at is None else cells[at] or None for at in positions] if positions else []
+                yield _Loaded(cell, row.user, UNTIMED if row.ts is None else row.ts, row.epoch, numbers, ids)
+
+        columns = ["cell", "user_id", "ts", epoch_sql("epoch", "ts")]
+        columns += [f"numbers[{index + 1}]" for index in range(len(reader.number_columns))]
+        columns += [f"hash(ids[{index + 1}])" for index in range(len(positions))]
+        self._database.insert("parsed", loaded(), _LOADED, ", ".join(columns))
+
+    def _scan(self, reader: UserReader, scan: Scan) -> bool:
+        """False, with nothing loaded, if Python must read the whole batch."""
+        query = ordinary_rows(self._experiment, reader, scan, self._id_positions(reader.table), self._now)
+        if query is None:
+            return False
+        self._make_room_for_ids(reader, scan)
+        database = self._database
+        try:
+            (size,) = database.row(f"INSERT INTO scanned {query}")
+        except Unreadable:
+            return False
+        start = database.row("SELECT coalesce(max(rowid) + 1, 0) FROM scanned")[0] - size
+        batch = f"scanned WHERE rowid >= {start}"
+        declined = f"SELECT rowid - {start} AS n FROM {batch} AND cell IS NULL"
+        (odd,) = database.row(f"SELECT count(*) FROM ({declined})")
+        if (
+            scan.size not in (None, size)
+            or odd > size / 2
+            or (odd and self._mixes_marks(reader, scan, declined))
+        ):
+            database.run(f"UPDATE scanned SET cell = NULL WHERE rowid >= {start}")
+            return False
+        if odd:
+            self._parse(reader, scan.checked(scan.records_at(declined)))
+        self._note_scanned(reader, batch, scan.first_line - start)
+        return True
+
+    def _make_room_for_ids(self, reader: UserReader, scan: Scan) -> None:
+        """Whole numbers are kept as such while all ids are, since they group several times as fast."""
+        at = reader.table.columns.get("user")
+        wanted = "BOOLEAN" if at is None else "BIGINT" if scan.columns[at].type in WHOLE_TYPES else "VARCHAR"
+        if self._id_type is None:
+            self._database.create("scanned", self._columns | {"user_id": wanted})
+            self._id_type = wanted
+        elif wanted == "VARCHAR" and self._id_type != wanted:
+            self._database.run("ALTER TABLE scanned ALTER user_id TYPE VARCHAR")
+            self._id_type = wanted
+
+    @staticmethod
+    def _mixes_marks(reader: UserReader, scan: Scan, declined: str) -> bool:
+        """A second decimal mark puts the rows around it in doubt, so they must be read in order."""
+        columns = reader.number_columns
+        return any(
+            column.numbers.would_mix(cells[column.index])
+            for _, cells in scan.records_at(declined)
+            for column in columns
+            if column.index < len(cells)
+        )
+
+    def _note_scanned(self, reader: UserReader, batch: str, offset: int) -> None:
+        """Says of the scanned rows what Python would have said. Row r of `scanned` is line r + `offset`."""
+        remarks: dict[str, Callable[[int, int], None]] = {
+            f"cell = {OTHER_EXPERIMENT}": reader.skip_other_experiments
+        }
+        for index, column in enumerate(reader.number_columns):
+            remarks[f"cell >= 0 AND n{index} IS NULL"] = partial(reader.note_empty, column)
+            if column.family == "bernoulli":
+                remarks[f"cell >= 0 AND n{index} NOT IN (0, 1)"] = partial(reader.note_above_one, column)
+        own, *counts = self._database.row(
+            f"SELECT count_if(cell >= 0), {', '.join(f'count_if({each})' for each in remarks)} FROM {batch}"
+        )
+        reader.notes.found_own_rows |= bool(own)
+        for (condition, remark), count in zip(remarks.items(), counts, strict=True):
+            if count:
+                remark(
+                    offset + self._database.row(f"SELECT min(rowid) FROM {batch} AND {condition}")[0], count
+                )

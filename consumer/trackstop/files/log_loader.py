@@ -1,0 +1,199 @@
+"""Loads an experiment's events from a log into the tables `exposures`, `conversions` and `identifies`."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from msgspec import Struct
+
+from trackstop.files.chunks import Chunk
+from trackstop.files.count_users import cell_finder
+from trackstop.files.database import Database, Unreadable
+from trackstop.files.grouping import epoch_sql
+from trackstop.files.logs import Log, Outcome
+from trackstop.files.notes import ReadNotes
+from trackstop.files.ordinary_events import (
+    CONVERSION,
+    EXPOSURE,
+    IDENTIFY,
+    OTHER_CONVERSION,
+    OTHER_EXPOSURE,
+    OrdinaryEvents,
+    event_names,
+)
+from trackstop.model.events import Conversion, Exposure, Identify, Rejected
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
+
+SMALLEST_SCAN = 100_000
+"""Python reads fewer bytes than this before DuckDB has planned its query."""
+
+_OTHERS = "skipped events of other experiments and metrics"
+_EVENTS_AT_A_TIME = 200_000
+_SHARED = {"user_id": "VARCHAR", "anonymous_id": "VARCHAR", "ts": "BIGINT"}
+_PLACE = {"cell": "SMALLINT", "epoch": "INTEGER"}
+_OUTCOME = {
+    "name": "TINYINT",
+    "value": "DOUBLE",
+    "unusable": "BOOLEAN",
+    "id": "VARCHAR",
+    "currency": "VARCHAR",
+}
+_BATCH = {"kind": "TINYINT", **_SHARED, **_PLACE, **_OUTCOME}
+
+
+class _Loaded(Struct, gc=False, omit_defaults=True):
+    """An event that Python has read, on its way into DuckDB."""
+
+    kind: int
+    user_id: str
+    anonymous_id: str | None
+    ts: Micros
+    cell: int | None = None
+    epoch: int | None = None
+    covariates: list[float] | None = None
+    name: int | None = None
+    """The index among `event_names`."""
+    value: float | None = None
+    unusable: bool | None = None
+    id: str | None = None
+    currency: str | None = None
+
+
+class LogLoader:
+    def __init__(self, experiment: Experiment, database: Database, notes: ReadNotes, now: Micros) -> None:
+        self._experiment, self._database, self._notes, self._now = experiment, database, notes, now
+        self._cell_of, self._ordinary = cell_finder(experiment), OrdinaryEvents(experiment, now)
+        self._names = {name: index for index, name in enumerate(event_names(experiment))}
+        self._summed = {
+            self._names[each.name] for each in experiment.all_metrics if each.family == "gaussian"
+        }
+        self._overridden = frozenset(user for user, _ in experiment.overrides)
+        self._covariate_names = experiment.covariates
+        self.covariates = {f"x{index}": "DOUBLE" for index in range(len(experiment.covariates))}
+        self.last_time = 0
+        self.other_metric: str | None = None
+        database.create("exposures", _SHARED | _PLACE | self.covariates)
+        database.create("conversions", _SHARED | _OUTCOME)
+        database.create("identifies", _SHARED)
+
+    def load(self, log: Log) -> None:
+        if log.chunks is None or log.layout:
+            self._parse(log.events(self._now))
+            return
+        for chunk in log.chunks:
+            if not self._scan(log, chunk):
+                self._parse(log.read(chunk.lines(), self._now))
+
+    def _scan(self, log: Log, chunk: Chunk) -> bool:
+        """False, with nothing loaded, if Python must read the whole chunk."""
+        database = self._database
+        if len(chunk.data) < SMALLEST_SCAN or not chunk.is_plain:
+            return False
+        if (query := self._ordinary.query(chunk, database)) is None:
+            return False
+        try:
+            (size,) = database.row(f"CREATE OR REPLACE TABLE batch AS {query}")
+        except Unreadable:
+            return False
+        if size != chunk.size:
+            return False
+        last, skipped, first_skipped, experiment, metric = database.row(f"""
+            SELECT max(ts) FILTER (kind IS NOT NULL), count_if(kind >= {OTHER_EXPOSURE}),
+                min(rowid) FILTER (kind >= {OTHER_EXPOSURE}), min(other) FILTER (kind = {OTHER_EXPOSURE}),
+                min(other) FILTER (kind = {OTHER_CONVERSION} AND name IS NULL) FROM batch""")
+        self.last_time = max(self.last_time, last or 0)
+        if skipped:
+            self._skip(chunk.first_line + first_skipped, experiment, metric, skipped)
+        declined = database.arrays("SELECT rowid AS n FROM batch WHERE kind IS NULL ORDER BY n")["n"]
+        self._keep_batch()
+        self._parse(log.read(chunk.lines_at(map(int, declined)), self._now))
+        return True
+
+    def _parse(self, events: Iterable[tuple[int, Outcome]]) -> None:
+        loaded = self._wanted(events)
+        columns = [*_BATCH, *(f"covariates[{index + 1}]" for index in range(len(self.covariates)))]
+        while batch := list(islice(loaded, _EVENTS_AT_A_TIME)):
+            self._database.create("batch", _BATCH | self.covariates)
+            self._database.insert("batch", batch, _BATCH | {"covariates": "DOUBLE[]"}, ", ".join(columns))
+            self._keep_batch()
+
+    def _keep_batch(self) -> None:
+        shared, placed = ", ".join(_SHARED), ", ".join(["cell", epoch_sql("epoch", "ts"), *self.covariates])
+        outcome = ", ".join(_OUTCOME)
+        self._database.run(f"""
+            INSERT INTO exposures SELECT {shared}, {placed} FROM batch WHERE kind = {EXPOSURE};
+            INSERT INTO conversions SELECT {shared}, {outcome} FROM batch WHERE kind = {CONVERSION};
+            INSERT INTO identifies SELECT {shared} FROM batch WHERE kind = {IDENTIFY};
+            DROP TABLE batch""")
+
+    def _wanted(self, events: Iterable[tuple[int, Outcome]]) -> Iterator[_Loaded]:
+        for line, event in events:
+            if event is None:
+                self._notes.note("skipped records that are neither exposures nor conversions", line)
+            elif isinstance(event, Rejected):
+                self._reject(line, event)
+            else:
+                self.last_time = max(self.last_time, event.ts)
+                if event.user in self._overridden or event.anonymous_id in self._overridden:
+                    self._notes.note("skipped the users whom `overrides` keeps outside the experiment", line)
+                elif isinstance(event, Identify):
+                    yield _Loaded(IDENTIFY, event.user, event.anonymous_id, event.ts)
+                elif loaded := (
+                    self._exposure(line, event)
+                    if isinstance(event, Exposure)
+                    else self._conversion(line, event)
+                ):
+                    self._notes.placeholder_ids += event.had_placeholder
+                    yield loaded
+
+    def _exposure(self, line: int, event: Exposure) -> _Loaded | None:
+        if event.experiment != self._experiment.name:
+            self._skip(line, event.experiment, None)
+            return None
+        try:
+            cell = self._cell_of(event.arm, event.segment)
+        except Rejected as rejection:
+            self._reject(line, rejection)
+            return None
+        given = event.covariates or {}
+        covariates = (
+            [given.get(name, 0.0) for name in self._covariate_names] if self._covariate_names else None
+        )
+        return _Loaded(EXPOSURE, event.user, event.anonymous_id, event.ts, cell, event.epoch, covariates)
+
+    def _conversion(self, line: int, event: Conversion) -> _Loaded | None:
+        name = 0 if event.metric is None else self._names.get(event.metric)
+        if name is None or event.experiment not in (None, self._experiment.name):
+            self._skip(line, None, event.metric if name is None else None)
+            return None
+        if event.value_problem and name in self._summed:
+            self._notes.reject(line, Rejected("bad_value", event.value_problem))
+        return _Loaded(
+            CONVERSION,
+            event.user,
+            event.anonymous_id,
+            event.ts,
+            name=name,
+            value=event.value + 0.0,
+            unusable=event.value_problem is not None,
+            id=event.id,
+            currency=event.currency,
+        )
+
+    def _skip(self, line: int, experiment: str | None, metric: str | None, count: int = 1) -> None:
+        """Remembers the first other name in the alphabet, in case ours is misspelt."""
+        notes = self._notes
+        notes.note(_OTHERS, line, count=count)
+        if experiment:
+            notes.other_experiment = min(experiment, notes.other_experiment or experiment)
+        if metric:
+            self.other_metric = min(metric, self.other_metric or metric)
+
+    def _reject(self, line: int, rejection: Rejected) -> None:
+        is_for_others = rejection.reason == "placeholder_id" and rejection.metric not in (None, *self._names)
+        if is_for_others or rejection.experiment not in (None, self._experiment.name):
+            self._skip(line, None, None)
+            return
+        self._notes.reject(line, rejection)
+        if "not valid UTF-8" in str(rejection):
+            self._notes.note("if the log was saved in a code page, name it with --encoding")

@@ -1,0 +1,100 @@
+"""SQL for the usual spellings of names, ids, numbers and times.
+
+Each expression gives what Python's reader would give, or declines, and then Python reads that row.
+"""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+from trackstop.events.placement import place
+from trackstop.files.cells import EMPTY, WORDS, Numbers
+from trackstop.files.database import literal, literals
+from trackstop.model import limits
+from trackstop.model.events import Rejected
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
+from trackstop_allocator.common.placeholders import PLACEHOLDERS
+
+DECLINED_NUMBER = "'nan'::DOUBLE"
+
+_FEW_NAMES = 8
+_DAY = r"(?:19[89]\d|2\d\d\d)-\d\d-\d\d"
+_CLOCK = r"[T ](?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d{1,6})?"
+_OFFSET = r"[+-](?:0\d|1[0-4]):[0-5]\d"
+
+
+def matches(text: str, pattern: str) -> str:
+    return f"regexp_full_match({text}, {literal(pattern)})"
+
+
+def look_up(text: str, numbers: Mapping[str, int]) -> str:
+    """NULL for any other text."""
+    known = {name: number for name, number in numbers.items() if name}
+    if not known:
+        return "NULL::INTEGER"
+    if len(known) <= _FEW_NAMES:
+        return f"CASE {text} {' '.join(f'WHEN {literal(name)} THEN {n}' for name, n in known.items())} END"
+    names = [name for name in known if "\0" not in name]
+    position = f"enum_code(try_cast({text} AS ENUM({', '.join(map(literal, names))})))"
+    return f"{[known[name] for name in names]}[{position}::INTEGER + 1]"
+
+
+def cell(
+    experiment: Experiment, arm: str, segment: str, arms: Mapping[str, str], segments: Mapping[str, str]
+) -> str:
+    """arm * segments + segment, or NULL. `arms` and `segments` give the name behind each known spelling."""
+    names = experiment.segment_names
+    arm_indices, segment_indices = {}, {}
+    for text, name in arms.items():
+        with suppress(Rejected):
+            arm_indices[text] = place(experiment, name, names[0])[0]
+    if not experiment.reads_segments:
+        return look_up(arm, arm_indices)
+    for text, name in {"": "", **segments}.items():
+        with suppress(Rejected):
+            segment_indices[text] = place(experiment, experiment.arms[0], name)[1]
+    absent = segment_indices.get("", "NULL")
+    in_segment = f"CASE WHEN {segment} IS NULL THEN {absent} ELSE {look_up(segment, segment_indices)} END"
+    return f"({look_up(arm, arm_indices)} * {len(names)} + {in_segment})"
+
+
+def is_real_id(text: str, overridden: Iterable[str]) -> str:
+    """For text with no space or quote at either end."""
+    bare = {each for each in PLACEHOLDERS if not each.startswith(("'", '"'))}
+    checks = [f"strlen({text}) <= {limits.MAX_ID_LENGTH}", f"lower({text}) NOT IN {literals(bare)}"]
+    if overridden := list(overridden):
+        checks.append(f"{text} NOT IN {literals(overridden)}")
+    return f"({' AND '.join(checks)})"
+
+
+def number(text: str, numbers: Numbers) -> str:
+    """NULL for an empty cell, or DECLINED_NUMBER."""
+    mark = "\\." if numbers.mark == "." else ","
+    plain = matches(text, rf"-?\d{{1,30}}(?:{mark}\d{{1,30}})?(?:[eE][+-]?\d\d?)?")
+    if not numbers.is_settled:  # Python must see the first number whose mark could part thousands.
+        plain += " AND NOT " + matches(text, rf"-?[1-9]\d{{0,2}}{mark}\d\d\d(?:[eE].*)?")
+    pointed = text if numbers.mark == "." else f"replace({text}, ',', '.')"
+    words = {value: literals(word for word in WORDS if WORDS[word] == value) for value in (0, 1)}
+    return f"""CASE WHEN {text} = '0' THEN 0.0::DOUBLE WHEN {plain} THEN {pointed}::DOUBLE + 0.0
+        WHEN {text} IS NULL OR list_contains([{literals(EMPTY)[1:-1]}], lower({text})) THEN NULL
+        WHEN list_contains([{words[0][1:-1]}], lower({text})) THEN 0.0
+        WHEN list_contains([{words[1][1:-1]}], lower({text})) THEN 1.0 ELSE {DECLINED_NUMBER} END"""
+
+
+def time(text: str) -> str:
+    """Microseconds, or NULL."""
+    sign = f"CASE {text}[-6] WHEN '-' THEN -1 ELSE 1 END"
+    offset = f"{sign} * ({text}[-5:-4]::BIGINT * 60 + {text}[-2:]::BIGINT) * 60000000"
+    return f"""CASE
+        WHEN {matches(text, "[1-9][0-9]{9}(?:[0-9]{3}){0,2}")} THEN {text}::BIGINT
+            * CASE strlen({text}) WHEN 10 THEN 1000000 WHEN 13 THEN 1000 ELSE 1 END
+        WHEN {matches(text, f"{_DAY}(?:{_CLOCK}Z?)?")} THEN epoch_us(try_cast({text} AS TIMESTAMP))
+        WHEN {matches(text, "[1-9][0-9]{9}[.][0-9]{1,9}")} THEN ({text}::DOUBLE * 1000000)::BIGINT
+        WHEN {matches(text, _DAY + _CLOCK + _OFFSET)}
+            THEN epoch_us(try_cast({text}[:-7] AS TIMESTAMP)) - {offset}
+        END"""
+
+
+def is_usual_time(ts: str, now: Micros) -> str:
+    """From 1980, before which a time's unit or spelling may be in doubt."""
+    return f"{ts} BETWEEN 315532800000000 AND {now + limits.MAX_AHEAD}"

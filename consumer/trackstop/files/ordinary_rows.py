@@ -1,0 +1,99 @@
+"""The query that turns a table's ordinary rows into rows of `count_users`, and declines the others."""
+
+from collections.abc import Sequence
+
+from trackstop.files import ordinary
+from trackstop.files.columnar import WHOLE_TYPES
+from trackstop.files.database import literals
+from trackstop.files.grouping import UNTIMED, epoch_sql
+from trackstop.files.rows import NumberColumn, UserReader
+from trackstop.files.sheet import Column, Scan
+from trackstop.model import limits
+from trackstop.model.experiment import Experiment
+from trackstop.model.units import Micros
+
+OTHER_EXPERIMENT = -1
+"""The cell of a row that is skipped. That of a declined row is NULL."""
+
+_ABSENT = Column("NULL", "NULL", "NULL::VARCHAR")
+_VISIBLE = r"[!#-&(-~]"
+_ID = rf"[!#-&(-*\-/-~]+|{_VISIBLE}*[A-DF-Za-df-z]{_VISIBLE}*"
+"""No space or quote, and nothing like 42.0 or 1E+15."""
+
+
+def ordinary_rows(
+    experiment: Experiment, reader: UserReader, scan: Scan, possible_ids: Sequence[int | None], now: Micros
+) -> str | None:
+    """A row for each of the scan's, in order. None if the columns are not written in the usual way."""
+    if (reader.times and not reader.times.takes_usual_forms) or any(
+        column.numbers.is_mixed for column in reader.number_columns
+    ):
+        return None
+    at = {role: scan.columns[index] for role, index in reader.table.columns.items()}
+    arms = {name: name for name in experiment.arms if reader.arms[name] == name} | reader.arms
+    segments = {name: name for name in experiment.segment_names if reader.segments[name] == name}
+    segment = at.get("segment", _ABSENT).text
+    read = {"cell": ordinary.cell(experiment, at["arm"].text, segment, arms, segments | reader.segments)}
+    checks = ["true"]
+
+    read["user"] = "NULL"
+    if user := at.get("user"):
+        read["user"] = user.value if user.type in WHOLE_TYPES else user.text
+        checks += _user_checks(user, reader)
+    read["ts"] = str(UNTIMED)
+    if ts := at.get("ts"):
+        read["ts"] = f"epoch_us({ts.value})" if ts.type == "TIMESTAMP" else ordinary.time(ts.text)
+        checks.append(ordinary.is_usual_time("ts", now))
+    read["epoch"] = "NULL::INTEGER"
+    if epoch := at.get("epoch"):
+        usual = ordinary.matches(epoch.text, r"\d{1,5}(?:\.0)?")
+        read["epoch"] = (
+            f"CASE WHEN {usual} THEN {epoch.text}::INTEGER WHEN {epoch.text} IS NOT NULL THEN -1 END"
+        )
+        checks.append("epoch IS DISTINCT FROM -1")
+    for index, column in enumerate(reader.number_columns):
+        read[f"n{index}"] = _number(scan.columns[column.index], column)
+        checks.append(f"(n{index} IS NULL OR {_fits(f'n{index}', column)})")
+    for index, position in enumerate(possible_ids):
+        read[f"k{index}"] = _ABSENT.text if position is None else scan.columns[position].text
+
+    skipped = "false"
+    if reader.experiment_at is not None:
+        names = {experiment.name: experiment.name, **reader.experiments}
+        is_other = {text: int(name not in ("", experiment.name)) for text, name in names.items()}
+        named = scan.columns[reader.experiment_at].text
+        read["other"] = f"CASE WHEN {named} IS NULL THEN 0 ELSE {ordinary.look_up(named, is_other)} END"
+        checks.append("other = 0")
+        skipped = "other = 1"
+
+    kept = [
+        f"CASE WHEN {skipped} THEN {OTHER_EXPERIMENT} WHEN {' AND '.join(checks)} THEN cell END",
+        "user_id",
+        "ts",
+        epoch_sql("epoch", "ts"),
+        *(f"n{index}" for index in range(len(reader.number_columns))),
+        *(f"hash(k{index})" for index in range(len(possible_ids))),
+    ]
+    read["user_id"] = read.pop("user")
+    inner = ", ".join(f"{value} AS {name}" for name, value in read.items())
+    return f"SELECT {', '.join(kept)} FROM (SELECT {inner} FROM {scan.relation})"
+
+
+def _user_checks(user: Column, reader: UserReader) -> list[str]:
+    if user.type not in WHOLE_TYPES:
+        return [ordinary.matches("user_id", _ID), ordinary.is_real_id("user_id", reader.overridden)]
+    forced = [f"user_id::VARCHAR NOT IN {literals(reader.overridden)}"] if reader.overridden else []
+    return ["user_id IS NOT NULL", *forced]
+
+
+def _number(cell: Column, column: NumberColumn) -> str:
+    if cell.type in (*WHOLE_TYPES, "DOUBLE", "BOOLEAN"):
+        return f"{cell.value}::DOUBLE + 0.0"
+    return ordinary.number(cell.text, column.numbers)
+
+
+def _fits(value: str, column: NumberColumn) -> str:
+    """DuckDB puts NaN above every number, so a declined one never fits."""
+    least = 0 if column.family in ("bernoulli", "poisson") else -limits.MAX_VALUE
+    whole = f" AND {value} = trunc({value})" if column.family == "poisson" else ""
+    return f"({value} BETWEEN {least:e} AND {limits.MAX_VALUE:e}{whole})"
