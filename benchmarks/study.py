@@ -53,9 +53,8 @@ def options(description: str | None, runs: int = 1_000) -> argparse.ArgumentPars
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, help="default: every core")
     parser.add_argument("--only", default="", help="only the rows whose name matches this regular expression")
-    parser.add_argument(
-        "--cache", type=Path, help="keep finished cells here; empty it when the planner changes"
-    )
+    parser.add_argument("--cache", type=Path, help="keep each row's runs here, and only add to them")
+    parser.add_argument("--again", action="store_true", help="replace the kept runs, after a change")
     return parser
 
 
@@ -71,18 +70,17 @@ def measure(
 ) -> Summary:
     """Each name has its own random numbers, so that the rows of a table are independent."""
     runs = runs or given.runs
-    key = hashlib.sha256(pickle.dumps((trial, name, runs, given.seed))).hexdigest()[:24]
-    if given.cache and (given.cache / key).exists():
-        return pickle.loads((given.cache / key).read_bytes())
-    started, cpu = time.monotonic(), time.process_time()
-    seed = int.from_bytes(hashlib.sha256(f"{given.seed} {name}".encode()).digest()[:8])
-    summary = Summary(tuple(in_parallel(trial, runs=runs, seed=seed, workers=given.workers)))
-    spent = f"{time.monotonic() - started:.0f} s, {time.process_time() - cpu:.1f} s of this process's CPU"
-    print(f"{name}: {runs} runs in {spent}", file=sys.stderr)
-    if given.cache:
-        given.cache.mkdir(parents=True, exist_ok=True)
-        (given.cache / key).write_bytes(pickle.dumps(summary))
-    return summary
+    kept = given.cache and given.cache / hashlib.sha256(f"{given.seed} {name}".encode()).hexdigest()[:24]
+    done = pickle.loads(kept.read_bytes()) if kept and kept.exists() and not given.again else []
+    if len(done) < runs:
+        started = time.monotonic()
+        seed = int.from_bytes(hashlib.sha256(f"{given.seed} {name}".encode()).digest()[:8])
+        done += in_parallel(trial, runs=runs - len(done), seed=seed, first=len(done), workers=given.workers)
+        print(f"{name}: {runs} runs after {time.monotonic() - started:.0f} s", file=sys.stderr)
+        if kept:
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            kept.write_bytes(pickle.dumps(done))
+    return Summary(tuple(done[:runs]))
 
 
 def rate_with_interval(hits: int, trials: int) -> str:

@@ -71,7 +71,7 @@ def trial_of(experiment: Experiment, first: int, last: int, traffic: dict[str, A
 def _steady() -> Iterator[tuple[str, Trial]]:
     tie = {"means": lifted([0.05], 0)}
     yield (
-        "A/A, 1 arm, every epoch of the service",
+        "A/A, 1 arm",
         trial_of(experiment_with(1), 100, 300_000, tie, policy=Policy()),
     )
     yield (
@@ -134,10 +134,13 @@ def _moving() -> Iterator[tuple[str, Trial]]:
         trial_of(experiment_with(1, [None] * 4, cycle="1d"), 1_500, 100_000, clock),
     )
     yield (
-        "the same with declared shares and no `cycle`",
+        "segments follow the clock, declared shares, no `cycle`",
         trial_of(experiment_with(1, [0.25] * 4), 1_500, 100_000, clock),
     )
-    yield "the same with neither", trial_of(experiment_with(1, [None] * 4), 1_500, 100_000, clock)
+    yield (
+        "segments follow the clock, with neither",
+        trial_of(experiment_with(1, [None] * 4), 1_500, 100_000, clock),
+    )
     sooner = {"means": lifted([0.1], 0), "users_per_hour": 500, "promptness": np.array([0.2, 0.9])}
     yield (
         "an arm converts sooner but no more",
@@ -210,7 +213,7 @@ def _sparse() -> Iterator[tuple[str, Trial]]:
         trial_of(experiment_with(1, [None] * 50), 200, 10_000, many | slow),
     )
     yield (
-        "the same, `external`",
+        "50 segments and 20 users an hour, `external`",
         trial_of(experiment_with(1, [None] * 50, external=True), 200, 10_000, many | slow),
     )
 
@@ -248,11 +251,11 @@ def dense_cells() -> Iterator[tuple[str, Trial]]:
     """Five hard cells, with the service's own epochs and a look at every 1% of growth."""
     every = dict(cells())
     for name, first, last in (
-        ("A/A, 1 arm, every epoch of the service", 100, 100_000),
+        ("A/A, 1 arm", 100, 100_000),
         ("equal means, variances 1 and 25, 90/10", 20, 10_000),
         ("equal revenue from a tenth as many buyers", 100, 20_000),
         ("a tenth as many buyers, 90/10", 500, 100_000),
         ("a tenth as many buyers and a base fee, 90/10", 500, 100_000),
     ):
         trial = replace(every[name], policy=Policy(), look_growth=0.01, least_batch=first, visitors=last)
-        yield f"{name.removesuffix(', every epoch of the service')}, dense looks", trial
+        yield f"{name}, dense looks", trial

@@ -38,8 +38,9 @@ def tie_and_win(trial: Trial) -> tuple[Trial, Trial]:
         trial, experiment=experiment, traffic=at_start, policy=DEFAULT_POLICY, visitors=DEFAULT_MAX_USERS
     )
     tie = replace(closely(tie), traffic=traffic, visitors=100 * trial.visitors)
+    tie = replace(tie, least_batch=min(tie.least_batch, trial.least_batch))
     if trial.look_growth:  # A dense cell skips no look.
-        tie = replace(tie, least_batch=trial.least_batch, fastest_drift=None)
+        tie = replace(tie, fastest_drift=None)
     return tie, gaining(tie, 1)
 
 
@@ -71,7 +72,8 @@ def _with_gains(experiment: Experiment, traffic: Traffic, gains: np.ndarray) -> 
         chances = table.chances * ((targets - usual) / (means - usual))[:, None]
         chances[:, 0] = 1 - chances[:, 1:].sum(axis=1)
         table = replace(table, chances=chances)
-    variances = traffic.variances if experiment.metric.per is not None else described(table)["variances"]
-    return replace(
-        traffic, table=table, means=traffic.means * (targets / means)[:, None], variances=variances
-    )
+    variances = traffic.variances
+    if experiment.metric.per is None:
+        variances = np.broadcast_to(described(table)["variances"], traffic.means.shape)
+    means = traffic.means * (targets / means)[:, None]
+    return replace(traffic, table=table, means=means, variances=variances)

@@ -38,12 +38,13 @@ def in_parallel(
     *,
     runs: int,
     seed: int,
+    first: int = 0,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> list[Result]:
     """Call `function` once a run, with that run's own generator. Workers must be able to import it.
 
-    `progress` is told of each further number of finished runs.
+    `progress` is told of each further number of finished runs. Runs are numbered from `first`.
     """
     if runs < 1:
         raise InvalidInputError(f"runs must be at least 1, not {runs}")
@@ -53,13 +54,13 @@ def in_parallel(
     tell = progress or (lambda _: None)
     if workers <= 1:
         results = []
-        for run in range(runs):
+        for run in range(first, first + runs):
             results += _run(function, seed, range(run, run + 1))
             tell(1)
         return results
 
     size = max(1, min(10, runs // (10 * workers)))
-    chunks = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
+    chunks = [range(first, first + runs)[start : start + size] for start in range(0, runs, size)]
     idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
 
     def run_elsewhere(chunk: range) -> list[Result]:
