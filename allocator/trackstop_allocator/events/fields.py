@@ -54,6 +54,12 @@ def check_epoch(value: object) -> None:
         raise _wrong("epoch", f"a whole number from 0 to {MAX_EPOCH:,}", value)
 
 
+def check_value(value: object) -> None:
+    number = _as_number(value)
+    if number is None or not abs(float(number)) <= MAX_VALUE:
+        raise _wrong("value", f"a number within ±{MAX_VALUE:g}", value)
+
+
 def usable_covariates(given: object) -> dict[str, float]:
     """Those that are numbers or booleans. An exposure counts without the others, so they are no error."""
     usable = {}

@@ -1,7 +1,7 @@
 """Checks that the consumer can use a native event. `_check_fully` is the definition.
 
-A value, a currency and covariates are not checked. The consumer counts an event without them, and minds a
-value only for a metric that sums it.
+A currency and covariates are not checked, since the consumer counts an event without them. A value is: no
+sidecar knows whether a metric sums it, and the sender can still mend it.
 """
 
 import json
@@ -42,6 +42,7 @@ class _Ordinary(Struct, gc=False):
     epoch: Annotated[int, Meta(ge=0, le=fields.MAX_EPOCH)] | None = None
     metric: _Name | None = None
     id: _Id | None = None
+    value: Annotated[float, Meta(ge=-fields.MAX_VALUE, le=fields.MAX_VALUE)] | None = None
 
 
 _decode_ordinary = msgspec.json.Decoder(_Ordinary).decode
@@ -104,6 +105,8 @@ def _check_conversion(event: dict[str, Any]) -> None:
     if "metric" not in event and "experiment" not in event:
         raise InvalidInputError("metric is missing")
     _read_id(event, "id")
+    if "value" in event:
+        fields.check_value(event["value"])
 
 
 def _check_ids(event: dict[str, Any], *, needs_both: bool) -> None:

@@ -56,6 +56,8 @@ def event_with(base, changes):
 def assert_agree(event):
     """Returns whether it was accepted. What is sent must decode too, with the right time."""
     [expected] = READER.outcomes(event, time.time_ns() // 1_000)
+    if isinstance(expected, Conversion) and expected.value_problem:
+        expected = Rejected("bad_value", expected.value_problem)
     for body in (event, b"[ %b ]" % event):
         try:
             records = read_records(body)
