@@ -1,8 +1,10 @@
 """Edits to the keys on guardrails, secondary metrics and routing. `test_lifecycle` has the others."""
 
+from dataclasses import replace
+
 import pytest
 
-from tests.planner.builders import counts, experiment, no_counts, started
+from tests.planner.builders import after, counts, experiment, no_counts, started
 from trackstop.planner import lifecycle
 from trackstop_allocator.errors import RefusedError
 
@@ -74,3 +76,14 @@ def test_some_edits_apply_only_before_there_is_data(keys, key):
 def test_what_is_counted_never_changes(keys, key):
     with pytest.raises(RefusedError, match=rf"\({key}: "):
         edited(keys, no_counts(started(**BEFORE)))
+
+
+@pytest.mark.parametrize("guardrails", [{}, {"errors": ERRORS | {"tolerance": "900%"}}])
+def test_a_guardrail_that_an_arm_has_failed_can_be_neither_removed_nor_loosened(guardrails):
+    arms, users = ("control", "a", "b"), [2_000] * 3
+    data = replace(counts(users, [200] * 3), metrics={"errors": counts(users, [100, 400, 100]).goal})
+    history = after(started(arms, **BEFORE), data)
+    with pytest.raises(RefusedError, match="passed or failed it"):
+        lifecycle.edit(
+            history, experiment(arms, **BEFORE | {"guardrails": guardrails}), now=2, by="test", counts=data
+        )

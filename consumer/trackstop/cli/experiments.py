@@ -64,9 +64,10 @@ def status(
     report = experiments.report(name)
     history = experiments.history(name) if isinstance(experiments, OnRedis) else None
     if html:
+        from trackstop import clock
         from trackstop.cli.page_file import write_page
 
-        write_page(html, history, report)
+        write_page(html, history, report, now=clock.now())
     terminal.print_report(report, as_json=as_json, history=history)
 
 

@@ -94,6 +94,8 @@ def _against_guardrail(history: History, difference: Difference) -> str | None:
     """One that is still open for every arm may be loosened or removed, which the audit trail records."""
     if history.decided:
         return "the experiment is decided, and its guardrails are part of that decision"
+    if difference.label in history.judged_guardrails:
+        return "an arm has passed or failed it, and that is final"
     if difference.field == "goal":
         return _ASKED
     return None
