@@ -3,19 +3,22 @@
 PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.11 python; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
 BIN := .venv/bin
+HELM := .cache/bin/helm
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 # More workers than a small machine has cores, because most tests wait on a server.
 WORKERS ?= 4
 TESTS ?=
 
-.PHONY: help demo test lint bench constraints
+.PHONY: help demo test lint bench helm manifests constraints
 
 help:
 	@echo "make demo         the whole system on embedded servers, to a decision"
 	@echo "make test         every test; TESTS=tests/store picks some"
 	@echo "make lint         ruff, mypy and the import rules"
 	@echo "make bench        every benchmark"
+	@echo "make helm         build Helm with Go, for the tests of the chart"
+	@echo "make manifests    write deploy/kubernetes/ from the chart"
 	@echo "make constraints  pin today's versions in constraints.txt"
 
 demo: .venv/has-local
@@ -32,6 +35,15 @@ lint: .venv/has-dev
 
 bench: .venv/has-dev
 	$(BIN)/python -m benchmarks
+
+helm: $(HELM)
+
+# Without optimisation it compiles in a fraction of the time.
+$(HELM):
+	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' helm.sh/helm/v4/cmd/helm@v4.3.2
+
+manifests: .venv/has-dev $(HELM)
+	$(BIN)/python deploy/helm/generate.py $(HELM)
 
 constraints:
 	$(PYTHON) -m venv --clear .cache/pins

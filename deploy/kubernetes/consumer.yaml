@@ -1,3 +1,32 @@
+# Written by deploy/helm/generate.py. Change it there or in the chart, and run `make manifests`.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: trackstop-consumer
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: trackstop
+      app.kubernetes.io/component: consumer
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: trackstop-consumer
+  labels:
+    app.kubernetes.io/name: trackstop
+    app.kubernetes.io/component: consumer
+spec:
+  # A consumer that has lost Kafka is not ready, but can still stop an experiment.
+  publishNotReadyAddresses: true
+  selector:
+    app.kubernetes.io/name: trackstop
+    app.kubernetes.io/component: consumer
+  ports:
+    - { name: http, port: 8470, targetPort: http }
+---
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -5,13 +34,16 @@ metadata:
 spec:
   replicas: 2
   selector:
-    matchLabels: &labels
+    matchLabels:
       app.kubernetes.io/name: trackstop
       app.kubernetes.io/component: consumer
   template:
     metadata:
-      labels: *labels
+      labels:
+        app.kubernetes.io/name: trackstop
+        app.kubernetes.io/component: consumer
       annotations:
+        checksum/settings: "9863dc5135c6d370"
         prometheus.io/scrape: "true"
         prometheus.io/port: "8470"
     spec:
@@ -26,20 +58,24 @@ spec:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
           whenUnsatisfiable: ScheduleAnyway
-          labelSelector: { matchLabels: *labels }
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: trackstop
+              app.kubernetes.io/component: consumer
       containers:
         - name: consumer
-          image: trackstop:0.1.0
-          args: [consumer]
+          image: "trackstop:0.2.0"
+          args:
+            - consumer
           ports:
             - { name: http, containerPort: 8470 }
           envFrom:
             - configMapRef: { name: trackstop }
           env:
             - name: TRACKSTOP_REDIS_URL
-              valueFrom: { secretKeyRef: { name: trackstop, key: redis-url } }
+              valueFrom: { secretKeyRef: { name: "trackstop", key: "redis-url" } }
             - name: TRACKSTOP_API_TOKEN
-              valueFrom: { secretKeyRef: { name: trackstop, key: api-token } }
+              valueFrom: { secretKeyRef: { name: "trackstop", key: "api-token" } }
           startupProbe:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 2
@@ -52,8 +88,12 @@ spec:
             httpGet: { path: /readyz, port: http }
             timeoutSeconds: 5
           resources:
-            requests: { cpu: 500m, memory: 512Mi }
-            limits: { cpu: "2", memory: 1Gi }
+            limits:
+              cpu: "2"
+              memory: 1Gi
+            requests:
+              cpu: 500m
+              memory: 512Mi
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
@@ -63,28 +103,3 @@ spec:
       volumes:
         - name: tmp
           emptyDir: { sizeLimit: 64Mi }
----
-apiVersion: v1
-kind: Service
-metadata:
-  name: trackstop-consumer
-spec:
-  # A consumer that has lost Kafka is not ready, but can still stop an experiment.
-  publishNotReadyAddresses: true
-  selector:
-    app.kubernetes.io/name: trackstop
-    app.kubernetes.io/component: consumer
-  ports:
-    - { name: http, port: 8470, targetPort: http }
----
-apiVersion: policy/v1
-kind: PodDisruptionBudget
-metadata:
-  name: trackstop-consumer
-spec:
-  maxUnavailable: 1
-  unhealthyPodEvictionPolicy: AlwaysAllow
-  selector:
-    matchLabels:
-      app.kubernetes.io/name: trackstop
-      app.kubernetes.io/component: consumer

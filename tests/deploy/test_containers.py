@@ -3,27 +3,15 @@ import shlex
 import shutil
 import subprocess
 import sys
-from pathlib import Path
-
-import yaml
 
 from tests.deploy.outside import COMPOSE, DEPLOY, LISTENS_ON, TOKEN
+from tests.deploy.pods import Pods, lint, resources_in
 from tests.support.commands import http
 from tests.support.tools import REPOSITORY
 
 DOCKERFILE = (REPOSITORY / "Dockerfile").read_text()
 MANIFESTS = sorted(DEPLOY.glob("kubernetes/*.yaml"))
-RESOURCES = {
-    (resource["kind"], resource["metadata"]["name"]): resource
-    for path in MANIFESTS
-    for resource in yaml.safe_load_all(path.read_text())
-}
-
-
-def lint(tool, *arguments):
-    done = subprocess.run([Path(sys.executable).with_name(tool), *arguments], capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+RESOURCES = resources_in("\n---\n".join(path.read_text() for path in MANIFESTS))
 
 
 def test_the_dockerfile_passes_hadolint_and_ends_as_a_numbered_user():
@@ -64,29 +52,12 @@ def test_what_the_dockerfile_copies_is_enough_to_install_the_page_and_the_script
         assert [path.name for path in packed] == [path.name for path in written] != []
 
 
-def test_the_pods_commands_and_settings_pass_their_probes(trackstop, redis_url, kafka, tmp_path):
+def test_the_pods_commands_and_settings_pass_their_probes(redis_url, kafka, tmp_path):
     secret = {"redis-url": redis_url, "api-token": TOKEN}
     assert secret.keys() == RESOURCES["Secret", "trackstop"]["stringData"].keys()
-    base = {key: value for key, value in trackstop.env.items() if key != "TRACKSTOP_REDIS_URL"}
-    services = {}
-    for deployment, role in (("trackstop-consumer", "containers"), ("shop", "initContainers")):
-        (container,) = RESOURCES["Deployment", deployment]["spec"]["template"]["spec"][role]
-        settings = RESOURCES["ConfigMap", container["envFrom"][0]["configMapRef"]["name"]]["data"]
-        trackstop.env = base | {
-            key: value.replace("kafka:9092", kafka.brokers) for key, value in settings.items()
-        }
-        trackstop.env |= {
-            item["name"]: secret[item["valueFrom"]["secretKeyRef"]["key"]] for item in container["env"]
-        }
-        (mount,), (port,) = container["volumeMounts"], container["ports"]
-        command, *flags = (word.replace(mount["mountPath"], str(tmp_path)) for word in container["args"])
-        services[command] = getattr(trackstop, command)(*flags)
-
-        assert port["containerPort"] == LISTENS_ON[command]
-        for probe in (value["httpGet"] for key, value in container.items() if key.endswith("Probe")):
-            assert probe["port"] == port["name"]
-            services[command].get(probe["path"])
-    stop = f"{services['consumer'].url}/v1/experiments/none/stop"
-    assert http(stop, method="POST")[0] == 401
-    assert http(stop, method="POST", headers={"Authorization": f"Bearer {TOKEN}"})[0] == 404
-    assert [service.stop() for service in services.values()] == [0, 0]
+    with Pods(RESOURCES, secret=secret, brokers=kafka.brokers, directory=tmp_path) as pods:
+        services = [pods.start_container("trackstop-consumer"), pods.start_container("shop")]
+        stop = f"{services[0].url}/v1/experiments/none/stop"
+        assert http(stop, method="POST")[0] == 401
+        assert http(stop, method="POST", headers={"Authorization": f"Bearer {TOKEN}"})[0] == 404
+        assert [service.stop() for service in services] == [0, 0]

@@ -1,0 +1,7 @@
+# Written by deploy/helm/generate.py. Change it there or in the chart, and run `make manifests`.
+apiVersion: v2
+name: trackstop
+description: Adaptive A/B/n testing as a streaming service, on Kafka and Redis
+version: 0.2.0
+appVersion: "0.2.0"
+kubeVersion: ">=1.29.0-0"
