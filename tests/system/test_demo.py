@@ -45,8 +45,9 @@ def test_an_install_from_git_runs_the_demo_to_its_decision_outside_the_checkout(
         assert demo.process.wait(300) == 0, demo.log
     report = demo.log[demo.log.index("checkout-copy  decided") :]
     assert re.search(r"^short .* better", report, re.MULTILINE)
-    assert re.search(r"^long .* (worse|no gain)", report, re.MULTILINE)
-    assert re.search(r"^reworded .* no gain", report, re.MULTILINE)
+    assert re.search(r"^no-review .* better", report, re.MULTILINE)
+    assert re.search(r"no-review.* failed", report)
+    assert re.search(r"Ship .short.", report)
     assert "\x1b" not in demo.log
     assert "Warning" not in report
     assert list((tmp_path / "empty").iterdir()) == []

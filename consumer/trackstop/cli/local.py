@@ -62,6 +62,7 @@ def up(
     conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
     journal_topic: options.JournalTopic = kafka_settings.JOURNAL_TOPIC,
+    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Run embedded Kafka and Redis, a consumer and an allocator on loopback, until Ctrl-C or SIGTERM."""
     from trackstop.local.directory import advertised, claimed
@@ -81,7 +82,9 @@ def up(
     )
     _stop_on_signals()
     with suppress(KeyboardInterrupt), claimed(directory), ExitStack() as running:
-        stack = running.enter_context(embedded_servers(ports, topics, data=directory / "redis"))
+        stack = running.enter_context(
+            embedded_servers(ports, topics, namespace=namespace, data=directory / "redis")
+        )
         if not no_services:
             stack = running.enter_context(services(stack, ports, inherit=True))
         print(running.enter_context(advertised(directory, stack)), flush=True)
@@ -104,7 +107,8 @@ def _follow(running: "Demo") -> "Report":
         console=Console(stderr=True, quiet=not on_terminal), auto_refresh=False, transient=True
     ) as live:
         while True:
-            history, report, _ = running.latest()
+            latest = running.latest()
+            history, report = latest.history, latest.report
             if report.state in ("decided", "stopped"):
                 return report
             elapsed = time.monotonic() - started

@@ -16,22 +16,42 @@ from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
 EXPERIMENT = parse_experiment(
     {
         "name": "checkout-copy",
-        "arms": ["control", "short", "long", "reworded"],
-        "margin": 0.03,
+        "description": "Four new versions of the checkout page",
+        "arms": ["control", "short", "long", "reworded", "no-review"],
+        "margin": 0.05,
+        "power": 0.8,
+        "find": "best",
+        "min_users": 600,
         "lateness": "2s",
+        "cycle": "6s",  # A real shop would wait for a week.
         "metric": {"name": "purchase", "window": "1s"},
+        "guardrails": {"errors": {"name": "checkout_error", "goal": "decrease", "tolerance": 0.03}},
         "segments": {"mobile": {"share": 0.6}, "desktop": {"share": 0.4}},
     }
 )
 RATES: Rates = {
-    "control": {"mobile": 0.16, "desktop": 0.26},
-    "short": {"mobile": 0.24, "desktop": 0.29},
-    "long": {"mobile": 0.10, "desktop": 0.22},
-    "reworded": {"mobile": 0.16, "desktop": 0.26},
+    "purchase": {
+        "control": {"mobile": 0.16, "desktop": 0.26},
+        "short": {"mobile": 0.28, "desktop": 0.33},
+        "long": {"mobile": 0.10, "desktop": 0.22},
+        "reworded": {"mobile": 0.16, "desktop": 0.26},
+        "no-review": {"mobile": 0.36, "desktop": 0.46},
+    },
+    "checkout_error": {
+        arm: {"mobile": rate, "desktop": rate}
+        for arm, rate in {
+            "control": 0.04,
+            "short": 0.02,
+            "long": 0.04,
+            "reworded": 0.04,
+            "no-review": 0.12,
+        }.items()
+    },
 }
 STORY = (
-    'Simulated visitors see one of four checkout texts. "short" truly wins by 6 points, "long" loses '
-    'by 5, and "reworded" ties with the control, which only the margin of 3 points can settle.'
+    'Simulated visitors see one of five checkout pages. "short" truly wins by 10 points, "long" loses by 5, '
+    'and "reworded" ties with the control. "no-review" sells the most, but it triples the errors, so it must '
+    "not ship."
 )
 
 

@@ -17,6 +17,7 @@ from trackstop.local import servers
 from trackstop.local.child import Child
 from trackstop.local.servers import LOOPBACK, Server
 from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import UnavailableError
 
 _READY_SECONDS = 120
@@ -37,6 +38,7 @@ class Stack:
     settings: KafkaSettings
     kafka: Server
     redis: Server
+    namespace: str
     consumer: Server | None = None
     allocator: Server | None = None
 
@@ -56,12 +58,14 @@ class Stack:
 
 
 @contextmanager
-def embedded_servers(ports: Ports, topics: Mapping[str, str], *, data: Path | None = None) -> Iterator[Stack]:
+def embedded_servers(
+    ports: Ports, topics: Mapping[str, str], *, namespace: str = DEFAULT_NAMESPACE, data: Path | None = None
+) -> Iterator[Stack]:
     """Redis, which keeps its data in `data`, and Kafka with its topics made."""
     with servers.valkey(port=ports.redis, directory=data) as redis, servers.tansu(port=ports.kafka) as kafka:
         settings = KafkaSettings(brokers=kafka.address, options={}, **topics)
         ensure_topics(settings)
-        yield Stack(settings=settings, kafka=kafka, redis=redis)
+        yield Stack(settings=settings, kafka=kafka, redis=redis, namespace=namespace)
 
 
 @contextmanager
@@ -109,7 +113,11 @@ def _claimed_port(preferred: int) -> Iterator[int]:
 
 def _environment(stack: Stack, *, inherit: bool) -> dict[str, str]:
     dropped = "TRACKSTOP_KAFKA_" if inherit else "TRACKSTOP_"
-    return {name: value for name, value in os.environ.items() if not name.startswith(dropped)} | {
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
+    return {
+        "TRACKSTOP_ACCEPT_EVENTS": "1",
+        **inherited,
+        "TRACKSTOP_NAMESPACE": stack.namespace,
         "TRACKSTOP_REDIS_URL": stack.redis.url,
         "TRACKSTOP_KAFKA_BROKERS": stack.settings.brokers,
         # Tansu makes a new group wait for half of this.

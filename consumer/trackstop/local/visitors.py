@@ -16,10 +16,10 @@ from trackstop.local.servers import LOOPBACK
 from trackstop.model.experiment import Experiment
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 
-Rates = Mapping[str, Mapping[str, float]]
-"""[arm][segment], the chance that a visitor converts."""
+Rates = Mapping[str, Mapping[str, Mapping[str, float]]]
+"""[event name][arm][segment], the chance that a visitor sends that conversion."""
 
-_VISITORS_PER_SECOND = 300
+_VISITORS_PER_SECOND = 150
 
 
 class Shop:
@@ -33,7 +33,10 @@ class Shop:
         self._producer = make_producer(kafka)
         # One stream of chance a cell, so that runs are alike however the allocator splits the visitors.
         self._chance = {
-            (arm, segment): random.Random(f"{arm} {segment}") for arm in rates for segment in rates[arm]
+            (name, arm, segment): random.Random(f"{name} {arm} {segment}")
+            for name, arms in rates.items()
+            for arm, segments in arms.items()
+            for segment in segments
         }
 
     def serve(self, closed: threading.Event) -> None:
@@ -62,14 +65,10 @@ class Shop:
         arm, now = answer["arm"], clock.now()
         exposure = {"type": "exposure", **who, "arm": arm, "epoch": answer["epoch"], "ts": now}
         self._producer.produce(self._kafka.exposures_topic, json.dumps(exposure).encode())
-        # Someone may add an arm to the running demo. It does as the control does.
-        cell = (arm if arm in self._rates else self._experiment.arms[0], segment)
-        if self._chance[cell].random() < self._rates[cell[0]][segment]:
-            conversion = {
-                "type": "conversion",
-                "metric": self._experiment.metric.name,
-                "user": user,
-                "ts": now,
-            }
-            self._producer.produce(self._kafka.conversions_topic, json.dumps(conversion).encode())
+        for name, rates in self._rates.items():
+            # Someone may add an arm to the running demo. It does as the control does.
+            like = arm if arm in rates else self._experiment.arms[0]
+            if self._chance[name, like, segment].random() < rates[like][segment]:
+                conversion = {"type": "conversion", "metric": name, "user": user, "ts": now}
+                self._producer.produce(self._kafka.conversions_topic, json.dumps(conversion).encode())
         self._producer.poll(0)
