@@ -98,12 +98,12 @@ class Trackstop(ExitStack):
             self.env["TRACKSTOP_REDIS_URL"] = redis_url
         if kafka:
             self.env["TRACKSTOP_KAFKA_BROKERS"] = kafka.brokers
+            self.env["TRACKSTOP_GROUP"] = kafka.group
             for topic in ("exposures_topic", "conversions_topic", "dead_letters_topic", "journal_topic"):
                 self.env[f"TRACKSTOP_{topic.upper()}"] = getattr(kafka, topic)
             for key, value in kafka.options.items():
                 self.env[f"TRACKSTOP_KAFKA_OPTION_{key.upper().replace('.', '_')}"] = value
         self.env |= env or {}
-        self._group = ["--group", f"{kafka.journal_topic}.readers"] if kafka else []
 
     def run(self, *arguments, status=0, timeout=180, **options):
         """The CompletedProcess, whose exit status must be `status` unless that is None."""
@@ -123,10 +123,11 @@ class Trackstop(ExitStack):
         return self._keep(Process([*COMMAND, *arguments], env=self.env))
 
     def consumer(self, *arguments, wait=True):
-        return self._service("consumer", *self._group, *arguments, wait=wait)
+        return self._service("consumer", *arguments, wait=wait)
 
     def allocator(self, *arguments, wait=True):
-        return self._service("allocator", *arguments, wait=wait)
+        """Unless the arguments say otherwise, it waits for Redis as long as a busy machine needs."""
+        return self._service("allocator", "--deadline", "30s", *arguments, wait=wait)
 
     def _service(self, name, *arguments, wait):
         service = self._keep(Service(name, *arguments, env=self.env))

@@ -23,6 +23,7 @@ def fresh_topics(brokers, *, partitions=3, options=None, create=True):
     settings = KafkaSettings(
         brokers=brokers,
         options=options or {},
+        group=f"{prefix}.journal.readers",
         exposures_topic=f"{prefix}.exposures",
         conversions_topic=f"{prefix}.conversions",
         dead_letters_topic=f"{prefix}.dead-letters",

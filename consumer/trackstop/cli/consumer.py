@@ -21,14 +21,15 @@ def consumer(
         str | None,
         typer.Option("--api-token", envvar="TRACKSTOP_API_TOKEN", help="Changes through the API need it."),
     ] = None,
-    group: Annotated[
-        str, typer.Option(envvar="TRACKSTOP_GROUP", help="The Kafka consumer group.")
-    ] = "trackstop",
+    private: Annotated[
+        bool, typer.Option("--private", envvar="TRACKSTOP_PRIVATE", help="Reading needs the token too.")
+    ] = False,
+    group: options.Group = "trackstop",
     shards: options.Shards = None,
     restore: Annotated[
         bool,
         typer.Option(
-            "--restore", envvar="TRACKSTOP_RESTORE", help="Bring the journal's experiments into a new Redis."
+            "--restore", envvar="TRACKSTOP_RESTORE", help="Copy the journal's experiments into a new Redis."
         ),
     ] = False,
     mapping: options.MappingFile = None,
@@ -50,6 +51,7 @@ def consumer(
     settings = options.kafka(
         brokers,
         kafka_options,
+        group=group,
         exposures_topic=exposures,
         conversions_topic=conversions,
         dead_letters_topic=dead_letters,
@@ -57,11 +59,11 @@ def consumer(
     )
     topic_mapping = load_mapping(mapping)
     experiments = Experiments(redis_url, namespace=namespace, shards=shards)
-    service = ConsumerService(experiments, settings, topic_mapping, group=group, restore=restore)
+    service = ConsumerService(experiments, settings, topic_mapping, restore=restore)
     slow_the_collector()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: service.stop())
-    with serve(experiments, service.health, host=host, port=port, token=token or None):
+    with serve(experiments, service.health, host=host, port=port, token=token or None, private=private):
         service.run()
 
 
@@ -75,6 +77,7 @@ def rebuild(
     kafka_options: options.KafkaOptions = None,
     exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
     conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
+    group: options.Group = "trackstop",
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Recount an experiment from the topics, or backfill a new one."""
@@ -85,12 +88,12 @@ def rebuild(
     from trackstop.service import rebuild as service
     from trackstop.service.experiments import Experiments
 
-    settings = options.kafka(brokers, kafka_options, exposures_topic=exposures, conversions_topic=conversions)
-    topic_mapping, experiments, console = (
-        load_mapping(mapping),
-        Experiments(redis_url, namespace=namespace),
-        Console(stderr=True),
+    settings = options.kafka(
+        brokers, kafka_options, group=group, exposures_topic=exposures, conversions_topic=conversions
     )
+    topic_mapping = load_mapping(mapping)
+    experiments = Experiments(redis_url, namespace=namespace)
+    console = Console(stderr=True)
     columns = (SpinnerColumn(), TextColumn("{task.completed:,} records read"))
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=None)

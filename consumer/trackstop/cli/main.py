@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from trackstop import __version__
-from trackstop.cli import allocator, applying, consumer, experiments, files, local, statistics
+from trackstop.cli import allocator, applying, consumer, doctor, experiments, files, local, statistics
 from trackstop_allocator.errors import TrackstopError
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (local, consumer, allocator, applying, experiments, files, statistics):
+for group in (local, consumer, doctor, allocator, applying, experiments, files, statistics):
     app.add_typer(group.commands)
 
 

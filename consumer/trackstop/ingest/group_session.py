@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, cast
+from typing import cast
 
 import structlog
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
@@ -17,14 +17,18 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
 from trackstop.ingest.figures import IngestFigures
+from trackstop.ingest.gaps import Gaps
 from trackstop.ingest.position import Position
 from trackstop.ingest.reading import read_records
-from trackstop.kafka import clients
+from trackstop.kafka import clients, groups
 from trackstop.kafka.dead_letters import DeadLetters
-from trackstop.kafka.partition_ends import Partition, PartitionEnds
+from trackstop.kafka.partition import Partition
+from trackstop.kafka.partition_ends import NO_EPOCH, PartitionEnds, known_epoch
+from trackstop.kafka.scanning import partition_of
 from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.store.batch import Batch
+from trackstop.store.database import Database
 from trackstop.store.operations import Encoder
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Progress, Rejections, Writer
@@ -36,11 +40,6 @@ _BATCH_RECORDS = 8_192
 _BATCH_SECONDS = 0.05
 _HEARTBEAT: Micros = 250 * MILLISECOND
 _COMMIT_EVERY: Micros = 5 * SECOND
-_CLASSIC_GROUP = {
-    "partition.assignment.strategy": "cooperative-sticky",
-    "session.timeout.ms": 10_000,
-    "heartbeat.interval.ms": 1_000,
-}
 
 
 class StartAgainError(Exception):
@@ -56,7 +55,6 @@ class IngestContext:
     """What outlives a stay."""
 
     settings: KafkaSettings
-    group: str
     decoder: Decoder
     entries: Callable[[], Mapping[str, StoredExperiment]]
     dead_letters: DeadLetters
@@ -65,13 +63,19 @@ class IngestContext:
 
 
 class GroupSession:
-    """For one thread. After an UnavailableError or a StartAgainError, only `close` is left."""
+    """Reads the partitions that the group gives it. For one thread, but for `joined` and `owned`.
 
-    def __init__(self, given: IngestContext, survey: PartitionEnds, writer: Writer, shards: int) -> None:
+    After an UnavailableError or a StartAgainError, only `close` is left.
+    """
+
+    def __init__(
+        self, given: IngestContext, ends: PartitionEnds, writer: Writer, gaps: Gaps, database: Database
+    ) -> None:
         self._given = given
-        self._names = survey.names
+        self._names = ends.names
         self._writer = writer
-        self._shards = shards
+        self._gaps = gaps
+        self._shards = database.shards
         self._positions: dict[Partition, Position] = {}
         self._entries: Mapping[str, StoredExperiment] | None = None
         self._encoder = Encoder(())
@@ -82,17 +86,21 @@ class GroupSession:
         self._closing = False
         self.joined = False
         """The group has said which partitions are ours, if any."""
-        config: dict[str, Any] = {"group.id": given.group, "auto.offset.reset": "error"}
-        if given.settings.options.get("group.protocol") != "consumer":
-            config |= _CLASSIC_GROUP
-        self._consumer = clients.make_consumer(given.settings, config)
+        self._consumer = groups.make_member(given.settings, database.id)
         topics = sorted({partition.topic for partition in self._names})
         self._consumer.subscribe(topics, on_assign=self._take, on_revoke=self._give_up, on_lost=self._give_up)
 
-    def turn(self, survey: PartitionEnds) -> None:
+    def turn(self, ends: PartitionEnds) -> None:
         """Read one batch while Redis folds the one before. Blocks for about 50 ms when there is nothing."""
-        if survey.names != self._names:
+        if ends.names != self._names:
             raise StartAgainError("the topics' partitions have changed")
+        self._require_intact(
+            [
+                partition
+                for partition, position in self._positions.items()
+                if position.may_be_truncated(ends.leader_epochs.get(partition, NO_EPOCH))
+            ]
+        )
         with clients.translating_errors(self._given.settings):
             records = self._consumer.consume(_BATCH_RECORDS, _BATCH_SECONDS)
         now, batch = self._given.clock(), Batch(self._shards)
@@ -101,15 +109,19 @@ class GroupSession:
         self._writer.fold(batch)
         if records or now - self._stored_at >= _HEARTBEAT:
             for partition, position in self._positions.items():
-                position.compare(survey.ends[partition], survey.at)
+                if partition in ends.ends:
+                    position.compare(ends.ends[partition], ends.at)
             self._unstored = {position.name: position.progress for position in self._positions.values()}
             self._rejections, self._stored_at = rejections, now
             self._given.figures.lag = {
-                partition: max(0, survey.ends[partition] - position.offset)
+                partition: max(0, ends.ends.get(partition, 0) - position.offset)
                 for partition, position in self._positions.items()
             }
         if now - self._committed_at >= _COMMIT_EVERY:
             self._commit(now)
+
+    def owned(self) -> list[str]:
+        return [position.name for position in self._positions.copy().values()]
 
     def drain(self) -> None:
         """Store all that has been read."""
@@ -137,11 +149,16 @@ class GroupSession:
             zip(map(Message.topic, records), map(Message.partition, records), faults, strict=True)
         ):
             last = first + len(list(run))
-            position = self._positions.get(Partition(topic or "", number or 0))
+            partition = Partition(topic or "", number or 0)
+            position = self._positions.get(partition)
             if records[first].error() is not None:
                 for message in records[first:last]:
                     self._notice(message, position, now)
             elif position:  # Otherwise it was revoked during the fetch, and its new owner reads these.
+                leader_epoch = known_epoch(records[last - 1].leader_epoch())
+                if position.may_be_truncated(leader_epoch):
+                    self._require_intact([partition])
+                position.leader_epoch = max(position.leader_epoch, leader_epoch)
                 read = read_records(records[first:last], given.decoder, self._encoder, batch)
                 position.read(records[last - 1].offset() or 0, read.times, now)
                 given.figures.events["skipped"] += read.skipped
@@ -160,14 +177,21 @@ class GroupSession:
             if position:
                 position.reach_end(message.offset() or 0, now)
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            partition = Partition(message.topic() or "", message.partition() or 0)
-            raise StartAgainError("an offset is out of range", partition)
+            if position:
+                self._require_intact([partition_of(message)])
+            raise StartAgainError("an offset is out of range", partition_of(message))
         elif error.fatal():
             raise clients.unavailable(self._given.settings, error)
         elif times := self._throttle.admit(error.name()):
             log.warning(
                 "Kafka reported an error", cause=clients.explain(self._given.settings, error), times=times
             )
+
+    def _require_intact(self, partitions: list[Partition]) -> None:
+        if partitions:
+            self.drain()
+            if self._gaps.go_back_if_truncated({where: self._positions[where] for where in partitions}):
+                raise StartAgainError("a partition no longer holds the records that were read")
 
     def _store_offsets(self) -> None:
         """Wait for the batch in flight, then queue the offsets that it covers."""
@@ -197,13 +221,10 @@ class GroupSession:
             if name not in offsets:
                 raise StartAgainError("the group has a partition that the store does not know")
             item.offset = offsets[name].offset
-            self._positions[partition] = Position(name, item.offset, self._given.clock())
-        if self._given.settings.options.get("partition.assignment.strategy", "cooperative").startswith(
-            "coop"
-        ):
-            consumer.incremental_assign(assigned)
-        else:
-            consumer.assign(assigned)
+            self._positions[partition] = Position(
+                name, item.offset, self._given.clock(), leader_epoch=offsets[name].leader_epoch
+            )
+        groups.accept(consumer, self._given.settings, assigned)
         self.joined = True
         log.info("partitions assigned", added=len(assigned), owned=len(self._positions))
 

@@ -1,99 +1,113 @@
 """Keeps ingest going through faults of Kafka and Redis."""
 
 import threading
+import time
 from collections.abc import Callable, Collection
 from contextlib import closing
 
 import structlog
 
-from trackstop.ingest.gaps import reconcile
+from trackstop.ingest.gaps import Gaps
 from trackstop.ingest.group_session import GroupSession, IngestContext, StartAgainError
-from trackstop.kafka.partition_ends import (
-    MissingTopicError,
-    Partition,
-    PartitionEnds,
-    PartitionEndsReader,
-    topic_and_id,
-)
+from trackstop.ingest.group_watch import GroupWatch
+from trackstop.kafka.cluster import MissingTopicError
+from trackstop.kafka.partition import Partition
+from trackstop.kafka.partition_ends import PartitionEnds, PartitionEndsReader, topic_and_id
 from trackstop.kafka.topics import ensure_topics
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import partitions
 from trackstop.store.database import Database
 from trackstop.store.writer import Writer
+from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
 
-SURVEY_SECONDS = 0.5
+READ_ENDS_SECONDS = 0.5
 CLAIM_SECONDS = 2.0
-_UNCLAIMED: Micros = 30 * SECOND
-_MAKE_TOPICS_AFTER: Micros = 15 * SECOND
+MAKE_TOPICS_AFTER_SECONDS = 15.0
 """Time for whoever deleted a topic to make it again in their own way."""
+_UNCLAIMED: Micros = 30 * SECOND
 
 
 class Ingest:
-    """Call `survey` every SURVEY_SECONDS from one thread, and `run` from another, again after each error."""
+    """Counts the topics into the store. Each method is a job to be repeated, on a thread of its own."""
 
     def __init__(self, given: IngestContext, topics: Collection[str], database: Database) -> None:
         self._given = given
+        self._topics = topics
         self._database = database
         self._ends_reader = PartitionEndsReader(given.settings, topics, given.clock)
-        self._survey: PartitionEnds = self._ends_reader.survey()
-        self._out_of_range: set[Partition] = set()
+        self._group_watch = GroupWatch(given.settings, topics, database)
+        self._session: GroupSession | None = None
+        self._ends = PartitionEnds(at=0, names={}, ends={}, leader_epochs={})
+        self._ends_read_at = time.monotonic()
         self._known_ends: dict[str, int] = {}
-        self._topics = topics
+        self._out_of_range: set[Partition] = set()
         self._claiming_since = self._claimed_at = 0
 
-    def survey(self) -> None:
+    def read_ends(self) -> None:
+        """Call it every READ_ENDS_SECONDS. It fails while a partition is offline, but ingest goes on."""
         try:
-            survey = self._survey = self._ends_reader.survey()
-            self._known_ends.update({name: survey.ends[where] for where, name in survey.names.items()})
+            ends = self._ends = self._ends_reader.read()
         except MissingTopicError:
-            if self._given.clock() - self._survey.at > _MAKE_TOPICS_AFTER:
+            if time.monotonic() - self._ends_read_at > MAKE_TOPICS_AFTER_SECONDS:
                 ensure_topics(self._given.settings)
             raise
+        self._ends_read_at = time.monotonic()
+        self._known_ends.update({ends.names[partition]: end for partition, end in ends.ends.items()})
+        if ends.offline:
+            brokers = self._given.settings.brokers
+            raise UnavailableError(f"Kafka at {brokers} has no leader for {ends.offline[0]}")
 
     def claim(self) -> None:
-        """Call it every few seconds. A topic that no consumer reads any more stops holding the watermark."""
+        """Call it every CLAIM_SECONDS. A topic that no consumer reads stops holding the watermark."""
         now = self._given.clock()
         claims = partitions.claim_topics(self._database, self._topics, now)
         if now - self._claimed_at > _UNCLAIMED / 2:  # After an outage, the others need time to claim theirs.
             self._claiming_since = now
         self._claimed_at = now
-        if now - self._claiming_since > _UNCLAIMED:
-            stored = partitions.stored(self._database)
-            if stale := [
-                name for name in stored if claims.get(topic_and_id(name)[0], now) < now - _UNCLAIMED
-            ]:
-                log.warning(
-                    "no consumer reads these any more", topics=sorted({topic_and_id(n)[0] for n in stale})
-                )
-                partitions.declare(self._database, (), stale)
+        if now - self._claiming_since <= _UNCLAIMED:
+            return
+        # A consumer whose clock is behind may have written an old time for our own topics.
+        unread = {
+            topic for topic, at in claims.items() if at < now - _UNCLAIMED and topic not in self._topics
+        }
+        if stale := [name for name in partitions.stored(self._database) if topic_and_id(name)[0] in unread]:
+            log.warning(
+                "no consumer reads these any more", topics=sorted({topic_and_id(n)[0] for n in stale})
+            )
+            partitions.declare(self._database, (), stale)
+
+    def watch_group(self) -> None:
+        """Call it every CLAIM_SECONDS. It fails while the group is shared with another store."""
+        session = self._session
+        if session and session.joined:
+            self._group_watch.check(owned=session.owned(), wanted=self._ends.names.values())
+        else:
+            self._group_watch.check(owned=(), wanted=())
 
     def run(self, stop: threading.Event, working: Callable[[], None]) -> None:
         """Count until `stop` is set, then drain. It returns early when it must begin again."""
         self._given.entries()  # Experiments that Redis lost come back before their events are replayed.
+        self._group_watch.require_no_other_store()
         with closing(Writer(self._database)) as writer:
             partitions.claim_topics(self._database, self._topics, self._given.clock())
-            survey = self._survey = self._ends_reader.survey()
-            reconcile(
-                self._given.settings,
-                self._ends_reader,
-                survey,
-                self._database,
-                writer,
-                self._out_of_range,
-                self._known_ends,
-            )
+            ends = self._ends = self._ends_reader.read()
+            gaps = Gaps(self._given.settings, self._ends_reader, self._database, writer)
+            gaps.follow_new_topics(ends, self._known_ends)
+            gaps.move_into_range(ends, self._out_of_range)
             self._out_of_range.clear()
-            with closing(GroupSession(self._given, survey, writer, self._database.shards)) as session:
-                try:
-                    while not stop.is_set():
-                        session.turn(self._survey)
-                        if session.joined:
-                            working()
-                except StartAgainError as reason:
-                    log.warning("reading again from the stored offsets", cause=str(reason))
-                    if reason.out_of_range:
-                        self._out_of_range.add(reason.out_of_range)
-                else:
-                    session.drain()
+            session = self._session = GroupSession(self._given, ends, writer, gaps, self._database)
+            try:
+                while not stop.is_set():
+                    session.turn(self._ends)
+                    if session.joined:
+                        working()
+                session.drain()
+            except StartAgainError as reason:
+                log.warning("reading again from the stored offsets", cause=str(reason))
+                if reason.out_of_range:
+                    self._out_of_range.add(reason.out_of_range)
+            finally:
+                self._session = None
+                session.close()

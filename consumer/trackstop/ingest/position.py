@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from statistics import median_low
 
+from trackstop.kafka.partition_ends import NO_EPOCH
 from trackstop.model.units import SECOND, Micros
 from trackstop.store.writer import Progress
 
@@ -12,9 +13,13 @@ _FEWEST_TIMES, _MOST_TIMES = 3, 101
 
 
 class Position:
-    def __init__(self, name: str, offset: int, now: Micros) -> None:
+    def __init__(self, name: str, offset: int, now: Micros, *, leader_epoch: int = NO_EPOCH) -> None:
         self.name = name
         self.offset = offset
+        self.leader_epoch = leader_epoch
+        """No record that was read has a later one."""
+        self.checked_epoch = leader_epoch
+        """The latest leader that is known to hold all that was read."""
         self._time: Micros = 0
         self._recent: list[Micros] = []
         self._last_event_at = now
@@ -23,7 +28,11 @@ class Position:
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.offset, self._time)
+        return Progress(self.offset, self._time, self.leader_epoch)
+
+    def may_be_truncated(self, leader_epoch: int) -> bool:
+        """Whether a leader of that epoch has yet to be checked for the records that were read."""
+        return self.leader_epoch != NO_EPOCH and leader_epoch > max(self.leader_epoch, self.checked_epoch)
 
     def read(self, last_offset: int, times: Sequence[Micros], now: Micros) -> None:
         """Event time is the median of the latest events' times, which one wild time cannot move.

@@ -1,6 +1,7 @@
 """Kafka clients whose failures become clear errors, with no secret in them."""
 
 import re
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,12 +13,22 @@ from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 ClientT = TypeVar("ClientT")
+T = TypeVar("T")
 
 TIMEOUT = 5.0
 """Seconds that one request may take."""
 
-# librdkafka would print every failed attempt to standard error, as plain text.
-_QUIET = {"log_level": 0, "client.id": "trackstop", "reconnect.backoff.max.ms": 2_000}
+CLIENT_ID = "trackstop"
+
+_EVERY_CLIENT = {
+    "client.id": CLIENT_ID,
+    "log_level": 0,  # librdkafka would print every failed attempt to standard error, as plain text.
+    "reconnect.backoff.max.ms": 2_000,
+    # A broker that is frozen or cut off closes no connection. By default it would be waited for for minutes.
+    "socket.timeout.ms": 10_000,
+    "socket.connection.setup.timeout.ms": 5_000,
+    "topic.metadata.refresh.interval.ms": 10_000,
+}
 _READING = {
     "enable.auto.commit": False,
     "enable.auto.offset.store": False,
@@ -26,6 +37,7 @@ _READING = {
     "fetch.queue.backoff.ms": 10,
     "queued.max.messages.kbytes": 32_768,
 }
+_QUICK_FAILURE_SECONDS = 1.0
 _SECRET_SETTING = re.compile(r"password|secret|passphrase|key\.pem|jaas|oauthbearer\.config")
 
 
@@ -33,16 +45,59 @@ def make_producer(settings: KafkaSettings, config: Mapping[str, Any] | None = No
     return _make(Producer, settings, {"linger.ms": 10, **(config or {})})
 
 
-def make_consumer(settings: KafkaSettings, config: Mapping[str, Any] | None = None) -> Consumer:
-    """It reports each partition's end, and commits nothing by itself."""
-    defaults = {**_READING, "group.id": "trackstop-reader", **(config or {})}
+def make_consumer(
+    settings: KafkaSettings, config: Mapping[str, Any] | None = None, *, client_id: str | None = None
+) -> Consumer:
+    """A consumer that reports each partition's end, and commits nothing by itself.
+
+    It joins the group only if it subscribes. One that does not still names it, as librdkafka insists, so that
+    the group's own ACL is all that it needs.
+    """
+    defaults = {**_READING, "group.id": settings.group, **(config or {})}
     # Counting depends on these, so no option overrides them.
     fixed = {key: value for key, value in defaults.items() if key == "auto.offset.reset"}
-    return _make(Consumer, settings, defaults, fixed | {"enable.partition.eof": True})
+    fixed |= {"enable.partition.eof": True} | ({"client.id": client_id} if client_id else {})
+    return _make(Consumer, settings, defaults, fixed)
 
 
 def make_admin(settings: KafkaSettings, config: Mapping[str, Any] | None = None) -> AdminClient:
     return _make(AdminClient, settings, config or {})
+
+
+class Admin:
+    """Puts questions to the cluster. Safe to share between threads.
+
+    An admin client goes on asking a broker that has died, so each failure gets a new client.
+    """
+
+    def __init__(self, settings: KafkaSettings) -> None:
+        self.settings = settings
+        self._client = make_admin(settings)
+
+    def ask(self, question: Callable[[AdminClient], T]) -> T:
+        """Blocks. Raises UnavailableError. What fails at once, as after an election, is tried twice."""
+        began = time.monotonic()
+        with translating_errors(self.settings):
+            try:
+                return self._ask_once(question)
+            except KafkaException:
+                if time.monotonic() - began > _QUICK_FAILURE_SECONDS:
+                    raise
+                return self._ask_once(question)
+
+    def _ask_once(self, question: Callable[[AdminClient], T]) -> T:
+        client = self._client
+        client.poll(0)  # Unread connection errors would pile up.
+        try:
+            return question(client)
+        except (KafkaException, TimeoutError):
+            self._client = make_admin(self.settings)
+            raise
+
+
+def code_of(error: BaseException | None) -> int | None:
+    """The KafkaError code of a failed request."""
+    return error.args[0].code() if isinstance(error, KafkaException) else None
 
 
 def require_kafka(settings: KafkaSettings) -> None:
@@ -86,6 +141,6 @@ def _make(
     fixed: Mapping[str, Any] | None = None,
 ) -> ClientT:
     try:
-        return kind(settings.client_config({**_QUIET, **defaults}) | dict(fixed or {}))
+        return kind(settings.client_config({**_EVERY_CLIENT, **defaults}) | dict(fixed or {}))
     except (KafkaException, ValueError, TypeError) as error:
         raise InvalidInputError(f"a Kafka option cannot be used: {explain(settings, error)}") from None

@@ -1,142 +1,197 @@
 """A second copy of every experiment and its decisions, in a compacted topic.
 
 Counts can be replayed from the events, but verdicts and published plans cannot, so they must outlive a Redis
-that comes back with older data.
+that comes back with older data. `journal_pages` describes the records.
 """
 
-import re
-from collections.abc import Iterable
-from typing import NamedTuple
+import math
+import time
+from collections.abc import Iterable, Mapping
+from itertools import chain
 
 import msgspec
 import structlog
 from confluent_kafka import KafkaException
 
-from trackstop.kafka import clients
-from trackstop.kafka.throttle import Throttle
-from trackstop.kafka.topics import read_to_end
-from trackstop.planner.history import Epoch
-from trackstop.store import layout
-from trackstop.store.catalog import with_epochs, without_epochs
+from trackstop.kafka import clients, cluster
+from trackstop.kafka.journal_pages import FORMAT, Contents, JournalIndex, Page
+from trackstop.kafka.partition import Partition
+from trackstop.kafka.scanning import read_to_end
+from trackstop.store.catalog import without_epochs
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.errors import NewerFormatError
+from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
 
 _MOST_QUEUED = 10_000
-_PAGE_KEY = re.compile(rb"[0-9a-f]+/[0-9]+")
+_SIGN_OF_LIFE_SECONDS = 60.0
+_RETRY_SECONDS = 2.0
+_PRODUCER = {
+    "linger.ms": 0,
+    "max.in.flight": 1,  # Compaction keeps a key's last record, so a retry must not change their order.
+    "message.timeout.ms": 15_000,
+    "allow.auto.create.topics": False,  # A broker would make it without compaction.
+}
 
 
-class _Page(msgspec.Struct, frozen=True):
-    """The value under `STORE/UID`. Epoch N is under `STORE/UID/N`, so that no record grows with time."""
-
-    format: int
-    entry: StoredExperiment | None = None
-    """None once the experiment is deleted."""
-    epochs: int = 0
-
-
-class Contents(NamedTuple):
-    entries: list[StoredExperiment]
-    deleted: set[int]
-    """By uid."""
-    strays: list[tuple[str, StoredExperiment]]
-    """Other stores' experiments with their stores' ids, the latest written last."""
+def retention_problem(topic: str, settings: Mapping[str, str]) -> str | None:
+    """Why Kafka would delete pages that are still needed, given the topic's settings."""
+    policy = settings.get("cleanup.policy", "compact")
+    if "delete" not in policy:
+        return None
+    return f"the topic {topic} has cleanup.policy={policy}, so Kafka may delete decisions: set it to compact"
 
 
 class Journal:
-    """For one thread at a time."""
+    """Reads and writes one store's part of the journal.
+
+    `check_topic` and `problem` may be called from any thread, and the rest from one thread at a time.
+    """
 
     def __init__(self, settings: KafkaSettings) -> None:
         self._settings = settings
-        self._producer = clients.make_producer(settings, {"linger.ms": 0})
+        self._partition = Partition(settings.journal_topic, 0)
+        self._admin = clients.Admin(settings)
+        self._producer = clients.make_producer(settings, _PRODUCER)
+        self._store = ""
         self._written: dict[int, StoredExperiment] = {}
-        self._throttle = Throttle()
+        self._notes: dict[str, Page] = {}
+        """By key: the pages that no experiment in Redis would have written again, such as deletions."""
+        self._unsent_notes: set[str] = set()
+        self._failures: dict[str, str] = {}
+        """By the key of a page."""
+        self._failed_at = self._alive_at = -math.inf
+        self._topic_problem: str | None = None
+        self._log_seen: object = None
+        self._log_written: object = None
 
     def read(self, store: str) -> Contents:
-        """Blocks until the topic is read."""
-        pages: dict[bytes, _Page] = {}
-        epochs: dict[bytes, bytes] = {}
-        for records in read_to_end(self._settings, [(self._settings.journal_topic, 0)]):
-            for record in records:
-                key, value = record.key() or b"", record.value()
-                if value and key.count(b"/") == 2:
-                    epochs[key] = value
-                elif value and _PAGE_KEY.fullmatch(key):
-                    page = self._decode(value)
-                    pages[key] = max(page, pages.pop(key, page), key=_age)
-        contents = Contents([], set(), [])
-        for key, page in pages.items():
-            owner, uid = key.decode().split("/")
-            texts = [epochs.get(b"%b/%d" % (key, index), b"") for index in range(page.epochs)]
-            if page.entry and all(texts):
-                entry = with_epochs(
-                    page.entry, tuple(msgspec.json.decode(text, type=Epoch) for text in texts)
-                )
-                if owner == store:
-                    contents.entries.append(entry)
-                    self._written[entry.uid] = entry
-                else:
-                    contents.strays.append((owner, entry))
-            elif not page.entry and owner == store:
-                contents.deleted.add(int(uid))
+        """Blocks until the topic is read, and writes for that store from then on. Raises UnavailableError."""
+        self._log_seen = self._log_written = self._identify_log()
+        records = chain.from_iterable(read_to_end(self._settings, [self._partition]))
+        contents = JournalIndex(records, self._partition.topic).contents(store)
+        self.begin(store)
+        self._written = {entry.uid: entry for entry in contents.entries if entry.uid not in contents.outdated}
+        self._notes = {f"{store}/{uid}": Page(FORMAT) for uid in contents.deleted}
         return contents
 
-    def write(self, store: str, entries: Iterable[StoredExperiment]) -> None:
-        """Send what has changed. It never blocks, and what fails or finds no room goes with the next call."""
+    def begin(self, store: str) -> None:
+        """Write for a store of which the journal holds nothing."""
+        self._store, self._alive_at = store, -math.inf
+        self._written, self._notes, self._unsent_notes, self._failures = {}, {}, set(), {}
+
+    def write(self, entries: Iterable[StoredExperiment]) -> None:
+        """Send what has changed. It never blocks, and what fails or finds no room goes with a later call."""
+        if self._log_seen != self._log_written:
+            self._start_again()
         self._producer.poll(0)
+        now = time.monotonic()
+        if now - self._failed_at < _RETRY_SECONDS:
+            return
+        if now - self._alive_at > _SIGN_OF_LIFE_SECONDS:  # It also shows that the topic takes our writes.
+            self._alive_at = now
+            self._note(self._store, Page(FORMAT))
         for entry in entries:
             before = self._written.get(entry.uid)
-            if before and before.stamp == entry.stamp:
-                continue
-            if len(self._producer) > _MOST_QUEUED:
-                return
-            self._written[entry.uid] = entry
-            epochs, known = entry.history.epochs, before.history.epochs if before else ()
-            for index in range(len(known) if epochs[: len(known)] == known else 0, len(epochs)):
-                self._send(entry.uid, f"{store}/{entry.uid}/{index}", epochs[index])
-            self._send(
-                entry.uid, f"{store}/{entry.uid}", _Page(layout.FORMAT, without_epochs(entry), len(epochs))
-            )
+            if (not before or before.stamp != entry.stamp) and len(self._producer) < _MOST_QUEUED:
+                self._send_entry(entry, before)
+        unsent, self._unsent_notes = self._unsent_notes, set()
+        for key in unsent:
+            self._send(key, self._notes[key])
 
-    def erase(self, store: str, entry: StoredExperiment) -> None:
-        self._written.pop(entry.uid, None)
-        self._send(entry.uid, f"{store}/{entry.uid}", _Page(layout.FORMAT))
+    def note_deletion(self, entry: StoredExperiment) -> None:
+        """Only for an operator's `delete`: a consumer that reads this removes the experiment from Redis."""
+        self._forget(entry, Page(FORMAT))
         for index in range(len(entry.history.epochs)):
-            self._send(entry.uid, f"{store}/{entry.uid}/{index}", None)
+            self._send(f"{self._store}/{entry.uid}/{index}", None)
+
+    def note_replacement(self, entry: StoredExperiment) -> None:
+        """The experiment stays in the journal, but is not restored, as another has its name."""
+        self._forget(entry, Page(FORMAT, without_epochs(entry), len(entry.history.epochs), replaced=True))
+
+    def note_source(self, source: str) -> None:
+        """This store has copied experiments from that one."""
+        self._note(f"{self._store}<{source}", Page(FORMAT))
 
     def flush(self) -> None:
         self._producer.flush(2.0)
 
-    def _send(self, uid: int, key: str, value: object) -> None:
+    def check_topic(self) -> None:
+        """Blocks. If the topic may have lost records, the next `write` sends everything again.
+
+        Raises UnavailableError, which `problem` then names too.
+        """
+        try:
+            self._log_seen = self._identify_log()
+            settings = cluster.topic_settings(self._admin, self._partition.topic)
+        except UnavailableError as error:
+            self._topic_problem = str(error)
+            raise
+        self._topic_problem = retention_problem(self._partition.topic, settings)
+
+    def problem(self) -> str | None:
+        """Why a decision might not outlive Redis; None if all is well."""
+        return self._topic_problem or next(iter(self._failures.copy().values()), None)
+
+    def _identify_log(self) -> object:
+        """A value that changes when the topic is made anew, loses its first records, or may lose its last."""
+        (topic,) = cluster.describe_topics(self._admin, [self._partition.topic])
+        if self._partition in topic.offline:
+            raise UnavailableError(f"Kafka at {self._settings.brokers} has no leader for {self._partition}")
+        first = cluster.list_offsets(self._admin, [self._partition], cluster.EARLIEST)[self._partition]
+        end = cluster.list_offsets(self._admin, [self._partition], cluster.LATEST)[self._partition]
+        return topic.id, first.offset, end.leader_epoch
+
+    def _start_again(self) -> None:
+        log.info(
+            "writing the journal again in full, as it may have lost records", topic=self._partition.topic
+        )
+        self._log_written = self._log_seen
+        self._producer.purge()
+        self._producer.poll(0)
+        self._producer = clients.make_producer(self._settings, _PRODUCER)  # The old one knows the old leader.
+        self._written, self._failures, self._failed_at = {}, {}, -math.inf
+        self._unsent_notes = set(self._notes)
+
+    def _forget(self, entry: StoredExperiment, page: Page) -> None:
+        self._written.pop(entry.uid, None)
+        self._note(f"{self._store}/{entry.uid}", page)
+
+    def _note(self, key: str, page: Page) -> None:
+        self._notes[key] = page
+        self._unsent_notes.add(key)
+
+    def _send_entry(self, entry: StoredExperiment, before: StoredExperiment | None) -> None:
+        key = f"{self._store}/{entry.uid}"
+        self._written[entry.uid] = entry
+        self._notes.pop(key, None)
+        self._unsent_notes.discard(key)
+        epochs, known = entry.history.epochs, before.history.epochs if before else ()
+        for index in range(len(known) if epochs[: len(known)] == known else 0, len(epochs)):
+            self._send(f"{key}/{index}", epochs[index], uid=entry.uid)
+        self._send(key, Page(FORMAT, without_epochs(entry), len(epochs)), uid=entry.uid)
+
+    def _send(self, key: str, value: object, *, uid: int | None = None) -> None:
+        page_key = "/".join(key.split("/")[:2])
+
         def delivered(error: object, _: object = None) -> None:
-            if error is not None:
+            if error is None:
+                if key == page_key and (uid is None or uid in self._written):
+                    self._failures.pop(page_key, None)
+                return
+            if page_key in self._notes:
+                self._unsent_notes.add(page_key)
+            elif uid is not None:
                 self._written.pop(uid, None)
-                if self._throttle.admit("failed"):
-                    log.error("journal not written", cause=clients.explain(self._settings, error))
+            else:
+                return
+            cause = clients.explain(self._settings, error)
+            self._failures[page_key] = f"the topic {self._partition.topic} cannot be written: {cause}"
+            self._failed_at = time.monotonic()
 
         text = None if value is None else msgspec.json.encode(value)
         try:
-            self._producer.produce(
-                self._settings.journal_topic, text, key, partition=0, on_delivery=delivered
-            )
+            self._producer.produce(self._partition.topic, text, key, partition=0, on_delivery=delivered)
         except (KafkaException, BufferError) as error:
             delivered(error)
-
-    def _decode(self, value: bytes) -> _Page:
-        try:
-            page = msgspec.json.decode(value, type=_Page)
-        except msgspec.DecodeError:
-            page = None
-        if page is None or page.format > layout.FORMAT:
-            topic = self._settings.journal_topic
-            raise NewerFormatError(
-                f"the topic {topic} holds a format newer than this release's: upgrade trackstop"
-            )
-        return page
-
-
-def _age(page: _Page) -> float:
-    """A consumer that was frozen may write an old page after a newer one."""
-    return page.entry.revision if page.entry else float("inf")

@@ -2,34 +2,31 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
-
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
-from confluent_kafka.admin import OffsetSpec  # type: ignore[attr-defined]
 
 from trackstop.clock import Clock
-from trackstop.kafka import clients
+from trackstop.kafka import cluster
+from trackstop.kafka.clients import Admin
+from trackstop.kafka.partition import Partition as Partition
 from trackstop.model.units import Micros
 from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.errors import UnavailableError
+
+NO_EPOCH = -1
+"""Stands for a leader epoch that is not known."""
 
 
-class Partition(NamedTuple):
-    topic: str
-    number: int
-
-
-class MissingTopicError(UnavailableError):
-    pass
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PartitionEnds:
     at: Micros
     """Every record written before this instant lies below `ends`."""
     names: Mapping[Partition, str]
     """As the store knows them. The topic's id is part of a name, so a topic made anew starts afresh."""
     ends: Mapping[Partition, int]
+    """Of the partitions that have a leader, as is `leader_epochs`."""
+    leader_epochs: Mapping[Partition, int]
+
+    @property
+    def offline(self) -> list[Partition]:
+        return sorted(self.names.keys() - self.ends.keys())
 
 
 def topic_and_id(name: str) -> tuple[str, str]:
@@ -38,46 +35,37 @@ def topic_and_id(name: str) -> tuple[str, str]:
     return topic, topic_id
 
 
+def known_epoch(leader_epoch: int | None) -> int:
+    return NO_EPOCH if leader_epoch is None else leader_epoch
+
+
 class PartitionEndsReader:
-    """Every call blocks, and raises UnavailableError."""
+    """Reads the ends of some topics. Every call blocks, and raises UnavailableError."""
 
     def __init__(self, settings: KafkaSettings, topics: Collection[str], clock: Clock) -> None:
-        self._settings = settings
-        self._topics = sorted(topics)
+        self._topics = topics
         self._clock = clock
-        self._admin = clients.make_admin(settings)
+        self._admin = Admin(settings)
 
-    def survey(self) -> PartitionEnds:
+    def read(self) -> PartitionEnds:
         at = self._clock()
-        self._admin.poll(0)  # Unread connection errors would pile up.
-        names = {}
-        with clients.translating_errors(self._settings):
-            topics = self._admin.describe_topics(
-                TopicCollection(self._topics), request_timeout=clients.TIMEOUT
-            )
-            for topic, described in topics.items():
-                error = described.exception()
-                if (
-                    isinstance(error, KafkaException)
-                    and error.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART
-                ):
-                    raise MissingTopicError(f"Kafka at {self._settings.brokers} has no topic {topic}")
-                found = described.result()
-                for partition in found.partitions:
-                    names[Partition(topic, partition.id)] = f"{topic} {partition.id} {found.topic_id}"
-        return PartitionEnds(at, names, self._offsets(names, OffsetSpec.latest()))  # type: ignore[no-untyped-call]
+        topics = cluster.describe_topics(self._admin, self._topics)
+        names = {
+            partition: f"{topic.name} {partition.number} {topic.id}"
+            for topic in topics
+            for partition in topic.partitions
+        }
+        offline = {partition for topic in topics for partition in topic.offline}
+        latest = cluster.list_offsets(self._admin, names.keys() - offline, cluster.LATEST)
+        return PartitionEnds(
+            at=at,
+            names=names,
+            ends={partition: end.offset for partition, end in latest.items()},
+            leader_epochs={partition: known_epoch(end.leader_epoch) for partition, end in latest.items()},
+        )
+
+    survey = read
 
     def beginnings(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        return self._offsets(partitions, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
-
-    def _offsets(self, partitions: Collection[Partition], which: OffsetSpec) -> dict[Partition, int]:
-        with clients.translating_errors(self._settings):
-            # Records of an open transaction count as unread, so they hold the watermark back.
-            answers = self._admin.list_offsets(
-                {TopicPartition(*partition): which for partition in partitions},
-                isolation_level=IsolationLevel.READ_UNCOMMITTED,
-                request_timeout=clients.TIMEOUT,
-            )
-            return {
-                Partition(at.topic, at.partition): answer.result().offset for at, answer in answers.items()
-            }
+        earliest = cluster.list_offsets(self._admin, partitions, cluster.EARLIEST)
+        return {partition: beginning.offset for partition, beginning in earliest.items()}

@@ -1,14 +1,82 @@
 """Reads what a topic holds now, outside any consumer group."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, TopicPartition
 
+from trackstop.kafka import clients
+from trackstop.kafka.partition import Partition
+from trackstop.model.units import MILLISECOND, Micros
+from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 CONSUMER_CONFIG = {"auto.offset.reset": "earliest"}
 _PATIENCE_SECONDS = 30.0
+"""Without a record or a partition's end, after which a read gives up."""
+
+
+def read_topic(
+    settings: KafkaSettings, topic: str, *, last: int | None = None, may_be_missing: bool = False
+) -> Iterator[Message]:
+    """Every record, or at least the `last` of each partition. It ends even while the topic grows."""
+    clients.require_kafka(settings)
+    with closing(clients.make_consumer(settings, CONSUMER_CONFIG)) as consumer:
+        if not may_be_missing or topic in topic_names(consumer, settings.brokers):
+            yield from scan(consumer, topic, brokers=settings.brokers, last=last)
+
+
+def read_to_end(
+    settings: KafkaSettings, partitions: Iterable[tuple[str, int]]
+) -> Generator[list[Message], None, None]:
+    """Every record that the partitions hold, in batches, until each has been at its end once."""
+    return read_between(settings, {Partition(*partition): OFFSET_BEGINNING for partition in partitions}, {})
+
+
+def read_between(
+    settings: KafkaSettings,
+    starts: Mapping[Partition, int],
+    stops: Mapping[Partition, int],
+    *,
+    patience: float = _PATIENCE_SECONDS,
+) -> Generator[list[Message], None, None]:
+    """Batches of records, until each partition has reached its stop or its end. Some may lie past a stop."""
+    unread = set(starts)
+    consumer = clients.make_consumer(settings, CONSUMER_CONFIG)
+    with closing(consumer), clients.translating_errors(settings):
+        consumer.assign([TopicPartition(*partition, start) for partition, start in starts.items()])
+        heard_at = time.monotonic()
+        while unread:
+            records = []
+            for message in consumer.consume(4_096, 0.05):
+                error = message.error()
+                if error is None:
+                    records.append(message)
+                elif error.code() == KafkaError._PARTITION_EOF:
+                    unread.discard(partition_of(message))
+                else:
+                    raise KafkaException(error)
+            if stops:
+                reached = {partition_of(record): (record.offset() or 0) + 1 for record in records}
+                finished = {where for where in reached.keys() & unread if reached[where] >= stops[where]}
+                consumer.pause([TopicPartition(*partition) for partition in finished])
+                unread -= finished
+            if records:
+                yield records
+                heard_at = time.monotonic()
+            elif time.monotonic() - heard_at > patience:
+                raise TimeoutError
+
+
+def first_record_time(settings: KafkaSettings, topic: str, partition: int) -> Micros | None:
+    """When the oldest record that is left was written; None if there is none."""
+    with closing(read_to_end(settings, [(topic, partition)])) as batches:
+        return next((records[0].timestamp()[1] * MILLISECOND for records in batches), None)
+
+
+def partition_of(message: Message) -> Partition:
+    return Partition(message.topic() or "", message.partition() or 0)
 
 
 def topic_names(consumer: Consumer, brokers: str) -> dict[str, list[int]]:

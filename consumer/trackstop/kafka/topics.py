@@ -1,21 +1,27 @@
-"""Makes the topics that are missing, and reads any topic outside a consumer group."""
+"""Makes the topics that are missing."""
 
 import time
-from collections.abc import Generator, Iterable
-from contextlib import closing
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
-from confluent_kafka.admin import NewTopic  # type: ignore[attr-defined]
+import structlog
+from confluent_kafka import KafkaError
+from confluent_kafka.admin import AdminClient, NewTopic  # type: ignore[attr-defined]
 
-from trackstop.kafka import clients
-from trackstop.model.units import MILLISECOND, Micros
+from trackstop.kafka import clients, cluster
+from trackstop.kafka.scanning import first_record_time as first_record_time
+from trackstop.kafka.scanning import read_to_end as read_to_end
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
 
-EVENT_PARTITIONS = 6
+log = structlog.get_logger()
 
-_PATIENCE = 30.0
-"""Seconds without a record or a partition's end after which a read gives up."""
+EVENT_PARTITIONS = 6
+SAFE_REPLICAS = 3
+
+_CLUSTER_DEFAULT = -1
+
+
+class TooFewBrokersError(UnavailableError):
+    """The cluster's default replication needs more brokers than are up."""
 
 
 def ensure_topics(settings: KafkaSettings) -> None:
@@ -27,56 +33,51 @@ def ensure_topics(settings: KafkaSettings) -> None:
         settings.exposures_topic: (EVENT_PARTITIONS, {}),
         settings.conversions_topic: (EVENT_PARTITIONS, {}),
     }
-    admin = clients.make_admin(settings)
-    with clients.translating_errors(settings):
-        cluster = admin.list_topics(timeout=clients.TIMEOUT)
-        copies = min(3, len(cluster.brokers))
-        missing = [
-            NewTopic(name, partitions, copies, config=config)
-            for name, (partitions, config) in wanted.items()
-            if name not in cluster.topics
-        ]
-        if not missing:
-            return
-        for name, made in admin.create_topics(missing, request_timeout=3 * clients.TIMEOUT).items():
-            error = made.exception()
-            if isinstance(error, KafkaException) and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                cause = clients.explain(settings, error)
-                raise UnavailableError(f"Kafka at {settings.brokers} cannot make the topic {name}: {cause}")
-        deadline = time.monotonic() + clients.TIMEOUT
-        while wanted.keys() - admin.list_topics(timeout=clients.TIMEOUT).topics.keys():
-            if time.monotonic() > deadline:
-                raise TimeoutError
-            time.sleep(0.05)
+    admin = clients.Admin(settings)
+    found = admin.ask(lambda client: client.list_topics(timeout=clients.TIMEOUT))
+    missing = wanted.keys() - found.topics.keys()
+    if not missing:
+        return
+    choices = _replica_choices(admin, brokers=len(found.brokers))
+
+    def make(replicas: int) -> None:
+        topics = [NewTopic(name, wanted[name][0], replicas, config=wanted[name][1]) for name in missing]
+        admin.ask(lambda client: _create(client, settings, topics))
+        if replicas != _CLUSTER_DEFAULT and replicas < SAFE_REPLICAS:
+            log.warning(
+                "topics made with too few replicas to outlast the loss of brokers",
+                topics=sorted(missing),
+                replicas=replicas,
+            )
+
+    try:
+        make(choices[0])
+    except TooFewBrokersError:
+        if len(set(choices)) == 1:
+            raise
+        make(choices[1])
 
 
-def read_to_end(
-    settings: KafkaSettings, partitions: Iterable[tuple[str, int]]
-) -> Generator[list[Message], None, None]:
-    """Every record that the partitions hold, in batches, until each has been at its end once."""
-    unread = set(partitions)
-    consumer = clients.make_consumer(settings, {"auto.offset.reset": "earliest"})
-    with closing(consumer), clients.translating_errors(settings):
-        consumer.assign([TopicPartition(topic, number, OFFSET_BEGINNING) for topic, number in unread])
-        heard_at = time.monotonic()
-        while unread:
-            records = []
-            for message in consumer.consume(4_096, 0.05):
-                error = message.error()
-                if error is None:
-                    records.append(message)
-                elif error.code() == KafkaError._PARTITION_EOF:
-                    unread.discard((message.topic() or "", message.partition() or 0))
-                else:
-                    raise KafkaException(error)
-            if records:
-                yield records
-                heard_at = time.monotonic()
-            elif time.monotonic() - heard_at > _PATIENCE:
-                raise TimeoutError
+def _replica_choices(admin: clients.Admin, *, brokers: int) -> list[int]:
+    """Numbers of replicas to try, in order. A topic keeps its number, so a broker that is down must count."""
+    default = cluster.broker_settings(admin).get("default.replication.factor")
+    if default and int(default) >= SAFE_REPLICAS:
+        return [_CLUSTER_DEFAULT]
+    one_on_each = min(SAFE_REPLICAS, brokers)
+    if default is None and brokers > 1:  # Kafka takes this if the cluster has that many brokers, up or down.
+        return [SAFE_REPLICAS, one_on_each]
+    return [one_on_each]
 
 
-def first_record_time(settings: KafkaSettings, topic: str, partition: int) -> Micros | None:
-    """When the oldest record that is left was written; None if there is none."""
-    with closing(read_to_end(settings, [(topic, partition)])) as batches:
-        return next((records[0].timestamp()[1] * MILLISECOND for records in batches), None)
+def _create(client: AdminClient, settings: KafkaSettings, topics: list[NewTopic]) -> None:
+    for name, made in client.create_topics(topics, request_timeout=3 * clients.TIMEOUT).items():
+        code = clients.code_of(made.exception())
+        if code not in (None, KafkaError.TOPIC_ALREADY_EXISTS):
+            kind = TooFewBrokersError if code == KafkaError.INVALID_REPLICATION_FACTOR else UnavailableError
+            cause = clients.explain(settings, made.exception())
+            raise kind(f"Kafka at {settings.brokers} cannot make the topic {name}: {cause}")
+    names, deadline = {topic.topic for topic in topics}, time.monotonic() + clients.TIMEOUT
+    while names - client.list_topics(timeout=clients.TIMEOUT).topics.keys():
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        time.sleep(0.05)

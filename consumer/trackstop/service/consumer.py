@@ -8,24 +8,30 @@ from contextlib import suppress
 
 import structlog
 
+from trackstop.doctor.check import Check
+from trackstop.doctor.checks import check_store
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.group_session import IngestContext
-from trackstop.ingest.loop import CLAIM_SECONDS, SURVEY_SECONDS, Ingest
+from trackstop.ingest.loop import CLAIM_SECONDS, MAKE_TOPICS_AFTER_SECONDS, READ_ENDS_SECONDS, Ingest
+from trackstop.kafka.cluster import MissingTopicError
 from trackstop.kafka.dead_letters import DeadLetters
 from trackstop.kafka.journal import Journal
-from trackstop.kafka.topics import ensure_topics
+from trackstop.kafka.topics import TooFewBrokersError, ensure_topics
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import STARTING, Health
 from trackstop.service.planning import ROUND_SECONDS, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import cleanup
+from trackstop.store import cleanup, faults
+from trackstop.store.upgrade import upgrade
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
 
 _WATCH_SECONDS = 0.2
+_CHECK_JOURNAL_SECONDS = 3.0
+_CHECK_KEYS_SECONDS = 2.0
 _RETRY_SECONDS = 0.5
 _TIDY_SECONDS = 1.0
 _SHUTDOWN_SECONDS = 20.0
@@ -41,6 +47,13 @@ def slow_the_collector() -> None:
     gc.set_threshold(50_000)
 
 
+def _log_checks(checks: Iterable[Check]) -> None:
+    for check in checks:
+        if check.status != "ok":
+            write = log.warning if check.status == "problem" else log.info
+            write(check.message, check=check.name, status=check.status)
+
+
 class ConsumerService:
     def __init__(
         self,
@@ -48,19 +61,23 @@ class ConsumerService:
         settings: KafkaSettings,
         mapping: TopicMapping,
         *,
-        group: str,
         restore: bool = False,
     ) -> None:
-        """Makes missing topics and reads the journal. Raises UnavailableError if a server is away."""
+        """Makes missing topics and reads the journal.
+
+        Raises UnavailableError if a server is out of reach. What else is amiss, the jobs wait out.
+        """
         self.health = Health()
         self._experiments = experiments
         self._stop = threading.Event()
         self._crash: BaseException | None = None
-        for policy in experiments.database.evicting_policies():
-            log.warning(
-                f"Redis may evict counts: set maxmemory-policy to noeviction, not {policy}", policy=policy
-            )
-        ensure_topics(settings)
+        self._settings = settings
+        upgrade(experiments.database)
+        with suppress(TooFewBrokersError):  # The jobs say so, and make the topics once they can.
+            ensure_topics(settings)
+        topics = event_topics(settings, mapping)
+        _log_checks(check_store(experiments.database, settings, topics))
+        self._journal_seen_at = time.monotonic()
         self._journal = Journal(settings)
         self._catalog = RecoveringCatalog(experiments, self._journal, restore=restore)
         experiments.repair = self._catalog.entries
@@ -68,15 +85,13 @@ class ConsumerService:
         self._dead_letters = DeadLetters(settings)
         given = IngestContext(
             settings=settings,
-            group=group,
             decoder=Decoder(mapping, settings),
             entries=self._catalog.entries,
             dead_letters=self._dead_letters,
             figures=self.health,
             clock=experiments.clock,
         )
-        self._ingest = Ingest(given, event_topics(settings, mapping), experiments.database)
-        self._catalog.entries()
+        self._ingest = Ingest(given, topics, experiments.database)
         self.health.failing("ingest", STARTING)
 
     def stop(self) -> None:
@@ -87,9 +102,12 @@ class ConsumerService:
         """Blocks until `stop`. Anything but a server's fault ends all jobs, and is raised here."""
         jobs = {
             "ingest": (self._count, _RETRY_SECONDS),
-            "survey": (self._ingest.survey, SURVEY_SECONDS),
+            "partitions": (self._ingest.read_ends, READ_ENDS_SECONDS),
+            "group": (self._ingest.watch_group, CLAIM_SECONDS),
             "topics": (self._ingest.claim, CLAIM_SECONDS),
-            "journal": (self._catalog.watch, _WATCH_SECONDS),
+            "journal": (self._write_journal, _WATCH_SECONDS),
+            "journal topic": (self._check_journal, _CHECK_JOURNAL_SECONDS),
+            "keys": (self._check_keys, _CHECK_KEYS_SECONDS),
             "planning": (lambda: self._planning.round(self._stop.is_set), ROUND_SECONDS),
             "tidying": (self._tidy, _TIDY_SECONDS),
         }
@@ -126,6 +144,30 @@ class ConsumerService:
 
     def _count(self) -> None:
         self._ingest.run(self._stop, lambda: self.health.working("ingest"))
+
+    def _write_journal(self) -> None:
+        try:
+            self._catalog.watch()
+        finally:
+            self.health.note_journal(self._journal.problem())
+
+    def _check_journal(self) -> None:
+        """What it finds shows in `Journal.problem`, and leaves the consumer ready."""
+        with suppress(UnavailableError):
+            try:
+                self._journal.check_topic()
+                self._journal_seen_at = time.monotonic()
+            except MissingTopicError:
+                if time.monotonic() - self._journal_seen_at > MAKE_TOPICS_AFTER_SECONDS:
+                    ensure_topics(self._settings)
+
+    def _check_keys(self) -> None:
+        """Finds what Redis has evicted."""
+        if self._planning.leading:
+            self._catalog.entries()
+            if self._experiments.catalog.mend():
+                log.error("Redis lost keys of the experiments; they are written again")
+            faults.record_lost_keys(self._experiments.database, self._experiments.catalog)
 
     def _tidy(self) -> None:
         if self._planning.leading:

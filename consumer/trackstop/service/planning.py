@@ -15,7 +15,7 @@ from trackstop.planner.step import step
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import partitions, tallies
+from trackstop.store import faults, partitions, tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.report_store import Lease
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
@@ -39,24 +39,28 @@ class _Seen:
 
 
 class Planning:
-    """For one thread."""
+    """Plans the experiments that have changed, a round at a time. For one thread."""
 
     def __init__(self, experiments: Experiments, catalog: RecoveringCatalog, health: Health) -> None:
         self._experiments = experiments
         self._catalog = catalog
         self._health = health
         self._seen: dict[int, _Seen] = {}
+        self._shared_group: str | None = None
         self._throttle = Throttle()
         self.lease = Lease(experiments.database)
         self.leading = False
 
     def round(self, stopping: Callable[[], bool] = bool) -> int:
         """Returns how many experiments it planned. Raises UnavailableError."""
+        self._catalog.entries()  # A consumer that still waits for the journal must not take the lease.
         if not self._hold_lease():
             return 0
         database, began, renewed = self._experiments.database, self._experiments.clock(), time.monotonic()
         entries = self._catalog.entries()
         changes, losses = tallies.changes(database), partitions.losses(database)
+        if (sharing := faults.shared_group(database)) != self._shared_group:
+            self._shared_group, self._seen = sharing, {}
         seen, self._seen = self._seen, {}
         planned, failed = 0, []
         for entry in entries.values():

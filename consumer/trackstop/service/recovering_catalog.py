@@ -8,11 +8,13 @@ import structlog
 from msgspec.structs import replace
 
 from trackstop.kafka.journal import Journal
+from trackstop.kafka.journal_pages import Stray
 from trackstop.planner.merging import includes, merge
 from trackstop.service.experiments import Experiments
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
+from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
 
@@ -21,31 +23,34 @@ class RecoveringCatalog:
     """A consumer's view of the catalog: it never goes back in time. Safe to share between threads."""
 
     def __init__(self, experiments: Experiments, journal: Journal, *, restore: bool = False) -> None:
-        """Blocks until the journal is read. A new Redis is a fresh start, unless `restore`."""
+        """Blocks until the journal is read. A new Redis is a fresh start, unless `restore`.
+
+        If the journal cannot be read, `watch` tries again, and `entries` fails until then.
+        """
         self._experiments = experiments
         self._journal = journal
+        self._restore = restore
         self._lock = threading.Lock()
         self._store = experiments.database.id
-        entries, self._deleted, strays = journal.read(self._store)
-        self._known = {entry.uid: entry for entry in entries}
+        self._known: dict[int, StoredExperiment] = {}
+        self._deleted: set[int] = set()
         self._checked: Mapping[str, StoredExperiment] | None = None
-        if restore:
-            self._adopt(strays)
-        elif strays:
-            log.error(
-                "the journal holds experiments of a Redis that is gone; --restore brings them back",
-                experiments=sorted({entry.name for _, entry in strays})[:20],
-            )
+        self._to_copy: list[Stray] = []
+        self._unread_because: str | None = None
+        with suppress(UnavailableError):
+            self._read_journal()
 
     def entries(self) -> Mapping[str, StoredExperiment]:
         """By name. The same object comes back until something changes."""
+        if self._unread_because:
+            raise UnavailableError(self._unread_because)
         with self._lock:
             while (stored := self._experiments.catalog.entries()) is not self._checked:
                 with suppress(ConflictError):
                     if not self._repair(stored):
                         self._checked = stored
                         self._known = {entry.uid: entry for entry in stored.values()}
-                        self._journal.write(self._store, stored.values())
+                        self._journal.write(stored.values())
             return stored
 
     def remember(self, entry: StoredExperiment) -> None:
@@ -54,54 +59,90 @@ class RecoveringCatalog:
             known = self._known.get(entry.uid)
             if known and known.revision < entry.revision:
                 self._known[entry.uid], self._checked = entry, None
-                self._journal.write(self._store, [entry])
+                self._journal.write([entry])
 
     def watch(self) -> None:
-        """Call it often: it journals what commands have changed, and repeats writes that failed."""
-        self.entries()
-        with self._lock:
-            self._journal.write(self._store, self._known.values())
+        """Call it often, from one thread: it journals what has changed, and repeats failed writes."""
+        if self._unread_because:
+            self._read_journal()
+        try:
+            self.entries()
+        finally:  # While Redis is away, the journal may be the only copy that is left.
+            with self._lock:
+                self._journal.write(self._known.values())
+
+    def _read_journal(self) -> None:
+        try:
+            contents = self._journal.read(self._store)
+        except UnavailableError as error:
+            self._unread_because = f"the journal cannot be read yet: {error}"
+            raise UnavailableError(self._unread_because) from None
+        self._known, self._deleted = {entry.uid: entry for entry in contents.entries}, contents.deleted
+        if self._restore:
+            self._to_copy = contents.strays
+        elif contents.strays:
+            log.error(
+                "the journal holds experiments of another store; --restore copies them into this one",
+                experiments=sorted({stray.entry.name for stray in contents.strays})[:20],
+            )
+        self._unread_because = None
 
     def _repair(self, stored: Mapping[str, StoredExperiment]) -> bool:
         """Whether anything had to change."""
         catalog, repaired = self._experiments.catalog, False
         if self._experiments.database.id != self._store:
             log.warning("Redis came back empty, and was made a new store")
-            strays = [(self._store, entry) for entry in self._known.values()]
+            self._to_copy += [Stray(self._store, entry) for entry in self._known.values()]
             self._store, self._known = self._experiments.database.id, {}
-            self._adopt(strays)
+            self._journal.begin(self._store)
             return True
         for entry in stored.values():
             if entry.uid in self._deleted:
                 catalog.remove(entry, PendingDeletion.of(entry, self._experiments.clock()))
+                cause = "an operator deleted it, and Redis came back with data from before"
+                log.warning("experiment removed", experiment=entry.name, cause=cause)
                 return True
         for uid, known in list(self._known.items()):
             found = stored.get(known.name)
             if found and found.uid == uid and _continues(found, known):
                 continue
-            deleted = catalog.was_deleted(uid)
-            if deleted or (found and found.uid != uid):
-                if not deleted:
-                    log.error("Redis lost an experiment, and its name is taken again", experiment=known.name)
+            if catalog.was_deleted(uid):
+                log.info("experiment removed", experiment=known.name, cause="an operator deleted it")
                 self._deleted.add(uid)
-                self._journal.erase(self._store, self._known.pop(uid))
+                self._journal.note_deletion(self._known.pop(uid))
+            elif found and found.uid != uid:
+                cause = "Redis lost it, and another experiment has its name now"
+                log.error("experiment removed", experiment=known.name, cause=cause)
+                self._journal.note_replacement(self._known.pop(uid))
             else:
                 self._known[uid] = catalog.commit(found, self._restored(known, found))
                 log.warning("Redis lost changes to an experiment; they are restored", experiment=known.name)
                 repaired = True
+        if self._to_copy and not repaired:
+            self._copy_strays()
+            return True
         return repaired
 
-    def _adopt(self, strays: list[tuple[str, StoredExperiment]]) -> None:
-        """Move another store's experiments into this one, but for names that are taken."""
-        experiments = self._experiments
+    def _copy_strays(self) -> None:
+        """Copy other stores' experiments into this one, but for names that are taken. The originals stay."""
+        catalog = self._experiments.catalog
         # Once this store has read events, the replay has passed these experiments by.
-        missed = tallies.watermark(experiments.database) > 0
-        for store, entry in reversed(strays):
-            tally = replace(entry.tally, rebuilt=missed)
-            with suppress(ConflictError):
-                experiments.catalog.commit(None, replace(entry, tally=tally, recount=None, finished_at=None))
-                log.warning("experiment restored from the journal", experiment=entry.name)
-            self._journal.erase(store, entry)
+        missed = tallies.watermark(self._experiments.database) > 0
+        for source, entry in self._to_copy:
+            if catalog.was_deleted(entry.uid):
+                continue
+            self._journal.note_source(source)
+            tally = replace(entry.tally, rebuilt=missed, faults=())
+            try:
+                catalog.commit(None, replace(entry, tally=tally, recount=None, finished_at=None))
+                log.warning("experiment restored from the journal", experiment=entry.name, store=source)
+            except ConflictError:
+                found = catalog.entries().get(entry.name)
+                if found and found.uid == entry.uid:  # Another consumer was first, maybe with an older copy.
+                    self._known[entry.uid] = entry
+                else:
+                    log.warning("experiment not restored, as its name is taken", experiment=entry.name)
+        self._to_copy = []
 
     def _restored(self, known: StoredExperiment, found: StoredExperiment | None) -> StoredExperiment:
         """Both copies' decisions, over the tally that goes with the counts that Redis has now."""
@@ -110,11 +151,12 @@ class RecoveringCatalog:
         experiments, base = self._experiments, found
         if tallies.is_retired(experiments.database, found.tally.id) and found.finished_at is None:
             base = replace(known, recount=None)  # In a Cluster, only the catalog went back.
-        elif (
-            known.tally.generation > found.tally.generation
-        ):  # The rebuild is lost, so the report must say so.
+        elif known.tally.generation > found.tally.generation:
+            # The rebuild is lost, so the report must say so.
             tallies.unseal(experiments.database, found.tally.id)
             base = replace(found, tally=replace(found.tally, rebuilt=True))
+        if known.tally.id == base.tally.id and known.tally.faults:
+            base = replace(base, tally=replace(base.tally, faults=known.tally.faults))
         history = merge(
             known.history,
             found.history,

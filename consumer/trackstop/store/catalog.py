@@ -3,6 +3,7 @@
 import secrets
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
@@ -17,6 +18,10 @@ from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import NewerFormatError, UnknownExperimentError
 
 T = TypeVar("T")
+
+_NEVER_READ = b""
+_LEASE_LOST, _EPOCHS_LOST = -1, -2
+"""Answers of commit.lua."""
 
 
 class ConflictError(Exception):
@@ -39,12 +44,14 @@ def with_epochs(entry: StoredExperiment, epochs: tuple[Epoch, ...]) -> StoredExp
 class Catalog:
     """Safe to share between threads. It caches, and asks Redis on every read whether the cache holds."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, *, read_only: bool = False) -> None:
+        """Unless `read_only`, a read also clears away what is left of an experiment that Redis has lost."""
         self._database = database
+        self._read_only = read_only
         self._lock = threading.RLock()
         self._entries: dict[str, StoredExperiment] = {}
         self._view: Mapping[str, StoredExperiment] = {}
-        self._stamp: bytes | None = None
+        self._stamp: bytes | None = _NEVER_READ
         self._layers_stamp = b""
 
     def entries(self) -> Mapping[str, StoredExperiment]:
@@ -91,18 +98,20 @@ class Catalog:
         plan = plan_of(new.history, uid=new.uid, shards=self._database.shards)
         encode = msgspec.json.encode
         arguments: list[Argument] = [new.name, old.stamp if old else "", lease, new.stamp]
-        arguments += [encode(without_epochs(new)), encode(plan), encode(deletion) if deletion else b"", kept]
+        arguments += [encode(without_epochs(new)), encode(plan), encode(deletion) if deletion else b""]
         layer = new.experiment.layer
         gains_layer = layer is not None and (old is None or old.experiment.layer != layer)
         with self._lock:
             if unchanged is not None and unchanged is not self._view:
                 raise ConflictError
             arguments += [int(gains_layer), self._layers_stamp if unchanged is not None else b"*"]
-        arguments += map(encode, new.history.epochs[kept:])
-        with self._lock:
-            outcome = self._database.run("commit", self._keys(new.uid), arguments)
+            for first in (kept, 0):
+                epochs = map(encode, new.history.epochs[first:])
+                outcome = self._database.run("commit", self._keys(new.uid), [*arguments, first, *epochs])
+                if outcome != _EPOCHS_LOST:
+                    break
             if outcome != 1:
-                raise LeaseLostError if outcome < 0 else ConflictError
+                raise LeaseLostError if outcome == _LEASE_LOST else ConflictError
             self._entries[new.name] = new
         return new
 
@@ -112,6 +121,19 @@ class Catalog:
         arguments = (entry.name, entry.stamp, secrets.token_hex(8), *marks, msgspec.json.encode(deletion))
         if not self._database.run("remove", self._keys(entry.uid), arguments):
             raise ConflictError
+
+    def mend(self) -> bool:
+        """Write again what Redis has evicted of the experiments held here. Returns whether it had to."""
+        with self._lock:
+            entries = list(self.entries().values())
+            keys = [*self._database.keys.control, *(self._database.keys.epochs(e.uid) for e in entries)]
+            if self._database.run("is_whole", keys, [self._stamp or b"", len(entries)]):
+                return False
+            for entry in entries:
+                with suppress(ConflictError):
+                    self.commit(entry, entry)
+            self._stamp = _NEVER_READ  # If the list of experiments went too, the next read finds none.
+            return True
 
     def was_deleted(self, uid: int) -> bool:
         return bool(self._database.call("SISMEMBER", self._database.keys.deleted, uid))
@@ -127,10 +149,12 @@ class Catalog:
         # The last epoch that we hold is fetched again, to see that the stored list continues ours.
         uid, known = (cached.uid, cached.history.epochs) if cached else (0, ())
         while True:
-            _, text, texts = self._database.run("fetch", self._keys(uid), [name, max(0, len(known) - 1)])
-            if text is None:
+            found, text, texts = self._database.run("fetch", self._keys(uid), [name, max(0, len(known) - 1)])
+            entry = text and self._decode(text, StoredExperiment)
+            if not entry or (entry.uid == uid and not known and not texts):
+                if found and not self._read_only:  # The rest must make way for the journal's copy.
+                    self._database.run("discard", self._keys(uid), [name, found, secrets.token_hex(8)])
                 return None
-            entry = self._decode(text, StoredExperiment)
             epochs = self._decode(b"[%b]" % b",".join(texts), tuple[Epoch, ...])
             if entry.uid == uid and (not known or epochs[:1] == known[-1:]):
                 self._entries[name] = with_epochs(entry, known[:-1] + epochs)

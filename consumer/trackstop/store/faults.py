@@ -27,7 +27,8 @@ LOST_KEYS = (
 
 _FIRST_BUCKET_BIT = 64
 _KEYS_A_CALL = 512
-_PRESENCE_SECONDS = 15
+_SHARED_GROUP_SECONDS = 15
+"""How long that fault outlasts the consumer that found it."""
 
 
 class _Lost(NamedTuple):
@@ -95,18 +96,9 @@ def shared_group(database: Database) -> str | None:
 
 def set_shared_group(database: Database, sentence: str | None) -> None:
     if sentence:
-        database.call("SET", _shared_group_key(database), sentence, "EX", _PRESENCE_SECONDS)
+        database.call("SET", _shared_group_key(database), sentence, "EX", _SHARED_GROUP_SECONDS)
     else:
         database.call("DEL", _shared_group_key(database))
-
-
-def announce_member(database: Database, member: str) -> None:
-    """Say, for the next seconds, that this consumer counts into this very Redis and not into a copy."""
-    database.call("SET", _member_key(database, member), "", "EX", _PRESENCE_SECONDS)
-
-
-def knows_member(database: Database, member: str) -> bool:
-    return bool(database.call("EXISTS", _member_key(database, member)))
 
 
 def _flags(database: Database) -> list[_Lost]:
@@ -130,7 +122,3 @@ def _with_fault(entry: StoredExperiment) -> StoredExperiment:
 
 def _shared_group_key(database: Database) -> bytes:
     return database.keys.control_prefix + b"shared-group"
-
-
-def _member_key(database: Database, member: str) -> bytes:
-    return database.keys.control_prefix + b"member:" + member.encode()

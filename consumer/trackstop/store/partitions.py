@@ -1,6 +1,7 @@
 """The partitions that the watermark waits for, and the events that were lost from them."""
 
 import math
+import secrets
 from collections.abc import Collection
 from itertools import chain
 
@@ -38,6 +39,14 @@ def claim_topics(database: Database, topics: Collection[str], now: Micros) -> di
     """Say that a consumer reads these. Returns when each topic was last claimed."""
     database.call("HSET", database.keys.topics, *chain.from_iterable((topic, str(now)) for topic in topics))
     return {topic.decode(): int(at) for topic, at in database.call("HGETALL", database.keys.topics).items()}
+
+
+def mark_owned(database: Database, names: Collection[str]) -> dict[str, bytes]:
+    """Mark a consumer's partitions anew, and return all marks. A mark that stays the same has no owner."""
+    key, mark = database.keys.control_prefix + b"owners", secrets.token_hex(4)
+    if names:
+        database.call("HSET", key, *chain.from_iterable((name, mark) for name in names))
+    return {name.decode(): mark for name, mark in database.call("HGETALL", key).items()}
 
 
 def record_loss(database: Database, name: str, loss: Loss) -> None:

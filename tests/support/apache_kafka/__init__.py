@@ -1,10 +1,12 @@
-"""Apache Kafka, resolved with Maven and run as one KRaft node on loopback."""
+"""Apache Kafka, resolved with Maven and run on loopback as one KRaft node or as three."""
 
 import fcntl
 import hashlib
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 from tests.support.certificates import make_certificate
@@ -16,7 +18,7 @@ PASSWORD = "s3cr3t-for-kafka"
 
 _HERE = Path(__file__).parent
 _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
-_QUICK_START = ["-Xmx384m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+_QUICK_START = ["-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
 
 
 def jars():
@@ -35,24 +37,43 @@ def jars():
     return folder
 
 
-def java(main, *arguments, log_level="warn"):
-    """The command that runs one of Kafka's classes."""
+def java(main, *arguments, log_level="warn", classes=""):
+    """The command that runs one of Kafka's classes. `classes` is a folder of further ones."""
     logging = f"-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}"
-    return [require_tool("java"), *_QUICK_START, logging, "-cp", f"{jars()}/*", main, *map(str, arguments)]
+    path = f"{jars()}/*:{classes}".rstrip(":")
+    return [require_tool("java"), *_QUICK_START, logging, "-cp", path, main, *map(str, arguments)]
 
 
 class ApacheKafka:
-    """`address` is open to all; `sasl_address` needs `sasl_options`. Topics last from `kill` to `start`."""
+    """`address` is open to all; `sasl_address` needs `sasl_options`. Topics last from `kill` to `start`.
 
-    def __init__(self):
-        ports = {name: free_port() for name in ("open", "sasl", "controller")}
-        self.address, self.sasl_address = (f"127.0.0.1:{ports[name]}" for name in ("open", "sasl"))
-        self._directory = Path(tempfile.mkdtemp(prefix="trackstop-kafka-"))
-        certificate, key = make_certificate(self._directory)
-        (self._directory / "keystore.pem").write_text(key.read_text() + certificate.read_text())
-        self._config = self._directory / "server.properties"
-        template = (_HERE / "server.properties").read_text()
-        self._config.write_text(template.format(**ports, directory=self._directory, password=PASSWORD))
+    `route` maps a port that the node listens on to the one that others are told, such as a proxy's.
+    """
+
+    def __init__(self, *, node=1, controllers=None, route=lambda port: port, properties=""):
+        self.node = node
+        controllers = controllers or {node: (free_port(),) * 2}
+        ports = {"open": free_port(), "sasl": free_port(), "controller": controllers[node][0]}
+        ports["advertised"] = route(ports["open"])
+        self.address, self.sasl_address = (f"127.0.0.1:{ports[name]}" for name in ("advertised", "sasl"))
+        self.directory = Path(tempfile.mkdtemp(prefix="trackstop-kafka-"))
+        certificate, key = make_certificate(self.directory)
+        (self.directory / "keystore.pem").write_text(key.read_text() + certificate.read_text())
+        self._config = self.directory / "server.properties"
+        config = (
+            (_HERE / "server.properties")
+            .read_text()
+            .format(
+                **ports,
+                node=node,
+                nodes=len(controllers),
+                voters=",".join(f"{number}@127.0.0.1:{told}" for number, (_, told) in controllers.items()),
+                directory=self.directory,
+                password=PASSWORD,
+            )
+        )
+        self._config.write_text(config + properties)
+        self.process = None
         self.sasl_options = {
             "security.protocol": "SASL_SSL",
             "ssl.ca.location": str(certificate),
@@ -61,21 +82,67 @@ class ApacheKafka:
             "sasl.password": PASSWORD,
         }
 
-    def start(self):
-        self.process = Process(java("kafka.Kafka", self._config, log_level="info"))
+    def start(self, *, wait=True):
+        self.process = Process(java("kafka.Kafka", self._config, log_level="info", classes=self.directory))
+        return self.wait_until_started() if wait else self
+
+    def wait_until_started(self):
         self.process.wait_for_log("Kafka Server started", timeout=240)
         return self
 
     def kill(self):
         self.process.kill()
 
-    def __enter__(self):
+    def format(self):
         user = f"SCRAM-SHA-512=[name=trackstop,password={PASSWORD}]"
         arguments = ["format", "-t", "dHJhY2tzdG9wLXRlc3RzIQ", "-c", self._config, "--add-scram", user]
-        done = subprocess.run(java("kafka.tools.StorageTool", *arguments), capture_output=True, text=True)
+        command = java("kafka.tools.StorageTool", *arguments, classes=self.directory)
+        done = subprocess.run(command, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
+
+    def __enter__(self):
+        self.format()
         return self.start()
 
     def __exit__(self, *_):
-        self.kill()
-        shutil.rmtree(self._directory)
+        if self.process:
+            self.kill()
+        shutil.rmtree(self.directory)
+
+
+class KafkaCluster(ExitStack):
+    """Three nodes, each a broker and a controller. `route` takes a node's number and a port."""
+
+    def __init__(self, route=lambda node, port: port):
+        super().__init__()
+        listening = {node: free_port() for node in (1, 2, 3)}
+        controllers = {node: (port, route(node, port)) for node, port in listening.items()}
+        self.nodes = {
+            node: ApacheKafka(
+                node=node,
+                controllers=controllers,
+                route=lambda port, node=node: route(node, port),
+                properties="min.insync.replicas=2\n",
+            )
+            for node in controllers
+        }
+        self.address = ",".join(node.address for node in self.nodes.values())
+
+    def start_all(self):
+        """Starts the nodes that are down. None is ready before a second one has started."""
+        for node in self.nodes.values():
+            if not (node.process and node.process.running):
+                node.start(wait=False)
+        for node in self.nodes.values():
+            node.wait_until_started()
+
+    def __enter__(self):
+        with ExitStack() as starting:
+            for node in self.nodes.values():
+                starting.push(node)
+            jars()
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(ApacheKafka.format, self.nodes.values()))
+            self.start_all()
+            self.push(starting.pop_all())
+        return self

@@ -1,0 +1,1 @@
+"""Checks the Kafka and Redis that the guarantees rest on. It changes nothing."""

@@ -1,0 +1,200 @@
+"""Checks the Kafka cluster, the topics and the group."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+from trackstop.clock import Clock
+from trackstop.doctor.check import Check
+from trackstop.kafka import clients, cluster, groups
+from trackstop.kafka.clients import Admin
+from trackstop.kafka.cluster import ForbiddenError, MissingTopicError, Topic
+from trackstop.kafka.journal import retention_problem
+from trackstop.kafka.topics import SAFE_REPLICAS
+from trackstop.model.units import HOUR, MILLISECOND, MINUTE, Micros, to_iso
+from trackstop.store.stored_experiment import StoredExperiment
+from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.errors import UnavailableError
+
+_NO_TOPIC_ID = "A" * 22
+_MOST_AHEAD: Micros = MINUTE
+
+
+def check_kafka(
+    settings: KafkaSettings,
+    event_topics: Collection[str],
+    store: str | None,
+    running: Sequence[StoredExperiment],
+    clock: Clock,
+) -> Iterator[Check]:
+    """Blocks. `store` is the store's id, or None if Redis did not say. It ends at the first outage."""
+    needs = {topic: {"READ"} for topic in event_topics}
+    needs.setdefault(settings.dead_letters_topic, set()).add("WRITE")
+    needs[settings.journal_topic] = {"READ", "WRITE"}
+    try:
+        clients.require_kafka(settings)
+        admin = Admin(settings)
+        brokers = len(admin.ask(lambda client: client.list_topics(timeout=clients.TIMEOUT)).brokers)
+        yield Check("kafka.connection", "ok", f"Brokers up at {settings.brokers}: {brokers}.")
+        topics: list[Topic] = []
+        for name in sorted(needs):
+            try:
+                topics += cluster.describe_topics(admin, [name], permissions=True)
+            except MissingTopicError:
+                yield _missing(settings, name)
+            except ForbiddenError as error:
+                yield Check("kafka.permissions", "problem", f"{error}: allow {_listed(needs[name])} on it.")
+        yield _version(topics)
+        for topic in topics:
+            config = cluster.topic_settings(admin, topic.name)
+            yield _permissions(f"the topic {topic.name}", topic.allowed, needs[topic.name])
+            yield _replication(topic, config, brokers)
+            if topic.name == settings.journal_topic:
+                yield _journal_compaction(topic, config)
+            elif topic.name in event_topics:
+                yield _retention(topic, config, running, clock())
+        yield from _group(admin, event_topics, store)
+        yield _clocks(admin, [topic for topic in topics if topic.name in event_topics], clock)
+    except UnavailableError as error:
+        yield Check("kafka.connection", "problem", str(error))
+
+
+def _missing(settings: KafkaSettings, topic: str) -> Check:
+    own = (settings.exposures_topic, settings.conversions_topic, settings.dead_letters_topic)
+    if topic in (*own, settings.journal_topic):
+        message = f"{topic} does not exist yet. A consumer makes it when it starts, if it may Create it."
+        return Check("kafka.topics", "unknown", message)
+    return Check("kafka.topics", "problem", f"{topic} does not exist: make it, or take it out of --mapping.")
+
+
+def _version(topics: Sequence[Topic]) -> Check:
+    """No request names a broker's version, but the one thing needed shows in any topic."""
+    if not topics:
+        return Check("kafka.version", "unknown", "There is no topic yet to tell it by.")
+    if any(topic.id == _NO_TOPIC_ID for topic in topics):
+        message = "Topics have no ids, so one made anew goes unnoticed: use Kafka 2.8 or later."
+        return Check("kafka.version", "problem", message)
+    return Check("kafka.version", "ok", "Topics have ids, as from Kafka 2.8 on.")
+
+
+def _permissions(resource: str, allowed: Collection[str] | None, needed: set[str]) -> Check:
+    if allowed is None:
+        return Check(
+            "kafka.permissions", "unknown", f"The cluster does not say what is allowed on {resource}."
+        )
+    if missing := needed.difference(allowed):
+        return Check(
+            "kafka.permissions", "problem", f"Add an ACL that allows {_listed(missing)} on {resource}."
+        )
+    return Check("kafka.permissions", "ok", f"This user may {_listed(needed)} {resource}.")
+
+
+def _replication(topic: Topic, config: Mapping[str, str], brokers: int) -> Check:
+    name, has = "kafka.replication", f"{topic.name} has a replication factor of {topic.replicas}"
+    if topic.offline:
+        return Check(name, "problem", f"{topic.offline[0]} has no leader: bring its brokers back.")
+    if topic.replicas < min(SAFE_REPLICAS, brokers):
+        return Check(name, "problem", f"{has}, too few replicas: reassign its partitions to {SAFE_REPLICAS}.")
+    if topic.replicas < SAFE_REPLICAS:
+        message = f"{has}, too few replicas to outlast the loss of brokers: it needs {SAFE_REPLICAS} brokers."
+        return Check(name, "warning", message)
+    if config.get("unclean.leader.election.enable") == "true":
+        message = f"{topic.name} may lose records in an election: set unclean.leader.election.enable=false."
+        return Check(name, "problem", message)
+    if topic.in_sync < topic.replicas:
+        return Check(name, "warning", f"{has}, but only {topic.in_sync} in sync.")
+    if config.get("min.insync.replicas") == "1":
+        return Check(
+            name, "warning", f"{has}, but one replica may confirm a write: set min.insync.replicas=2."
+        )
+    return Check(name, "ok", f"{has}.")
+
+
+def _journal_compaction(topic: Topic, config: Mapping[str, str]) -> Check:
+    if "cleanup.policy" not in config:
+        return _not_told("kafka.compaction", topic, "cleanup.policy")
+    if problem := retention_problem(topic.name, config):
+        return Check("kafka.compaction", "problem", f"{problem[0].upper()}{problem[1:]}.")
+    return Check("kafka.compaction", "ok", f"{topic.name} is compacted.")
+
+
+def _retention(
+    topic: Topic, config: Mapping[str, str], running: Sequence[StoredExperiment], now: Micros
+) -> Check:
+    name = "kafka.retention"
+    if "compact" in config.get("cleanup.policy", ""):
+        message = f"{topic.name} is compacted, which drops events: set cleanup.policy=delete."
+        return Check(name, "problem", message)
+    if "retention.ms" not in config:
+        return _not_told(name, topic, "retention.ms")
+    kept = int(config["retention.ms"]) * MILLISECOND
+    keeps = f"{topic.name} keeps events for " + (f"{kept / HOUR:,.4g} h" if kept >= 0 else "ever")
+    for entry in sorted(running, key=lambda entry: -_longest_window(entry)) if kept >= 0 else ():
+        if kept < _longest_window(entry):
+            least = entry.experiment.longest_wait // MILLISECOND
+            message = f"{keeps}, less than the window of {entry.name}: set retention.ms to {least} or more."
+            return Check(name, "problem", message)
+        if kept < now - entry.history.started_at:
+            message = f"{keeps}, so {entry.name} can no longer be rebuilt in full: raise retention.ms."
+            return Check(name, "warning", message)
+    if int(config.get("retention.bytes", -1)) >= 0:
+        return Check(name, "warning", f"{keeps}, but less once a partition outgrows its retention.bytes.")
+    return Check(name, "ok", f"{keeps}.")
+
+
+def _longest_window(entry: StoredExperiment) -> Micros:
+    return max(metric.window for metric in entry.experiment.all_metrics)
+
+
+def _group(admin: Admin, event_topics: Collection[str], store: str | None) -> Iterator[Check]:
+    settings = admin.settings
+    try:
+        group = cluster.describe_group(admin)
+    except ForbiddenError as error:
+        yield Check("kafka.permissions", "problem", f"{error}: allow Read on it.")
+        return
+    if group.allowed is not None:
+        yield _permissions(f"the group {settings.group}", group.allowed, {"READ"})
+    readers = [member for member in group.members if not member.topics.isdisjoint(event_topics)]
+    if store is None or (group.stable and not group.members):
+        yield Check("kafka.group", "unknown", f"The members of {settings.group} cannot be told apart.")
+    elif sharing := groups.sharing_with_another_store(settings, group, event_topics, store):
+        yield Check("kafka.group", "problem", sharing)
+    elif unnamed := next((member for member in readers if groups.store_of(member) is None), None):
+        message = (
+            f"The member {unnamed.client_id} of {settings.group}, on {unnamed.host}, names no store. "
+            "Unless it is a consumer that awaits its upgrade, give it another --group."
+        )
+        yield Check("kafka.group", "warning", message)
+    else:
+        yield Check("kafka.group", "ok", f"No other store is in the group {settings.group}.")
+
+
+def _clocks(admin: Admin, topics: Sequence[Topic], clock: Clock) -> Check:
+    online = [
+        partition for topic in topics for partition in topic.partitions if partition not in topic.offline
+    ]
+    try:
+        newest = cluster.list_offsets(admin, online, cluster.NEWEST_TIME)
+    except UnavailableError:  # Brokers before 3.0 do not know the question.
+        newest = {}
+    times = {
+        partition: found.timestamp * MILLISECOND for partition, found in newest.items() if found.timestamp > 0
+    }
+    if not times:
+        return Check("kafka.clocks", "unknown", "No record's time shows the producers' clocks.")
+    partition = max(times, key=times.__getitem__)
+    if times[partition] > clock() + _MOST_AHEAD:
+        message = (
+            f"{partition} has a record dated {to_iso(times[partition])}, ahead of this machine's clock: "
+            "run NTP here and on the producers."
+        )
+        return Check("kafka.clocks", "warning", message)
+    return Check("kafka.clocks", "ok", "No record is dated ahead of this machine's clock.")
+
+
+def _not_told(name: str, topic: Topic, setting: str) -> Check:
+    message = f"The cluster does not show {setting} of {topic.name}; an ACL for DescribeConfigs allows it."
+    return Check(name, "unknown", message)
+
+
+def _listed(operations: Collection[str]) -> str:
+    return " and ".join(operation.title() for operation in sorted(operations))

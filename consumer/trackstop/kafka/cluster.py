@@ -1,0 +1,181 @@
+"""What the cluster says of its topics, its settings and a group.
+
+Every call blocks, and raises UnavailableError.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from confluent_kafka import (
+    ConsumerGroupState,
+    IsolationLevel,
+    KafkaError,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import (  # type: ignore[attr-defined]
+    AdminClient,
+    ConfigResource,
+    ListOffsetsResultInfo,
+    OffsetSpec,
+)
+
+from trackstop.kafka.clients import TIMEOUT, Admin, code_of
+from trackstop.kafka.partition import Partition
+from trackstop_allocator.errors import UnavailableError
+
+LATEST: OffsetSpec = OffsetSpec.latest()  # type: ignore[no-untyped-call]
+EARLIEST: OffsetSpec = OffsetSpec.earliest()  # type: ignore[no-untyped-call]
+NEWEST_TIME: OffsetSpec = OffsetSpec.max_timestamp()  # type: ignore[no-untyped-call]
+
+_NOT_TOLD = {
+    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
+    KafkaError.TOPIC_AUTHORIZATION_FAILED,
+    KafkaError.UNKNOWN_TOPIC_OR_PART,
+    KafkaError.INVALID_REQUEST,
+    KafkaError.POLICY_VIOLATION,
+    KafkaError._UNSUPPORTED_FEATURE,
+}
+
+
+class MissingTopicError(UnavailableError):
+    pass
+
+
+class ForbiddenError(UnavailableError):
+    """The cluster's ACLs do not let this user ask."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Topic:
+    name: str
+    id: str
+    partitions: tuple[Partition, ...]
+    offline: tuple[Partition, ...]
+    """Those with no leader."""
+    replicas: int
+    """Of the partition that has the fewest, as is `in_sync`."""
+    in_sync: int
+    allowed: frozenset[str] | None
+    """What this user may do, such as "READ". None if the cluster does not say."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Member:
+    client_id: str
+    host: str
+    topics: frozenset[str]
+    """Those of which it owns a partition."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group:
+    stable: bool
+    members: tuple[Member, ...]
+    """Tansu names none."""
+    allowed: frozenset[str] | None
+
+
+def describe_topics(admin: Admin, names: Collection[str], *, permissions: bool = False) -> list[Topic]:
+    """Raises MissingTopicError or ForbiddenError for the first topic that is not shown."""
+    where = f"Kafka at {admin.settings.brokers}"
+
+    def ask(client: AdminClient) -> list[Topic]:
+        answers = client.describe_topics(
+            TopicCollection(sorted(names)), request_timeout=TIMEOUT, include_authorized_operations=permissions
+        )
+        for name, answer in answers.items():
+            code = code_of(answer.exception())
+            if code == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                raise MissingTopicError(f"{where} has no topic {name}")
+            if code == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                raise ForbiddenError(f"{where} has no ACL that lets this user use the topic {name}")
+        return [_topic(answer.result()) for answer in answers.values()]
+
+    return admin.ask(ask)
+
+
+def describe_group(admin: Admin) -> Group:
+    """The configured group. Raises ForbiddenError."""
+    name = admin.settings.options.get("group.id", admin.settings.group)
+
+    def ask(client: AdminClient) -> Group:
+        answer = client.describe_consumer_groups(
+            [name], request_timeout=TIMEOUT, include_authorized_operations=True
+        )[name]
+        code = code_of(answer.exception())
+        if code == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            where = f"Kafka at {admin.settings.brokers}"
+            raise ForbiddenError(f"{where} has no ACL that lets this user use the group {name}")
+        if code == KafkaError.GROUP_ID_NOT_FOUND:
+            return Group(stable=False, members=(), allowed=None)
+        found = answer.result()
+        return Group(
+            stable=found.state == ConsumerGroupState.STABLE,
+            members=tuple(map(_member, found.members)),
+            allowed=_operations(found),
+        )
+
+    return admin.ask(ask)
+
+
+def list_offsets(
+    admin: Admin, partitions: Collection[Partition], which: OffsetSpec
+) -> dict[Partition, ListOffsetsResultInfo]:
+    def ask(client: AdminClient) -> dict[Partition, ListOffsetsResultInfo]:
+        # Records of an open transaction count as unread, so they hold the watermark back.
+        answers = client.list_offsets(
+            {TopicPartition(*partition): which for partition in partitions},
+            isolation_level=IsolationLevel.READ_UNCOMMITTED,
+            request_timeout=TIMEOUT,
+        )
+        return {Partition(at.topic, at.partition): answer.result() for at, answer in answers.items()}
+
+    return admin.ask(ask) if partitions else {}
+
+
+def topic_settings(admin: Admin, topic: str) -> Mapping[str, str]:
+    """Empty if the cluster does not tell this user."""
+    return admin.ask(lambda client: _settings(client, "topic", topic))
+
+
+def broker_settings(admin: Admin) -> Mapping[str, str]:
+    """Those of one broker that is up. Empty if the cluster does not tell this user."""
+
+    def ask(client: AdminClient) -> Mapping[str, str]:
+        cluster = client.list_topics(timeout=TIMEOUT)
+        answering = cluster.orig_broker_id
+        broker = answering if answering in cluster.brokers else min(cluster.brokers, default=0)
+        return _settings(client, "broker", str(broker))
+
+    return admin.ask(ask)
+
+
+def _settings(client: AdminClient, kind: str, name: str) -> Mapping[str, str]:
+    (answer,) = client.describe_configs([ConfigResource(kind, name)], request_timeout=TIMEOUT).values()
+    if code_of(answer.exception()) in _NOT_TOLD:
+        return {}
+    return {key: entry.value for key, entry in answer.result().items() if entry.value is not None}
+
+
+def _topic(described: Any) -> Topic:
+    partitions = {Partition(described.name, partition.id): partition for partition in described.partitions}
+    return Topic(
+        name=described.name,
+        id=str(described.topic_id),
+        partitions=tuple(partitions),
+        offline=tuple(where for where, partition in partitions.items() if partition.leader is None),
+        replicas=min((len(partition.replicas) for partition in partitions.values()), default=0),
+        in_sync=min((len(partition.isr) for partition in partitions.values()), default=0),
+        allowed=_operations(described),
+    )
+
+
+def _member(described: Any) -> Member:
+    topics = frozenset(partition.topic for partition in described.assignment.topic_partitions)
+    return Member(client_id=described.client_id, host=described.host.lstrip("/"), topics=topics)
+
+
+def _operations(described: Any) -> frozenset[str] | None:
+    return frozenset(operation.name for operation in described.authorized_operations or ()) or None

@@ -1,0 +1,160 @@
+"""The journal's records, and what they mean to one store. Several stores may have written to one topic.
+
+| key | value |
+| `STORE/UID` | a Page: one experiment, without its epochs |
+| `STORE/UID/N` | its epoch N, so that no record grows with time |
+| `STORE` | an empty Page, written now and then to show that the store is in use |
+| `STORE<SOURCE` | an empty Page: this store has restored experiments from that one |
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import msgspec
+from confluent_kafka import Message
+
+from trackstop.planner.history import Epoch
+from trackstop.store import layout
+from trackstop.store.catalog import with_epochs
+from trackstop.store.stored_experiment import StoredExperiment
+from trackstop_allocator.errors import NewerFormatError
+
+FORMAT = max(2, layout.FORMAT)
+
+_KEY = re.compile(rb"(?P<store>[0-9a-f]+)(?:/(?P<uid>[0-9]+)(?:/(?P<epoch>[0-9]+))?|<(?P<source>[0-9a-f]+))?")
+
+
+class Page(msgspec.Struct, frozen=True):
+    format: int
+    entry: StoredExperiment | None = None
+    """None once an operator has deleted the experiment. In format 1, also once another store restored it."""
+    epochs: int = 0
+    replaced: bool = False
+    """Redis lost the experiment, and another has its name now."""
+
+
+class _Format(msgspec.Struct):
+    format: int
+
+
+class Stray(NamedTuple):
+    """An experiment of another store."""
+
+    store: str
+    entry: StoredExperiment
+
+
+@dataclass
+class Contents:
+    entries: list[StoredExperiment] = field(default_factory=list)
+    outdated: set[int] = field(default_factory=set)
+    """The uids of those entries whose pages are in an older format."""
+    deleted: set[int] = field(default_factory=set)
+    """The uids that an operator has deleted."""
+    strays: list[Stray] = field(default_factory=list)
+    """Experiments that this store has never held, the latest written first."""
+
+
+@dataclass
+class _Copy:
+    """What one store has written of one experiment."""
+
+    offset: int = 0
+    page: Page | None = None
+    """The newest that holds the experiment."""
+    epochs: dict[int, bytes] = field(default_factory=dict)
+    deleted: bool = False
+    deleted_in_format_1: bool = False
+
+    def add(self, page: Page, offset: int) -> None:
+        self.offset = offset
+        if page.entry is None:
+            self.deleted |= page.format > 1
+            self.deleted_in_format_1 = page.format == 1
+            return
+        self.deleted_in_format_1 &= page.format == 1
+        # A consumer that was frozen may write an old page after a newer one.
+        if not (self.page and self.page.entry) or page.entry.revision >= self.page.entry.revision:
+            self.page = page
+
+    def entry(self) -> StoredExperiment | None:
+        """None if it is not to be restored, or a part is missing."""
+        if self.deleted or not self.page or not self.page.entry or self.page.replaced:
+            return None
+        texts = [self.epochs.get(index, b"") for index in range(self.page.epochs)]
+        if not all(texts):
+            return None
+        return with_epochs(self.page.entry, tuple(msgspec.json.decode(text, type=Epoch) for text in texts))
+
+
+class JournalIndex:
+    """Every store's experiments, from the journal's records in order."""
+
+    def __init__(self, records: Iterable[Message], topic: str) -> None:
+        """Raises NewerFormatError."""
+        self._topic = topic
+        self._copies: dict[int, dict[str, _Copy]] = {}
+        self._last_offsets: dict[str, int] = {}
+        self._sources: dict[str, set[str]] = {}
+        for record in records:
+            if (key := _KEY.fullmatch(record.key() or b"")) and (value := record.value()):
+                self._add(key, value, record.offset() or 0)
+
+    def contents(self, store: str) -> Contents:
+        contents, strays = Contents(), []
+        for uid, copies in self._copies.items():
+            if own := copies.get(store):
+                self._add_own(contents, uid, own, [copy for copy in copies.values() if copy is not own])
+                continue
+            source = self._best_source(copies)
+            if not copies[source].deleted_in_format_1 and (entry := copies[source].entry()):
+                strays.append((copies[source].offset, Stray(source, entry)))
+        contents.strays = [stray for _, stray in sorted(strays, key=lambda pair: -pair[0])]
+        return contents
+
+    def _add_own(self, contents: Contents, uid: int, own: _Copy, others: list[_Copy]) -> None:
+        """A deletion in format 1 is surely an operator's only if no other store has written here."""
+        if own.deleted or (own.deleted_in_format_1 and len(self._last_offsets) == 1):
+            contents.deleted.add(uid)
+            return
+        lives_elsewhere = any(not copy.deleted_in_format_1 and copy.entry() for copy in others)
+        if (lives_elsewhere or not own.deleted_in_format_1) and own.page and (entry := own.entry()):
+            contents.entries.append(entry)
+            if own.page.format < FORMAT:
+                contents.outdated.add(uid)
+
+    def _best_source(self, copies: dict[str, _Copy]) -> str:
+        """The store whose word on an experiment is the last.
+
+        A copy gives way to an original that was still in use afterwards, as production is beside staging.
+        """
+
+        def rank(store: str) -> tuple[bool, int]:
+            offset, originals = copies[store].offset, self._sources.get(store, set()) & copies.keys()
+            return all(self._last_offsets[original] < offset for original in originals), offset
+
+        return max(copies, key=rank)
+
+    def _add(self, key: re.Match[bytes], value: bytes, offset: int) -> None:
+        store = key["store"].decode()
+        self._last_offsets[store] = offset
+        if key["source"]:
+            self._sources.setdefault(store, set()).add(key["source"].decode())
+        elif key["uid"]:
+            copy = self._copies.setdefault(int(key["uid"]), {}).setdefault(store, _Copy())
+            if key["epoch"]:
+                copy.epochs[int(key["epoch"])] = value
+            else:
+                copy.add(self._decode(value), offset)
+
+    def _decode(self, value: bytes) -> Page:
+        try:
+            if msgspec.json.decode(value, type=_Format).format <= FORMAT:
+                return msgspec.json.decode(value, type=Page)
+        except msgspec.DecodeError:
+            pass
+        raise NewerFormatError(
+            f"the topic {self._topic} holds a format newer than this release's: upgrade trackstop"
+        )
