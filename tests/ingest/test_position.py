@@ -1,5 +1,6 @@
 from trackstop.ingest.position import Position
 from trackstop.model.units import HOUR, SECOND
+from trackstop.store.writer import Progress
 
 NOW = 1_000 * HOUR
 OLD = NOW - 5 * HOUR
@@ -15,7 +16,7 @@ def test_one_wild_time_does_not_move_event_time():
     position = lagging()
     for offset, time in enumerate([NOW, OLD + 1, OLD + 2], 3):
         position.read(offset, [time], NOW)
-    assert position.progress == (6, OLD + 2)
+    assert position.progress == Progress(6, OLD + 2)
 
 
 def test_a_first_event_alone_does_not_set_event_time():

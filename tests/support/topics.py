@@ -12,7 +12,7 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
+from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions, NewTopic
 
 from tests.support.waiting import wait_for
 from trackstop_allocator.common.kafka_settings import KafkaSettings
@@ -126,3 +126,12 @@ def add_partitions(settings, topic, total):
     client = admin(settings)
     client.create_partitions([NewPartitions(topic, total)])[topic].result(60)
     wait_for(lambda: len(partitions_of(settings, topic)) == total, "the new partitions")
+
+
+def set_topic(settings, topic, config):
+    changes = [
+        ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET) for name, value in config.items()
+    ]
+    client = admin(settings)
+    (altered,) = client.incremental_alter_configs([ConfigResource("topic", topic, incremental_configs=changes)]).values()
+    altered.result(60)
