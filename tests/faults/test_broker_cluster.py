@@ -68,18 +68,28 @@ def test_after_an_unclean_election_the_new_records_are_read_and_the_loss_is_told
     create_topics(
         kafka,
         NewTopic(kafka.exposures_topic, 1, replica_assignment=[[1, 2]], config=fragile),
-        NewTopic(kafka.journal_topic, 1, replica_assignment=[[1, 2]], config=fragile | {"cleanup.policy": "compact"}),
+        NewTopic(
+            kafka.journal_topic,
+            1,
+            replica_assignment=[[1, 2]],
+            config=fragile | {"cleanup.policy": "compact"},
+        ),
         NewTopic(kafka.conversions_topic, 1, 3),
         NewTopic(kafka.dead_letters_topic, 1, 3),
     )
     wait_for_partitions(kafka, topics, lambda found: len(found.isrs) == 2)
     other = {"TRACKSTOP_NAMESPACE": "other", "TRACKSTOP_GROUP": f"{kafka.group}.other"}
-    with Trial(redis_url, kafka, PATIENT) as running, Trial(redis_url, kafka, PATIENT, env=other) as restarted:
+    with (
+        Trial(redis_url, kafka, PATIENT) as running,
+        Trial(redis_url, kafka, PATIENT, env=other) as restarted,
+    ):
         restarted.begin()
         running.begin()
 
         def send(name, users, *, total, read_by):
-            running.send([exposure(PATIENT, f"{name}-{n}", "short", now(), segment="mobile") for n in range(users)])
+            running.send(
+                [exposure(PATIENT, f"{name}-{n}", "short", now(), segment="mobile") for n in range(users)]
+            )
             for trial in read_by:
                 trial.expect_cells({("short", "mobile"): (total, 0)})
 
@@ -93,7 +103,12 @@ def test_after_an_unclean_election_the_new_records_are_read_and_the_loss_is_told
         wait_for_partitions(kafka, topics, lambda found: found.leader == -1)
 
         waiting = restarted.consumer(wait=False)
-        wait_for(lambda: "no leader" in http(f"{waiting.url}/readyz")[1], "the cause", timeout=120, ignoring=OSError)
+        wait_for(
+            lambda: "no leader" in http(f"{waiting.url}/readyz")[1],
+            "the cause",
+            timeout=120,
+            ignoring=OSError,
+        )
         assert http(f"{waiting.url}/healthz")[0] == 200
         waiting.freeze()
 

@@ -12,7 +12,14 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions, NewTopic
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+)
 
 from tests.support.waiting import wait_for
 from trackstop_allocator.common.kafka_settings import KafkaSettings
@@ -130,8 +137,11 @@ def add_partitions(settings, topic, total):
 
 def set_topic(settings, topic, config):
     changes = [
-        ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET) for name, value in config.items()
+        ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
+        for name, value in config.items()
     ]
     client = admin(settings)
-    (altered,) = client.incremental_alter_configs([ConfigResource("topic", topic, incremental_configs=changes)]).values()
+    (altered,) = client.incremental_alter_configs(
+        [ConfigResource("topic", topic, incremental_configs=changes)]
+    ).values()
     altered.result(60)

@@ -74,6 +74,8 @@ def test_every_client_signs_in(no_aws, redis_url, tmp_path):
 def test_what_the_signer_lacks_is_named(env, cause, no_aws, redis_url):
     with closed_port() as port:
         kafka = fresh_topics(f"127.0.0.1:{port}", options={"sasl.mechanism": "AWS_MSK_IAM"}, create=False)
-        said = Trackstop(redis_url=redis_url, kafka=kafka, env=env).run("consumer", "--port", 0, status=2).stderr
+        said = (
+            Trackstop(redis_url=redis_url, kafka=kafka, env=env).run("consumer", "--port", 0, status=2).stderr
+        )
     assert cause in said
     assert "Traceback" not in said
