@@ -3,7 +3,6 @@
 from msgspec.structs import replace
 
 from trackstop.config.experiment_schema import parse_experiment
-from trackstop.model.events import Exposure
 from trackstop.model.units import SECOND
 from trackstop.service.experiments import Experiments
 from trackstop.store import cleanup, partitions, tallies
@@ -48,7 +47,7 @@ class Store:
         self.writer.install(encoder.specs())
         batch = Batch(self.database.shards)
         for event in events:
-            (encoder.exposure if isinstance(event, Exposure) else encoder.conversion)(event, batch)
+            getattr(encoder, type(event).__name__.lower())(event, batch)
         self.writer.fold(batch)
         self.writer.wait()
 

@@ -1,6 +1,6 @@
 from tests.store.harness import START, experiment
-from trackstop.model.events import Conversion, Exposure
-from trackstop.model.units import SECOND
+from trackstop.model.events import Conversion, Exposure, Identify
+from trackstop.model.units import DAY, SECOND
 from trackstop.store.operations import Encoder
 from trackstop_allocator.common import keys
 from trackstop_allocator.common.keys import Keys
@@ -33,12 +33,40 @@ def test_an_old_conversion_waits_as_long_after_it_arrives(store):
     assert store.counts().total.sum() == 1
 
 
-def test_conversions_and_links_that_no_exposure_claims_expire(store):
+def test_conversions_that_no_exposure_claims_expire(store):
     store.apply(experiment())
-    store.fold(*(Conversion(f"u{n}", START, "purchase", anonymous_id=f"v{n}") for n in range(500)))
+    store.fold(*(Conversion(f"u{n}", START, "purchase") for n in range(500)))
     store.fold(*(Conversion("bot", START + n, "purchase") for n in range(1_000)))
     assert store.keys("u") and store.keys("spill")
     store.pass_time(27)
+    store.tidy()
+    assert store.keys(*PER_USER) == []
+
+
+def test_a_link_waits_thirty_days_from_its_last_sighting_for_an_exposure(store):
+    store.apply(experiment())
+    store.fold(*(Identify(f"u{n}", f"v{n}", START) for n in range(300)))
+    store.pass_time(29 * DAY / SECOND)
+    store.tidy()
+    store.fold(Identify("u1", "v1", store.now), Exposure("test", "v0", "a", store.now, None, 0))
+    store.pass_time(32 * DAY / SECOND)
+    store.tidy()
+    assert len(store.keys("u")) == 3  # v0 with u0, and v1
+    store.fold(*(Exposure("test", f"v{n}", "b", store.now, None, 0) for n in (1, 2)))
+    store.fold(*(Conversion(f"u{n}", store.now, "purchase") for n in (1, 2)))
+    store.fold(Conversion("u0", START + 29 * DAY, "purchase"))
+    assert store.counts().total.sum(axis=(0, 2)).tolist() == [1, 1, 0]
+
+
+def test_links_go_with_the_last_experiment(store):
+    store.apply(experiment(), experiment("other"))
+    store.fold(*(Identify(f"u{n}", f"v{n}", START) for n in range(50)), *visits("test", 20))
+    store.fold(Conversion("buyer", START, "purchase", anonymous_id="device"))
+    store.pass_time(1_000)
+    store.finish("test")
+    store.tidy()
+    assert len(store.keys("u")) == 51
+    store.finish("other")
     store.tidy()
     assert store.keys(*PER_USER) == []
 
@@ -68,7 +96,8 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
     store.fold(*visits("kept", 100))
     assert (store.counts("kept").users.sum(), store.counts("kept").total.sum()) == (100, 150)
     store.experiments.delete("kept")
-    assert store.keys(*PER_USER, "rows", "index", "stamps", "notes", "entries", "epochs", "plans") == []
+    assert store.keys(*PER_USER, "rows", "index", "stamps", "details", "entries", "epochs", "plans") == []
+    assert store.database.call("HKEYS", *store.keys("notes")) == [b"watched"]
 
 
 def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):

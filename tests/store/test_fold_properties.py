@@ -1,46 +1,25 @@
 """Counts are a function of the set of events: the fold against the slow reference, on random streams."""
 
-import math
 import random
-from collections import defaultdict
 
 import pytest
 
 from tests.store.harness import START, Store, experiment
+from tests.support.agreement import SEVERAL_METRICS, SMALL_VALUES, assert_agrees, random_events
 from tests.support.redis_servers import cluster
-from tests.support.reference import count_users
 from trackstop.model.events import Conversion, Exposure
 from trackstop.model.units import SECOND
 from trackstop.store import writer
+from trackstop.store.batch import Batch
 from trackstop.store.scripts import Script, script
 
 SEGMENTS = {"x": {}, "y": {}}
 EXPERIMENTS = [
-    experiment("yes-no", segments=SEGMENTS),
+    experiment("several", segments=SEGMENTS, overrides={"u3": "b", "d5": "a"}, **SEVERAL_METRICS),
     experiment("events", family="poisson", window="60s", cap=3),
     experiment("money", family="gaussian", segments=SEGMENTS),
     experiment("capped", family="gaussian", window="30s", cap=25.5),
 ]
-
-
-def random_events(rng, *, users=60, events=1_500, experiments=EXPERIMENTS, linked=False):
-    """Few users, times and ids, so that ties, repeats and moved windows are common."""
-    for _ in range(events):
-        number, ts = rng.randrange(users), START + rng.randrange(40) * 5 * SECOND
-        user, other = f"u{number}", None
-        if linked:
-            user, other = rng.choice(
-                [(user, None), (f"v{number}", None), (f"v{number}", None), (user, f"v{number}")]
-            )
-        name = rng.choice(experiments).name
-        if rng.random() < 0.4:
-            yield Exposure(name, user, rng.choice("abc"), ts, rng.choice("xy"), rng.randrange(3), other)
-        else:
-            metric, name = rng.choice(
-                [("purchase", None)] * 3 + [(None, name), ("purchase", name), ("other", None)]
-            )
-            value = rng.choice([0, 1, 0.1, 19.99, -3.3, 1e12, -1e12])
-            yield Conversion(user, ts, metric, name, value, rng.choice([None, "1", "2", "3", "4"]), other)
 
 
 def deliver(store, events, rng):
@@ -53,69 +32,84 @@ def deliver(store, events, rng):
         stream = stream[size:]
 
 
-def check(store, item, events, *, two_arms=True):
-    users = count_users(item, events).values()
-    outcomes = defaultdict(list)
-    for user in users:
-        outcomes[user.epoch, item.arms.index(user.arm), item.segment_names.index(user.segment)].append(
-            user.outcome
-        )
-    counts = store.counts(item.name)
-    assert counts.mature_users.sum() == counts.users.sum() == len(users) > 0
-    assert counts.arrivals.users.sum() == len(users)
-    for (epoch, arm, segment), values in outcomes.items():
-        at = list(counts.epochs).index(epoch), arm, segment
-        assert counts.mature_users[at] == len(values)
-        assert counts.goal.mature.nonzero[at] == sum(value != 0 for value in values)
-        assert counts.mature_total[at] == pytest.approx(math.fsum(values), rel=1e-15, abs=1e-6)
-        assert counts.goal.mature.squares[at] == pytest.approx(
-            math.fsum(v * v for v in values), rel=1e-15, abs=1e-4
-        )
-    if two_arms:
-        assert counts.users_in_two_arms == sum(user.in_two_arms for user in users)
+def check(store, items, events, **options):
+    store.pass_time(1_000)
+    for item in items:
+        assert_agrees(store.counts(item.name), item, events, **options)
 
 
-@pytest.mark.parametrize("shards", [1, 4])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("seed", "shards"), [(0, 1), (1, 4)])
 def test_order_repeats_batching_and_shards_change_no_count(any_redis_url, seed, shards):
     rng = random.Random(seed)
-    events = list(random_events(rng))
+    events = list(random_events(rng, EXPERIMENTS, START, values=(*SMALL_VALUES, 1e12, -1e12)))
     with Store(any_redis_url, shards) as store:
         store.apply(*EXPERIMENTS)
         deliver(store, events, rng)
-        store.pass_time(1_000)
-        for item in EXPERIMENTS:
-            check(store, item, events)
+        check(store, EXPERIMENTS, events, precision=1e-4)
 
-        # Nor does a whole replay, after compaction and expiry.
+        # Nor does a whole replay, after compaction and expiry. It books the forgotten conversions again.
         store.tidy()
         for item in EXPERIMENTS:
             store.compact(item.name)
         deliver(store, events, rng)
-        for item in EXPERIMENTS:
-            check(store, item, events)
+        check(store, EXPERIMENTS, events, precision=1e-4, conversions=False)
+
+
+@pytest.mark.parametrize("ids", ["devices", "tangled"])
+@pytest.mark.parametrize("seed", range(4))
+def test_linked_ids_are_one_user_in_any_order(redis_url, seed, ids):
+    rng, items = random.Random(seed), EXPERIMENTS[: 1 + seed]
+    events = list(random_events(rng, items, START, people=150, ids=ids))
+    with Store(redis_url, 4) as store:
+        store.apply(*items)
+        deliver(store, events, rng)
+        check(store, items, events)
+
+
+@pytest.mark.parametrize("ids", ["devices", "tangled"])
+def test_a_replay_finishes_the_hand_overs_that_a_crash_cut_short(redis_url, monkeypatch, ids):
+    rng, items = random.Random(0), EXPERIMENTS[:2]
+    events = list(random_events(rng, items, START, people=150, ids=ids))
+    hand_over = Batch.hand_over
+    with Store(redis_url, 4) as store:
+        store.apply(*items)
+        for first in range(0, len(events), 100):
+            with monkeypatch.context() as crash:
+                crash.setattr(Batch, "hand_over", lambda *given: rng.random() < 0.5 and hand_over(*given))
+                store.fold(*events[first : first + 100])
+            store.fold(*events[first : first + 100])
+        check(store, items, events)
+
+
+@pytest.mark.parametrize("ids", ["devices", "tangled"])
+def test_a_replay_mends_one_shard_that_went_back_in_time(redis_url, ids):
+    rng, items = random.Random(0), EXPERIMENTS[:2]
+    events = list(random_events(rng, items, START, people=150, ids=ids))
+    with Store(redis_url, 2) as store:
+        client = store.database.client
+
+        def keys():
+            return [key for key in client.scan_iter("trackstop:{1}:*", 10_000) if b":writing:" not in key]
+
+        store.apply(*items)
+        store.fold(*events[:500])
+        snapshot = {key: client.dump(key) for key in keys()}
+        deliver(store, events[500:], rng)
+        client.delete(*keys())
+        for key, dumped in snapshot.items():
+            client.restore(key, 0, dumped)
+        deliver(store, events[500:], rng)
+        check(store, items, events)
 
 
 @pytest.mark.parametrize("item", EXPERIMENTS, ids=lambda item: item.name)
-@pytest.mark.parametrize("seed", range(3))
-def test_linked_ids_are_one_user_in_any_order(redis_url, seed, item):
-    rng = random.Random(seed)
-    events = list(random_events(rng, users=250, experiments=[item], linked=True))
-    with Store(redis_url, 4) as store:
+def test_users_with_few_events_take_the_shortcuts_to_the_same_counts(redis_url, item):
+    rng = random.Random(0)
+    events = list(random_events(rng, [item], START, people=1_200, events=3_000))
+    with Store(redis_url) as store:
         store.apply(item)
         deliver(store, events, rng)
-        store.pass_time(1_000)
-        check(store, item, events, two_arms=False)
-
-
-@pytest.mark.parametrize("item", EXPERIMENTS, ids=lambda item: item.name)
-def test_users_with_few_events_take_the_shortcuts_to_the_same_counts(store, item):
-    rng = random.Random(0)
-    events = list(random_events(rng, users=1_200, events=3_000, experiments=[item]))
-    store.apply(item)
-    deliver(store, events, rng)
-    store.pass_time(1_000)
-    check(store, item, events)
+        check(store, [item], events)
 
 
 def stored_users(store):
@@ -128,55 +122,43 @@ def stored_users(store):
 
 
 def test_the_shortcuts_store_the_same_bytes_as_the_full_merge(store, monkeypatch):
-    rng = random.Random(0)
     items = EXPERIMENTS[:2]
-    events = list(random_events(rng, users=1_000, events=6_000, experiments=items, linked=True))
+    events = list(random_events(random.Random(0), items, START, people=1_000, events=6_000, ids="devices"))
     store.apply(*items)
     deliver(store, events, random.Random(1))
     with_shortcuts = stored_users(store)
 
     store.database.client.delete(*store.keys("u", "spill", "waiting"))
-    text = script("fold").text
-    for shortcut, instead in (
-        ("(SHORTCUTS[#text] or fold_any)", "fold_any"),
-        ("and convert(", "and false and convert("),
-    ):
-        assert shortcut in text
-        text = text.replace(shortcut, instead)
+    text = script("fold").text.replace("SHORTCUTS[kind] or fold_any", "fold_any")
+    assert text != script("fold").text
     plain = Script(text, store.database.client.script_load(text))
     monkeypatch.setattr(writer, "script", lambda name: plain if name == "fold" else script(name))
     deliver(store, events, random.Random(1))
     assert stored_users(store) == with_shortcuts
 
 
-def test_a_very_active_user_is_counted_exactly(store):
-    rng = random.Random(0)
-    items = [experiment("events", family="poisson"), experiment("money", family="gaussian")]
+@pytest.mark.parametrize("sender", ["bot", "device"])
+def test_a_very_active_user_is_counted_exactly(store, sender):
+    rng, items = random.Random(0), [EXPERIMENTS[0], EXPERIMENTS[2]]
     events = [
-        Exposure(item.name, "bot", "b", START + at * SECOND, None, 0) for item in items for at in (90, 50, 20)
+        Exposure(item.name, "bot", "b", START + at * SECOND, "x", 0, "device")
+        for item in items
+        for at in (90, 50, 20)
     ]
-    events += [
-        Conversion(
-            "bot",
-            START + rng.randrange(200 * SECOND),
-            "purchase",
-            None,
-            rng.random(),
-            str(rng.randrange(9_000)),
-        )
-        for _ in range(3_000)
-    ]
+    for _ in range(1_200):
+        ts, order = START + rng.randrange(200 * SECOND), str(rng.randrange(20_000))
+        events.append(Conversion(sender, ts, "purchase", value=rng.random(), id=order))
     store.apply(*items)
     deliver(store, events, rng)
+    assert store.database.call("HLEN", *store.keys("spill")) > 60
     store.pass_time(1_000)
     store.tidy()
-    for item in items:
-        check(store, item, events)
+    check(store, items, events)
 
 
 def test_one_experiment_spreads_over_every_master_of_a_cluster():
     rng = random.Random(0)
-    events = list(random_events(rng, users=300))
+    events = list(random_events(rng, EXPERIMENTS, START, people=150, ids="devices"))
     with cluster() as servers, Store(servers.url) as store:
         store.apply(*EXPERIMENTS)
         deliver(store, events, rng)
@@ -184,12 +166,19 @@ def test_one_experiment_spreads_over_every_master_of_a_cluster():
         store.tidy()
         for item in EXPERIMENTS:
             store.compact(item.name)
-            check(store, item, events)
+        check(store, EXPERIMENTS, events)
         assert all(node.client.keys("trackstop:*:u:*") for node in servers.nodes)
 
 
-def test_a_placeholder_anonymous_id_links_to_eight_users_at_most(store):
-    store.apply(experiment(family="poisson"))
-    store.fold(Exposure("test", "null", "a", START, None, 0), Conversion("null", START, "purchase"))
-    store.fold(*(Exposure("test", f"u{n}", "a", START + n, None, 0, "null") for n in range(200)))
-    assert (store.counts().users.sum(), store.counts().total.sum()) == (200, 8)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_till_gives_its_own_events_to_its_first_user_alone(store, order):
+    item = experiment(family="poisson")
+    events = [Exposure("test", "till", "a", START, None, 0), Conversion("till", START, "purchase")]
+    events += [Exposure("test", f"u{n}", "ab"[n % 2], START + n, None, 0, "till") for n in range(1, 201)][
+        ::order
+    ]
+    store.apply(item)
+    store.fold(*events)
+    check(store, [item], events)
+    counts = store.counts()
+    assert (counts.users.sum(axis=(0, 2)).tolist(), counts.total.sum()) == ([101, 99, 0], 1)

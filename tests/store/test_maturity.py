@@ -1,8 +1,8 @@
 import pytest
 
 from tests.store.harness import PARTITION, START, experiment
-from trackstop.model.counts import hourly_epoch
 from trackstop.model.events import Conversion, Exposure
+from trackstop.model.periods import minute_epoch
 from trackstop.model.units import HOUR, SECOND
 from trackstop.store import partitions, tallies
 from trackstop.store.writer import Progress
@@ -119,10 +119,10 @@ def test_an_exposure_with_no_epoch_takes_its_assignments_and_then_the_one_in_for
     assert counts.users[:, :, 0].tolist() == [[1, 1, 0], [0, 0, 1]]
 
 
-def test_an_external_experiments_epochs_are_hours(store):
+def test_an_external_experiments_epochs_are_minutes(store):
     store.apply(experiment(external=True))
-    store.fold(seen("u", 0, epoch=None), seen("v", 3_600, epoch=None))
-    assert store.counts().epochs.tolist() == [hourly_epoch(START), hourly_epoch(START) + 1]
+    store.fold(seen("u", 0, epoch=None), seen("v", 60, epoch=None))
+    assert store.counts().epochs.tolist() == [minute_epoch(START), minute_epoch(START) + 1]
 
 
 def test_arrivals_are_complete_only_up_to_the_first_immature_user(store):

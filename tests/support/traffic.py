@@ -30,16 +30,21 @@ def untidy_visits(experiment, random, users):
     Values are quarters, so that sums are exact in any order.
     """
     start, window = now(), experiment.metric.window
-    events = []
+    events, names = [], [metric.name for metric in experiment.all_metrics]
 
     def expose(user, ts):
         segment = {"segment": random.choice(experiment.segments).name} if experiment.segments else {}
-        events.append(exposure(experiment, user, random.choice(experiment.arms), ts, epoch=0, **segment))
+        known = {"covariates": {name: random.randint(0, 40) / 4 for name in experiment.covariates}}
+        fields = segment | known if experiment.covariates else segment
+        events.append(exposure(experiment, user, random.choice(experiment.arms), ts, epoch=0, **fields))
 
     for _ in range(users):
         user = f"user-{random.getrandbits(48):x}"
         seen_at = start + random.randrange(SECOND // 2)
         visitor = f"anonymous-{user}" if random.random() < 0.05 else user
+        identifies = visitor != user and random.random() < 0.5
+        if identifies:
+            events.append({"type": "identify", "user": user, "anonymous_id": visitor, "ts": seen_at + 1})
         if random.random() < 0.95:
             expose(visitor, seen_at)
         if random.random() < 0.1:
@@ -47,7 +52,8 @@ def untidy_visits(experiment, random, users):
         for _ in range(random.choice([0, 0, 1, 1, 3])):
             delay = random.choice([-1, 0, window // 2, window // 3, window, window + 1])
             fields = {"id": f"order-{random.randrange(3)}"} if random.random() < 0.5 else {}
-            if visitor != user:
+            fields["metric"] = random.choice(names)
+            if visitor != user and not identifies:
                 fields["anonymous_id"] = visitor
             events.append(conversion(experiment, user, seen_at + delay, random.randint(1, 400) / 4, **fields))
     events += random.sample(events, len(events) // 10)

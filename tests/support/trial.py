@@ -5,35 +5,52 @@ import random
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from http.client import HTTPException
 from pathlib import Path
 
 from msgspec.structs import replace
 
-from tests.support import reference, traffic
+from tests.support import agreement, reference, traffic
 from tests.support.commands import Trackstop, http
 from tests.support.metrics import series
 from tests.support.topics import partitions_of, produce
 from tests.support.traffic import SECOND
 from tests.support.waiting import wait_for, wait_until_equal
-from trackstop.model.experiment import Experiment, Metric, Segment
+from trackstop.model.experiment import Experiment, Margin, Metric, Segment
+from trackstop.service.experiments import Experiments
+from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
+from trackstop_allocator.errors import UnavailableError
 
 REVENUE = Experiment(
     name="revenue",
     arms=("control", "short", "long"),
     segments=(Segment(name="mobile"), Segment(name="desktop")),
     metric=Metric(name="order", family="gaussian", window=SECOND),
+    guardrails=(
+        Metric(
+            label="refunds", name="refund", window=SECOND // 2, goal="decrease", tolerance=Margin(size=0.5)
+        ),
+    ),
+    metrics=(
+        Metric(label="orders", name="order", family="poisson", window=2 * SECOND),
+        Metric(label="order_value", name="order", family="gaussian", window=SECOND, per="orders"),
+        Metric(label="refunded", name="refund", family="gaussian", window=SECOND, cap=80, covariate="spend"),
+    ),
     lateness=4 * SECOND,
     delta=1e-6,
 )
-"""A sum of values, in which an event that is lost or counted twice always shows."""
+"""Its goal is a sum of values, in which an event that is lost or counted twice always shows."""
 
 PATIENT = replace(REVENUE, lateness=3600 * SECOND)
 """Nobody matures and nothing expires during a test."""
 
 SIGNUP = Experiment(
-    name="signup", arms=("control", "new"), metric=Metric(name="signup", window=SECOND), lateness=4 * SECOND
+    name="signup",
+    arms=("control", "new"),
+    metric=Metric(name="signup", window=SECOND),
+    metrics=(Metric(label="signups", name="signup", family="poisson", window=2 * SECOND),),
+    lateness=4 * SECOND,
 )
 
 QUICK_GROUP = ["--kafka-option", "session.timeout.ms=3000", "--kafka-option", "heartbeat.interval.ms=300"]
@@ -45,20 +62,25 @@ class NoAnswerError(Exception):
 
 def document(experiment):
     """The experiment file's content."""
-    metric = experiment.metric
     content = {
         "name": experiment.name,
         "arms": experiment.arms,
         "segments": {segment.name: {} for segment in experiment.segments},
         "lateness": f"{experiment.lateness // 1_000}ms",
-        "metric": {"name": metric.name, "family": metric.family, "window": f"{metric.window // 1_000}ms"},
+        "metric": _metric_keys(experiment.metric),
+        "guardrails": {metric.label: _metric_keys(metric) for metric in experiment.guardrails},
+        "metrics": {metric.label: _metric_keys(metric) for metric in experiment.metrics},
     }
-    if metric.cap is not None:
-        content["metric"]["cap"] = metric.cap
     for key in ("method", "delta", "on_decision", "default_segment", "external"):
         if getattr(experiment, key):
             content[key] = getattr(experiment, key)
-    return content
+    return {key: value for key, value in content.items() if value != {}}
+
+
+def _metric_keys(metric):
+    keys = {key: getattr(metric, key) for key in ("name", "family", "goal", "cap", "per", "covariate")}
+    keys |= {"window": f"{metric.window // 1_000}ms", "tolerance": metric.tolerance and metric.tolerance.size}
+    return {key: value for key, value in keys.items() if value is not None}
 
 
 def owned_partitions(consumer):
@@ -141,11 +163,25 @@ class Trial(Trackstop):
             seen = traffic.exposure(experiment, user, experiment.arms[0], ts, epoch=0, **segment)
             self.send([seen, traffic.conversion(experiment, user, ts)], partition=partition)
         self.expect_cells(reference.count_cells(experiment, self.events))
+        self.expect_every_metric("everyone")
+
+    def expect_every_metric(self, users):
+        """Read from Redis, since a report holds no sums but the goal's. `users` is "everyone" or "mature"."""
+
+        def read():
+            namespace = self.env.get("TRACKSTOP_NAMESPACE", DEFAULT_NAMESPACE)
+            with closing(Experiments(self.env["TRACKSTOP_REDIS_URL"], namespace=namespace)) as store:
+                counts = store.counts(store.catalog.entry(self.experiment.name))
+            return agreement.totals_in(counts, self.experiment, users)
+
+        expected = agreement.totals_of(self.experiment, self.events)
+        wait_until_equal(read, expected, timeout=90, interval=0.2, ignoring=UnavailableError)
 
     def expect_mature(self):
         cells = reference.count_cells(self.experiment, self.events)
         self.expect_cells(cells, mature=True)
         assert reference.cells_of(self.report()) == cells
+        self.expect_every_metric("mature")
 
     def expect_exact(self):
         """The counts equal the reference's, still do once everyone is mature, and no loss is reported."""

@@ -57,7 +57,7 @@ def test_conversions_of_other_metrics_are_never_stored(redis_url, kafka):
 def test_a_finished_experiment_frees_its_users_and_keeps_its_report(redis_url, kafka):
     with Trial(redis_url, kafka, BRIEF) as trial:
         trial.begin()
-        enrol(trial, trial.allocator())
+        enrol(trial, trial.allocator("--deadline", "30s"))
         assert stored_bytes(redis_url) > 10 * USERS
         trial.run("stop", BRIEF.name)
         wait_until_under_a_byte_a_user(redis_url)
@@ -76,7 +76,7 @@ def test_delete_frees_everything_in_small_steps_and_the_name_starts_afresh(redis
     experiment = replace(PATIENT, lateness=BRIEF.lateness)
     with Trial(redis_url, kafka, experiment) as trial, redis.from_url(redis_url) as client:
         trial.begin()
-        enrol(trial, trial.allocator())
+        enrol(trial, trial.allocator("--deadline", "30s"))
         client.config_resetstat()
         trial.run("delete", experiment.name, "--yes")
         assert (

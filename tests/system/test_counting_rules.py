@@ -34,7 +34,7 @@ class Story:
         name = uuid.uuid4().hex
         metric = replace(PATIENT.metric, name=f"metric-{name}", family=family, cap=cap)
         self.trial, self.start, self.events = trial, now(), []
-        self.experiment = replace(PATIENT, name=name, metric=metric, **changes)
+        self.experiment = replace(PATIENT, name=name, metric=metric, guardrails=(), metrics=(), **changes)
         trial.apply(self.experiment)
 
     def sees(self, user, arm, at=0, **fields):
@@ -67,15 +67,13 @@ def test_the_earliest_exposure_fixes_the_arm_and_segment_and_two_arms_raise_a_wa
     assert any("1 user" in warning["message"] and "arm" in warning["kind"] for warning in story.warnings())
 
 
-def test_exposures_at_one_time_go_to_the_lowest_epoch_then_arm_then_segment(running):
+def test_exposures_at_one_time_in_one_arm_go_to_the_lowest_epoch_then_segment(running):
     story = Story(running)
-    story.sees("by-epoch", "control", epoch=1)
-    story.sees("by-epoch", "long", epoch=0)
-    story.sees("by-arm", "long", epoch=0)
-    story.sees("by-arm", "short", epoch=0, segment="desktop")
+    story.sees("by-epoch", "long", epoch=1)
+    story.sees("by-epoch", "long", epoch=0, segment="desktop")
     story.sees("by-segment", "short", epoch=0, segment="desktop")
     story.sees("by-segment", "short", epoch=0)
-    story.expect({("long", "mobile"): (1, 0), ("short", "desktop"): (1, 0), ("short", "mobile"): (1, 0)})
+    story.expect({("long", "desktop"): (1, 0), ("short", "mobile"): (1, 0)})
 
 
 @pytest.mark.parametrize("exposure_first", [True, False])
@@ -164,6 +162,24 @@ def test_an_anonymous_visitor_who_logs_in_is_one_user(running):
     story.expect({("short", "mobile"): (1, 1 + 2)})
 
 
+def test_an_identify_event_joins_a_purchase_from_the_server_to_the_visitor(running):
+    story = Story(running)
+    story.sees("cookie", "short")
+    story.buys("ann", 3, at=9)
+    story.send({"type": "identify", "user": "ann", "anonymous_id": "cookie", "ts": story.start + 5})
+    story.expect({("short", "mobile"): (1, 3)})
+
+
+def test_a_device_belongs_to_the_first_user_seen_with_it_by_event_time(running):
+    story = Story(running)
+    story.sees("till", "short")
+    story.buys("till", 1, at=30)
+    story.sees("bob", "long", at=20, anonymous_id="till")
+    story.buys("bob", 2, at=21, anonymous_id="till")
+    story.buys("ann", 4, at=10, anonymous_id="till")
+    story.expect({("short", "mobile"): (1, 1 + 4), ("long", "mobile"): (1, 2)})
+
+
 def test_an_event_with_no_time_takes_the_records(running):
     story = Story(running)
     minute_ago = now() // 1_000 - 60_000
@@ -182,19 +198,16 @@ def test_an_event_with_no_time_takes_the_records(running):
 def test_an_exposure_with_no_epoch_takes_the_stored_assignments(running):
     story = Story(running)
     name = story.experiment.name
-    with running.allocator() as allocator:
+    with running.allocator("--deadline", "30s") as allocator:
         answer = allocator.json(f"/v1/assign?experiment={name}&user=ann&segment=mobile")
     running.run("pause", name)
     running.run("resume", name)
     later = wait_for(lambda: running.report(story.experiment)["epoch"])
     assert answer["epoch"] < later - 1
-    # Ties go to the lowest epoch, which shows the epoch that the bare exposure was given.
-    story.start = now()
-    other = next(arm for arm in ("short", "long") if arm != answer["arm"])
-    story.sees("ann", other, epoch=later - 1)
-    story.sees("ann", answer["arm"])
-    story.sees("never-assigned", other, epoch=later - 1, segment="desktop")
-    story.sees("never-assigned", "control")
-    story.sees("last", "control", segment="desktop")
-    expected = {(answer["arm"], "mobile"): (1, 0), (other, "desktop"): (1, 0), ("control", "desktop"): (1, 0)}
-    running.expect_cells(expected, experiment=story.experiment)
+    # Within an arm, ties go to the lowest epoch, which shows the epoch that the bare exposure was given.
+    story.start, arm = now(), answer["arm"]
+    for user in ("ann", "never-assigned"):
+        story.sees(user, arm, epoch=later - 1, segment="desktop")
+        story.sees(user, arm)
+    story.buys("ann", 1)
+    running.expect_cells({(arm, "mobile"): (1, 1), (arm, "desktop"): (1, 0)}, experiment=story.experiment)

@@ -4,13 +4,11 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import closing
 
-from msgspec.structs import replace
-
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
+from trackstop.ingest.reading import read_records
 from trackstop.kafka.partition_ends import Partition
 from trackstop.kafka.topics import read_to_end
-from trackstop.model.events import Exposure, Rejected
 from trackstop.store import tallies
 from trackstop.store.batch import Batch
 from trackstop.store.database import Database
@@ -35,30 +33,22 @@ def recount(
     The consumers' watermark is already past most of these events, so a conversion read before its exposure
     could expire. Hence the first pass takes exposures and links, and the second takes conversions.
     """
-    # The tally is hidden until it is whole, so old exposures need not wait for their conversions.
-    encoder = Encoder([replace(entry, tally=replace(entry.tally, started_at=0))], private=True)
-    rejected: Counter[str] = Counter()
+    encoder = Encoder([entry], private=True)
+    notes: Counter[str] = Counter()
     with closing(Writer(database)) as writer:
         writer.install(encoder.specs())
         for first_pass in (True, False):
             for records in read_to_end(settings, partitions):
                 encoder.now, batch = clock(), Batch(database.shards)
-                for record in records:
-                    try:
-                        event = decoder.decode(record, encoder.now)
-                        if isinstance(event, Exposure):
-                            if first_pass:
-                                encoder.exposure(event, batch)
-                        elif event and (event.anonymous_id or not first_pass):
-                            encoder.conversion(event, batch)
-                    except Rejected as refusal:
-                        if first_pass and refusal.experiment == entry.name:
-                            rejected[refusal.reason] += 1
+                read = read_records(records, decoder, encoder, batch)
+                if first_pass:
+                    notes.update({kind: len(offsets) for (_, kind), offsets in read.notes.items()})
+                batch.keep_only(("exposures", "lookups", "links") if first_pass else ("conversions",))
                 writer.wait()
                 writer.advance({})  # Keeps the writer's place on shards that get nothing for a while.
                 writer.fold(batch)
                 tallies.keep_rebuilding(database, entry.tally.id)
                 progress(len(records))
         writer.wait()
-        tallies.seal(database, entry.tally.id, rejected)
+        tallies.seal(database, entry.tally.id, notes)
         writer.resume()  # Fails if a shard lost any of the above before its seal.

@@ -54,6 +54,8 @@ class MetricCounts:
     """A backfill is maturing, in an order that may follow the outcomes."""
     currencies: tuple[str, ...] = ()
     """The currencies of the values that were summed, sorted."""
+    in_whole_cycles: Floats | None = None
+    """[J], the mature users in whole cycles, for an export, which has no arrivals. 0 if none was whole."""
 
 
 @dataclass(frozen=True, kw_only=True)

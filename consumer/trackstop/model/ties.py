@@ -10,8 +10,8 @@ from xxhash import xxh3_64_digest
 
 def exposure_rank(*, experiment: str, user: str, arm_index: int) -> str:
     """Of one person's exposures at one time, the lowest rank stands. `user` is the event's own `user`."""
-    text = b"%b %b %d" % (xxh3_64_digest(experiment.encode()), xxh3_64_digest(user.encode()), arm_index)
-    return hashlib.sha1(text, usedforsecurity=False).hexdigest()
+    text = b"%b %b %d" % (experiment.encode(), xxh3_64_digest(user.encode()), arm_index)
+    return hashlib.sha1(text, usedforsecurity=False).hexdigest()[:8]
 
 
 def link_rank(user: str) -> str:

@@ -16,9 +16,10 @@ from trackstop.model.units import SECOND, to_iso
 from trackstop.planner.history import Change
 from trackstop.service.consumer import event_topics
 from trackstop.service.experiments import Experiments
-from trackstop.store import tallies
+from trackstop.store import faults, tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
+from trackstop.store.upgrade import upgrade_unless_in_use
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import RefusedError, TrackstopError
 
@@ -51,21 +52,29 @@ def rebuild(
     if not partial:
         _require_whole_history(entry, settings, ends_reader, survey)
 
-    before, now = experiments.counts(entry), experiments.clock()
-    latest = max(
-        tally.generation for other in experiments.catalog.entries().values() for tally in other.tallies
+    upgrade_unless_in_use(
+        experiments.database, "the running consumers cannot count into this release's rebuild"
     )
+    faults.check_all_keys(experiments.database, experiments.catalog)
+    entry = experiments.catalog.entry(name)
+    # Lost keys can inflate the old counts, and the right ones would then be refused.
+    before = None if partial or entry.tally.faults else experiments.counts(entry)
+    now = experiments.clock()
+    latest = max(tally.since for other in experiments.catalog.entries().values() for tally in other.tallies)
     tally = Tally.new(entry.experiment, now, generation=max(latest + 1, now // SECOND))
     tallies.keep_rebuilding(experiments.database, tally.id)
     entry = _swap(experiments, name, lambda old: (replace(old, recount=tally), old.recount))
 
     def finish(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
-        if old.recount != tally:
+        if old.recount is None or old.recount.id != tally.id:
             raise RefusedError(f"this rebuild of {name!r} fell silent for too long, or another took over")
         changes = (*old.history.changes, Change(at=experiments.clock(), by=by, action="rebuild"))
-        return replace(
-            old, tally=tally, recount=None, history=replace(old.history, changes=changes)
-        ), old.tally
+        history = replace(old.history, changes=changes)
+        return replace(old, tally=old.recount, recount=None, history=history), old.tally
+
+    def give_up(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
+        is_ours = old.recount is not None and old.recount.id == tally.id
+        return replace(old, recount=None) if is_ours else old, tally
 
     try:
         recount(
@@ -77,15 +86,11 @@ def rebuild(
             clock=experiments.clock,
             progress=progress,
         )
-        if not partial:
+        if before:
             _require_as_much(name, before, experiments.counts(replace(entry, tally=tally)))
     except BaseException:
         with suppress(TrackstopError):
-            _swap(
-                experiments,
-                name,
-                lambda old: (replace(old, recount=None) if old.recount == tally else old, tally),
-            )
+            _swap(experiments, name, give_up)
         raise
     _swap(experiments, name, finish)
 

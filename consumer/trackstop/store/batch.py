@@ -1,69 +1,65 @@
 """Operations on their way to the shards, and how they are cut into calls of fold.lua."""
 
+import struct
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from trackstop.store.layout import BUCKET_NAME, BUCKETS
-from trackstop_allocator.common.keys import ASSIGNMENT_NAME, Keys
+from trackstop.model.join_clues import JoinClues
 
-Queue = tuple[list[int], list[bytes]]
-"""The numbers in the operations' keys, and the operations."""
+OPERATION = struct.Struct(">BQII")
+"""The outcome to report if it is new, the user's hash, its low bits, and the length of its record."""
+COUNTED, LATE, SILENT = 1, 2, 4
+LOW_BITS = 0xFFFF_FFFF
 
 # Redis serves nobody while a script runs, so these keep one call near a millisecond.
-_EXPOSURES_A_CALL = 200
-_RECORDS_A_CALL = 100
+_OPERATIONS_A_CALL = {"exposures": 400, "lookups": 300, "links": 400, "conversions": 150, "handed": 60}
+_SAMPLES = 16
 
 
 class Call(NamedTuple):
     kind: str
-    keys: bytes
-    """In Redis's wire format. One formatting of them all is far quicker than an object for each."""
-    key_count: int
     operations: bytes
 
 
 class Batch:
+    """Each list of operations is by shard."""
+
     def __init__(self, shards: int) -> None:
         self.shards = shards
-        # By shard and then by tally, so that one call touches few rows however many experiments run.
-        self.exposures: list[dict[bytes, Queue]] = [defaultdict(_queue) for _ in range(shards)]
-        self.lookups: list[dict[bytes, Queue]] = [defaultdict(_queue) for _ in range(shards)]
-        """Exposures with no epoch. Each has a second key, for the user's assignment."""
-        self._records = [_queue() for _ in range(shards)]
+        self.exposures: list[dict[int, list[bytes]]] = [defaultdict(list) for _ in range(shards)]
+        """Then by tally, so that one call touches few rows however many experiments run."""
+        self.lookups: list[dict[int, list[bytes]]] = [defaultdict(list) for _ in range(shards)]
+        """Exposures with no epoch, which take that of the user's assignment."""
+        self.links: list[list[bytes]] = [[] for _ in range(shards)]
+        self.conversions: list[list[bytes]] = [[] for _ in range(shards)]
+        self._handed: list[list[bytes]] = [[] for _ in range(shards)]
+        self.clues: dict[int, JoinClues] = defaultdict(JoinClues)
+        """By tally."""
+        self.exposures_to_sample = self.conversions_to_sample = _SAMPLES
+        self._kinds: Collection[str] = _OPERATIONS_A_CALL.keys()
 
-    def add(self, user: int, operation: bytes) -> None:
-        """Any operation but an exposure."""
-        numbers, operations = self._records[user % self.shards]
-        numbers.append(user % BUCKETS)
-        operations.append(operation)
+    def keep_only(self, kinds: Collection[str]) -> None:
+        """Leave the operations of all other kinds unsent."""
+        self._kinds = kinds
 
-    def calls(self, keys: Keys, shard: int) -> Iterator[Call]:
+    def hand_over(self, user_field: bytes, record: bytes) -> None:
+        """Pass on what fold.lua took from an anonymous id."""
+        user = int.from_bytes(user_field)
+        operation = OPERATION.pack(SILENT, user, user & LOW_BITS, len(record)) + record
+        self._handed[user % self.shards].append(operation)
+
+    def calls(self, shard: int) -> Iterator[Call]:
         """Exposures go first, so that their conversions need not wait."""
-        for kind, queues, size, names in (
-            ("exposures", self.exposures[shard].values(), _EXPOSURES_A_CALL, [BUCKET_NAME]),
-            ("lookups", self.lookups[shard].values(), _EXPOSURES_A_CALL, [BUCKET_NAME, ASSIGNMENT_NAME]),
-            ("records", [self._records[shard]], _RECORDS_A_CALL, [BUCKET_NAME]),
-        ):
-            numbers, operations = _joined(queues)
-            template = b"".join(_on_the_wire(keys.shard_prefix(shard) + name) for name in names)
-            each = template.count(b"%")
+        by_kind = {
+            "exposures": list(chain.from_iterable(self.exposures[shard].values())),
+            "lookups": list(chain.from_iterable(self.lookups[shard].values())),
+            "links": self.links[shard],
+            "conversions": self.conversions[shard],
+            "handed": self._handed[shard],
+        }
+        for kind in self._kinds:
+            operations, size = by_kind[kind], _OPERATIONS_A_CALL[kind]
             for first in range(0, len(operations), size):
-                part = operations[first : first + size]
-                names_on_wire = template * len(part) % tuple(numbers[first * each : (first + size) * each])
-                yield Call(kind, names_on_wire, len(part) * len(names), b"".join(part))
-
-
-def _queue() -> Queue:
-    return [], []
-
-
-def _joined(queues: Iterable[Queue]) -> Queue:
-    numbers, operations = zip(_queue(), *queues, strict=True)
-    return list(chain.from_iterable(numbers)), list(chain.from_iterable(operations))
-
-
-def _on_the_wire(template: bytes) -> bytes:
-    """The numbers in a key have fixed widths, so every key of one kind is as long as any."""
-    return b"$%d\r\n%b\r\n" % (len(template % ((0,) * template.count(b"%"))), template)
+                yield Call(kind, b"".join(operations[first : first + size]))

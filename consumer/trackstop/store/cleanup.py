@@ -24,14 +24,9 @@ _KEYS_A_CALL = 256
 
 def expire(database: Database) -> Iterator[None]:
     """Drop the conversions and links that have waited long enough for an exposure."""
-    before = f"({watermark(database) // SECOND}"
+    before = watermark(database) // SECOND
     for shard in range(database.shards):
-        waiting = database.keys.in_shard(shard, b"waiting")
-        while found := database.call("ZRANGEBYSCORE", waiting, "-inf", before, "LIMIT", 0, 1):
-            starts = range(0, len(found[0]), layout.WAITING_ITEM_BYTES)
-            users = (int.from_bytes(found[0][start : start + 8]) for start in starts)
-            buckets = (database.keys.bucket(user, database.shards) for user in users)
-            database.run("expire", [*database.keys.shard(shard), *buckets], found)
+        while database.run("expire", database.keys.shard(shard), [before]):
             yield
 
 
@@ -49,13 +44,9 @@ def free(database: Database, dead: Sequence[PendingDeletion]) -> Iterator[None]:
     for shard in range(database.shards):
         for deletion in dead:
             yield from _retire(database, shard, deletion)
-        buckets = [
-            database.keys.bucket(b, database.shards) for b in range(shard, layout.BUCKETS, database.shards)
-        ]
-        done, ahead = 0, _KEYS_A_CALL
-        while done < len(buckets) and any(deletion.tallies for deletion in dead):
-            finished = database.run("purge", [*database.keys.shard(shard), *buckets[done : done + ahead]])
-            done, ahead = done + finished, min(_KEYS_A_CALL, 2 * finished)
+        bucket = shard
+        while bucket < layout.FIRST_BUCKETS and any(deletion.tallies for deletion in dead):
+            bucket = database.run("purge", database.keys.shard(shard), [bucket, database.shards])
             yield
     for deletion in dead:
         if deletion.tallies and deletion.uid is not None:

@@ -5,15 +5,13 @@ touches, where the journal keeps it and only a rebuild ends it. A shared group l
 each store keeps its own offsets, so that fault ends by itself.
 """
 
-from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
 import structlog
 from msgspec.structs import replace
 
-from trackstop.store import layout
+from trackstop.store import buckets
 from trackstop.store.catalog import Catalog, ConflictError
 from trackstop.store.database import Database
 from trackstop.store.stored_experiment import StoredExperiment, Tally
@@ -25,8 +23,6 @@ LOST_KEYS = (
     "set maxmemory-policy to noeviction, then run `trackstop rebuild`."
 )
 
-_FIRST_BUCKET_BIT = 64
-_KEYS_A_CALL = 512
 _SHARED_GROUP_SECONDS = 15
 """How long that fault outlasts the consumer that found it."""
 
@@ -66,26 +62,16 @@ def record_lost_keys(database: Database, catalog: Catalog) -> None:
             database.run("clear_losses", database.keys.shard(shard), flagged)
 
 
-def sweep(database: Database) -> Iterator[None]:
-    """Look for every bucket that should exist, one step for each item."""
-    for shard in range(database.shards):
-        bitmap = database.call("GET", database.keys.in_shard(shard, b"watch")) or b""
-        buckets = np.flatnonzero(np.unpackbits(np.frombuffer(bitmap, np.uint8))[_FIRST_BUCKET_BIT:])
-        yield from _visit(database, shard, buckets.tolist())
-
-
 def check_all_keys(database: Database, catalog: Catalog) -> None:
     """Record every loss so far. A rebuild begins with it, so that no older loss is blamed on its tally."""
-    for _ in sweep(database):
-        pass
+    buckets.sweep_all(database)
     record_lost_keys(database, catalog)
 
 
-def mark_existing_keys(database: Database) -> None:
-    """Begin to watch the buckets of a store that an earlier release wrote."""
-    for shard in range(database.shards):
-        for _ in _visit(database, shard, range(shard, layout.BUCKETS, database.shards), "mark"):
-            pass
+def has_lost_keys(database: Database, entry: StoredExperiment) -> bool:
+    """Looks at every bucket. Call it before storing a verdict, since the sweep finds a loss only later."""
+    buckets.sweep_all(database)
+    return any(lost.touches(entry) for lost in _flags(database))
 
 
 def shared_group(database: Database) -> str | None:
@@ -103,14 +89,6 @@ def set_shared_group(database: Database, sentence: str | None) -> None:
 
 def _flags(database: Database) -> list[_Lost]:
     return [_Lost(*database.run("losses", database.keys.shard(shard))) for shard in range(database.shards)]
-
-
-def _visit(database: Database, shard: int, buckets: Sequence[int], *arguments: str) -> Iterator[None]:
-    name = database.keys.in_shard(shard, layout.BUCKET_NAME)
-    for first in range(0, len(buckets), _KEYS_A_CALL):
-        keys = [name % bucket for bucket in buckets[first : first + _KEYS_A_CALL]]
-        database.run("sweep", [*database.keys.shard(shard), *keys], arguments)
-        yield
 
 
 def _with_fault(entry: StoredExperiment) -> StoredExperiment:

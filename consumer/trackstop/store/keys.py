@@ -1,21 +1,11 @@
 """The names of a store's keys. `layout` says what they hold."""
 
-from trackstop.store.layout import BUCKET_NAME, BUCKETS
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 
-_SHARD_KEYS = (
-    b"specs",
-    b"rows",
-    b"index",
-    b"stamps",
-    b"notes",
-    b"spill",
-    b"waiting",
-    b"partitions",
-    b"buckets",
-    b"watch",
-)
+_SHARD_KEYS = b"specs rows index stamps notes spill waiting partitions buckets absent watch".split()
+"""`absent` never exists. While a Cluster moves the shard's slot, it therefore refuses every script at once,
+and none fails halfway on a bucket that has already moved."""
 
 
 class StoreKeys(Keys):
@@ -62,6 +52,3 @@ class StoreKeys(Keys):
     def shard(self, shard: int) -> list[bytes]:
         """What every script on a shard declares first."""
         return [self.in_shard(shard, name) for name in _SHARD_KEYS]
-
-    def bucket(self, user_hash: int, shards: int) -> bytes:
-        return self.in_shard(user_hash % shards, BUCKET_NAME % (user_hash % BUCKETS))

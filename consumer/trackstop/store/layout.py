@@ -4,23 +4,40 @@ The catalog lives under `NAMESPACE:{control}:`, as JSON. Counts are spread over 
 under `NAMESPACE:{N}:`. A shard is complete in itself (data, offsets and watermark), so it stays consistent
 whatever another shard loses.
 
-A *tally* is one count of one metric of one experiment, named by four random bytes. A rebuild makes a new
-one, and an experiment could have several.
+A *tally* is one count of an experiment, with all its metrics, named by a random 32-bit number. A rebuild
+makes a new one. Each metric's rows are a *series*, named by the tally plus the metric's index.
 
-| shard key  | holds |
-| `u:BUCKET` | user -> record, in many small hashes, which Redis packs tightly |
-| `spill`    | user -> a record too long for its bucket; user + page -> conversions of a very active user |
-| `waiting`  | lists of user + page that hold something unneeded, scored by the second when it expires |
-| `specs`    | tally -> SPEC, or nothing once the tally is retired |
-| `rows`     | ROW -> cells by arm, then segment, each six doubles (see rows.lua) |
-| `index`    | the names of the rows, in order |
-| `stamps`   | tally -> text that changes with its counts |
-| `notes`    | tally + kind -> the number of users in two arms, or of rejected events; a rebuild's seal |
-| `partitions` | topic/id/partition -> PROGRESS |
+| shard key       | holds |
+| `u:BUCKET`      | user -> record, in many small hashes, which Redis packs tightly |
+| `buckets`       | how many buckets and records there are (see buckets.py) |
+| `spill`         | user -> a record too long for its bucket; user + page -> a busy user's conversions |
+| `waiting`       | lists of user + page that hold something unneeded, scored by the second when it expires |
+| `specs`         | tally -> nothing once it is retired; tally + "+" -> its spec; event -> the tallies on it |
+| `rows`          | ROW -> cells by arm, then segment (see cells.py) |
+| `index`         | the names of the rows, in order |
+| `stamps`        | tally -> text that changes with its counts |
+| `notes`         | tally + one of NOTES -> a number, or the periods (see periods.py) |
+| `details:TALLY` | what became of conversions, currencies and clues (see details.py) |
+| `partitions`    | topic/id/partition -> PROGRESS |
+| `watch`         | which of these keys exist, and whether any was lost (see faults.py) |
 
-A record is HEADER, a MEMBER for each tally that the user is in (followed by two doubles if the outcome is
-neither 0 nor 1), a count and LINKs if the id is anonymous, then CONVERSIONs. Users whose outcomes become
-final in the same second, `due`, share rows, so maturity needs no pass over users (see maturity.py).
+A record is the byte RECORD and a run of items. An item begins with a tag: its kind plus its flags. Each flag
+adds a field, in the order of the flags. The scripts alone write those that are not named here.
+
+| item       | fields | with flags |
+| exposure   | tally, time, cell, epoch | the second until which a backfill is held; a `lateness` that is \
+not the tally's; format 1's `due`; two arms; covariates; origin |
+| link       | scope, the user's hash, time | generation; the second until which it is kept; former; origin |
+| outcomes   | tally, then each metric's outcome so far, for a user with many conversions | |
+| conversion | the id's hash, event, generation, time, the second until which it is kept | value; currency; \
+the only tally that takes it; origin |
+
+The *origin* is the anonymous id that an item was handed over from. A link's *scope* is a tally, an event
+name, or EVERY_EVENT. Users whose outcomes become final in the same second, `due`, share rows, so maturity
+needs no pass over users (see maturity.py).
+
+Records of format 1 are read as they are (see format_1.lua). A record's second byte is always above 127, which
+makes the scripts of that format fail on it before they write.
 """
 
 import struct
@@ -30,46 +47,43 @@ import numpy as np
 
 from trackstop.model.events import Reason
 
-FORMAT = 1
+FORMAT = 2
 
-BUCKETS = 1 << 17
-"""At 10 million users a bucket holds about 76. Past `hash-max-listpack-entries` it takes more memory."""
-BUCKET_NAME = b"u:%05x"
+FIRST_BUCKETS = 1 << 17
+"""The buckets of a new store, over all its shards."""
 MAX_SHARDS = 1_024
 CLUSTER_SHARDS = 16
 
-HEADER = "BH"
-"""Flags, number of members."""
-MEMBER = "BqH4sII"
-"""Marks, exposure time, cell, tally, due, epoch."""
-LINK = "Q4sIqqI"
-"""The user's hash, scope, generation, the latest time that both ids were seen, the latest such time that
-joined an exposure to the user, the second until which it is kept."""
-CONVERSION = "Q4sIqdI"
-"""The id's hash, scope, generation, time, value, the second until which it is kept."""
-LINKED = 2
-"""A header's flag: links follow the members."""
-MERGED_AND_SHARED = 8 | 16
-"""A member's marks: it is not counted here, and its exposure went to the linked user directly."""
+RECORD = 4
+EXPOSURE, EXPOSURE_FIELDS = 128, "BIqHI"
+HELD, LATENESS, COVARIATES = 1, 2, 16
+LINK, LINK_FIELDS = 192, "BIQq"
+GENERATION, KEEP = 1, 2
+CONVERSION, CONVERSION_FIELDS = 224, "BQIIqI"
+VALUE, CURRENCY, ONE_TALLY = 1, 2, 4
+EVERY_EVENT = 0
 
-SPEC = struct.Struct(">BqqdH4sI")
-"""Family, window, slice width, cap, number of segments, the metric's scope, generation."""
-FAMILIES = ("bernoulli", "poisson", "gaussian")
 PROGRESS = struct.Struct(">qqi")
 """The next offset, the event time reached, the leader's epoch. Format 1 lacks the last."""
-ROW = np.dtype([("tally", "V4"), ("due", ">u4"), ("epoch", ">u4"), ("slice", ">i8")])
+ROW = np.dtype([("series", "V4"), ("due", ">u4"), ("epoch", ">u4"), ("slice", ">i8")])
 BY_EPOCH, BY_SLICE = 0, 1
 """Values of `due` for compacted rows: an epoch's mature cells, and a slice's mature users by segment."""
-CELL_NUMBERS = 6
-WAITING_ITEM_BYTES = 9
 
 TWO_ARMS = "two_arms"
 SEAL = "seal"
-NOTES: tuple[str, ...] = (TWO_ARMS, SEAL, *get_args(Reason))
+PLACEHOLDERS = "placeholders"
+PERIODS = "periods"
+OPEN_HOURS = "open_hours"
+COUNTING_NOTES: tuple[str, ...] = (TWO_ARMS, SEAL, PLACEHOLDERS, *get_args(Reason))
+NOTES = (*COUNTING_NOTES, PERIODS, OPEN_HOURS)
 
 
 def tally_name(tally: int) -> bytes:
     return tally.to_bytes(4)
+
+
+def series_name(tally: int, metric_index: int) -> bytes:
+    return tally_name((tally + metric_index) % (1 << 32))
 
 
 def note_field(tally: int, kind: str) -> bytes:
@@ -77,4 +91,5 @@ def note_field(tally: int, kind: str) -> bytes:
 
 
 def note_fields(tally: int) -> list[bytes]:
-    return [note_field(tally, kind) for kind in NOTES]
+    name = tally_name(tally)
+    return [name + kind.encode() for kind in NOTES]

@@ -1,13 +1,12 @@
 """When users mature, and whether those who have are only part of a backfill.
 
 Users mature together, at a whole second called `due`. It is even for those who mature by their own time,
-and odd for those of a backfill, who mature by their arrival.
+and odd for those of a backfill, who mature by their arrival. places.lua works it out for each metric.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.experiment import Experiment
 from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import SECOND, Micros
 
@@ -17,20 +16,14 @@ _BACKFILL_SHARE = 0.05
 """Below it, late users are stragglers. A steady stream of them must not hold verdicts back for ever."""
 
 
-def due_step(experiment: Experiment) -> Micros:
+def due_step(wait: Micros) -> Micros:
     """2.5% of the users' wait, in an even number of seconds and at least two."""
-    wait = experiment.wait
     return max(1, wait // (_STEPS_A_WAIT * 2 * SECOND)) * 2 * SECOND
 
 
-def backfill_due(waited: Micros, step: Micros) -> int:
-    """The first odd `due` after that instant."""
-    return ((waited - SECOND) // step + 1) * step // SECOND + 1
-
-
-def near_seconds(experiment: Experiment) -> int:
+def near_seconds(wait: Micros) -> int:
     """Rows are not compacted until the watermark is this far past them, so that `cuts_backfill` sees them."""
-    return _NEAR_STEPS * due_step(experiment) // SECOND
+    return _NEAR_STEPS * due_step(wait) // SECOND
 
 
 def cuts_backfill(due: Ints, *, mature: NDArray[np.bool_], near: NDArray[np.bool_], sizes: Floats) -> bool:

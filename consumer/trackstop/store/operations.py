@@ -1,40 +1,40 @@
 """Turns events into the operations that fold.lua merges. This is the hot path of ingest."""
 
-import math
+import random
 import struct
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from xxhash import xxh3_64_intdigest, xxh32_digest
+from xxhash import xxh3_64_intdigest
 
 from trackstop.events.placement import place
-from trackstop.model.counts import hourly_epoch
-from trackstop.model.events import Conversion, Exposure
-from trackstop.model.units import SECOND, Micros
-from trackstop.store import layout
-from trackstop.store.batch import Batch
-from trackstop.store.layout import BUCKETS
-from trackstop.store.maturity import backfill_due, due_step
-from trackstop.store.stored_experiment import StoredExperiment, Tally
-from trackstop_allocator.common.keys import ASSIGNMENT_BUCKETS, hash_user
+from trackstop.model.events import Conversion, Exposure, Identify
+from trackstop.model.periods import minute_epoch
+from trackstop.model.units import DAY, SECOND, Micros
+from trackstop.store import layout, routes, specs
+from trackstop.store.batch import COUNTED, LATE, LOW_BITS, OPERATION, SILENT, Batch
+from trackstop.store.layout import CONVERSION, EXPOSURE, LINK, RECORD, VALUE
+from trackstop.store.routes import Listener, Route, Target
+from trackstop.store.stored_experiment import StoredExperiment
+from trackstop_allocator.common.keys import hash_user
 
-# An operation is the outcome to report if it is new, the user, and a record. An exposure's record is followed
-# by the cell and the row that it adds to; any other has its length before it.
-_COUNTED, _LATE, _SILENT = 1, 2, 4
-_EXPOSURE = struct.Struct(">BQ" + layout.HEADER + layout.MEMBER + "H4sIIq")
-_RECORD = struct.Struct(">BQI")
-_VISITOR = struct.Struct(_RECORD.format + layout.HEADER + layout.MEMBER + "B" + layout.LINK)
-_CONVERSION = struct.Struct(_RECORD.format + layout.HEADER + layout.CONVERSION)
-_LINK = struct.Struct(_RECORD.format + layout.HEADER + "B" + layout.LINK)
-_VISITOR_BYTES, _CONVERSION_BYTES, _LINK_BYTES = (
-    form.size - _RECORD.size for form in (_VISITOR, _CONVERSION, _LINK)
+# An operation with a record of one item. The fields that flags add come after it.
+_EXPOSURE = struct.Struct(OPERATION.format + "B" + layout.EXPOSURE_FIELDS)
+_LINK = struct.Struct(OPERATION.format + "B" + layout.LINK_FIELDS)
+_CONVERSION = struct.Struct(OPERATION.format + "B" + layout.CONVERSION_FIELDS)
+_EXPOSURE_BYTES, _LINK_BYTES, _CONVERSION_BYTES = (
+    form.size - OPERATION.size for form in (_EXPOSURE, _LINK, _CONVERSION)
 )
 _UNNAMED = struct.Struct(">qd")
+_DOUBLE = struct.Struct(">d")
 
+LINK_LIFE: Micros = 30 * DAY
+"""How long a link is kept while neither of its ids has an exposure."""
 _GRACE = 5 * SECOND
 """What waits for an exposure is kept this much longer, to cover the time between encoding and folding."""
 _MAX_CACHED_PLACES = 100_000
+_MOST_TALLIES_A_SAMPLE = 4
 
 
 class _Place(NamedTuple):
@@ -42,107 +42,157 @@ class _Place(NamedTuple):
 
     entry: StoredExperiment
     cell: int
-    tallies: tuple[tuple[bytes, Micros, Micros], ...]
-    """Name, slice width, start."""
+    targets: Sequence[Target]
     lateness: Micros
-    wait: Micros
-    step: Micros
-
-
-class _Metric(NamedTuple):
-    scopes: tuple[bytes, ...]
-    generation: int
-    seed: int
-    lateness: Micros
+    overridden: frozenset[str]
 
 
 class Encoder:
-    """Encodes for one state of the catalog. Set `now` and `watermark` before each batch."""
+    """Encodes for one state of the catalog. Set `now` and `watermark` before each batch.
+
+    The methods that take an event return False if no running experiment wants it.
+    """
 
     def __init__(self, entries: Iterable[StoredExperiment], *, private: bool = False) -> None:
-        """With `private`, for a rebuild of one entry, no other tally sees the conversions."""
+        """`private` is for a rebuild of one entry. No other tally sees its events.
+
+        Its tally is hidden until it is whole, so old exposures need not wait for their conversions.
+        """
         self.now: Micros = 0
         self.watermark: Micros = 0
         self.entries = {entry.name: entry for entry in entries if entry.finished_at is None}
+        self._private = private
         self._places: dict[tuple[str, str, str | None], _Place] = {}
-        self._metrics: dict[tuple[str | None, str | None], _Metric] = {}
-        for name, entry in self.entries.items():
-            metric, lateness = entry.experiment.metric.name, entry.experiment.lateness
-            scope = _scope(metric)
-            tallies = tuple(layout.tally_name(tally.id) for tally in entry.tallies)
-            own = _Metric(tallies, 0, int.from_bytes(scope), lateness)
-            self._metrics[name, None] = self._metrics[name, metric] = own
-            others = self._metrics.get((None, metric), own)
-            generation = max(others.generation, *(tally.generation for tally in entry.tallies))
-            shared = _Metric((scope,), generation, own.seed, max(lateness, others.lateness))
-            self._metrics[None, metric] = own if private else shared
+        self._routes = routes.conversion_routes(self.entries.values(), private=private)
+        self._identify_route = routes.identify_route(self.entries.values(), private=private)
 
     def specs(self) -> dict[bytes, bytes]:
         """What every shard must know before it folds this encoder's operations."""
         return {
-            layout.tally_name(tally.id): _spec(entry, tally)
+            layout.tally_name(tally.id): specs.encode(entry, tally)
             for entry in self.entries.values()
             for tally in entry.tallies
         }
 
+    def listeners(self, experiment: str | None, metric: str | None, *ids: str | None) -> Sequence[Listener]:
+        """The tallies that take a conversion with these fields."""
+        route = self._routes.get((experiment, metric))
+        route = route and route.for_ids(*ids)
+        return route.listeners if route else ()
+
     def exposure(self, event: Exposure, batch: Batch) -> bool:
-        """False if no running experiment wants it. Raises Rejected."""
+        """Raises Rejected."""
         found = self._places.get((event.experiment, event.arm, event.segment)) or self._place(event)
         if found is None:
             return False
-        entry, cell, tallies, lateness, wait, step = found
+        entry, cell, targets, lateness, overridden = found
+        if overridden and (event.user in overridden or event.anonymous_id in overridden):
+            return False
         ts, epoch, watermark = event.ts, event.epoch, self.watermark
         user = hash_user(event.user)
-        outcome = _LATE if ts + lateness < watermark else _COUNTED
+        outcome = LATE if ts + lateness < watermark else COUNTED
         queues = batch.exposures
         if epoch is None:
             epoch = _epoch_in_force(entry, ts)
             if not entry.history.experiment.external:
                 queues = batch.lookups
-        for tally, width, started_at in tallies:
-            due = ((ts + wait) // step + 1) * step // SECOND
+        for target in targets:
+            tally, low = target.tally, user & LOW_BITS
             # A backfill waits from its arrival, since its conversions may still be on their way.
-            if (ts < watermark or ts < started_at) and self.now + lateness >= due * SECOND:
-                due = backfill_due(self.now + lateness, step)
-            numbers, operations = queues[user % batch.shards][tally]
-            numbers.append(user % BUCKETS)
-            if queues is batch.lookups:
-                numbers += (entry.uid, user % ASSIGNMENT_BUCKETS)
-            operations.append(
-                _EXPOSURE.pack(
-                    outcome, user, 0, 1, 0, ts, cell, tally, due, epoch, cell, tally, due, epoch, ts // width
+            held = (
+                ts < watermark or ts < target.started_at
+            ) and self.now + lateness > ts + target.shortest_wait
+            if target.is_plain and not held:
+                operation = _EXPOSURE.pack(
+                    outcome, user, low, _EXPOSURE_BYTES, RECORD, EXPOSURE, tally, ts, cell, epoch
                 )
-            )
-            outcome = _SILENT
+            else:
+                tag, rest = _exposure_extras(event, target, held_until=self.now + lateness if held else None)
+                length = _EXPOSURE_BYTES + len(rest)
+                operation = (
+                    _EXPOSURE.pack(outcome, user, low, length, RECORD, tag, tally, ts, cell, epoch) + rest
+                )
+            queues[user % batch.shards][tally].append(operation)
+            outcome = SILENT
             if event.anonymous_id:
                 visitor = hash_user(event.anonymous_id)
-                header = (_SILENT, visitor, _VISITOR_BYTES, layout.LINKED, 1)
-                member = (layout.MERGED_AND_SHARED, ts, cell, tally, due, epoch)
-                batch.add(visitor, _VISITOR.pack(*header, *member, 1, user, tally, 0, ts, ts, due))
+                batch.links[visitor % batch.shards].append(
+                    _LINK.pack(
+                        SILENT, visitor, visitor & LOW_BITS, _LINK_BYTES, RECORD, LINK, tally, user, ts
+                    )
+                )
+        if batch.exposures_to_sample:
+            batch.exposures_to_sample -= 1
+            batch.clues[entry.tally.id].sample(event)
         return True
 
     def conversion(self, event: Conversion, batch: Batch) -> bool:
-        """False if no running experiment wants it."""
-        metric = self._metrics.get((event.experiment, event.metric))
-        if metric is None:
+        route = self._routes.get((event.experiment, event.metric))
+        if route and route.overridden:
+            route = route.for_ids(event.user, event.anonymous_id)
+        if route is None:
             return False
-        scopes, generation, seed, lateness = metric
-        ts, value = event.ts, event.value + 0.0  # -0.0 and 0.0 are one value.
-        user = hash_user(event.user)
-        name = xxh3_64_intdigest(_UNNAMED.pack(ts, value) if event.id is None else event.id.encode(), seed)
-        keep = (max(ts, self.now) + lateness + _GRACE) // SECOND
-        outcome = _LATE if ts + lateness < self.watermark else _COUNTED
-        for scope in scopes:
-            operation = _CONVERSION.pack(
-                outcome, user, _CONVERSION_BYTES, 0, 0, name, scope, generation, ts, value, keep
+        ts, value, user = event.ts, event.value + 0.0, hash_user(event.user)  # -0.0 and 0.0 are one value.
+        if event.anonymous_id:
+            self._link(route, event.anonymous_id, user, ts, SILENT, batch)
+
+        outcome = LATE if ts + route.lateness < self.watermark else COUNTED
+        tag, rest = CONVERSION, b""
+        if route.sums_values:
+            if event.value_problem:
+                outcome = SILENT  # It is reported as rejected.
+            else:
+                tag, rest = CONVERSION + VALUE, _DOUBLE.pack(value)
+                if event.currency:
+                    currency = event.currency.encode()
+                    tag, rest = tag + layout.CURRENCY, b"%b%c%b" % (rest, len(currency), currency)
+        identity = _UNNAMED.pack(ts, value) if event.id is None else event.id.encode()
+        name = xxh3_64_intdigest(identity, route.event)
+        keep = ((ts if ts > self.now else self.now) + route.lateness + _GRACE) // SECOND
+        endings = [rest]
+        if not route.is_shared:
+            tag += layout.ONE_TALLY
+            endings = [rest + layout.tally_name(listener.tally.id) for listener in route.listeners]
+        generation = route.since if route.is_shared else 0
+        for ending in endings:
+            length = _CONVERSION_BYTES + len(ending)
+            start = _CONVERSION.pack(
+                outcome, user, user & LOW_BITS, length, RECORD, tag, name, route.event, generation, ts, keep
             )
-            batch.add(user, operation)
-            outcome = _SILENT
-            if event.anonymous_id:
-                visitor = hash_user(event.anonymous_id)
-                header = (_SILENT, visitor, _LINK_BYTES, layout.LINKED, 0)
-                batch.add(visitor, _LINK.pack(*header, 1, user, scope, generation, ts, 0, keep))
+            batch.conversions[user % batch.shards].append(start + ending)
+            outcome = SILENT
+        if batch.conversions_to_sample and route.goals:
+            batch.conversions_to_sample -= 1
+            for tally in random.sample(route.goals, min(len(route.goals), _MOST_TALLIES_A_SAMPLE)):
+                batch.clues[tally].sample(event)
         return True
+
+    def identify(self, event: Identify, batch: Batch) -> bool:
+        route = self._identify_route and self._identify_route.for_ids(event.user, event.anonymous_id)
+        if route is None:
+            return False
+        outcome = LATE if event.ts + route.lateness < self.watermark else COUNTED
+        self._link(route, event.anonymous_id, hash_user(event.user), event.ts, outcome, batch)
+        return True
+
+    def _link(
+        self, route: Route, anonymous_id: str, user: int, ts: Micros, outcome: int, batch: Batch
+    ) -> None:
+        visitor = hash_user(anonymous_id)
+        queue, low = batch.links[visitor % batch.shards], visitor & LOW_BITS
+        # With one listener, a conversion's link is the same item as its exposure's, and takes no more room.
+        if route.is_shared and (len(route.listeners) > 1 or route.event == layout.EVERY_EVENT):
+            keep = ((max(ts, self.now) + LINK_LIFE) // DAY + 1) * DAY // SECOND
+            tag, rest = LINK + layout.KEEP, keep.to_bytes(4)
+            if route.generation:
+                tag, rest = tag + layout.GENERATION, route.generation.to_bytes(4) + rest
+            length = _LINK_BYTES + len(rest)
+            queue.append(_LINK.pack(outcome, visitor, low, length, RECORD, tag, route.event, user, ts) + rest)
+            return
+        for listener in route.listeners:
+            tally = listener.tally.id
+            queue.append(_LINK.pack(outcome, visitor, low, _LINK_BYTES, RECORD, LINK, tally, user, ts))
+            outcome = SILENT
 
     def _place(self, event: Exposure) -> _Place | None:
         entry = self.entries.get(event.experiment)
@@ -155,39 +205,33 @@ class Encoder:
         found = self._places[event.experiment, event.arm, event.segment] = _Place(
             entry,
             cell=arm * len(experiment.segment_names) + segment,
-            tallies=tuple((layout.tally_name(t.id), t.slice_width, t.started_at) for t in entry.tallies),
+            targets=routes.targets(entry, holds_backfills=not self._private),
             lateness=experiment.lateness,
-            wait=experiment.wait,
-            step=due_step(experiment),
+            overridden=frozenset(user for user, _ in experiment.overrides),
         )
         return found
 
 
-def hand_over(user_field: bytes, record: bytes, batch: Batch) -> None:
-    """Pass on what fold.lua took from an anonymous id."""
-    user = int.from_bytes(user_field)
-    batch.add(user, _RECORD.pack(_SILENT, user, len(record)) + record)
+def _exposure_extras(event: Exposure, target: Target, *, held_until: Micros | None) -> tuple[int, bytes]:
+    """The exposure's tag, and the fields that its flags add."""
+    tag, rest = EXPOSURE, b""
+    if held_until is not None:
+        tag, rest = tag + layout.HELD, (held_until // SECOND).to_bytes(4)
+    if target.own_lateness is not None:
+        tag, rest = tag + layout.LATENESS, rest + target.own_lateness.to_bytes(8)
+    if target.covariates and event.covariates:
+        values = [event.covariates.get(name, 0.0) for name in target.covariates]
+        if any(values):
+            tag += layout.COVARIATES
+            rest += struct.pack(f">H{len(values)}d", _DOUBLE.size * len(values), *values)
+    return tag, rest
 
 
 def _epoch_in_force(entry: StoredExperiment, ts: Micros) -> int:
     history = entry.history
     if history.experiment.external:
-        return hourly_epoch(max(ts, 0))
+        return minute_epoch(max(ts, 0))
     if ts >= history.epochs[-1].started_at:
         return history.epochs[-1].number
-    return history.epochs[
-        max(0, bisect_right(history.epochs, ts, key=lambda epoch: epoch.started_at) - 1)
-    ].number
-
-
-def _scope(metric: str) -> bytes:
-    return xxh32_digest(metric.encode())
-
-
-def _spec(entry: StoredExperiment, tally: Tally) -> bytes:
-    metric, segments = entry.experiment.metric, len(entry.experiment.segment_names)
-    cap = math.inf if metric.cap is None else metric.cap
-    family = layout.FAMILIES.index(metric.family)
-    return layout.SPEC.pack(
-        family, metric.window, tally.slice_width, cap, segments, _scope(metric.name), tally.generation
-    )
+    later = bisect_right(history.epochs, ts, key=lambda epoch: epoch.started_at)
+    return history.epochs[max(0, later - 1)].number

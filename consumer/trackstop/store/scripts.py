@@ -1,4 +1,7 @@
-"""Loads the Lua scripts. A line `--include NAME` stands for the text of NAME.lua."""
+"""Loads the Lua scripts. A line `--include NAME` stands for the text of NAME.lua.
+
+A script that writes to a shard runs inside `watched`, from watch.lua.
+"""
 
 import hashlib
 import re
@@ -16,8 +19,16 @@ class Script(NamedTuple):
 
 @cache
 def script(name: str) -> Script:
-    text = _INCLUDE.sub(lambda line: _source(line[1]), _source(name))
+    text = _source(name)
+    head, on_shard, body = text.partition("--include shard\n")
+    if on_shard and "no-writes" not in head.partition("\n")[0]:
+        text = f"{head}{on_shard}--include watch\nreturn watched(function()\n{body}end)\n"
+    text = _expand(text)
     return Script(text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest())
+
+
+def _expand(text: str) -> str:
+    return _INCLUDE.sub(lambda line: _expand(_source(line[1])), text)
 
 
 def _source(name: str) -> str:

@@ -5,21 +5,32 @@ import secrets
 from msgspec import Struct, field
 
 from trackstop.model.counts import slice_width
-from trackstop.model.experiment import Experiment
-from trackstop.model.units import Micros
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.units import SECOND, Micros
 from trackstop.planner.history import History
 
 
 class Tally(Struct, frozen=True, kw_only=True):
+    """One count of an experiment. It keeps the metrics that it was made with, whatever is edited later."""
+
     id: int
     slice_width: Micros
     started_at: Micros
     generation: int = 0
-    """Above 0 after a rebuild. Conversions stored under a lower one, maybe wrongly read, are ignored."""
+    """Above 0 after a rebuild. Links and conversions of a lower one may be misread, and are ignored."""
     rebuilt: bool = False
     """A rebuild filled it, and left a seal on every shard. A replay cannot bring back a shard without one."""
     faults: tuple[str, ...] = ()
     """One sentence for each reason to think its counts wrong. A rebuild's tally starts with none."""
+    metrics: tuple[Metric, ...] = ()
+    """The goal first. Format 1 stored none, and counted the goal alone."""
+    lateness: Micros | None = None
+    """The experiment's when the tally was made. An exposure that is counted under another stores its own."""
+
+    @property
+    def since(self) -> int:
+        """The lowest generation of the conversions that it takes, so none that were read before it began."""
+        return max(self.generation, self.started_at // SECOND) if self.metrics else self.generation
 
     @classmethod
     def new(cls, experiment: Experiment, now: Micros, *, generation: int = 0) -> "Tally":
@@ -30,6 +41,8 @@ class Tally(Struct, frozen=True, kw_only=True):
             started_at=now,
             generation=generation,
             rebuilt=generation > 0,
+            metrics=experiment.all_metrics,
+            lateness=experiment.lateness,
         )
 
 
@@ -57,6 +70,9 @@ class StoredExperiment(Struct, frozen=True, kw_only=True):
     @property
     def tallies(self) -> tuple[Tally, ...]:
         return (self.tally, self.recount) if self.recount else (self.tally,)
+
+    def metrics_in(self, tally: Tally) -> tuple[Metric, ...]:
+        return tally.metrics or (self.experiment.metric,)
 
 
 class PendingDeletion(Struct, frozen=True, kw_only=True):

@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 from redis import RedisCluster
 
 from trackstop.model.units import Micros
-from trackstop.store import layout
+from trackstop.store import details, layout
 from trackstop.store.batch import Batch
 from trackstop.store.database import Argument, Database
-from trackstop.store.operations import hand_over
 from trackstop.store.scripts import script
+from trackstop.store.upgrade import upgrade
 from trackstop_allocator.errors import UnavailableError
 
 OUTCOMES = ("counted", "late", "duplicate")
 
 _MAX_HAND_OVERS = 4
-"""Ids may be linked in a chain, or by mistake in a ring."""
+"""Events follow three links, and one more step tells two ids that they belong to each other."""
 
 
 class Progress(NamedTuple):
@@ -40,11 +40,11 @@ Rejections = Mapping[tuple[str, int, str], Sequence[int]]
 """Offsets by partition, tally and reason."""
 
 
-class _Line:
+class _ShardConnection:
     """A connection to one shard, whose calls are numbered: see `take_step` in shard.lua."""
 
     def __init__(self, database: Database, shard: int, writer: str) -> None:
-        self.key = database.keys.in_shard(shard, b"writer:" + writer.encode())
+        self.key = database.keys.in_shard(shard, b"writing:" + writer.encode())
         self._keys = [*database.keys.shard(shard), self.key]
         server: Any = database.client
         if isinstance(database.client, RedisCluster):
@@ -54,17 +54,15 @@ class _Line:
         self._step = 0
         self._unsent: list[bytes] = []
         self._unread: list[str] = []
-        for name in ("fold", "advance", "resume", "install"):
+        for name in ("fold", "advance", "resume", "install", "add_clues"):
             self._queue("SCRIPT", "LOAD", script(name).text)
         self._queue("SET", self.key, 0, "EX", 600)
 
-    def call(self, name: str, *arguments: Argument, keys: bytes = b"", key_count: int = 0) -> None:
-        """`keys` follow the shard's own, and are already in the wire format."""
+    def call(self, name: str, *arguments: Argument) -> None:
         self._step += 1
-        head: tuple[Argument, ...] = ("EVALSHA", script(name).sha, len(self._keys) + key_count, *self._keys)
-        length = b"*%d\r\n" % (len(head) + key_count + 1 + len(arguments))
-        self._unsent += (length, *map(_bulk, head), keys, _bulk(self._step), *map(_bulk, arguments))
-        self._unread.append(name)
+        self._queue(
+            "EVALSHA", script(name).sha, len(self._keys), *self._keys, self._step, *arguments, name=name
+        )
 
     def send(self) -> None:
         if self._unsent:
@@ -79,35 +77,41 @@ class _Line:
         self._connection.disconnect()
         self._pool.release(self._connection)
 
-    def _queue(self, *command: Argument) -> None:
+    def _queue(self, *command: Argument, name: str = "") -> None:
         self._unsent += (b"*%d\r\n" % len(command), *map(_bulk, command))
-        self._unread.append("")
+        self._unread.append(name)
 
 
 class Writer:
-    """For one thread. After any error it is spent: close it, make another and resume from stored offsets."""
+    """Folds batches into the shards, and stores offsets. Making one upgrades the store's format.
+
+    For one thread. After any error it is spent: close it, make another and resume from stored offsets.
+    """
 
     def __init__(self, database: Database) -> None:
         self._database = database
         self._installed: set[bytes] = set()
-        self._lines: list[_Line] = []
+        self._connections: list[_ShardConnection] = []
         self.outcomes: Counter[str] = Counter()
         """Events by OUTCOMES, as far as Redis has confirmed."""
         self.watermark: Micros = 0
         """The latest that any shard has reported."""
         self._broken = False
+        upgrade(database)
         with self._guard():
             if isinstance(database.client, RedisCluster):
                 database.client.nodes_manager.initialize()
             name = secrets.token_hex(8)
-            self._lines.extend(_Line(database, shard, name) for shard in range(database.shards))
+            self._connections.extend(
+                _ShardConnection(database, shard, name) for shard in range(database.shards)
+            )
         self.wait()
 
     def install(self, specs: Mapping[bytes, bytes]) -> None:
         if new := {tally: spec for tally, spec in specs.items() if tally not in self._installed}:
             self.wait()
-            for line in self._lines:
-                line.call("install", *chain.from_iterable(new.items()))
+            for connection in self._connections:
+                connection.call("install", *chain.from_iterable(new.items()))
             self.wait()
             self._installed.update(new)
 
@@ -117,8 +121,8 @@ class Writer:
         The partitions in `restart` go back to offset 0.
         """
         self.wait()
-        for line in self._lines:
-            line.call("resume", *restart)
+        for connection in self._connections:
+            connection.call("resume", *restart)
         shards = []
         for pairs in (reply for _, reply in self._replies()):
             stored = {name.decode(): Progress.unpack(text) for name, text in _paired(pairs)}
@@ -130,13 +134,17 @@ class Writer:
     def fold(self, batch: Batch) -> None:
         """Send the batch, after whatever `advance` queued. It does not wait for Redis."""
         stamp = secrets.token_hex(6)
+        clues: list[Argument] = []
+        for tally, sampled in batch.clues.items():
+            for name, number in details.of_samples(sampled):
+                clues += (layout.tally_name(tally), name, number)
         with self._guard():
-            for shard, line in enumerate(self._lines):
-                for call in batch.calls(self._database.keys, shard):
-                    line.call(
-                        "fold", stamp, call.kind, call.operations, keys=call.keys, key_count=call.key_count
-                    )
-                line.send()
+            if clues:
+                self._connections[0].call("add_clues", *clues)
+            for shard, connection in enumerate(self._connections):
+                for call in batch.calls(shard):
+                    connection.call("fold", stamp, call.kind, call.operations)
+                connection.send()
 
     def advance(self, progress: Mapping[str, Progress], rejections: Rejections | None = None) -> None:
         """Queue offsets for every shard. Call `wait` first, so that all which they cover is folded."""
@@ -150,8 +158,8 @@ class Writer:
                 layout.note_field(tally, reason),
                 struct.pack(f">{len(offsets)}q", *offsets),
             )
-        for shard, line in enumerate(self._lines):
-            line.call("advance", *arguments, *(rejected if shard == 0 else ()))
+        for shard, connection in enumerate(self._connections):
+            connection.call("advance", *arguments, *(rejected if shard == 0 else ()))
 
     def wait(self) -> None:
         """Block until Redis has done all that was asked, and linked ids' events have reached their users."""
@@ -166,23 +174,23 @@ class Writer:
                     self.watermark = max(self.watermark, reply)
             if not (handed and rounds_left):
                 return
-            batch = Batch(len(self._lines))
+            batch = Batch(len(self._connections))
             for user, record in _paired(handed):
-                hand_over(user, record, batch)
+                batch.hand_over(user, record)
             self.fold(batch)
 
     def close(self) -> None:
-        for line in self._lines:
-            line.close()
+        for connection in self._connections:
+            connection.close()
         with suppress(UnavailableError):  # The keys expire anyway.
-            for line in self._lines:
-                self._database.call("DEL", line.key)
+            for connection in self._connections:
+                self._database.call("DEL", connection.key)
 
     def _replies(self) -> list[tuple[str, Any]]:
         with self._guard():
-            for line in self._lines:
-                line.send()
-            return [reply for line in self._lines for reply in line.replies()]
+            for connection in self._connections:
+                connection.send()
+            return [reply for connection in self._connections for reply in connection.replies()]
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
@@ -193,9 +201,9 @@ class Writer:
                 yield
         except UnavailableError:
             self._broken = True
-            lines, self._lines = self._lines, []
-            for line in lines:
-                line.close()
+            connections, self._connections = self._connections, []
+            for connection in connections:
+                connection.close()
             raise
 
 

@@ -58,7 +58,7 @@ def fill(store, url):
 def commands(client):
     for key in sorted(client.scan_iter()):
         match client.type(key):
-            case _ if b":writer:" in key:
+            case _ if b":writing:" in key:
                 continue
             case b"hash":
                 yield [b"HSET", key, *(part for pair in client.hgetall(key).items() for part in pair)]

@@ -1,25 +1,25 @@
 #!lua flags=allow-oom
--- Tidies the users of one entry of WAITING, and puts back those that it had no time for.
--- KEYS: the shard's, then each user's bucket. ARGV: the entry.
+-- Tidies the users of the first entry of WAITING that is due, and puts back those that it had no time for.
+-- ARGV: the second before which entries are due. Returns 0 if none was.
 --include shard
---include users
+--include records
 --include tidy
-local entry = ARGV[1]
-local score = call('ZSCORE', WAITING, entry)
-if not score then return 0 end
+local entry, score = unpack(call('ZRANGEBYSCORE', WAITING, '-inf', '(' .. ARGV[1], 'WITHSCORES', 'LIMIT', 0, 1))
+if not entry then return 0 end
 call('ZREM', WAITING, entry)
 local work, done = 0, {}
-for index = 1, #entry / 9 do
+for at = 1, #entry, 9 do
   if work >= WORK_AT_ONCE then
-    call('ZADD', WAITING, 'GT', score, sub(entry, 9 * index - 8))
+    call('ZADD', WAITING, 'GT', score, sub(entry, at))
     break
   end
-  local item, bucket = sub(entry, 9 * index - 8, 9 * index), KEYS[SHARD_KEYS + index]
+  local item = sub(entry, at, at + 8)
   if not done[item] then
     done[item] = true
     local user, number = read('c8B', item)
-    work = work + tidy(open_record(bucket, user, call('HGET', bucket, user)), number)
+    local bucket = bucket_of(low_bits(user))
+    work = work + tidy(bucket, user, call('HGET', bucket, user), number)
   end
 end
-write_waiting()
+write_records()
 return 1

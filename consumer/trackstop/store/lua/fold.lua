@@ -1,73 +1,56 @@
 #!lua
--- Folds events into users' records, and keeps the aggregates in step.
--- KEYS: the shard's, the writer's, then for each operation its bucket (and its assignment's, for lookups).
+-- Folds events into users' records, and keeps the aggregates in step. docs/counting.md has the rules.
+-- KEYS: the shard's, the writer's.
 -- ARGV: the writer's step, a stamp for changed tallies, the kind of the operations, the operations.
 -- Returns the numbers of events counted, late and duplicate, and (user, record) pairs to hand over.
 --include shard
 --include rows
---include users
+--include records
+--include people
+--include places
+--include details
+--include outcomes
+--include hand_over
 --include merge
 --include shortcuts
 local DUPLICATE, SILENT = 3, 4
-local outcomes = {0, 0, 0, 0}
+local ASSIGNMENT_NAME, ASSIGNMENT_BUCKETS, EPOCH_AT = PREFIX .. 'a:%08x:%04x', 65536, 17
 
-local function fold_exposures(operations, key, with_lookups)
-  local newcomers, at, length = {}, 1, #operations -- by cell and row
-  while at <= length do
-    local bucket, changed, outcome, user, text, place = KEYS[key], true
-    outcome, user, text, place, at = read('Bc8c26c22', operations, at)
-    key = key + 1
-    if with_lookups then
-      local assignment = call('HGET', KEYS[key], user)
-      if assignment then
-        local epoch = sub(assignment, 4, 7)
-        text, place = sub(text, 1, 22) .. epoch, sub(place, 1, 10) .. epoch .. sub(place, 15)
-      end
-      key = key + 1
-    end
-    local so_far = newcomers[place]
-    if (so_far or spec_of(sub(place, 3, 6))) and call('HSETNX', bucket, user, text) == 1 then
-      newcomers[place] = (so_far or 0) + 1
-    else
-      local stored = call('HGET', bucket, user)
-      changed = stored ~= text and (
-        stored and #stored == ONE_CONVERSION and convert(bucket, user, text, stored, 1)
-        or merge(bucket, user, stored, text)
-      )
-    end
-    if not changed and outcome ~= SILENT then outcome = DUPLICATE end
-    outcomes[outcome] = outcomes[outcome] + 1
-  end
-  for place, users in pairs(newcomers) do
-    local cell, row = read('>Hc20', place)
-    local change = pending_cell(row, cell)
-    change[1] = change[1] + users
-  end
+local function with_assigned_epoch(low, user, text)
+  local spec = spec_of((read('>xxI4', text)))
+  local assignment = spec and call('HGET', format(ASSIGNMENT_NAME, spec.uid, low % ASSIGNMENT_BUCKETS), user)
+  if not assignment then return text end
+  return sub(text, 1, EPOCH_AT - 1) .. sub(assignment, 4, 7) .. sub(text, EPOCH_AT + 4)
 end
 
-local function fold_records(operations, key)
-  local at, length = 1, #operations
-  while at <= length do
-    local bucket, outcome, user, text = KEYS[key]
-    outcome, user, text, at = read('>Bc8I4c0', operations, at)
-    key = key + 1
-    local changed = (SHORTCUTS[#text] or fold_any)(bucket, user, text)
-    if not changed and outcome ~= SILENT then outcome = DUPLICATE end
-    outcomes[outcome] = outcomes[outcome] + 1
+local function fold_operations(kind, operations)
+  local function fold_any(low, user, text)
+    local bucket = bucket_of(low)
+    return merge(bucket, user, call('HGET', bucket, user), text, kind == 'handed')
   end
+  local fold, events, at, length = SHORTCUTS[kind] or fold_any, {0, 0, 0, 0}, 1, #operations
+  while at <= length do
+    local outcome, user, low, text
+    outcome, user, low, text, at = read('>Bc8I4I4c0', operations, at)
+    if kind == 'lookups' then text = with_assigned_epoch(low, user, text) end
+    if not fold(low, user, text) and outcome ~= SILENT then outcome = DUPLICATE end
+    events[outcome] = events[outcome] + 1
+  end
+  return events
+end
+
+local function write_stamps(stamp)
+  local changed, fields = {}, {}
+  for _, place in ipairs(places) do changed[place.spec.tally] = true end
+  for tally in pairs(details) do changed[tally] = true end
+  for tally in pairs(changed) do fields[#fields + 1], fields[#fields + 2] = tally_name(tally), stamp end
+  call_in_parts('HSET', STAMPS, fields)
 end
 
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
-local fold = ARGV[3] == 'records' and fold_records or fold_exposures
-fold(ARGV[4], SHARD_KEYS + 2, ARGV[3] == 'lookups')
-write_rows()
-write_waiting()
-
-local stamps, stamped = {}, {}
-for _, row in ipairs(pending_rows) do
-  local tally = sub(row, 1, 4)
-  if not stamped[tally] then stamped[tally], stamps[#stamps + 1], stamps[#stamps + 2] = true, tally, ARGV[2] end
-end
-call_in_parts('HSET', STAMPS, stamps)
-for tally, change in pairs(two_arms) do call('HINCRBY', NOTES, tally .. 'two_arms', change) end
-return {outcomes[1], outcomes[2], outcomes[DUPLICATE], handed}
+local events = fold_operations(ARGV[3], ARGV[4])
+write_places()
+write_records()
+write_details()
+write_stamps(ARGV[2])
+return {events[1], events[2], events[DUPLICATE], handed_over}

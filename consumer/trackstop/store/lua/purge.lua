@@ -1,14 +1,22 @@
 #!lua flags=allow-oom
--- Tidies every user of some buckets. KEYS: the shard's, then the buckets. Returns how many it finished.
+-- Tidies every user of some of a new store's buckets, and of all that have been split from them.
+-- ARGV: the number of the first, the number of shards. Returns the number to go on from.
 --include shard
---include users
+--include records
 --include tidy
-local work, finished = 0, 0
-for index = SHARD_KEYS + 1, #KEYS do
-  if work >= WORK_AT_ONCE then break end
-  local fields = call('HGETALL', KEYS[index])
-  for at = 1, #fields, 2 do work = work + tidy(open_record(KEYS[index], fields[at], fields[at + 1])) end
-  finished = finished + 1
+local first, shards, work = tonumber(ARGV[1]), tonumber(ARGV[2]), 0
+while first < FIRST_SIZE and work < WORK_AT_ONCE do
+  for number = first, (growing and size * GROWTH or size) - 1, FIRST_SIZE do
+    local bucket = format(BUCKET_NAME, number)
+    local fields = call('HGETALL', bucket)
+    for at = 1, #fields, 2 do work = work + tidy(bucket, fields[at], fields[at + 1]) end
+    work = work + 0.5
+  end
+  first = first + shards
 end
-write_waiting()
-return finished
+write_records()
+if first >= FIRST_SIZE and horizon > 0 and listeners_of(EVERY_EVENT) == '' then
+  -- No tally is live, so this pass has dropped the links, and nothing is left to expire weeks from now.
+  call('ZREMRANGEBYSCORE', WAITING, horizon + 29 * 86400, '+inf')
+end
+return first

@@ -1,47 +1,96 @@
--- Aggregates. A row holds one tally's cells for one (due, epoch, slice); see layout.py.
+-- Aggregates. A row holds one metric's cells for one (due, epoch, slice); see layout.py.
 -- Changes gather in `pending` and reach Redis in a few bulk commands.
-local ROW = '>c4I4I4i8'
-local CELL, CELL_SIZE = '<dddddd', 48 -- users, nonzero, total (high, low), squares (high, low)
+local ROW = '>I4I4I4i8'
+-- A cell is users, nonzero, then sums as (high, low): y and y squared, and if paired also x, x squared and xy.
+local PLAIN, PAIRED = 6, 12
+local CELL_FORMS = {[PLAIN] = '<dddddd', [PAIRED] = '<dddddddddddd'}
 
-local pending, pending_rows = {}, {}
+local pending, pending_rows, numbers_in = {}, {}, {}
 
-local function pending_cell(row, cell)
+local function pending_row(row, numbers)
   local cells = pending[row]
   if not cells then
     cells = {}
-    pending[row] = cells
+    pending[row], numbers_in[row] = cells, numbers
     pending_rows[#pending_rows + 1] = row
   end
+  return cells
+end
+
+local function pending_cell(cells, cell, numbers)
   local change = cells[cell]
   if not change then
-    change = {0, 0, 0, 0, 0, 0}
+    change = numbers == PLAIN and {0, 0, 0, 0, 0, 0} or {0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0}
     cells[cell] = change
   end
   return change
 end
 
-local function add_to_cell(change, users, nonzero, total, total_low, squares, squares_low)
+-- Adds high + low to the sum at change[at] and change[at + 1] (Knuth's two-sum). About 32 digits survive, so a
+-- sum does not depend on the order of its terms, and a huge term that is taken back leaves nothing behind.
+local function add_exactly(change, at, high, low)
+  local before = change[at]
+  local sum = before + high
+  local part = sum - before
+  low = change[at + 1] + low + ((before - (sum - part)) + (high - part))
+  high = sum + low
+  change[at], change[at + 1] = high, low - (high - sum)
+end
+
+-- The product, and what rounding took from it (Dekker, 1971).
+local function exact_product(a, b)
+  local a_high, b_high = a * 134217729, b * 134217729
+  a_high, b_high = a_high - (a_high - a), b_high - (b_high - b)
+  local a_low, b_low, product = a - a_high, b - b_high, a * b
+  return product, ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+end
+
+-- Adds the cell that begins at `start` in a stored row.
+local function add_stored(change, stored, start)
+  local users, nonzero, total, total_low, squares, squares_low, at = read('<dddddd', stored, start + 1)
   change[1], change[2] = change[1] + users, change[2] + nonzero
   if total ~= 0 or squares ~= 0 then
-    change[3], change[4] = add_exactly(change[3], change[4] + total_low, total)
-    change[5], change[6] = add_exactly(change[5], change[6] + squares_low, squares)
+    add_exactly(change, 3, total, total_low)
+    add_exactly(change, 5, squares, squares_low)
+  end
+  for sum = PLAIN + 1, #change, 2 do
+    total, total_low, at = read('<dd', stored, at)
+    add_exactly(change, sum, total, total_low)
   end
 end
 
-local function changed_row(stored, cells)
-  local order = {}
-  for cell in pairs(cells) do order[#order + 1] = cell end
-  if #order > 1 then table.sort(order) end
+-- Adds every cell of a stored row to the row `target`, and removes it. Returns what it held.
+local function move_row(row, target, numbers)
+  local stored, cell_size = call('HGET', ROWS, row) or '', 8 * numbers
+  local empty = string.rep('\0', cell_size)
+  for start = 0, #stored - 1, cell_size do
+    if sub(stored, start + 1, start + cell_size) ~= empty then
+      add_stored(pending_cell(pending_row(target, numbers), start / cell_size, numbers), stored, start)
+    end
+  end
+  call('HDEL', ROWS, row)
+  call('ZREM', INDEX, row)
+  return stored
+end
+
+local function changed_row(stored, cells, numbers)
+  local order, count = {}, 0
+  for cell in pairs(cells) do
+    count = count + 1
+    order[count] = cell
+  end
+  if count > 1 then table.sort(order) end
+  local form, cell_size = CELL_FORMS[numbers], 8 * numbers
   local pieces, done, length = {}, 0, #stored
-  for index = 1, #order do
-    local change, start = cells[order[index]], order[index] * CELL_SIZE
-    if start < length then add_to_cell(change, read(CELL, stored, start + 1)) end
+  for index = 1, count do
+    local change, start = cells[order[index]], order[index] * cell_size
+    if start < length then add_stored(change, stored, start) end
     if done < start then
       pieces[#pieces + 1] = sub(stored, done + 1, start)
       if start > length then pieces[#pieces + 1] = string.rep('\0', start - max(done, length)) end
     end
-    pieces[#pieces + 1] = pack(CELL, unpack(change))
-    done = start + CELL_SIZE
+    pieces[#pieces + 1] = pack(form, unpack(change))
+    done = start + cell_size
   end
   pieces[#pieces + 1] = sub(stored, done + 1)
   return concat(pieces)
@@ -55,7 +104,7 @@ local function write_rows()
       new[#new + 1] = '0'
       new[#new + 1] = row
     end
-    values[2 * index - 1], values[2 * index] = row, changed_row(stored[index] or '', pending[row])
+    values[2 * index - 1], values[2 * index] = row, changed_row(stored[index] or '', pending[row], numbers_in[row])
   end
   call_in_parts('HSET', ROWS, values)
   call_in_parts('ZADD', INDEX, new)

@@ -1,9 +1,12 @@
 -- The keys that every script on a shard declares first, in the order of StoreKeys.shard.
-local SPECS, ROWS, INDEX, STAMPS, NOTES, SPILL, WAITING, PARTITIONS, BUCKETS, WATCH = unpack(KEYS, 1, 10)
-local SHARD_KEYS = 10
+local SPECS, ROWS, INDEX, STAMPS, NOTES, SPILL, WAITING, PARTITIONS, BUCKETS, _, WATCH = unpack(KEYS, 1, 11)
+local SHARD_KEYS = 11
+-- Buckets, details and assignments are named from this, and lie in the same slot.
+local PREFIX = string.sub(SPECS, 1, -#'specs' - 1)
 
 local call, pack, read = redis.call, struct.pack, struct.unpack
-local sub, concat, floor, min, max = string.sub, table.concat, math.floor, math.min, math.max
+local sub, format, concat = string.sub, string.format, table.concat
+local floor, min, max = math.floor, math.min, math.max
 
 local PROGRESS = '>i8i8i4' -- next offset, event time, leader epoch
 
@@ -42,12 +45,9 @@ local function call_in_parts(command, key, arguments)
   return replies
 end
 
--- Adds x to the unevaluated sum high + low (Knuth's two-sum). About 32 digits survive, so a sum does not
--- depend on the order of its terms, and a huge term that is taken back leaves nothing behind.
-local function add_exactly(high, low, x)
-  local sum = high + x
-  local part = sum - high
-  low = low + ((high - (sum - part)) + (x - part))
-  high = sum + low
-  return high, low - (high - sum)
+-- The name of the rows of a tally's metric, whose index counts from 1.
+local function series_of(tally, index) return (tally + index - 1) % 2 ^ 32 end
+
+local function rows_of(series, ...)
+  return call('ZRANGEBYLEX', INDEX, '[' .. series, '(' .. series .. '\255\255\255\255\255', ...)
 end

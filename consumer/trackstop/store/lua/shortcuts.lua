@@ -1,69 +1,98 @@
--- What `merge` would do, byte for byte but without parsing, for the commonest users: those with one exposure
--- and at most one conversion. A *visitor* is the anonymous id of such a user, seen only beside the user's id.
-local ONE_MEMBER, ONE_CONVERSION, ONE_LINK, VISITOR = 26, 3 + CONVERSION_SIZE, 40, 63 -- lengths of records
-local SEEN_ONLY = 256 -- a header and marks
-local LINK_START, VISITOR_START = pack('>BHB', LINKED, 0, 1), pack('>BHB', LINKED, 1, MERGED + SHARED)
+-- What `merge` would do, byte for byte but with less work, for the commonest records. Each returns whether the
+-- record changed.
+local ONE_EXPOSURE, ONE_LINK = 20, 22 -- the lengths of records whose item has no flags
+local LONGEST_CONVERSION = INLINE_BYTES - ONE_EXPOSURE + 1 -- of a record with room for an exposure
+local TWO_CONVERSIONS = 59 -- the shortest such record
 
--- `users` is 1 if the exposure is the new one of the two, and 0 if the conversion is.
-local function convert(bucket, user, seen, bought, users)
-  local start, seen_at, cell, tally, due, epoch = read('>I4i8Hc4I4I4', seen)
-  local flags, scope, generation, ts = read('>I3xxxxxxxxc4I4i8', bought)
-  local spec = start == SEEN_ONLY and flags == 0 and spec_of(tally)
-  if not spec or spec.family ~= BERNOULLI or ts < seen_at or ts > seen_at + spec.window then return false end
-  if not applies(tally, spec, scope, generation) then return false end
-  call('HSET', bucket, user, '\0\0\1\1' .. sub(seen, 5) .. sub(bought, 4))
-  local change = pending_cell(pack(ROW, tally, due, epoch, floor(seen_at / spec.width)), cell)
-  change[1], change[2], change[3], change[5] = change[1] + users, change[2] + 1, change[3] + 1, change[5] + 1
-  return true
+local function begins_with(text, tag, most_flags)
+  local version, first = byte(text, 1, 2)
+  return version == 4 and first >= tag and first <= tag + most_flags
 end
 
-local function fold_any(bucket, user, text) return merge(bucket, user, call('HGET', bucket, user), text) end
+local function is_one_exposure(text) return #text == ONE_EXPOSURE and begins_with(text, EXPOSURE, 0) end
 
-local function fold_conversion(bucket, user, text)
-  local stored = call('HGET', bucket, user)
-  if stored then
-    return #stored == ONE_MEMBER and convert(bucket, user, stored, text, 0) or merge(bucket, user, stored, text)
-  end
-  call('HSET', bucket, user, text)
-  wait(user, page_number(sub(text, 4, 4)), (read('>I4', text, ONE_CONVERSION - 3)))
-  return true
+local function is_one_conversion(text)
+  return #text <= LONGEST_CONVERSION and #text < TWO_CONVERSIONS and begins_with(text, CONVERSION, VALUE + CURRENCY)
 end
 
--- Both links name a user, a scope and a generation in their first 16 bytes.
-local function store_two_links(bucket, user, visitor, first, second)
-  if sub(first, 1, 16) == sub(second, 1, 16) then return false end
-  call('HSET', SPILL, user, sub(visitor, 1, ONE_MEMBER) .. '\2' .. first .. second)
-  call('HSET', bucket, user, STUB)
-  return true
+-- Joins a record of one exposure and a record of one conversion, if the exposure needs the conversion.
+local function convert(bucket, user, seen, bought)
+  local first, conversion = read_exposure(seen, 2, user), read_conversion(bought, 2, user)
+  local spec = spec_of(first.tally)
+  local event = event_of(spec, conversion)
+  if not event or conversion.ts > first.ts + event.window then return nil end
+  call('HSET', bucket, user, seen .. conversion.text)
+  count_conversion(spec, first, no_outcomes(spec), event, conversion)
+  return conversion
 end
 
-local function fold_visitor(bucket, user, text)
-  local start, tally = read('c4xxxxxxxxxxc4', text)
-  if start ~= VISITOR_START or not spec_of(tally) then return fold_any(bucket, user, text) end
-  if call('HSETNX', bucket, user, text) == 1 then return true end
-  local stored = call('HGET', bucket, user)
-  return stored ~= text and (
-    #stored == ONE_LINK and sub(stored, 1, 4) == LINK_START
-      and store_two_links(bucket, user, text, sub(stored, 5), sub(text, ONE_MEMBER + 2))
-    or merge(bucket, user, stored, text)
-  )
-end
-
-local function fold_link(bucket, user, text)
-  local stored = call('HGET', bucket, user)
-  local start, owner, scope, generation, ts, _, keep = read('>c4' .. LINK, text)
-  if start == LINK_START and not stored then
-    call('HSET', bucket, user, text)
-    wait(user, 0, keep)
+local function fold_exposure(low, user, text)
+  local tag, tally, ts, cell, epoch = read('>xBI4i8HI4', text)
+  local spec, bucket = specs[tally] or spec_of(tally), bucket_of(low)
+  if not spec then return false end
+  if #text <= INLINE_BYTES and call('HSETNX', bucket, user, text) == 1 then
+    count_record(low, 1)
+    if tag == EXPOSURE then
+      add_users(place_of(spec, ts, epoch), cell, 1)
+    else
+      local first = read_exposure(text, 2, user)
+      local place, outcomes = place_of_exposure(spec, first), first.covariates and no_outcomes(spec)
+      add_users(place, cell, 1)
+      for index = 1, outcomes and #spec.metrics or 0 do count_outcome(place, first, outcomes, index, 1) end
+    end
     return true
-  elseif start == LINK_START and #stored == VISITOR then
-    local stored_start, seen_at, tally = read('>c4i8xxc4', stored)
-    if stored_start == VISITOR_START and seen_at <= ts and applies(tally, spec_of(tally), scope, generation) then
-      local joining = pack(LINK, owner, scope, generation, ts, ts, keep)
-      if store_two_links(bucket, user, stored, sub(stored, ONE_MEMBER + 2), joining) then return true end
+  end
+  local stored = call('HGET', bucket, user)
+  if stored == text then return false end
+  if tag == EXPOSURE and is_one_conversion(stored) and convert(bucket, user, text, stored) then
+    add_users(place_of(spec, ts, epoch), cell, 1)
+    return true
+  end
+  return merge(bucket, user, stored, text)
+end
+
+local function fold_conversion(low, user, text)
+  local bucket = bucket_of(low)
+  local stored = call('HGET', bucket, user)
+  if not is_one_conversion(text) then return merge(bucket, user, stored, text) end
+  local conversion
+  if not stored then
+    conversion = read_conversion(text, 2, user)
+    call('HSET', bucket, user, text)
+    count_record(low, 1)
+    wait(user, page_number(conversion.id), conversion.keep)
+  elseif stored == text then
+    return false
+  else
+    conversion = is_one_exposure(stored) and convert(bucket, user, stored, text)
+    if not conversion then return merge(bucket, user, stored, text) end
+  end
+  book_arrival(conversion.event, conversion.generation, nil, conversion.value)
+  return true
+end
+
+-- For a link of one tally, and an anonymous id that has been seen only beside this user.
+local function fold_link(low, user, text)
+  local bucket = bucket_of(low)
+  local tag, tally = read('>xBI4', text)
+  if tag ~= LINK or not (specs[tally] or spec_of(tally)) then
+    return merge(bucket, user, call('HGET', bucket, user), text)
+  end
+  if call('HSETNX', bucket, user, text) == 1 then
+    count_record(low, 1)
+    return true
+  end
+  local stored = call('HGET', bucket, user)
+  if stored == text then return false end
+  if #stored == ONE_LINK then
+    local start, ts = read('>c14i8', text)
+    local stored_start, stored_ts = read('>c14i8', stored)
+    if start == stored_start then
+      if ts < stored_ts then call('HSET', bucket, user, text) end
+      return ts < stored_ts
     end
   end
   return merge(bucket, user, stored, text)
 end
 
-local SHORTCUTS = {[ONE_CONVERSION] = fold_conversion, [ONE_LINK] = fold_link, [VISITOR] = fold_visitor}
+local SHORTCUTS = {exposures = fold_exposure, lookups = fold_exposure, conversions = fold_conversion, links = fold_link}

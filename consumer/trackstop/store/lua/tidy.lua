@@ -1,57 +1,65 @@
--- Drops from a record what no live tally needs and what has waited long enough.
+-- Drops from a record what no live tally needs and what has waited long enough. No count changes.
 local horizon = watermark() / 1e6
+local WORK_AT_ONCE = 500
 
 local function tidy_page(record, number)
-  local page, kept = page_of(record, number), {}
-  for at = 1, #page, CONVERSION_SIZE do
-    local id, scope, generation, ts, _, keep = read(CONVERSION, page, at)
-    local needed = is_needed(record, scope, generation, ts)
-    if needed or keep >= horizon then kept[#kept + 1] = sub(page, at, at + CONVERSION_SIZE - 1) end
-    if not needed and keep >= horizon then record.waits[page_number(id)] = keep end
+  local conversions, kept, waits = read_conversions(page_of(record, number), record.user), {}, {}
+  for _, conversion in ipairs(conversions) do
+    local needed, is_young = is_needed(record, conversion), conversion.keep >= horizon
+    if needed or is_young then kept[#kept + 1] = conversion.text end
+    if is_young and not needed then waits[page_number(conversion.id)] = conversion.keep end
   end
-  if #kept * CONVERSION_SIZE < #page then
+  for page, keep in pairs(waits) do wait(record.user, page, keep) end
+  if #kept < #conversions then
     set_page(record, number, concat(kept))
     record.changed = true
   end
-  return #page / CONVERSION_SIZE
+  return #conversions
 end
 
 local function has_pages(record)
   for number = 0, PAGES - 1 do
-    if call('HEXISTS', SPILL, record.user .. string.char(number)) == 1 then return true end
+    if call('HEXISTS', SPILL, record.user .. char(number)) == 1 then return true end
   end
   return false
 end
 
+-- Returns whether it dropped any.
 local function keep_where(record, field, is_kept)
-  local kept = {}
-  for _, item in ipairs(record[field]) do
-    if is_kept(item) then kept[#kept + 1] = item else record.changed = true end
+  local all, kept = record[field], {}
+  for _, item in ipairs(all) do
+    if is_kept(item) then kept[#kept + 1] = item end
   end
-  record[field] = kept
+  record[field], record.changed = kept, record.changed or #kept < #all
+  return #kept < #all
+end
+
+local function tidy_links(record, waits_again)
+  keep_where(record, 'links', function(link)
+    if not link.keep then return spec_of(link.scope) end
+    if #record.exposures > 0 then return true end
+    local is_wanted = link.keep >= horizon and listeners_of(link.scope) ~= ''
+    if is_wanted and waits_again then wait(record.user, LINKS, link.keep) end
+    return is_wanted
+  end)
 end
 
 -- Tidies one page, or all of them. Returns a measure of the work done.
-local function tidy(record, number)
-  record.waits = {}
-  keep_where(record, 'members', function(member) return spec_of(member.tally) end)
-  keep_where(record, 'links', function(link)
-    if link_is_needed(record, link) then return true end
-    if link.keep >= horizon then record.waits[0] = link.keep end
-    return link.keep >= horizon
-  end)
-  local work = 4 + #record.members
-  if number or not record.paged then
-    work = work + tidy_page(record, number or 0)
-  else
+local function tidy(bucket, user, stored, number)
+  if not stored then return 1 end
+  local record = open_record(bucket, user, stored)
+  local left_a_tally = keep_where(record, 'exposures', function(exposure) return spec_of(exposure.tally) end)
+  if left_a_tally then record.outcomes = false end
+  tidy_links(record, left_a_tally or number == LINKS)
+  local work = 4 + #record.exposures + #record.links
+  if record.paged and (left_a_tally or not number) then
     for page = 0, PAGES - 1 do work = work + tidy_page(record, page) end
+  else
+    work = work + tidy_page(record, number or 0)
   end
-  for page, keep in pairs(record.waits) do wait(record.user, page, keep) end
   if record.changed then
     record.paged = record.paged and has_pages(record)
-    save_record(record)
+    save_record(record, bucket, true)
   end
   return work
 end
-
-local WORK_AT_ONCE = 800

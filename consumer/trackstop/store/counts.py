@@ -1,0 +1,130 @@
+"""Turns a tally's stored rows into `Counts`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trackstop.model.counts import Arrivals, Counts, MetricCounts
+from trackstop.model.sums import Floats, Ints, Sums
+from trackstop.model.units import SECOND, Micros
+from trackstop.store import cells, faults, layout, periods, rows, specs
+from trackstop.store.database import Database
+from trackstop.store.maturity import cuts_backfill, due_step
+from trackstop.store.rows import Series, StoredRows
+from trackstop.store.stored_experiment import StoredExperiment
+
+_STRAGGLERS = 0.01
+"""A backfill leaves the past incomplete until it matures. This share of users with old clocks does not."""
+_LOST_REBUILD = "Redis lost counts that no replay brings back: run `trackstop rebuild`."
+
+
+@dataclass(frozen=True)
+class TallyCounts:
+    counts: Counts
+    next_due: Micros | None
+    """When the watermark reaches this, more users are mature for some metric."""
+    loose_rows: bool
+    """Whether `compact` has anything to do."""
+
+
+def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()) -> TallyCounts:
+    stored = rows.read(database, entry, specs.counted_metrics(entry))
+    notes, details = stored.notes, stored.details
+    if notes.pop(layout.SEAL, 0) < database.shards and entry.tally.rebuilt:
+        losses = (*losses, _LOST_REBUILD)
+    began_in_format_1 = details.shards_in_format_2 < database.shards and len(stored.series[0].names) > 0
+
+    row_epochs = [
+        periods.joined_epochs(series.names["epoch"].astype(np.int64), stored.periods)
+        for series in stored.series
+    ]
+    counted = [
+        of[series.due != layout.BY_SLICE] for of, series in zip(row_epochs, stored.series, strict=True)
+    ]
+    epochs = np.unique(np.concatenate(counted))
+    metrics = {
+        series.metric.label: _metric_counts(
+            series, epochs.searchsorted(of), len(epochs), stored, entry, began_in_format_1=began_in_format_1
+        )
+        for of, series in zip(row_epochs, stored.series, strict=True)
+    }
+    counts = Counts(
+        epochs=epochs,
+        goal=metrics.pop(""),
+        metrics=metrics,
+        conversions=None if began_in_format_1 else details.conversions(),
+        clues=None if began_in_format_1 else details.clues(),
+        placeholder_ids=notes.pop(layout.PLACEHOLDERS, 0),
+        users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
+        rejected=+notes,
+        losses=tuple(losses),
+        faults=faults.of(database, entry),
+    )
+    dues = [int(series.due[~series.mature].min()) for series in stored.series if not series.mature.all()]
+    is_loose = any(series.loose.any() for series in stored.series) or periods.has_work(stored)
+    return TallyCounts(counts, min(dues) * SECOND if dues else None, is_loose)
+
+
+def _metric_counts(
+    series: Series,
+    positions: Ints,
+    epochs: int,
+    stored: StoredRows,
+    entry: StoredExperiment,
+    *,
+    began_in_format_1: bool,
+) -> MetricCounts:
+    """`positions` says which of the `epochs` epochs each row is in."""
+
+    def sums(chosen: NDArray[np.bool_]) -> Sums:
+        order, starts, found = _runs(positions, chosen)
+        present = cells.sums(series.cells[order], starts, series.metric, began_in_format_1=began_in_format_1)
+        return present if len(found) == epochs else present.map(lambda values: _spread(values, found, epochs))
+
+    counted = series.due != layout.BY_SLICE
+    everyone = sums(counted)
+    inside_backfill = False
+    if series.near.any():
+        sizes = series.cells[..., (cells.USERS, cells.NONZERO)].sum(axis=(1, 2)) * counted[:, None]
+        inside_backfill = cuts_backfill(series.due, mature=series.mature, near=series.near, sizes=sizes)
+    return MetricCounts(
+        everyone=everyone,
+        mature=everyone if series.mature.all() else sums(counted & series.mature),
+        arrivals=_arrivals(series, stored.watermark, entry.tally.slice_width, everyone.users.sum()),
+        inside_backfill=inside_backfill,
+        currencies=stored.details.currencies(series.index),
+    )
+
+
+def _arrivals(series: Series, watermark: Micros, width: Micros, users: float) -> Arrivals:
+    def by_slice(chosen: NDArray[np.bool_]) -> tuple[Ints, Floats]:
+        order, starts, slices = _runs(series.names["slice"].astype(np.int64), chosen)
+        by_segment = series.cells[order, :, :, cells.USERS].sum(axis=1)
+        return slices, np.add.reduceat(by_segment, starts) if len(order) else by_segment
+
+    slices, arrived = by_slice(series.mature & (series.due != layout.BY_EPOCH))
+    came = arrived.any(axis=1)
+    complete_until = watermark - series.wait - due_step(series.wait)
+    if not series.mature.all():
+        young_slices, young = by_slice(~series.mature)
+        if len(awaited := young_slices[young.sum(axis=1).cumsum() > _STRAGGLERS * users]):
+            complete_until = min(complete_until, int(awaited[0]) * width)
+    return Arrivals(width=width, slices=slices[came], users=arrived[came], complete_until=complete_until)
+
+
+def _runs(labels: Ints, chosen: NDArray[np.bool_]) -> tuple[Ints, Ints, Ints]:
+    """The chosen rows in the order of their labels, where each label's run starts, and those labels."""
+    order = np.flatnonzero(chosen)
+    order = order[labels[order].argsort(kind="stable")]
+    ordered = labels[order]
+    is_first = np.ones(len(order), np.bool_)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return order, np.flatnonzero(is_first), ordered[is_first]
+
+
+def _spread(values: Floats, positions: Ints, length: int) -> Floats:
+    whole = np.zeros((length, *values.shape[1:]))
+    whole[positions] = values
+    return whole
