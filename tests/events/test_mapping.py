@@ -248,3 +248,11 @@ def test_a_mistake_in_a_mapping_is_named(topics, message, monkeypatch):
     monkeypatch.delenv("TRACKSTOP_SCHEMA_REGISTRY_URL", raising=False)
     with pytest.raises(InvalidInputError, match=message):
         parse_mapping({"topics": topics})
+
+
+def test_an_event_name_matches_however_it_is_spaced():
+    record = VIEWED | {
+        "event": " experiment\u00a0 viewed",
+        "properties": {"experimentId": "copy", "variationId": "short"},
+    }
+    assert decode(record, {"preset": "segment"}) == SEEN

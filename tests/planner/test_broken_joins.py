@@ -72,6 +72,11 @@ HEALTHY = {
     "regular buyers for half a day": {"age": 12 * HOUR, "rate": 0, "orders_a_day": 2},
     "a few regular buyers": {"users": 100, "age": 6 * HOUR, "rate": 0, "orders_a_day": 2},
     "a window shorter than most delays": {"delay": 6 * HOUR, "rate": 0.3},
+    "a few buyers, with ids in both cases": {
+        "users": 40,
+        "strangers": 5,
+        "ids": lambda rng: rng.choice("uU") + number(rng),
+    },
     "a window of a minute": {"window": MINUTE, "rate": 0.3},
     "a wrong zone that loses nothing": {"window": DAY, "dated": lambda ts: ts + 2 * HOUR},
 }
@@ -93,6 +98,10 @@ def number(rng):
 BROKEN = {
     "capitals": ({"exposed_as": str.upper}, "letter case: exposures have upper-case UUIDs"),
     "capitals on one platform": ({"exposed_as": lambda id: id.upper() if id < "a" else id}, "letter case"),
+    "capitals, and six buyers": (
+        {"exposed_as": str.upper, "rate": 0, "orders_a_day": 0, "strangers": 6},
+        "letter case",
+    ),
     "capitals in orders": ({"converted_as": str.upper, "age": 10 * MINUTE}, "letter case"),
     "no dashes": ({"converted_as": lambda id: id.replace("-", "")}, "lower-case hexadecimal"),
     "floats": ({"ids": number, "converted_as": "{}.0".format}, "numbers with a decimal point"),

@@ -25,7 +25,7 @@ class Layout:
     covariates: Mapping[str, tuple[FieldPath, ...]] = field(default_factory=dict)
     """The places of single covariates, by name. They come before those in the field `covariates`."""
     exposures: tuple[str, ...]
-    """Event names, in any letter case; * stands for anything."""
+    """Event names, in any letter case and spacing; * stands for anything."""
     conversions: tuple[str, ...]
     identifies: tuple[str, ...] = ()
     """Event names too, or values of `call` in a record that has that field."""
@@ -79,10 +79,14 @@ class Layout:
 
 
 def _matches(patterns: tuple[str, ...], name: str) -> bool:
-    return _compile(patterns).fullmatch(name.strip()) is not None
+    return _compile(patterns).fullmatch(_single_spaced(name)) is not None
+
+
+def _single_spaced(name: str) -> str:
+    return " ".join(name.split())
 
 
 @cache
 def _compile(patterns: tuple[str, ...]) -> re.Pattern[str]:
-    choices = [".*".join(map(re.escape, pattern.split("*"))) for pattern in patterns]
+    choices = [".*".join(map(re.escape, _single_spaced(pattern).split("*"))) for pattern in patterns]
     return re.compile("|".join(choices) or "(?!)", re.IGNORECASE | re.DOTALL)

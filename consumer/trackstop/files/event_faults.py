@@ -20,6 +20,9 @@ _EXPERIMENTS_TRIED = 3
 _NAMES_TRIED = 5
 _ASSUMED_WINDOW = DAY
 
+_BY_CHANCE = 0.02
+"""Short ids of different users may differ only in case. This many for each counted conversion pass."""
+
 
 class EventFaults:
     """Add every event and rejection first, and then ask. With `experiment`, only its own events matter."""
@@ -164,7 +167,7 @@ def _event_names(experiment: Experiment, name: str) -> tuple[str | None, ...]:
 
 def _respelled(joined: Joined) -> str | None:
     """`check` has the ids themselves, so it can give an example."""
-    if not joined.respelled:
+    if len(joined.respelled) <= _BY_CHANCE * joined.conversions.counted:
         return None
     exposed, converted = joined.respelled[0]
     return (

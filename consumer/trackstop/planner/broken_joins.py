@@ -16,7 +16,10 @@ from trackstop.model.units import HOUR, Micros
 
 _LEAST_EVENTS = 10
 """Fewer show no pattern."""
+_FEW_EVENTS = 5
+"""Enough for a pattern that chance does not make."""
 _LARGE_SHARE = 0.3
+_CHANCE = 1e-4
 _RARE = 0.05
 """Conversions lack a form of id if its share among them is below this part of its share among exposures."""
 _SAME_IDS = (
@@ -53,17 +56,18 @@ def broken_join(
 
 def _letter_case(conversions: Conversions, clues: JoinClues) -> str | None:
     exposed, converted = _own_ids(clues.exposure_ids), _own_ids(clues.conversion_ids)
-    if min(exposed.total(), converted.total(), conversions.no_exposure) < _LEAST_EVENTS:
+    if exposed.total() < _LEAST_EVENTS or min(converted.total(), conversions.no_exposure) < _FEW_EVENTS:
         return None
     lacking = _lacking(exposed, converted)
     if _matched(conversions) and lacking.total() == exposed.total():
         return None  # Only links between two kinds of id can have matched them.
     for form, count in lacking.most_common():
         of_devices = any(ANONYMOUS + form in ids for ids in (clues.exposure_ids, clues.conversion_ids))
-        if of_devices or count < _LARGE_SHARE * exposed.total():
+        is_chance = (1 - count / exposed.total()) ** converted.total() > _CHANCE
+        if of_devices or is_chance or count < _LARGE_SHARE * exposed.total():
             continue
         for other, others in converted.most_common():
-            if other != form and _caseless(other) == _caseless(form) and others >= _LEAST_EVENTS:
+            if other != form and _caseless(other) == _caseless(form) and others >= _FEW_EVENTS:
                 return (
                     f"{_met_no_user(conversions)} The likely cause is ids in another letter case: exposures "
                     f"have {form}, and conversions have {other}. Ids match exactly, so send them in one case."
@@ -100,11 +104,11 @@ def _other_ids(conversions: Conversions, clues: JoinClues, mature_users: float) 
 def _dates_alone(conversions: Conversions, clues: JoinClues) -> str | None:
     times = clues.conversion_times
     midnight = max((time for time in times if time != "other"), key=times.__getitem__, default=None)
-    if midnight is None or times[midnight] < max(_LEAST_EVENTS, _LARGE_SHARE * times.total()):
+    if midnight is None or times[midnight] < max(_FEW_EVENTS, _LARGE_SHARE * times.total()):
         return None
     # Another zone's midnight could be a daily job's true time, so it takes a greater loss.
     tolerated = conversions.counted / 10 if midnight == "00:00" else conversions.counted
-    if conversions.before_exposure < max(_LEAST_EVENTS / 2, tolerated):
+    if conversions.before_exposure < max(_FEW_EVENTS, tolerated):
         return None
     return (
         f"{_lost(conversions, conversions.before_exposure)} came before their user's exposure. "
