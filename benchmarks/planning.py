@@ -1,6 +1,13 @@
-"""Planning 1,000 experiments of three arms and a control, four segments and 200 epochs each."""
+"""Planning 1,000 experiments of three arms and a control, four segments and 200 epochs each.
+
+The same round is timed in the released commit and in this one, in turn, each in a process of its own.
+"""
 
 import argparse
+import os
+import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 
@@ -10,7 +17,9 @@ from msgspec.structs import replace
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import ARMS, SEGMENTS, Backlog, experiment
 from benchmarks.table import Row, print_table
+from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
+from tests.support.tools import REPOSITORY
 from tests.support.topics import fresh_topics
 from trackstop.kafka.journal import Journal
 from trackstop.local.servers import valkey
@@ -21,11 +30,29 @@ from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.service.planning import Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
+from trackstop.store import cells as stored_cells
 from trackstop.store import layout
 from trackstop.store.keys import StoreKeys
 from trackstop.store.stored_experiment import StoredExperiment, Tally
 
 EPOCHS, USERS_A_CELL, RATE = 200, 100, 0.05
+TARGET = 1.5
+
+# Each commit runs its own copy of this module, which checks the round and then gives its first row.
+_ONE_ROUND = """
+import sys, time
+from benchmarks import planning
+
+def timed_round(planner, timed=planning.timed_round):
+    began = time.process_time()
+    planned, seconds = timed(planner)
+    print("round", seconds, time.process_time() - began)
+    return planned, seconds
+
+planning.timed_round = timed_round
+planning.slow_the_collector()
+next(planning.measure(sys.argv[1], int(sys.argv[2])))
+"""
 
 
 def fill(operations: Experiments, experiments: int) -> None:
@@ -42,7 +69,7 @@ def fill(operations: Experiments, experiments: int) -> None:
             None, StoredExperiment(uid=number, history=replace(history, epochs=epochs), tally=tally)
         )
 
-        cells = np.zeros((2, *shape, layout.CELL_NUMBERS))
+        cells = np.zeros((2, *shape, stored_cells.numbers_in_cell(history.experiment.metric)))
         cells[0, ..., 0] = USERS_A_CELL
         cells[0, ..., 1] = cells[0, ..., 2] = cells[0, ..., 4] = rng.binomial(USERS_A_CELL, RATE, shape)
         cells[1, :, 0, :, 0] = USERS_A_CELL * len(ARMS)
@@ -82,13 +109,13 @@ def measure(broker: str, experiments: int) -> Iterator[Row]:
             operations, RecoveringCatalog(operations, Journal(fresh_topics(broker))), Health()
         )
         planned, seconds = timed_round(planning)
-        standings = operations.overview()
+        overviews = operations.overview()
         users = EPOCHS * len(ARMS) * len(SEGMENTS) * USERS_A_CELL
-        assert planned == len(standings) == experiments
+        assert planned == len(overviews) == experiments
         assert all(
-            each.report.mature_users == users and len(each.history.epochs) > EPOCHS for each in standings
+            each.report.mature_users == users and len(each.history.epochs) > EPOCHS for each in overviews
         )
-        yield Row(f"planning {experiments:,} experiments", f"{seconds:.1f} s", "10 s", seconds <= 10)
+        yield Row("the same round in this process", f"{seconds:.1f} s")
         planning.round()
         planned, seconds = timed_round(planning)
         assert planned == 0
@@ -100,13 +127,41 @@ def measure(broker: str, experiments: int) -> Iterator[Row]:
     yield Row("ingest while they are planned", result)
 
 
+def one_round(broker: str, experiments: int, *, of_release: bool) -> tuple[float, float]:
+    """Its seconds by the clock, and of the planning process's CPU."""
+    output = subprocess.run(
+        [sys.executable, "-c", _ONE_ROUND, broker, str(experiments)],
+        cwd=released.install() if of_release else REPOSITORY,
+        env=os.environ | (released.environment() if of_release else {}),
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    ).stdout
+    (line,) = (line for line in output.splitlines() if line.startswith("round "))
+    _, seconds, cpu = line.split()
+    return float(seconds), float(cpu)
+
+
+def paired(broker: str, experiments: int, pairs: int) -> Iterator[Row]:
+    rounds = [[one_round(broker, experiments, of_release=old) for old in (True, False)] for _ in range(pairs)]
+    for clock, name in enumerate((f"planning {experiments:,} experiments", "its CPU, outside Redis")):
+        before, now = (statistics.median(pair[side][clock] for pair in rounds) for side in (0, 1))
+        result = f"{now:.1f} s, {before / now:.2f} times as fast as {released.COMMIT[:7]}"
+        yield Row(name, result) if clock else Row(name, result, f"{TARGET} times", before / now >= TARGET)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=1_000)
-    experiments = parser.parse_args().experiments
+    parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument("--paired-only", action="store_true", help="leave out the idle round and ingest")
+    arguments = parser.parse_args()
     slow_the_collector()  # As `trackstop consumer` does.
     with ApacheKafka() as broker:
-        print_table(measure(broker.address, experiments))
+        rows = list(paired(broker.address, arguments.experiments, arguments.pairs))
+        print_table(
+            [*rows, *(() if arguments.paired_only else measure(broker.address, arguments.experiments))]
+        )
 
 
 if __name__ == "__main__":
