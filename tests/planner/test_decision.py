@@ -67,7 +67,7 @@ def test_any_is_decided_by_the_first_winner_and_later_users_change_nothing():
     history = after(started(THREE, find="any"), A_WINS_B_TIES)
     report = report_of(history, BOTH_WIN, 2)
     assert (verdicts(report), report.decision.arm, report.state) == (["better", "undecided"], "a", "decided")
-    assert report.delta_hat == report.arms["a"].delta_hat
+    assert report.delta_hat == report.arms["a"].delta_hat < 0.05 < report.arms["b"].delta_hat
 
 
 def test_several_winners_without_a_race_leave_the_best_unproven():
@@ -113,6 +113,38 @@ def test_only_an_arm_that_has_passed_its_guardrails_beats_another(errors, expect
     stepped = step(started(THREE, guardrails=rails, **BEST), data, 1)
     assert verdicts(stepped.report) == [expected, "better"]
     assert all(shares(stepped.history)) == (expected == "better")
+
+
+@pytest.mark.parametrize("totals", [[1_000, 1_900, 1_500], [1_000, 1_110, 1_010]], ids=["a winner", "open"])
+def test_a_beaten_arm_comes_back_when_its_rival_is_switched_off(totals):
+    rails = {"errors": {"goal": "decrease", "tolerance": 0.02}}
+    data = with_metrics(
+        counts([7_000] * 4, [*totals, 1_990]), errors=counts([1e4] * 4, [5e3, 4_800, 5e3, 5_100])
+    )
+    history = after(started(list("cabd"), guardrails=rails, **BEST), data)
+    assert history.stored_verdict("b").beaten_by == "a"
+    history = after(lifecycle.disable(history, "a", now=2, by="t"), data)
+    assert (history.live_arms, shares(history)[2] > 0) == ([2, 3], True)
+    assert history.changes[-1].reason in ("b: better", "b: undecided")
+
+
+def test_a_paused_experiment_waits_even_when_it_is_decided():
+    report = report_of(lifecycle.pause(started(), now=1, by="t"), A_WINS, 2)
+    assert (report.decided, report.decision.action, "paused" in report.decision.reason) == (
+        True,
+        "wait",
+        True,
+    )
+
+
+def test_the_best_arm_is_the_one_that_shipped_and_a_late_loser_is_still_named():
+    shipped = after(started(THREE, on_decision="ship_best"), BOTH_WIN)
+    report = report_of(shipped, counts([1e4] * 3, [1_000, 1_900, 1_600]), 2)
+    assert report.best == report.decision.arm == report.serving == "b"
+    report = report_of(
+        after(started(THREE, find="any"), A_WINS_B_TIES), counts([1e4] * 3, [1e3, 1_400, 500]), 2
+    )
+    assert (verdicts(report), report.decision.arm) == (["better", "worse"], "a")
 
 
 def test_a_merge_never_leaves_both_rivals_beaten():

@@ -73,12 +73,33 @@ def test_every_guardrail_must_pass():
     assert report.decision.reason == "Wait: 'a' is better on the goal, and waits for the guardrail 'crashes'."
 
 
-@pytest.mark.parametrize(("first", "then", "expected"), [(1_000, 3_000, "passed"), (3_000, 1_000, "failed")])
-def test_a_status_is_final(first, then, expected):
+@pytest.mark.parametrize(
+    ("first", "then", "expected", "in_doubt"),
+    [(1_000, 1_250, "passed", True), (1_000, 3_000, "failed", False), (3_000, 1_000, "failed", False)],
+)
+def test_only_proof_of_harm_overturns_a_status(first, then, expected, in_doubt):
     tie = counts([10_000] * 3, [1_000] * 3)
     history = after(started(THREE, **guarded()), errors(1_000, first, 1_100, goal=tie))
-    report = report_of(history, errors(1_000, then, 1_100, goal=tie), 2)
-    assert (status(report), "verdict_in_doubt" in warnings(report)) == (expected, expected == "passed")
+    report = report_of(history, errors(1_000, then, 1_100), 2)
+    assert (status(report), "a" in report.winners) == (expected, expected == "passed")
+    assert (report.arms["a"].verdict, "verdict_in_doubt" in warnings(report)) == ("better", in_doubt)
+
+
+def test_a_winner_that_turns_worse_while_it_waits_does_not_ship():
+    history = after(started(margin=0.01, power=0.8, **guarded()), errors(5_000, 5_100))
+    report = report_of(history, errors(5_000, 5_000, goal=counts([1e5] * 2, [10_000, 8_000])), 2)
+    arm = report.arms["a"]
+    assert (arm.verdict, arm.expected_lift, report.decision.action) == ("worse", None, "keep_control")
+    assert arm.interval[0] < arm.lift < arm.interval[1] < 0
+
+
+@pytest.mark.parametrize(("total", "warns"), [(1_400, False), (3_000, True)])
+def test_after_a_pass_only_harm_beyond_the_tolerance_is_early_harm(total, warns):
+    tie, mature = counts([10_000] * 2, [1_000] * 2), counts([5_000] * 2, [500] * 2)
+    everyone = counts([10_000] * 2, [1_000, total]).goal.everyone
+    data = with_metrics(tie, errors=replace(mature, goal=replace(mature.goal, everyone=everyone)))
+    report = analyze(data, **guarded(0.05))
+    assert (status(report), report.arms["a"].early_harm) == ("passed", warns)
 
 
 @pytest.mark.parametrize("keys", [{}, {"split": [1, 1, 1]}])

@@ -199,3 +199,14 @@ def test_with_a_cap_the_intervals_still_touch_zero_at_the_arms_delta_hat():
 def test_outcomes_of_both_signs_about_zero_still_end_a_tie():
     report = analyze(amounts(5_000, [1e-4, 1e-4]), metric={"family": "gaussian"}, margin=0.1, power=0.8)
     assert report.arms["a"].verdict == "no_gain"
+
+
+@pytest.mark.parametrize(
+    ("totals", "verdict"), [([0, 500], "better"), ([1, 500], "better"), ([0, 3], "undecided")]
+)
+def test_a_margin_in_percent_of_nearly_nothing_lets_an_overwhelming_gain_win(totals, verdict):
+    report = analyze(counts([5_000] * 2, totals), margin="2%", power=0.8)
+    assert (report.arms["a"].verdict, "empty_baseline" in warnings(report)) == (
+        verdict,
+        verdict == "undecided",
+    )

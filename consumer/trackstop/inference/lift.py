@@ -49,6 +49,11 @@ class Lift:
         return self.outcomes < FEW_OUTCOMES
 
     @property
+    def baseline_may_be_zero(self) -> bool:
+        """It is within three standard errors of 0."""
+        return self.baseline**2 <= 9 * self.baseline_variance
+
+    @property
     def relative(self) -> float | None:
         ratio = self.value / abs(self.baseline) if self.baseline else math.inf
         return ratio if math.isfinite(ratio) else None

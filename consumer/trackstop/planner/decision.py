@@ -15,6 +15,7 @@ from trackstop.planner.wording import listed, quoted
 SHORT_RUN = 7 * DAY
 
 _MISMATCH = "the arms did not get the users that they should have"
+_PAUSED = "the experiment is paused"
 _FAULT = "the counts may be wrong"
 _AWAITED = {
     "cycle": "no verdict falls until a whole cycle of users is mature",
@@ -30,8 +31,10 @@ _LOSERS = {
 
 
 def best_arm(history: History, assessment: Assessment) -> str | None:
-    """The winner with the largest estimated gain."""
+    """The winner with the largest estimated gain, or the one that has shipped."""
     names, winners = history.experiment.arms, history.winners
+    if history.state == "decided" and history.serve in winners:
+        return history.serve
     arms = [names.index(name) for name in winners]
     if history.experiment.find == "best":  # They may have run on together after the control left.
         trailing = {rivalry.arm for rivalry in assessment.rivals.among(arms)}
@@ -60,10 +63,8 @@ def short_runs(history: History, assessment: Assessment) -> list[str]:
 def decision_of(history: History, assessment: Assessment) -> Decision:
     if not history.decided and history.state != "stopped":
         return Decision(action="wait", reason=_sentence("Wait", [*_awaited(history, assessment)]))
-    best = best_arm(history, assessment)
-    if history.state == "decided" and history.serve in history.winners:
-        best = history.serve
-    return _final(history, best, doubt=doubt(assessment), short=short_runs(history, assessment))
+    hold = doubt(assessment) or (_PAUSED if history.state == "paused" else None)
+    return _final(history, best_arm(history, assessment), doubt=hold, short=short_runs(history, assessment))
 
 
 def completed(history: History, report: Report) -> Report:
@@ -108,7 +109,7 @@ def _merits(history: History) -> Iterator[str]:
     passed = " and has passed every guardrail" if history.experiment.guardrails else ""
     yield f"it is better than the control{passed}"
     if len(history.winners) > 1:
-        yield f"it leads {len(history.winners)} winners, but is not proven the best of them"
+        yield f"it is one of {len(history.winners)} winners, and is not proven the best of them"
     elif not history.decided:
         yield "the experiment stopped before the other arms were settled"
     elif any(stored.verdict == "beaten" for stored in history.verdicts):
@@ -144,7 +145,7 @@ def _unfinished(history: History) -> Iterator[str]:
 def _awaited(history: History, assessment: Assessment) -> Iterator[str]:
     experiment, live = history.experiment, history.live_arms
     if history.state == "paused":
-        yield "the experiment is paused"
+        yield _PAUSED
     for labels, arms in _pending(history).items():
         verbs = "are better on the goal, and wait" if len(arms) > 1 else "is better on the goal, and waits"
         yield f"{quoted(arms)} {verbs} for the {listed('guardrail', labels)}"

@@ -13,26 +13,24 @@ FALSE_ALARM = 0.001
 
 
 def early_harm(history: History, assessment: Assessment) -> list[tuple[int, Metric]]:
-    """The live arms, each with an open goal or guardrail that is clearly down among all its users."""
+    """The live arms, each with a goal or a guardrail that is clearly down among all its users."""
     experiment, found = history.experiment, []
-    metrics = (experiment.metric, *experiment.guardrails)
+    metrics, live = (experiment.metric, *experiment.guardrails), history.live_arms
     level = math.log((len(experiment.arms) - 1) * len(metrics) / FALSE_ALARM)
-    for metric in metrics:
-        arms = [arm for arm in history.live_arms if _is_open(history, experiment.arms[arm], metric)]
-        if not arms or (comparison := _of_everyone(assessment, metric)) is None:
+    for metric in metrics if live else ():
+        if (comparison := _of_everyone(assessment, metric)) is None:
             continue
-        for arm in arms:
-            lift = comparison.lifts[arm - 1]
-            if lift is None or metric.sign * lift.value >= 0:
+        for arm in live:
+            if (lift := comparison.lifts[arm - 1]) is None:
                 continue
-            variance = hypotheses.variance_at_zero(lift, metric)
-            if variance and sequences.log_e_value(lift.value**2 / variance, lift.size) >= level:
+            harm = -metric.sign * lift.value
+            # A pass has accepted harm up to the tolerance.
+            if metric.tolerance and history.stored_guardrail(experiment.arms[arm], metric.label):
+                harm -= comparison.in_units(metric.tolerance, lift)
+            variance = hypotheses.variance_at_zero(lift, metric) if harm > 0 else 0.0
+            if variance and sequences.log_e_value(harm**2 / variance, lift.size) >= level:
                 found.append((arm, metric))
     return found
-
-
-def _is_open(history: History, arm: str, metric: Metric) -> bool:
-    return not (history.stored_guardrail(arm, metric.label) if metric.label else history.stored_verdict(arm))
 
 
 def _of_everyone(assessment: Assessment, metric: Metric) -> MetricComparison | None:

@@ -13,6 +13,7 @@ from trackstop.planner.methods.evidence import Evidence
 from trackstop.planner.wording import Warnings, listed, quoted
 
 _OVERDISPERSED = 1.25
+_MANY_PAIRS = 2_000
 
 
 def harm_warnings(history: History, harms: list[tuple[int, Metric]]) -> Warnings:
@@ -50,6 +51,12 @@ def _withheld(evidence: Evidence) -> bool:
     return not evidence.log_risks or (below_margin and "no_gain" not in evidence.log_risks)
 
 
+def _lacks_baseline(evidence: Evidence) -> bool:
+    """The first users of any experiment show no mean yet, which is not worth a warning."""
+    question = evidence.question
+    return question is not None and question.lift.pairs >= _MANY_PAIRS and question.lift.baseline_may_be_zero
+
+
 def _thin_goal(history: History, assessment: Assessment) -> Warnings:
     experiment, goal = history.experiment, assessment.goal
     names, matters = experiment.arms, goal.importances != 0
@@ -66,6 +73,15 @@ def _thin_goal(history: History, assessment: Assessment) -> Warnings:
             "thin_data",
             f"No verdict falls on {listed('arm', [names[arm] for arm in small])} until each has "
             f"{experiment.least_users:,} mature users, and the control too (min_users).",
+        )
+    if experiment.margin.relative and (
+        empty := [arm for arm in history.open_arms if _lacks_baseline(goal.evidence[arm - 1])]
+    ):
+        yield (
+            "empty_baseline",
+            "The margin is a percentage, and the control's mean is still indistinguishable from 0, so "
+            f"{listed('arm', [names[arm] for arm in empty])} may never end. "
+            "If that lasts, use an absolute margin.",
         )
     if flat := [names[arm] for arm in stuck if arm not in small]:
         yield (
@@ -117,7 +133,7 @@ def _doubts(history: History, assessment: Assessment) -> Warnings:
         ):
             yield (
                 "verdict_in_doubt",
-                f"Arm {stored.arm!r} has the verdict {stored.verdict}, which is final, but the users counted "
+                f"Arm {stored.arm!r} has the verdict {stored.verdict}, but the users counted "
                 "since have turned its estimate round. Its effect may have changed.",
             )
     for status in history.guardrails:
@@ -130,7 +146,7 @@ def _doubts(history: History, assessment: Assessment) -> Warnings:
         ):
             yield (
                 "verdict_in_doubt",
-                f"Arm {status.arm!r} has passed the guardrail {status.label!r}, which is final, but the "
+                f"Arm {status.arm!r} has passed the guardrail {status.label!r}, but the "
                 "users counted since have put its estimate beyond the tolerance. It may have changed.",
             )
 

@@ -87,11 +87,11 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
     """How much traffic the verdict rests on, in time."""
     beaten_by: str | None = None
     earlier: Verdict | None = None
-    """A beaten arm's verdict against the control, if it had one."""
+    """`better`, for an arm that had that verdict before it was beaten or proven worse."""
 
 
 class StoredGuardrail(Struct, frozen=True, kw_only=True):
-    """An arm's status on one guardrail, which is final."""
+    """An arm's status on one guardrail. Only proof of harm overturns a pass, and nothing a failure."""
 
     arm: str
     label: str
@@ -179,7 +179,9 @@ class History(Struct, frozen=True, kw_only=True):
         if all(multiplicity == len(arms) for multiplicity in spent.values()):
             return [len(arms)] * len(arms)
         left = 1 - sum(1 / multiplicity for multiplicity in spent.values())
-        return [spent.get(arm) or (len(arms) - len(spent)) / left for arm in arms]
+        # Only a merge can add an arm when nothing is left.
+        rest = (len(arms) - len(spent)) / left if left > 1e-9 else len(arms)
+        return [spent.get(arm) or rest for arm in arms]
 
     def stored_verdict(self, arm: str) -> StoredVerdict | None:
         return next((stored for stored in self.verdicts if stored.arm == arm), None)

@@ -14,6 +14,8 @@ from trackstop.planner import lifecycle
 from trackstop.planner.history import Change, History, StoredVerdict
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
+_OVERTURNED = ("passed", "failed")
+
 
 def includes(history: History, other: History) -> bool:
     """Whether `history` has every change of `other`, verdicts too, and its last epoch or a later one."""
@@ -34,26 +36,28 @@ def merge(first: History, second: History, counts_of: Callable[[History], Counts
         with suppress(RefusedError, InvalidInputError):
             history = _obey(history, order, second, counts_of, now)
     changes = sorted([*first.changes, *news], key=lambda change: change.at)
-    statuses = [
-        stored
-        for stored in second.guardrails
-        if stored.arm in history.experiment.arms and not first.stored_guardrail(stored.arm, stored.label)
-    ]
+    statuses = {(stored.arm, stored.label): stored for stored in first.guardrails}
+    for stored in second.guardrails:
+        known = statuses.get((stored.arm, stored.label))
+        if stored.arm in history.experiment.arms and (
+            not known or (known.status, stored.status) == _OVERTURNED
+        ):
+            statuses[stored.arm, stored.label] = stored
     merged = replace(
         history,
         verdicts=_verdicts(first, second, history.experiment.arms),
-        guardrails=(*first.guardrails, *statuses),
+        guardrails=tuple(statuses.values()),
         changes=tuple(changes),
     )
     return lifecycle.reroute(merged, now)
 
 
 def _verdicts(first: History, second: History, arms: tuple[str, ...]) -> tuple[StoredVerdict, ...]:
-    """A winner of `first` may have been beaten in `second`, but not by an arm that `first` has put out."""
+    """A winner of `first` may have lost since in `second`, but not to an arm that `first` has put out."""
     verdicts = {stored.arm: stored for stored in first.verdicts}
     out = {stored.arm for stored in first.verdicts if stored.verdict != "better"}
     for stored in second.verdicts:
-        is_new = stored.arm not in verdicts or (stored.verdict == "beaten" and stored.arm not in out)
+        is_new = stored.arm not in verdicts or (stored.earlier is not None and stored.arm not in out)
         if is_new and stored.arm in arms and stored.beaten_by not in out:
             verdicts[stored.arm] = stored
     return tuple(verdicts.values())

@@ -12,12 +12,15 @@ from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import Verdict
 from trackstop.planner.comparison import MetricComparison
 
+_SPARE = 0.01
+"""The part of α that a second way to the verdict `better` may add."""
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Question:
     """Whether an arm gains on the goal, or stays within a guardrail's tolerance.
 
-    A guardrail's gain has the tolerance added, so `better` stands for passed and `no_gain` for failed.
+    A guardrail's gain has the tolerance added, so `better` stands for passed, and the others for failed.
     """
 
     metric: Metric
@@ -29,7 +32,7 @@ class Question:
     held: bool
     """No verdict may fall yet, as before a whole cycle."""
     log_risks: dict[Verdict, float]
-    """Empty while held."""
+    """Empty while held. `worse` is always the confidence sequence's."""
 
     @property
     def point(self) -> Point | None:
@@ -70,8 +73,14 @@ def goal_question(
         boundary = Triangular.of_goal(delta, multiplicity, experiment.power)
     held = goal.is_held(arm)
     risks = {} if held else boundary.log_risks(gain)
-    if boundary is not mixture and not held and (harm := _proven_harm(gain, mixture)) is not None:
-        risks["worse"] = harm
+    if boundary is not mixture and not held:
+        if (harm := _proven("worse", gain, mixture)) is not None:
+            risks["worse"] = harm
+        # A percentage of nearly nothing is a margin that no gain would ever be tested against.
+        if experiment.margin.relative and lift.baseline_may_be_zero:
+            strict = replace(mixture, multiplicity=multiplicity / _SPARE)
+            if (win := _proven("better", gain, strict)) is not None:
+                risks["better"] = min(risks.get("better", 0.0), win)
     return Question(
         metric=metric, lift=lift, gain=gain, boundary=boundary, mixture=mixture, held=held, log_risks=risks
     )
@@ -103,19 +112,20 @@ def guardrail_question(
     held = guardrail.is_held(arm)
     risks = {} if held else boundary.log_risks(gain)
     # The lower line is slow when the harm is many times the tolerance, which is when speed matters most.
-    if "no_gain" in risks:
+    if not held and tolerance and gain.variance_at_margin:
         beyond = replace(gain, variance_at_zero=max(at_tolerance, gain.variance_at_margin))
-        harm = _proven_harm(beyond, Mixture(delta=delta, multiplicity=multiplicity * guardrails))
-        risks["no_gain"] = min(risks["no_gain"], harm or 0.0)
+        harm = _proven("worse", beyond, Mixture(delta=delta, multiplicity=multiplicity * guardrails))
+        if harm is not None:
+            risks["worse"] = harm
     mixture = Mixture(delta=delta, multiplicity=multiplicity)
     return Question(
         metric=metric, lift=lift, gain=gain, boundary=boundary, mixture=mixture, held=held, log_risks=risks
     )
 
 
-def _proven_harm(gain: Gain, mixture: Mixture) -> float | None:
-    """ln of the risk in saying that the gain is below 0, if the confidence sequence says so."""
-    z = z_scores(gain).get("worse", 0.0)
+def _proven(verdict: Verdict, gain: Gain, mixture: Mixture) -> float | None:
+    """ln of the risk in saying that the gain is above 0 or below it, if the confidence sequence says so."""
+    z = z_scores(gain).get(verdict, 0.0)
     if z * z < 2 * mixture.log_level:  # No e-value is above exp(z²/2).
         return None
     risk = mixture.log_risk(z, gain.size)

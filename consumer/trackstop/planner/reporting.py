@@ -147,7 +147,7 @@ def _intervals(
     """
     if stored and stored.expected_lift is not None:
         return stored.interval, stored.relative_interval
-    if stored is None or evidence.log_risks.get(stored.earlier or stored.verdict, 0) <= math.log(delta):
+    if stored is None or evidence.log_risks.get(stored.verdict, 0) <= math.log(delta):
         return estimate.interval, estimate.relative_interval
     return (
         _cut(estimate.interval, stored.interval, estimate.lift),

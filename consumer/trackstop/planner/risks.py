@@ -20,7 +20,9 @@ def arm_delta_hat(history: History, assessment: Assessment, arm: int) -> float:
     experiment = history.experiment
     evidence, stored = assessment.goal.evidence[arm - 1], history.stored_verdict(experiment.arms[arm])
     if stored is None:
-        return 1.0 if experiment.arms[arm] in history.disabled else math.exp(evidence.log_risk)
+        risk = 1.0 if experiment.arms[arm] in history.disabled else math.exp(evidence.log_risk)
+        # After the decision no arm becomes a winner, however its last users turn out.
+        return max(risk, math.nextafter(experiment.delta, 1)) if history.decided else risk
     # The paper's δ̂ follows the counts, and does so here for as long as they bear the decision out.
     present = math.exp(evidence.log_risk_of(stored.verdict))
     if experiment.method == "glr" and present <= experiment.delta:
@@ -67,7 +69,8 @@ def _risks(history: History, assessment: Assessment, arm: int, beaten: float) ->
             risks["better" if stored.status == "passed" else "no_gain"] = stored.log_delta_hat
         elif question := assessment.guardrails(arm)[metric.label]:
             risks = question.log_risks
-        ship, out = max(ship, math.exp(risks.get("better", 0))), min(out, math.exp(risks.get("no_gain", 0)))
+        failing = min(risks.get("no_gain", 0), risks.get("worse", 0))
+        ship, out = max(ship, math.exp(risks.get("better", 0))), min(out, math.exp(failing))
     return _Risks(ship, min(out, beaten))
 
 

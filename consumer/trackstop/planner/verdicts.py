@@ -19,16 +19,17 @@ _STRONGEST_FIRST: tuple[Verdict, ...] = ("better", "worse", "no_gain")
 def judge(history: History, assessment: Assessment, now: Micros) -> History:
     """Store what has been settled, and bring old verdicts up to date. The same history if there is no news.
 
-    Once the experiment is decided, nothing new falls, so that users who mature late cannot move the decision.
+    Once the experiment is decided, nothing falls that could move the decision.
     """
-    verdicts = tuple(_revised(history, stored, assessment) for stored in history.verdicts)
-    guardrails = history.guardrails
-    if settling := not history.decided:
-        verdicts += _new_verdicts(history, assessment, now)
-        guardrails += _new_statuses(history, assessment, now)
-    judged = history
-    if (verdicts, guardrails) != (history.verdicts, history.guardrails):
-        judged = replace(history, verdicts=verdicts, guardrails=guardrails)
+    judged = _with_rivals_back(history) if history.state != "decided" else history
+    settling, guardrails = not judged.decided, judged.guardrails
+    verdicts = tuple(_revised(judged, stored, assessment, settling=settling) for stored in judged.verdicts)
+    verdicts += _new_verdicts(judged, assessment, now, settling=settling)
+    if settling and history.experiment.guardrails:
+        guardrails = _statuses(judged, assessment, now)
+    if (verdicts, guardrails) != (judged.verdicts, judged.guardrails):
+        judged = replace(judged, verdicts=verdicts, guardrails=guardrails)
+        judged = _with_rivals_back(judged) if settling else judged
     if settling and history.experiment.find == "best":
         judged = _with_beaten_arms(judged, assessment, now)
     if judged is history:
@@ -46,31 +47,44 @@ def is_news(report: Report, history: History) -> bool:
     """Whether the report shows a state, a verdict or a guardrail's status that the history has not stored."""
     if report.state != history.state:
         return True
-    for name, arm in report.arms.items():
+    if history.state == "stopped":
+        return False
+    for name, arm in list(report.arms.items())[1:]:
         stored = history.stored_verdict(name)
-        if arm.verdict not in (None, "undecided", stored and stored.verdict):
+        if arm.verdict != (stored.verdict if stored else "undecided"):
             return True
         for label, guardrail in arm.guardrails.items():
-            if guardrail.status in ("passed", "failed") and not history.stored_guardrail(name, label):
+            if label not in history.guardrails_with(name, guardrail.status or "open"):
                 return True
     return False
 
 
 def _settled(history: History) -> list[str]:
     """As the audit trail puts it."""
+    verdicts = dict.fromkeys(history.experiment.arms[1:], "undecided")
+    verdicts |= {stored.arm: stored.verdict for stored in history.verdicts}
     return [
-        *(f"{stored.arm}: {stored.verdict}" for stored in history.verdicts),
+        *(f"{arm}: {verdict}" for arm, verdict in verdicts.items()),
         *(f"{stored.arm}: guardrail {stored.label} {stored.status}" for stored in history.guardrails),
     ]
 
 
-def _new_verdicts(history: History, assessment: Assessment, now: Micros) -> tuple[StoredVerdict, ...]:
+def _new_verdicts(
+    history: History, assessment: Assessment, now: Micros, *, settling: bool
+) -> tuple[StoredVerdict, ...]:
     experiment, level = history.experiment, math.log(history.experiment.delta)
     closed = {*history.disabled, *(stored.arm for stored in history.verdicts)}
     waiting = [arm for arm, name in enumerate(experiment.arms) if arm and name not in closed]
     ripe = [arm for arm in waiting if assessment.goal.evidence[arm - 1].log_risk <= level]
     if experiment.method == "glr" and ripe != waiting:
         return ()
+    if not settling:
+        ripe = [
+            arm
+            for arm in ripe
+            if assessment.goal.evidence[arm - 1].log_risk_of("better") > level
+            or history.guardrails_with(experiment.arms[arm], "failed")
+        ]
     return tuple(_verdict_of(history, assessment, arm, now) for arm in ripe)
 
 
@@ -103,14 +117,22 @@ def _stored(
     )
 
 
-def _revised(history: History, stored: StoredVerdict, assessment: Assessment) -> StoredVerdict:
+def _revised(
+    history: History, stored: StoredVerdict, assessment: Assessment, *, settling: bool
+) -> StoredVerdict:
     # The known users of a disabled arm get the control, so its counts no longer measure it.
     if history.experiment.method == "glr" or stored.arm in history.disabled or stored.verdict == "beaten":
         return stored
     arm, level = history.experiment.arms.index(stored.arm), math.log(history.experiment.delta)
     evidence = assessment.goal.evidence[arm - 1]
-    if stored.verdict == "no_gain" and evidence.log_risks.get("worse", 0) <= level:
-        stored = _with_intervals(replace(stored, verdict="worse"), assessment.goal.estimate(arm))
+    if evidence.log_risks.get("worse", 0) <= level:
+        # Guardrails and rivals keep a winner in the traffic, where its effect can be seen to turn round.
+        overturnable = settling and (history.experiment.guardrails or history.experiment.find == "best")
+        if stored.verdict == "better" and overturnable:
+            stored = replace(stored, verdict="worse", earlier="better", expected_lift=None, log_delta_hat=0.0)
+            stored = _with_intervals(stored, assessment.goal.estimate(arm))
+        elif stored.verdict == "no_gain":
+            stored = _with_intervals(replace(stored, verdict="worse"), assessment.goal.estimate(arm))
     risk = evidence.log_risk_of(stored.verdict)
     return replace(stored, log_delta_hat=risk) if risk < stored.log_delta_hat else stored
 
@@ -119,30 +141,50 @@ def _with_intervals(stored: StoredVerdict, estimate: Estimate) -> StoredVerdict:
     return replace(stored, interval=estimate.interval, relative_interval=estimate.relative_interval)
 
 
-def _new_statuses(history: History, assessment: Assessment, now: Micros) -> tuple[StoredGuardrail, ...]:
-    if not history.experiment.guardrails:
-        return ()
-    level, statuses = math.log(history.experiment.delta), []
+def _statuses(history: History, assessment: Assessment, now: Micros) -> tuple[StoredGuardrail, ...]:
+    """A loose guardrail passes long before the goal is won, so a pass gives way to later proof of harm."""
+    level = math.log(history.experiment.delta)
+    statuses = {(stored.arm, stored.label): stored for stored in history.guardrails}
     for arm, name in enumerate(history.experiment.arms):
-        if not arm or name in history.disabled:
-            continue
-        for label in history.guardrails_with(name, "open"):
-            question = assessment.guardrails(arm)[label]
-            if question is None or min(question.log_risks.values(), default=0) > level:
+        for label, question in (
+            assessment.guardrails(arm).items() if arm and name not in history.disabled else ()
+        ):
+            old = statuses.get((name, label))
+            if question is None or (old and (old.status == "failed" or "worse" not in question.log_risks)):
+                continue
+            if (risk := min(question.log_risks.values(), default=0.0)) > level:
                 continue
             passed = question.log_risks.get("better", 0) <= level
-            final = final_estimate(history, arm, question, upper=passed)
-            statuses.append(
-                StoredGuardrail(
-                    arm=name,
-                    label=label,
-                    status="passed" if passed else "failed",
-                    at=now,
-                    log_delta_hat=question.log_risks["better" if passed else "no_gain"],
-                    interval=final.interval if final else estimate_of(question).interval,
-                )
+            final = None if old else final_estimate(history, arm, question, upper=passed)
+            statuses[name, label] = StoredGuardrail(
+                arm=name,
+                label=label,
+                status="passed" if passed else "failed",
+                at=now,
+                log_delta_hat=question.log_risks["better"] if passed else risk,
+                interval=final.interval if final else estimate_of(question).interval,
             )
-    return tuple(statuses)
+    return tuple(statuses.values())
+
+
+def _with_rivals_back(history: History) -> History:
+    """An arm is no longer beaten once the rival that beat it is switched off, or proves harmful."""
+
+    def is_back(stored: StoredVerdict) -> bool:
+        if (rival := stored.beaten_by) is None:
+            return False
+        verdict = history.stored_verdict(rival)
+        is_worse = verdict is not None and verdict.verdict == "worse"
+        return is_worse or rival in history.disabled or bool(history.guardrails_with(rival, "failed"))
+
+    if not (back := list(filter(is_back, history.verdicts))):
+        return history
+    restored = (
+        replace(stored, verdict="better", earlier=None, beaten_by=None) for stored in back if stored.earlier
+    )
+    return replace(
+        history, verdicts=(*(stored for stored in history.verdicts if stored not in back), *restored)
+    )
 
 
 def _with_beaten_arms(history: History, assessment: Assessment, now: Micros) -> History:
@@ -158,7 +200,12 @@ def _with_beaten_arms(history: History, assessment: Assessment, now: Micros) -> 
         live.remove(rivalry.arm)
         beaten = _stored(assessment, rivalry.arm, "beaten", rivalry.log_risk, now)
         if won := history.stored_verdict(beaten.arm):
-            beaten = replace(won, verdict="beaten", earlier=won.verdict, log_delta_hat=rivalry.log_risk)
+            beaten = replace(
+                won,
+                verdict="beaten",
+                earlier="better",
+                log_delta_hat=max(won.log_delta_hat, rivalry.log_risk),
+            )
         others = [stored for stored in history.verdicts if stored is not won]
         history = replace(history, verdicts=(*others, replace(beaten, beaten_by=names[rivalry.rival])))
     return history
