@@ -29,7 +29,6 @@ class EpochMethod:
             _evidence(goal_question(experiment, goal, arm, multiplicity, policy.scales))
             for arm, multiplicity in enumerate(multiplicities, start=1)
         ]
-        self.findings: Sequence[Evidence] = self.evidence
 
     def estimate(self, arm: int) -> Estimate:
         question = self.evidence[arm - 1].question

@@ -74,7 +74,6 @@ class Method(Protocol):
 
     population: Population
     evidence: Sequence[Evidence]
-    findings: Sequence[Evidence]
     unmet: NDArray[np.bool_]
     """[K, J]: the segments in which an arm cannot be compared with the control yet."""
     importances: Floats

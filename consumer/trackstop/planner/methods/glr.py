@@ -39,7 +39,6 @@ class GlrMethod:
         ).tolist()
         """[K], the paper's GLR for each arm."""
         self.evidence: Sequence[Evidence] = [self._evidence(arm) for arm in range(1, len(experiment.arms))]
-        self.findings: Sequence[Evidence] = self.evidence
 
     def _evidence(self, arm: int) -> Evidence:
         metric, statistic = self._experiment.metric, self.statistics[arm - 1]
