@@ -87,3 +87,24 @@ def test_a_guardrail_that_an_arm_has_failed_can_be_neither_removed_nor_loosened(
         lifecycle.edit(
             history, experiment(arms, **BEFORE | {"guardrails": guardrails}), now=2, by="test", counts=data
         )
+
+
+def test_a_guardrails_outcomes_and_statuses_are_evidence_too():
+    young = counts([0, 0], [0, 0], young=100)
+    with pytest.raises(RefusedError, match=r"\(power: "):
+        edited({"power": 0.6}, replace(young, metrics={"errors": counts([0, 0], [1, 9], young=100).goal}))
+    users = [5_000] * 2
+    data = replace(counts(users, [500, 510]), metrics={"errors": counts(users, [500, 430]).goal})
+    history = after(started(**BEFORE), data)
+    assert (history.judged_guardrails, history.verdicts) == ({"errors"}, ())
+    with pytest.raises(RefusedError, match=r"\(delta: "):
+        lifecycle.edit(history, experiment(**BEFORE, delta=1e-9), now=2, by="test", counts=data)
+
+
+def test_no_arm_can_be_added_while_winners_wait_for_a_guardrail():
+    users = [2_000] * 2
+    data = replace(counts(users, [200, 400]), metrics={"errors": counts(users, [20, 20]).goal})
+    history = after(started(**BEFORE), data)
+    assert (len(history.verdicts), history.decided) == (1, False)
+    with pytest.raises(RefusedError, match="every arm has a verdict"):
+        lifecycle.edit(history, experiment(("control", "a", "b"), **BEFORE), now=2, by="test", counts=data)

@@ -82,12 +82,16 @@ def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, 
         yield "segments", f"importances, or the shares that stand for them, are fixed: {_ASKED}"
     if new.delta > old.delta:
         yield "delta", "it can be lowered, but raising it after seeing the evidence voids the error guarantee"
-    elif any(stored.log_delta_hat > math.log(new.delta) for stored in history.verdicts):
+    elif any(
+        stored.log_delta_hat > math.log(new.delta) for stored in (*history.verdicts, *history.guardrails)
+    ):
         yield "delta", "a verdict has already fallen at a higher risk, and is final"
     if (new.cycle or 0) < (old.cycle or 0):
         yield "cycle", f"it can be added or lengthened, but otherwise {_ASKED}"
     if len(new.arms) > len(old.arms) and history.decided:
         yield "arms", "the experiment is decided, and its verdicts have spent the risk that delta allows"
+    elif len(new.arms) > len(old.arms) and len(history.verdicts) == len(old.arms) - 1:
+        yield "arms", "every arm has a verdict, and those have spent the risk that delta allows"
 
 
 def _against_guardrail(history: History, difference: Difference) -> str | None:

@@ -39,9 +39,7 @@ def edit(
     if experiment == old:
         return history
     _require_room(history, "edited")
-    has_evidence = (
-        counts is None or bool(history.verdicts) or bool(counts.mature_users.any() or counts.total.any())
-    )
+    has_evidence = counts is None or _has_evidence(history, counts)
     edits.check(
         history, experiment, has_evidence=has_evidence, has_users=counts is None or counts.users.any().item()
     )
@@ -127,6 +125,13 @@ def reroute(history: History, now: Micros) -> History:
         return history
     report = replace(history.final_report, serving=history.serve, epoch=history.epochs[-1].number)
     return replace(history, final_report=report)
+
+
+def _has_evidence(history: History, counts: Counts) -> bool:
+    """Whether anyone could have seen an outcome, of any metric."""
+    metrics = (counts.goal, *counts.metrics.values())
+    seen = any(metric.mature.users.any() or metric.everyone.total.any() for metric in metrics)
+    return seen or bool(history.verdicts or history.guardrails)
 
 
 def _require_arm(history: History, arm: str) -> None:
