@@ -106,6 +106,13 @@ def test_looks_that_a_cycle_held_back_do_not_count_as_looks():
     assert (arm.verdict, arm.expected_lift, len(arm.path)) == ("better", arm.lift, 3)
 
 
+def test_looks_that_thin_data_held_back_do_not_count_either():
+    *_, last = growing(started(**POWER), [0.0005, 0.0005], users_a_look=500)
+    arm = last.report.arms["a"]
+    assert (arm.verdict, arm.expected_lift) == ("no_gain", 0)
+    assert arm.interval == pytest.approx((-Z * arm.standard_error, Z * arm.standard_error))
+
+
 @pytest.mark.parametrize(("goal", "sign"), [("increase", 1), ("decrease", -1)])
 def test_a_win_found_by_watching_is_corrected_towards_zero_and_stays_so(goal, sign):
     *_, last = growing(started(metric={"goal": goal}, **POWER), [0.1, 0.1 + sign * 0.012], users_a_look=200)

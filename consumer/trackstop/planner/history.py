@@ -28,7 +28,7 @@ class Look(Struct, frozen=True, kw_only=True, gc=False, array_like=True):
     information: float
     score: float
     size: float
-    """As `Lift.size`, or 0 if no verdict could fall yet."""
+    """As `Lift.size`, or 0 if a line was held back."""
 
 
 class Epoch(Struct, frozen=True, kw_only=True, gc=False):

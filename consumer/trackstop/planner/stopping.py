@@ -36,12 +36,18 @@ def looks_now(history: History, assessment: Assessment) -> tuple[Look, ...]:
             label=question.metric.label,
             information=_short(point.information),
             score=_short(point.score),
-            size=0.0 if question.held else _short(question.lift.size),
+            size=_short(question.lift.size) if _is_watched(question) else 0.0,
         )
         for arm in history.live_arms
         for question in assessment.open_questions(history, arm)
         if question and (point := question.point)
     )
+
+
+def _is_watched(question: Question) -> bool:
+    """Whether either line could have ended the test here, so that going on says something of the gain."""
+    cautious = isinstance(question.boundary, Triangular) and question.boundary.cautious
+    return not question.held and not cautious and all(points(question.gain))
 
 
 def final_estimate(history: History, arm: int, question: Question, *, upper: bool) -> FinalEstimate | None:

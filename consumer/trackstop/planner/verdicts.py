@@ -138,7 +138,13 @@ def _revised(
 
 
 def _with_intervals(stored: StoredVerdict, estimate: Estimate) -> StoredVerdict:
-    return replace(stored, interval=estimate.interval, relative_interval=estimate.relative_interval)
+    """With the confidence sequence, into which any expected lift is moved."""
+    expected, interval = stored.expected_lift, estimate.interval
+    if expected is not None and interval is not None:
+        expected = min(max(expected, interval[0]), interval[1])
+    return replace(
+        stored, expected_lift=expected, interval=interval, relative_interval=estimate.relative_interval
+    )
 
 
 def _statuses(history: History, assessment: Assessment, now: Micros) -> tuple[StoredGuardrail, ...]:
