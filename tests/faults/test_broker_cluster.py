@@ -61,7 +61,7 @@ def test_counting_goes_on_whichever_broker_dies_and_stays_down(cluster, redis_ur
 
 
 def test_after_an_unclean_election_the_new_records_are_read_and_the_loss_is_told(cluster, redis_url):
-    """One consumer runs throughout. Another store's is stopped, and starts while the partitions are offline."""
+    """One consumer runs throughout. Another store's starts while the partitions are offline."""
     kafka = fresh_topics(cluster.address, create=False)
     topics = [kafka.exposures_topic, kafka.journal_topic]
     fragile = {"min.insync.replicas": "1"}

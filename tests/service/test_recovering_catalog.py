@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from confluent_kafka import Producer
 from structlog.testing import capture_logs
 
 from tests.store.harness import Store, experiment
@@ -104,3 +105,98 @@ def test_a_running_consumer_fills_an_empty_redis_that_a_command_reached_first(se
     server.client.flushall()
     assert Experiments(server.url).names() == []
     assert catalog.entries()["test"].history == known.history
+
+
+@pytest.fixture
+def consume(kafka):
+    """A consumer starts on that Redis, journals what it holds, and stops. Returns the experiments."""
+
+    def run(url, **options):
+        journal = Journal(kafka)
+        catalog = RecoveringCatalog(Experiments(url), journal, **options)
+        catalog.watch()
+        journal.flush()
+        return catalog.entries()
+
+    return run
+
+
+@pytest.fixture
+def delete(kafka, monkeypatch):
+    """An operator deletes the experiment while a consumer runs."""
+    monkeypatch.setattr("trackstop.store.cleanup.free", lambda *_: ())
+    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+
+    def run(url):
+        journal = Journal(kafka)
+        catalog = RecoveringCatalog(Experiments(url), journal)
+        Experiments(url).delete("test")
+        with capture_logs() as logs:
+            catalog.watch()
+        journal.flush()
+        assert [(line["experiment"], line["cause"]) for line in logs] == [("test", "an operator deleted it")]
+
+    return run
+
+
+def test_a_store_that_comes_back_from_a_backup_keeps_what_was_restored_from_it(server, store, redis_url, consume):
+    stopped = store.experiments.stop("test", serve="b", by="test")
+    consume(server.url)
+    assert consume(redis_url, restore=True)["test"].history == stopped
+    server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
+    assert consume(server.url)["test"].history == stopped
+
+
+def test_a_restore_is_not_asked_for_again_and_undoes_no_later_deletion(server, store, redis_url, consume, delete):
+    consume(server.url)
+    consume(redis_url, restore=True)
+    with capture_logs() as logs:
+        consume(redis_url)
+    assert logs == []
+    delete(redis_url)
+    assert consume(redis_url, restore=True) == {}
+    with RedisServer() as third:
+        assert consume(third.url, restore=True) == {}
+
+
+def test_a_restore_takes_the_original_that_outlived_a_copy(server, store, redis_url, consume, delete):
+    original = consume(server.url)["test"].history
+    consume(redis_url, restore=True)
+    delete(redis_url)
+    consume(server.url)
+    server.client.flushall()
+    assert consume(server.url, restore=True)["test"].history == original
+
+
+@pytest.mark.parametrize("other_stores", [0, 1])
+def test_a_deletion_in_format_1_is_obeyed_only_if_no_restore_can_have_written_it(
+    other_stores, server, store, kafka, consume
+):
+    uid = store.experiments.catalog.entry("test").uid
+    producer = Producer(kafka.client_config())
+    for owner in [store.database.id, "0123456789abcdef"][: 1 + other_stores]:
+        producer.produce(kafka.journal_topic, b'{"format":1,"entry":null,"epochs":0}', f"{owner}/{uid}")
+    assert producer.flush(60) == 0
+    with capture_logs() as logs:
+        assert list(consume(server.url)) == ["test"] * other_stores
+    assert [line["event"] for line in logs] == ["experiment removed"] * (1 - other_stores)
+
+
+@pytest.mark.parametrize("watching", [True, False], ids=["a consumer runs", "none runs"])
+@pytest.mark.parametrize("lost", ["entries", "revisions", "plans", "epochs:*", "meta"])
+def test_an_evicted_key_of_the_catalog_is_written_again(lost, watching, server, store, kafka, consume):
+    history = store.experiments.pause("test", by="test")
+    consume(server.url)
+    if watching:
+        experiments = Experiments(server.url)
+        catalog = RecoveringCatalog(experiments, Journal(kafka))
+        catalog.entries()
+    assert server.client.delete(*server.client.keys("trackstop:{control}:" + lost))
+    if not watching:
+        experiments = Experiments(server.url)
+        catalog = RecoveringCatalog(experiments, Journal(kafka))
+    catalog.entries()
+    experiments.catalog.mend()
+    catalog.entries()
+    assert Experiments(server.url).history("test") == history
+    assert server.client.hexists(store.database.keys.plans, "test")

@@ -1,4 +1,4 @@
-"""Amazon MSK's IAM login, with Amazon's own signer, against a local broker with OAUTHBEARER. MSK is not run."""
+"""Amazon MSK's IAM login, with Amazon's signer, on a local broker with OAUTHBEARER. MSK is not run."""
 
 import json
 import os
