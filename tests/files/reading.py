@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass
 
 import msgspec
+import pytest
 
 from tests.events.records import TEN
 from trackstop.config.experiment_schema import parse_experiment
@@ -62,3 +63,12 @@ class Result:
 def analyse_file(path, experiment, *, now=NOW, **flags):
     result = analyze(experiment, path, now=now, **flags)
     return Result(json.loads(msgspec.json.encode(result.report)), "\n".join(result.notes))
+
+
+def approximately(value):
+    """Equal to any nested value whose numbers differ only by rounding."""
+    if isinstance(value, dict):
+        return {key: approximately(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [approximately(each) for each in value]
+    return pytest.approx(value, rel=1e-7, abs=1e-9) if isinstance(value, float) else value

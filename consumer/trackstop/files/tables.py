@@ -96,7 +96,11 @@ def open_table(sheet: Sheet) -> Table:
     options, experiment = sheet.options, sheet.options.experiment
     named, labels = _named_roles(options), further_labels(experiment)
     columns = {role: _find(sheet, header, f"--{role}-column") for role, header in named.items() if header}
-    given = {_find(sheet, header, "--column") for header in options.labelled.values() if header}
+    given = {
+        _find(sheet, header, "--column")
+        for label, header in options.labelled.items()
+        if header and not (label in labels and _is_only_a_stem(sheet, header))
+    }
     for role in COLUMNS:
         index = None if role in named else sheet.column(role)
         if index is not None and index not in columns.values() and (role == "value" or index not in given):
@@ -167,6 +171,16 @@ def _find(sheet: Sheet, header: str, flag: str) -> int:
     return index
 
 
+def _is_only_a_stem(sheet: Sheet, stem: str) -> bool:
+    """Whether no column has this header, but a sum's starts with it."""
+    headers = (header for part in SUMS for header in _usual_headers(stem, part))
+    return sheet.column(stem) is None and any(sheet.column(header) is not None for header in headers)
+
+
+def _usual_headers(stem: str, part: str) -> list[str]:
+    return [f"{stem}.{part}", as_text_cell(f"{stem}.{part}"), f"{stem}_{part}"]
+
+
 def _refuse_unknown_labels(options: ReadOptions, experiment: Experiment, known: Iterable[str]) -> None:
     if unknown := options.labelled.keys() - {*known, experiment.metric.name}:
         labels = ", ".join(further_labels(experiment)) or "none"
@@ -180,7 +194,9 @@ def _outcome_columns(table: Table, experiment: Experiment) -> Iterator[tuple[str
     sheet = table.sheet
     for label in further_labels(experiment):
         header = sheet.options.labelled.get(label, label)
-        if header and (index := sheet.column(header)) is not None:
+        if header and label in sheet.options.labelled:
+            yield label, _find(sheet, header, "--column")
+        elif header and (index := sheet.column(header)) is not None:
             yield label, index
         else:
             _do_without(sheet, experiment, label)
@@ -204,7 +220,7 @@ def _sum_columns(table: Table, experiment: Experiment) -> Iterator[tuple[str, in
         stem = given.get(label, label)
         for part in SUMS:
             named = given.get(f"{label}.{part}", given.get(f"{label}_{part}"))
-            usual = [f"{stem}.{part}", as_text_cell(f"{stem}.{part}"), f"{stem}_{part}"]
+            usual = _usual_headers(stem, part)
             headers = [named] if named is not None else [*usual, stem] if part == "total" else usual
             others = set(labels) - {label}
             found = (sheet.column(header) for header in headers if stem and header and header not in others)
