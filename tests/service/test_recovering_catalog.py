@@ -139,7 +139,9 @@ def delete(kafka, monkeypatch):
     return run
 
 
-def test_a_store_that_comes_back_from_a_backup_keeps_what_was_restored_from_it(server, store, redis_url, consume):
+def test_a_store_that_comes_back_from_a_backup_keeps_what_was_restored_from_it(
+    server, store, redis_url, consume
+):
     stopped = store.experiments.stop("test", serve="b", by="test")
     consume(server.url)
     assert consume(redis_url, restore=True)["test"].history == stopped
@@ -147,7 +149,9 @@ def test_a_store_that_comes_back_from_a_backup_keeps_what_was_restored_from_it(s
     assert consume(server.url)["test"].history == stopped
 
 
-def test_a_restore_is_not_asked_for_again_and_undoes_no_later_deletion(server, store, redis_url, consume, delete):
+def test_a_restore_is_not_asked_for_again_and_undoes_no_later_deletion(
+    server, store, redis_url, consume, delete
+):
     consume(server.url)
     consume(redis_url, restore=True)
     with capture_logs() as logs:

@@ -22,7 +22,7 @@ from trackstop.service.experiments import Experiments
 from trackstop.service.health import STARTING, Health
 from trackstop.service.planning import ROUND_SECONDS, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import cleanup, faults
+from trackstop.store import buckets, cleanup, faults
 from trackstop.store.upgrade import upgrade
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
@@ -172,6 +172,7 @@ class ConsumerService:
     def _tidy(self) -> None:
         if self._planning.leading:
             database = self._experiments.database
+            self._gently(buckets.sweep_some(database))
             self._gently(cleanup.expire(database))
             settled = self._experiments.clock() - cleanup.SETTLING
             self._gently(

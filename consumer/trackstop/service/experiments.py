@@ -24,7 +24,7 @@ from trackstop.planner.layers import require_free_range
 from trackstop.planner.step import report_of, step
 from trackstop.planner.verdicts import is_news
 from trackstop.service.advice import advice_on
-from trackstop.store import cleanup, partitions, tallies
+from trackstop.store import cleanup, faults, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
 from trackstop.store.report_store import PostedReport, ReportStore, is_attended
@@ -93,6 +93,9 @@ class Experiments:
             report = report_of(entry.history, counts, now)
             if not is_news(report, entry.history):
                 return report
+            with suppress(ReadOnlyError):
+                if not counts.faults and faults.has_lost_keys(self.database, entry):
+                    continue
             stepped = step(self._past_lost_epochs(entry).history, counts, now)
             with suppress(ConflictError):
                 with suppress(ReadOnlyError):

@@ -12,6 +12,7 @@ from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MINUTE, SECOND, Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.step import step
+from trackstop.planner.verdicts import is_news
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.service.recovering_catalog import RecoveringCatalog
@@ -110,6 +111,13 @@ class Planning:
         report = stepped.report
         self._health.solver_seconds += time.perf_counter() - began
         self._health.solver_steps += 1
+
+        if (
+            not reading.counts.faults
+            and is_news(report, entry.history)
+            and faults.has_lost_keys(experiments.database, entry, between_steps=self._hold_lease)
+        ):
+            return  # The next round reads the fault with the counts.
 
         finishing = _finishes(entry, watermark)
         if finishing or stepped.history is not entry.history:

@@ -8,7 +8,7 @@ A shard counts its records, and those in the buckets that the pass has seen. At 
 numbers are equal, unless a bucket has vanished.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from trackstop.store.database import Database
@@ -30,12 +30,12 @@ def sweep_some(database: Database) -> Iterator[None]:
             yield
 
 
-def sweep_all(database: Database) -> None:
+def sweep_all(database: Database, between_steps: Callable[[], object] = bool) -> None:
     """Look at every bucket."""
     for shard in range(database.shards):
         for _ in range(2):  # The pass that is under way may have gone by a bucket before it was lost.
             while not _step(database, shard).has_ended:
-                pass
+                between_steps()
 
 
 class _Step(NamedTuple):

@@ -5,6 +5,7 @@ touches, where the journal keeps it and only a rebuild ends it. A shared group l
 each store keeps its own offsets, so that fault ends by itself.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -68,9 +69,11 @@ def check_all_keys(database: Database, catalog: Catalog) -> None:
     record_lost_keys(database, catalog)
 
 
-def has_lost_keys(database: Database, entry: StoredExperiment) -> bool:
+def has_lost_keys(
+    database: Database, entry: StoredExperiment, between_steps: Callable[[], object] = bool
+) -> bool:
     """Looks at every bucket. Call it before storing a verdict, since the sweep finds a loss only later."""
-    buckets.sweep_all(database)
+    buckets.sweep_all(database, between_steps)
     return any(lost.touches(entry) for lost in _flags(database))
 
 
