@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Collection
 
 from trackstop.kafka import cluster, groups
-from trackstop.kafka.clients import Admin
+from trackstop.kafka.group_reader import GroupReader
 from trackstop.store import faults, partitions
 from trackstop.store.database import Database
 from trackstop_allocator.common.kafka_settings import KafkaSettings
@@ -31,7 +31,8 @@ class GroupWatch:
         database: Database,
         seconds: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._admin = Admin(settings)
+        self._settings = settings
+        self._group = GroupReader(settings)
         self._topics = topics
         self._database = database
         self._seconds = seconds
@@ -42,20 +43,20 @@ class GroupWatch:
 
     def require_no_other_store(self) -> None:
         """Call it before joining, so that a newcomer never takes partitions from a store that is at work."""
-        if sentence := self._named_stranger(cluster.describe_group(self._admin)):
+        if sentence := self._named_stranger(self._group.read()):
             self._report(sentence)
 
     def check(self, *, owned: Collection[str], wanted: Collection[str]) -> None:
         """Call it every few seconds, from one thread. `wanted` is empty while this consumer is no member."""
         seen, self._marks = self._marks, {}  # After any failure, the wait begins again.
         marks = partitions.mark_owned(self._database, owned)
-        group, now = cluster.describe_group(self._admin), self._seconds()
+        group, now = self._group.read(), self._seconds()
         for name in wanted if group.stable else ():
             unchanged = name in seen and seen[name][0] == marks.get(name)
             self._marks[name] = seen[name] if unchanged else (marks.get(name), now)
         sentence = self._named_stranger(group)
         if not sentence and any(now - since > self._patience for _, since in self._marks.values()):
-            sentence = groups.describe_sharing(self._admin.settings, "another store or program")
+            sentence = groups.describe_sharing(self._settings, "another store or program")
         if sentence:
             self._report(sentence)
         elif self._reported:
@@ -63,7 +64,7 @@ class GroupWatch:
             self._reported = False
 
     def _named_stranger(self, group: cluster.Group) -> str | None:
-        return groups.sharing_with_another_store(self._admin.settings, group, self._topics, self._database.id)
+        return groups.sharing_with_another_store(self._settings, group, self._topics, self._database.id)
 
     def _report(self, sentence: str) -> None:
         self._reported = True
