@@ -35,7 +35,7 @@ def test_an_experiment_goes_through_its_life_and_leaves_a_trail(run, spec):
     assert run("status", "copy", "--json")["state"] == "paused"
     assert run("resume", "copy") == "copy is running.\n"
     run("disable", "copy", "long")
-    assert "undecided, off" in run("status", "copy")
+    assert "undecided, switched off" in run("status", "copy")
     assert run("stop", "copy", "--serve", "short") == "copy is stopped at δ̂ = 1. Everyone gets short.\n"
     changes = run("audit", "copy", "--json")["changes"]
     assert [change["action"] for change in changes] == ["start", "pause", "resume", "disable", "stop"]

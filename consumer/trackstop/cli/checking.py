@@ -67,6 +67,7 @@ def check(
     kafka_options: options.KafkaOptions = None,
     exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
     conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
+    group: options.Group = "trackstop",
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Show how a file or a topic is read, and what would go wrong in counting it. It changes nothing."""
@@ -84,7 +85,11 @@ def check(
         result = _check_files([path, *context.args], reading.flags_of(context.params), experiment, samples)
     elif topic:
         kafka = options.kafka(
-            brokers, kafka_options, exposures_topic=exposures_topic, conversions_topic=conversions_topic
+            brokers,
+            kafka_options,
+            group=group,
+            exposures_topic=exposures_topic,
+            conversions_topic=conversions_topic,
         )
         mapped = mappings.load_mapping(mapping)
         if preset:

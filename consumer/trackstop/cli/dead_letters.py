@@ -37,6 +37,7 @@ def list_letters(
     brokers: options.Brokers = options.DEFAULT_BROKERS,
     kafka_options: options.KafkaOptions = None,
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
+    group: options.Group = "trackstop",
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Count the dead letters by reason, and show the latest."""
@@ -44,7 +45,7 @@ def list_letters(
     from trackstop.text.terminal import print_json, say
 
     _check(reason)
-    kafka = options.kafka(brokers, kafka_options, dead_letters_topic=dead_letters_topic)
+    kafka = options.kafka(brokers, kafka_options, group=group, dead_letters_topic=dead_letters_topic)
     reasons: Counter[str] = Counter()
     latest: deque[DeadLetter] = deque(maxlen=limit)
     for letter in read_letters(_read(kafka, dead_letters_topic), reason):
@@ -77,6 +78,7 @@ def replay(
     conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
     dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
+    group: options.Group = "trackstop",
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Publish the dead letters that can now be read, with their users' conversions. It is safe to repeat."""
@@ -92,6 +94,7 @@ def replay(
     kafka = options.kafka(
         brokers,
         kafka_options,
+        group=group,
         exposures_topic=exposures_topic,
         conversions_topic=conversions_topic,
         dead_letters_topic=dead_letters_topic,
