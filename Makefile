@@ -17,7 +17,7 @@ help:
 	@echo "make test         every test; TESTS=tests/store picks some"
 	@echo "make lint         ruff, mypy and the import rules"
 	@echo "make bench        every benchmark"
-	@echo "make helm         build Helm with Go, for the tests of the chart"
+	@echo "make helm         get Helm with micromamba or Go, for the tests of the chart"
 	@echo "make manifests    write deploy/kubernetes/ from the chart"
 	@echo "make constraints  pin today's versions in constraints.txt"
 
@@ -38,9 +38,12 @@ bench: .venv/has-dev
 
 helm: $(HELM)
 
-# Without optimisation it compiles in a fraction of the time.
+# conda-forge's build takes seconds. Go takes minutes, even without optimisation.
 $(HELM):
-	CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' helm.sh/helm/v4/cmd/helm@v4.3.2
+	mkdir -p $(@D)
+	(micromamba create --quiet --yes --prefix $(CURDIR)/.cache/helm --channel conda-forge 'kubernetes-helm=4' \
+		&& cp .cache/helm/bin/helm $@) \
+	|| CGO_ENABLED=0 GOBIN=$(CURDIR)/$(@D) go install -gcflags='all=-N -l -dwarf=false' -ldflags='-s -w' helm.sh/helm/v4/cmd/helm@v4.3.2
 
 manifests: .venv/has-dev $(HELM)
 	$(BIN)/python deploy/helm/generate.py $(HELM)
