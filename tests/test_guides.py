@@ -8,7 +8,9 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import Process, Trackstop
+from tests.support.redis_servers import RedisServer
 from tests.support.tools import REPOSITORY, require_tool
+from tests.support.topics import fresh_topics
 
 
 def blocks(page, language):
@@ -55,3 +57,19 @@ def test_the_python_page(trackstop, tmp_path):
     program = blocks("docs/python.md", "python").replace("http://127.0.0.1:8470", trackstop.consumer().url)
     assert_shows("docs/python.md", run([sys.executable, "-c", program], trackstop.env, tmp_path))
     assert trackstop.json("status", "checkout-colour")["state"] == "stopped"
+
+
+def test_going_to_production(kafka, tmp_path):
+    with RedisServer() as redis:
+        redis.client.config_set("save", "3600 1")
+        trackstop = Trackstop(redis_url=redis.url, kafka=fresh_topics(kafka.brokers, create=False))
+        run_shell(blocks("docs/going-live.md", "sh"), trackstop.env, tmp_path)
+        assert trackstop.json("status", "checkout-copy")["state"] == "running"
+
+
+def test_the_readme_shows_the_decision_that_its_files_lead_to(tmp_path):
+    (tmp_path / "checkout.toml").write_text(blocks("README.md", "toml"))
+    (tmp_path / "counts.csv").write_text(blocks("README.md", "csv"))
+    command = "trackstop analyze checkout.toml counts.csv"
+    assert f"`{command}`" in (REPOSITORY / "README.md").read_text()
+    assert_shows("README.md", run_shell(command, Trackstop().env, tmp_path))
