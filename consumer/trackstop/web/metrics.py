@@ -68,6 +68,11 @@ class _Collector:
         )
         yield GaugeMetricFamily("trackstop_redis_up", "1 if this scrape could read Redis.", self._redis_up)
         yield GaugeMetricFamily("trackstop_ready", "1 if /readyz answers 200.", not health.problems())
+        yield GaugeMetricFamily(
+            "trackstop_journal_healthy",
+            "0 while the journal is missing, is not compacted or cannot be written.",
+            not health.journal_problem,
+        )
         if self._watermark_delay is not None:
             yield GaugeMetricFamily(
                 "trackstop_watermark_delay_seconds",
