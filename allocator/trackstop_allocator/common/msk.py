@@ -38,6 +38,7 @@ def _region(brokers: str) -> str:
 def _signer(region: str) -> Callable[[str], tuple[str, float]]:
     try:
         from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
+        from botocore.exceptions import BotoCoreError, ClientError
     except ImportError:
         raise InvalidInputError(f"{MECHANISM} needs Amazon's signer: install trackstop[msk]") from None
 
@@ -45,8 +46,11 @@ def _signer(region: str) -> Callable[[str], tuple[str, float]]:
         """A token, and the second when it expires."""
         try:
             token, expires_ms = MSKAuthTokenProvider.generate_auth_token(region)
-        except AttributeError:  # The signer's way of finding no credentials.
+        except (AttributeError, ValueError):  # The signer's ways of finding no credentials.
             raise InvalidInputError(f"{MECHANISM} found no AWS credentials") from None
+        except (BotoCoreError, ClientError) as error:
+            raise InvalidInputError(f"{MECHANISM} got no AWS credentials: {error}") from None
         return token, expires_ms / 1_000
 
+    sign("")  # The client would turn a failure in its callback into a timeout with no cause.
     return sign
