@@ -15,11 +15,11 @@ from trackstop.store.database import Database
 
 CROWDED = 24
 """Records in the average bucket. A new store reaches it at about three million users."""
-_STEPS_A_ROUND = 16
+_STEPS_A_ROUND = 2
 
 
 def sweep_some(database: Database) -> Iterator[None]:
-    """One step for each item. Called every second, it passes over a new store in eight seconds.
+    """One step for each item. Called every second, it passes over a new store in about a minute.
 
     A pass that splits goes on to its end.
     """
