@@ -56,6 +56,8 @@ def test_each_kind_of_bad_record_is_set_aside_and_the_next_one_counts(redis_url,
         consumer = trial.begin()
         trial.send([exposure(PATIENT, "ann", "short", ts, segment="mobile")])
         produce(any_kafka, [value for _, value in bad], partition=1)
+        # A metric that needs no value counts the orders with a bad one. They have one time, so they are one.
+        trial.events.append(conversion(PATIENT, "ann", ts, None, value_problem="bad"))
         trial.send([conversion(PATIENT, "ann", ts, 7)], topic=any_kafka.exposures_topic, partition=1)
         trial.send([{**exposure(PATIENT, "bob", "b", ts), "experiment": "another"}])
         trial.send([conversion(PATIENT, "ann", ts, metric="another")])

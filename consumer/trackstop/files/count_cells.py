@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trackstop.files import running_totals
 from trackstop.files.assembly import CellSums, MetricSums, arrivals_of, assemble, with_metric
@@ -20,7 +21,7 @@ from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.limits import MAX_VALUE
 from trackstop.model.periods import minute_epoch
-from trackstop.model.sums import Floats, Ints, PairedSums, Sums
+from trackstop.model.sums import Floats, PairedSums, Sums
 from trackstop_allocator.errors import InvalidInputError
 
 HELD_BACK = "No verdict is given while the rows look like running totals."
@@ -106,7 +107,7 @@ def _as_sums(metric: Metric, table: Floats) -> Sums:
     return Sums(**named, paired=paired if metric.per is not None or metric.covariate else None)
 
 
-def _add_up(experiment: Experiment, places: Ints, by_label: dict[str, Sums]) -> Counts:
+def _add_up(experiment: Experiment, places: NDArray[np.void], by_label: dict[str, Sums]) -> Counts:
     order = np.lexsort((places["cell"], places["epoch"]))
     epochs, cells = places["epoch"][order], places["cell"][order]
 
@@ -128,7 +129,7 @@ def _add_up(experiment: Experiment, places: Ints, by_label: dict[str, Sums]) -> 
     return assemble(experiment, np.unique(epochs), between, arrivals)
 
 
-def _question_rising_rows(counts: Counts, places: Ints, goal: Sums, notes: ReadNotes) -> Counts:
+def _question_rising_rows(counts: Counts, places: NDArray[np.void], goal: Sums, notes: ReadNotes) -> Counts:
     order = np.lexsort((places["epoch"], places["ts"], places["series"]))
     rows = np.column_stack([goal.users, goal.total, goal.scatter])[order]
     series = np.split(rows, np.flatnonzero(np.diff(places["series"][order])) + 1)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 from trackstop.files import columnar, logs
 from trackstop.files.database import Database, open_database
@@ -69,7 +70,7 @@ def open_data(data: object, options: ReadOptions, progress: Progress = lambda _:
 
 
 def _paths(data: object) -> list[str]:
-    given = list(data) if isinstance(data, list | tuple) else [data]
+    given: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise InvalidInputError(
             f"the data must be a path, or a pandas, Polars or Arrow table, and not this {type(data).__name__}"

@@ -160,7 +160,7 @@ def no_column(sheet: Sheet, header: str, why: str, flag: str) -> InvalidInputErr
 def _named_roles(options: ReadOptions) -> dict[str, str]:
     """`--column` may name the goal's column too, unless a further metric has the goal's name as its label."""
     goal = options.experiment.metric.name if options.experiment else None
-    if goal in options.labelled and goal not in further_labels(options.experiment):
+    if goal is not None and goal in options.labelled and goal not in further_labels(options.experiment):
         return {"value": options.labelled[goal], **options.columns}
     return dict(options.columns)
 

@@ -83,7 +83,9 @@ def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, 
     if new.delta > old.delta:
         yield "delta", "it can be lowered, but raising it after seeing the evidence voids the error guarantee"
     elif any(
-        stored.log_delta_hat > math.log(new.delta) for stored in (*history.verdicts, *history.guardrails)
+        stored.log_delta_hat > math.log(new.delta)
+        for settled in (history.verdicts, history.guardrails)
+        for stored in settled
     ):
         yield "delta", "a verdict has already fallen at a higher risk, and is final"
     if (new.cycle or 0) < (old.cycle or 0):

@@ -120,7 +120,9 @@ class Measure:
     def _scale(self, variances: Floats, means: Floats) -> Floats:
         """The variances over what the shape alone gives at these means."""
         shaped = self._following(means)
-        return np.divide(variances, shaped, out=np.full(shaped.shape, self.spread), where=shaped > 0)
+        scale = np.full(shaped.shape, self.spread)
+        np.divide(variances, shaped, out=scale, where=shaped > 0)
+        return scale
 
     def _following(self, means: Floats) -> Floats:
         return np.maximum(means * (1 - means) if self.shape == "rate" else means, 0)
