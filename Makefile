@@ -24,8 +24,9 @@ help:
 demo: .venv/has-local
 	@$(BIN)/trackstop demo
 
+# The tests start thousands of processes. Without bytecode, each would compile the source again.
 test: .venv/has-dev
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(TESTS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(TESTS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
