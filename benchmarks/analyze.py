@@ -1,121 +1,177 @@
-"""Time and memory of `trackstop analyze` on a million rows and on ten million.
+"""The speed and memory of `analyze`, each paired with c7a062f, DuckDB or tea-tasting on the same data.
 
-Run it with `python -m benchmarks.analyze`. It needs about 2 GB in the temporary directory.
+Run it with `python -m benchmarks.analyze`. At ten million rows it needs about 3 GB in the temporary
+directory, and most of its time goes to c7a062f. Every run's counts are checked.
 """
 
 import argparse
 import json
 import os
-import random
 import subprocess
 import sys
 import tempfile
-from collections import Counter
+import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import duckdb
 
 from benchmarks.table import Row, print_table
+from tests.support import released
 
-BLOCK_ROWS = 10_000
-ARMS, SEGMENTS = ("control", "short", "long"), ("mobile", "desktop")
-EXPERIMENT = {
-    "name": "e",
-    "arms": ARMS,
-    "metric": {"name": "buy"},
-    "segments": {name: {} for name in SEGMENTS},
-}
-START = 1_700_000_000
+Totals = dict[str, tuple[int, float]]
+"""Users and total, by arm."""
 
-
-class Block(NamedTuple):
-    """Rows that are repeated to make a file, with the repeat's number in place of each @ in the ids."""
-
-    header: str
-    text: str
-    users: Counter[tuple[str, str]]
-    converted: Counter[tuple[str, str]]
+_START = 1_700_000_000_000
+_SPEC = {"name": "checkout", "arms": ["control", "short"], "metric": {"name": "buy", "family": "gaussian"}}
+_ONE_GB = 10**9
+_PEER = """
+import duckdb, json, sys
+query = '''SELECT arm, count(*), sum(value), sum(value * value) FROM (
+    SELECT first(arm) AS arm, sum(value) AS value FROM read_csv(?) GROUP BY "user") GROUP BY arm'''
+duckdb.execute('SET enable_progress_bar = false')
+rows = duckdb.execute(query, [sys.argv[1]]).fetchall()
+print(json.dumps({"cells": [{"arm": arm, "users": users, "total": total} for arm, users, total, _ in rows]}))
+"""
 
 
 class Run(NamedTuple):
     seconds: float
-    megabytes: float
+    cpu_seconds: float
+    peak_bytes: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s ({self.cpu_seconds:.1f} s of CPU)"
 
 
-def make_block(*, as_log: bool) -> Block:
-    rng = random.Random(0)
-    lines: list[str] = []
-    users: Counter[tuple[str, str]] = Counter()
-    converted: Counter[tuple[str, str]] = Counter()
-    while len(lines) < BLOCK_ROWS:
-        user, arm, segment = f"@-{len(lines)}", rng.choice(ARMS), rng.choice(SEGMENTS)
-        ts, converts = START + rng.randrange(14 * 86_400), rng.random() < 0.2 and len(lines) + 1 < BLOCK_ROWS
-        users[arm, segment] += 1
-        converted[arm, segment] += converts
-        if not as_log:
-            lines.append(f"{user},{arm},{segment},{converts:d},{ts}")
-            continue
-        shared = {"user": user, "ts": ts}
-        lines.append(
-            json.dumps({"type": "exposure", "experiment": "e", "arm": arm, "segment": segment, **shared})
-        )
-        if converts:
-            lines.append(json.dumps({"type": "conversion", "metric": "buy", **shared}))
-    rng.shuffle(lines)
-    return Block("" if as_log else "user,arm,segment,value,ts\n", "\n".join(lines) + "\n", users, converted)
+def _users(count: int) -> str:
+    """A query for users in no order of id, a tenth of whom buy, over ten days."""
+    return f"""SELECT (i * 7919) % 1000000007 AS id, ['control', 'short'][1 + (hash(i) % 2)::INTEGER] AS arm,
+        CASE WHEN hash(i, 1) % 10 = 0 THEN (1 + hash(i, 2) % 400) / 4 ELSE 0 END AS value,
+        {_START} + i * 864000000 // {count} AS ts FROM range({count}) AS numbers(i)"""
 
 
-def measure(folder: Path, block: Block, rows: int) -> Run:
-    repeats = rows // BLOCK_ROWS
-    spec, data, result = folder / "e.json", folder / "data", folder / "report.json"
-    spec.write_text(json.dumps(EXPERIMENT))
-    with data.open("w") as file:
-        file.write(block.header)
-        file.writelines(block.text.replace("@", str(repeat)) for repeat in range(repeats))
-    command = [sys.executable, "-m", "trackstop", "analyze", str(spec), str(data), "--json"]
-    command += ["--as-of", str(START + 15 * 86_400)]
-    with result.open("w") as output, subprocess.Popen(command, stdout=output) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit("analyze failed")
-    cells = {
-        (cell["arm"], cell["segment"]): (cell["users"], cell["total"])
-        for cell in json.loads(result.read_text())["cells"]
+def _totals(users: int) -> Totals:
+    rows = duckdb.execute(f"SELECT arm, count(*), sum(value) FROM ({_users(users)}) GROUP BY arm").fetchall()
+    return {arm: (count, total) for arm, count, total in rows}
+
+
+def _write_table(path: Path, rows: int) -> Totals:
+    duckdb.sql(f"SELECT 'user-' || id AS user, arm, value FROM ({_users(rows)})").to_csv(str(path))
+    return _totals(rows)
+
+
+def _write_log(path: Path, events: int) -> Totals:
+    users = round(events / 1.1)
+    exposure = """'{"type": "exposure", "experiment": "checkout", "user": "user-' || id
+        || '", "arm": "' || arm || '", "ts": ' || ts || '}'"""
+    conversion = """'{"type": "conversion", "metric": "buy", "user": "user-' || id || '", "value": ' || value
+        || ', "ts": ' || (ts + 60000) || '}'"""
+    lines = f"CASE WHEN value > 0 THEN [{exposure}, {conversion}] ELSE [{exposure}] END"
+    duckdb.sql(f"SELECT unnest({lines}) FROM ({_users(users)})").to_csv(
+        str(path), header=False, sep="\t", quotechar=""
+    )
+    return _totals(users)
+
+
+def _check(cells: list[dict[str, Any]], expected: Totals) -> None:
+    if {cell["arm"]: (cell["users"], cell["total"]) for cell in cells} != expected:
+        raise SystemExit(f"wrong counts: {cells}, where {expected} is right")
+
+
+def _run(arguments: list[str], expected: Totals, variables: Mapping[str, str] = {}) -> Run:
+    """A whole process, with its start."""
+    measured = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
+    done = subprocess.run(measured, env=os.environ | variables, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    _check(json.loads(done.stdout)["cells"], expected)
+    return Run(*json.loads(done.stderr.splitlines()[-1]))
+
+
+# A child's peak memory starts at its parent's, so a small process starts and measures it.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print([time.perf_counter() - start, used.ru_utime + used.ru_stime, peak], file=sys.stderr)
+"""
+
+
+def _timed(call: Callable[[], object]) -> Run:
+    start, cpu_start = time.perf_counter(), time.process_time()
+    call()
+    return Run(time.perf_counter() - start, time.process_time() - cpu_start)
+
+
+def _file_rows(folder: Path, kind: str, rows: int, *, with_release: bool) -> Iterator[Row]:
+    spec, path = folder / "checkout.json", folder / ("users.csv" if kind == "table" else "events.jsonl")
+    spec.write_text(json.dumps(_SPEC))
+    write, speedup = (_write_table, 10) if kind == "table" else (_write_log, 5)
+    what = f"a CSV of {rows:,} users with ids" if kind == "table" else f"a native log of {rows:,} events"
+    command = ["-m", "trackstop", "analyze", str(spec), str(path), "--json"]
+    small = _run(command, write(path, rows // 10))
+    expected = write(path, rows)
+    ours = _run(command, expected)
+    yield Row(what, str(ours))
+    if with_release:
+        old = _run(command, expected, released.environment())
+        ratio = old.seconds / ours.seconds
+        yield Row(f"against c7a062f, at {old}", f"{ratio:.1f}× as fast", f"{speedup}×", ratio >= speedup)
+    if kind == "table":
+        peer = _run(["-c", _PEER, str(path)], expected)
+        ratio = ours.seconds / peer.seconds
+        yield Row(f"against DuckDB's own grouping, at {peer}", f"{ratio:.1f}× the time", "3×", ratio <= 3)
+    ratio = ours.seconds / small.seconds
+    yield Row(f"against a tenth of the rows, at {small}", f"{ratio:.1f}× the time", "12×", ratio <= 12)
+    yield Row("peak memory", f"{ours.peak_bytes / 1e6:.0f} MB", "1 GB", ours.peak_bytes <= _ONE_GB)
+    path.unlink()
+
+
+def _frame_rows(rows: int) -> Iterator[Row]:
+    """Both read three metrics of a pandas frame, one with a covariate. Each has the better of two runs."""
+    import tea_tasting
+
+    import trackstop
+
+    columns = "id AS user, arm, value, (value > 0)::INTEGER AS bought, (hash(id) % 4)::INTEGER AS visits"
+    frame = duckdb.sql(f"SELECT {columns}, value / 2 + hash(id, 3) % 20 AS prior FROM ({_users(rows)})").df()
+    further = {"bought": {"name": "buy"}, "visits": {"name": "visit", "family": "poisson"}}
+    spec = _SPEC | {"metric": {"name": "buy", "family": "gaussian", "covariate": "prior"}, "metrics": further}
+    metrics = {name: tea_tasting.Mean(name) for name in further} | {
+        "value": tea_tasting.Mean("value", "prior")
     }
-    if cells != {
-        cell: (users * repeats, block.converted[cell] * repeats) for cell, users in block.users.items()
-    }:
-        raise SystemExit(f"analyze gave wrong counts: {cells}")
-    return Run(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1_024)
+    peer = tea_tasting.Experiment(metrics, variant="arm")
+    _check(trackstop.analyze(spec, frame).to_dict()["cells"], _totals(rows))
+    theirs = min(_timed(lambda: peer.analyze(frame, control="control")) for _ in range(2))
+    for what, data in (("with ids", frame), ("without ids", frame.drop(columns="user"))):
+        ours = min(_timed(lambda data=data: trackstop.analyze(spec, data)) for _ in range(2))  # type: ignore[misc]
+        target = f"tea-tasting's {theirs}, plus 1 s"
+        yield Row(
+            f"a data frame of {rows:,} users, {what}", str(ours), target, ours.seconds <= theirs.seconds + 1
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--rows", type=int, default=10_000_000, help="of the larger file; a multiple of 100,000"
-    )
-    rows = parser.parse_args().rows
-    table = []
-    with tempfile.TemporaryDirectory(prefix="trackstop-benchmark-") as folder:
-        for name, as_log in (("a table of users with ids and times", False), ("an event log", True)):
-            block = make_block(as_log=as_log)
-            small, large = (measure(Path(folder), block, size) for size in (rows // 10, rows))
-            slower, larger = large.seconds / small.seconds, large.megabytes / small.megabytes
-            table += [
-                Row(
-                    f"`analyze`, {rows:,} rows of {name}",
-                    f"{large.seconds:.0f} s of CPU, {large.megabytes:.0f} MB",
-                ),
-                Row(
-                    "its time against a tenth of the rows",
-                    f"{slower:.1f} times",
-                    "linear: at most 12",
-                    slower <= 12,
-                ),
-                Row(
-                    "its memory against a tenth", f"{larger:.2f} times", "bounded: at most 1.5", larger <= 1.5
-                ),
-            ]
-    print_table(table)
+    parser.add_argument("--rows", type=int, default=10_000_000)
+    parser.add_argument("--only", choices=("table", "log", "frame"))
+    parser.add_argument("--no-release", action="store_true", help="Leave out c7a062f, which is slow.")
+    arguments = parser.parse_args()
+    duckdb.execute("SET enable_progress_bar = false")
+
+    def results(folder: Path) -> Iterator[Row]:
+        for kind in ("table", "log"):
+            if arguments.only in (None, kind):
+                yield from _file_rows(folder, kind, arguments.rows, with_release=not arguments.no_release)
+        if arguments.only in (None, "frame"):
+            yield from _frame_rows(arguments.rows)
+
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(results(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -11,12 +11,14 @@ from trackstop.model import limits
 Line = tuple[int, bytes]
 """With its number in the file."""
 
-CHUNK_BYTES = 24 << 20
+CHUNK_BYTES = 31 << 20
 CSV_SETTINGS = (
     "header = false, auto_detect = false, strict_mode = true, hive_partitioning = false, "
-    f"max_line_size = {limits.MAX_RECORD_BYTES // 4}, buffer_size = {2 << 20}"
+    f"max_line_size = {limits.MAX_RECORD_BYTES // 4}, buffer_size = {4 << 20}"
 )
 """Nothing is guessed. The buffers are small enough for several threads to share a chunk."""
+
+_CACHED_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class Chunk:
     @cached_property
     def size(self) -> int:
         """The number of lines, which end in LF, CRLF or CR."""
-        feeds = int(np.count_nonzero(np.frombuffer(self.data, np.uint8) == ord("\n")))
+        # Several times as fast as bytes.count, in pieces that stay in the processor's cache.
+        pieces = np.array_split(np.frombuffer(self.data, np.uint8), 1 + len(self.data) // _CACHED_BYTES)
+        feeds = sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
         return feeds + self._lone_returns + (not self.data.endswith((b"\n", b"\r")))
 
     @property

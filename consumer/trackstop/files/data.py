@@ -140,7 +140,9 @@ def _kind_of_json(source: Source, options: ReadOptions) -> str | None:
     if not source.head.strip() and not _JSON_NAME.search(source.name):
         raise InvalidInputError(f"{source.name} is empty")
     objects = first_objects(source)
-    if _JSON_ARRAY.match(source.head) or (not objects and _INDENTED_JSON.match(source.head)):
+    is_one_batch = options.layout and b"\n" not in source.head.strip()
+    is_array = _JSON_ARRAY.match(source.head) and not is_one_batch
+    if is_array or (not objects and _INDENTED_JSON.match(source.head)):
         advice = "put one object on each line, as `jq -c '.[]'` does to an array"
         raise InvalidInputError(f"{source.name} is not JSON Lines; {advice}")
     if not (objects or _JSON_NAME.search(source.name) or source.head.lstrip().startswith((b'{"', b'[{"'))):

@@ -22,7 +22,7 @@ from trackstop_allocator.errors import InvalidInputError
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
-MEMORY_LIMIT = "560MB"
+MEMORY_LIMIT = "500MB"
 """DuckDB's part of the gigabyte that the docs promise. Beyond it, DuckDB spills to TMPDIR."""
 
 _MAX_THREADS = 4  # Each needs memory of its own.

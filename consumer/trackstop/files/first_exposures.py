@@ -8,6 +8,8 @@ from trackstop.model.experiment import Experiment
 from trackstop.model.ties import exposure_rank
 
 _FETCHED_ROWS = 50_000
+_MOST_BITS = 1 << 27
+_MOST_SORTED = 12_000_000
 
 
 class Repeats(NamedTuple):
@@ -24,12 +26,7 @@ def find_firsts(
     `exposures` has person, user_id, cell, ts, epoch and `covariates`. A row with no person is single.
     """
     arm = f"cell // {len(experiment.segment_names)}"
-    # Most people have one exposure, and hashes find the others in a fraction of the memory.
-    ((repeated,),) = database.run(
-        f"""CREATE TABLE repeated_hashes AS SELECT hash(person) AS hashed FROM {exposures}
-        WHERE person IS NOT NULL GROUP BY hashed HAVING count(*) > 1"""
-    )
-    if not repeated:
+    if _are_distinct_numbers(database, exposures) or not _find_repeated_hashes(database, exposures):
         database.run(f"""
             CREATE VIEW single_exposures AS FROM {exposures};
             CREATE VIEW repeated_exposures AS FROM {exposures} LIMIT 0;
@@ -74,3 +71,26 @@ def rank_rows(database: Database, table: str, query: str, rank: Callable[[str, i
                     yield {"ranked_user": user, "ranked_arm": arm, "rank": rank(user, arm)}
 
     database.insert(table, ranked(), fields)
+
+
+def _are_distinct_numbers(database: Database, exposures: str) -> bool:
+    """Whole numbers are told apart by a bit each, or by sorting, several times as fast as by grouping."""
+    if database.row(f"DESCRIBE SELECT person FROM {exposures}")[1] != "BIGINT":
+        return False
+    count, least, most = database.row(f"SELECT count(person), min(person), max(person) FROM {exposures}")
+    if count and most - least < _MOST_BITS:
+        bits = f"bitstring_agg(person, {least}, {most})"
+        return bool(database.row(f"SELECT bit_count({bits}) = {count} FROM {exposures}")[0])
+    if count > _MOST_SORTED:
+        return False
+    ids = database.arrays(f"SELECT person FROM {exposures} WHERE person IS NOT NULL")["person"]
+    ids.sort()
+    return not (ids[1:] == ids[:-1]).any()
+
+
+def _find_repeated_hashes(database: Database, exposures: str) -> int:
+    """Most people have one exposure, and hashes find the others in a fraction of the memory."""
+    (repeated,) = database.row(f"""
+        CREATE TABLE repeated_hashes AS SELECT hash(person) AS hashed FROM {exposures}
+        WHERE person IS NOT NULL GROUP BY hashed HAVING count(*) > 1""")
+    return int(repeated)

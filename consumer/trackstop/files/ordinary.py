@@ -3,7 +3,8 @@
 Each expression gives what Python's reader would give, or declines, and then Python reads that row.
 """
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 
 from trackstop.events.placement import place
@@ -58,27 +59,31 @@ def cell(
     return f"({look_up(arm, arm_indices)} * {len(names)} + {in_segment})"
 
 
-def is_real_id(text: str, overridden: Iterable[str]) -> str:
-    """For text with no space or quote at either end."""
+def is_real_id(text: str, overridden: Collection[str], *, has_digit: bool = False) -> str:
+    """For text with no space or quote at either end. `has_digit` promises one from 1 to 9."""
     bare = {each for each in PLACEHOLDERS if not each.startswith(("'", '"'))}
-    checks = [f"strlen({text}) <= {limits.MAX_ID_LENGTH}", f"lower({text}) NOT IN {literals(bare)}"]
-    if overridden := list(overridden):
-        checks.append(f"{text} NOT IN {literals(overridden)}")
-    return f"({' AND '.join(checks)})"
+    bare = {each for each in bare if not has_digit or re.search("[1-9]", each)}
+    # Lower case is slow to make, so the length goes first.
+    lengths = ", ".join(map(str, sorted({len(each) for each in bare})))
+    check = f"""CASE WHEN list_contains([{lengths}], length({text}))
+        THEN NOT {_is_among(f"lower({text})", bare)} ELSE strlen({text}) <= {limits.MAX_ID_LENGTH} END"""
+    return f"({check} AND {text} NOT IN {literals(overridden)})" if overridden else check
 
 
 def number(text: str, numbers: Numbers) -> str:
     """NULL for an empty cell, or DECLINED_NUMBER."""
     mark = "\\." if numbers.mark == "." else ","
-    plain = matches(text, rf"-?\d{{1,30}}(?:{mark}\d{{1,30}})?(?:[eE][+-]?\d\d?)?")
+    digits = rf"\d+(?:{mark}\d+)?"
     if not numbers.is_settled:  # Python must see the first number whose mark could part thousands.
-        plain += " AND NOT " + matches(text, rf"-?[1-9]\d{{0,2}}{mark}\d\d\d(?:[eE].*)?")
+        digits = rf"\d+(?:{mark}(?:\d\d?|\d{{4,}}))?|(?:0|\d{{4,}}){mark}\d\d\d"
+    plain = matches(text, rf"-?(?:{digits})(?:[eE][+-]?\d\d?)?")
     pointed = text if numbers.mark == "." else f"replace({text}, ',', '.')"
-    words = {value: literals(word for word in WORDS if WORDS[word] == value) for value in (0, 1)}
-    return f"""CASE WHEN {text} = '0' THEN 0.0::DOUBLE WHEN {plain} THEN {pointed}::DOUBLE + 0.0
-        WHEN {text} IS NULL OR list_contains([{literals(EMPTY)[1:-1]}], lower({text})) THEN NULL
-        WHEN list_contains([{words[0][1:-1]}], lower({text})) THEN 0.0
-        WHEN list_contains([{words[1][1:-1]}], lower({text})) THEN 1.0 ELSE {DECLINED_NUMBER} END"""
+    words = {value: [word for word in WORDS if WORDS[word] == value] for value in (0, 1)}
+    return f"""CASE WHEN {text} = '0' THEN 0.0::DOUBLE WHEN {text} = '1' THEN 1.0
+        WHEN {plain} THEN {pointed}::DOUBLE + 0.0
+        WHEN {text} IS NULL OR {_is_among(f"lower({text})", EMPTY)} THEN NULL
+        WHEN {_is_among(f"lower({text})", words[0])} THEN 0.0
+        WHEN {_is_among(f"lower({text})", words[1])} THEN 1.0 ELSE {DECLINED_NUMBER} END"""
 
 
 def time(text: str) -> str:
@@ -98,3 +103,8 @@ def time(text: str) -> str:
 def is_usual_time(ts: str, now: Micros) -> str:
     """From 1980, before which a time's unit or spelling may be in doubt."""
     return f"{ts} BETWEEN 315532800000000 AND {now + limits.MAX_AHEAD}"
+
+
+def _is_among(text: str, choices: Iterable[str]) -> str:
+    """DuckDB would turn a long IN into a join, and work it out for every row, even inside a CASE."""
+    return matches(text, "|".join(re.sub(r"[^\w ]", r"\\\g<0>", choice) for choice in sorted(choices)))

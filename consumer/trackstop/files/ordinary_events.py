@@ -53,7 +53,7 @@ _TYPES = {**dict.fromkeys(_VALUES.keys() - {"covariates"}, "VARCHAR"), "epoch": 
 class OrdinaryEvents:
     def __init__(self, experiment: Experiment, now: Micros) -> None:
         self._experiment, self._now = experiment, now
-        self._shapes: dict[str, None] = {}
+        self._shapes: dict[object, str] = {}
         self._keys: set[str] = set()
         self._arms = {name: name for name in experiment.arms}
         self._segments = {name: name for name in experiment.segment_names}
@@ -70,7 +70,7 @@ class OrdinaryEvents:
         if covariates and "covariates" in self._keys:
             types["covariates"] = dict.fromkeys(self._experiment.covariates, "DOUBLE")
             covariates = [f"event.covariates[{literal(name)}]" for name in self._experiment.covariates]
-        matching = f"CASE WHEN {ordinary.matches('line', '|'.join(self._shapes))} THEN line END"
+        matching = f"CASE WHEN {ordinary.matches('line', '|'.join(self._shapes.values()))} THEN line END"
         parsed = f"SELECT from_json({matching}, {literal(json.dumps(types))}) AS event FROM {lines}"
         return self._judged(parsed, fields, covariates)
 
@@ -115,16 +115,16 @@ class OrdinaryEvents:
             data.rfind(b"\n", 0, at) + 1 for at in range(0, len(data), len(data) // _LINES_LOOKED_AT + 1)
         }
         for start in sorted(starts):
-            for line in data[start : start + 4_096].split(b"\n", 3)[:3]:
+            for line in data[start : start + 4_096].split(b"\n", 2)[:2]:
                 with suppress(ValueError, msgspec.DecodeError, RecursionError):
                     self._learn_record(msgspec.json.decode(line))
 
     def _learn_record(self, record: object) -> None:
         if not isinstance(record, dict) or "type" not in record:
             return
-        shape = _object(record, _VALUES, _ANY_SCALAR)
-        if len(self._shapes) < _MOST_SHAPES:
-            self._shapes[shape] = None
+        outline = tuple((key, *value) if isinstance(value, dict) else key for key, value in record.items())
+        if outline not in self._shapes and len(self._shapes) < _MOST_SHAPES:
+            self._shapes[outline] = _object(record, _VALUES, _ANY_SCALAR)
             self._keys.update(record)
         for key, spellings in (("arm", self._arms), ("segment", self._segments)):
             is_ours = record.get("experiment") == self._experiment.name

@@ -19,6 +19,8 @@ _ABSENT = Column("NULL", "NULL", "NULL::VARCHAR")
 _VISIBLE = r"[!#-&(-~]"
 _ID = rf"[!#-&(-*\-/-~]+|{_VISIBLE}*[A-DF-Za-df-z]{_VISIBLE}*"
 """No space or quote, and nothing like 42.0 or 1E+15."""
+_ID_WITH_DIGIT = r"[\w-]*[1-9][\w-]*"
+"""Most ids are of this kind, and hardly any placeholder is."""
 
 
 def ordinary_rows(
@@ -81,7 +83,12 @@ def ordinary_rows(
 
 def _user_checks(user: Column, reader: UserReader) -> list[str]:
     if user.type not in WHOLE_TYPES:
-        return [ordinary.matches("user_id", _ID), ordinary.is_real_id("user_id", reader.overridden)]
+        numbered = ordinary.is_real_id("user_id", reader.overridden, has_digit=True)
+        other = ordinary.is_real_id("user_id", reader.overridden)
+        return [
+            f"""CASE WHEN {ordinary.matches("user_id", _ID_WITH_DIGIT)} THEN {numbered}
+            WHEN {ordinary.matches("user_id", _ID)} THEN {other} END"""
+        ]
     forced = [f"user_id::VARCHAR NOT IN {literals(reader.overridden)}"] if reader.overridden else []
     return ["user_id IS NOT NULL", *forced]
 

@@ -8,13 +8,16 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any, Literal
 
 from trackstop.config.encoding import marked_encoding
+from trackstop.files.chunks import take_blocks
 from trackstop.files.database import writing_temporary_files
 from trackstop.files.paths import STANDARD_INPUT
 from trackstop.model import limits
@@ -88,6 +91,8 @@ def open_source(
         head = next(blocks, b"")
         while head.startswith(codecs.BOM_UTF8):
             head = head.removeprefix(codecs.BOM_UTF8)
+        if path != STANDARD_INPUT and file.seekable():  # A thread that waits on a pipe could not be stopped.
+            blocks = _read_ahead(blocks, stack.enter_context(ThreadPoolExecutor(1)))
         yield Source(name, head, chain([head], blocks), transcoded=encoding is not None)
 
 
@@ -100,6 +105,14 @@ def copied(chunks: Iterable[bytes]) -> Iterator[IO[bytes]]:
             file.writelines(chunks)
             file.flush()
         yield file
+
+
+def _read_ahead(blocks: Iterator[bytes], executor: Executor) -> Iterator[bytes]:
+    """Reads and decompresses the next chunk while DuckDB parses this one."""
+    coming = executor.submit(take_blocks, blocks)
+    while taken := coming.result():
+        coming = executor.submit(take_blocks, blocks)
+        yield from taken
 
 
 def _binary_format(head: bytes) -> Format | None:
@@ -127,10 +140,15 @@ class _Counted(io.RawIOBase):
 def _chunks(file: IO[bytes], name: str, advance: Callable[[int], None]) -> Iterator[bytes]:
     try:
         magic = file.read(3)
-        stored = io.BufferedReader(_Counted(magic, file, advance), BLOCK_BYTES)
-        stream = gzip.GzipFile(fileobj=stored) if magic == b"\x1f\x8b\x08" else stored
-        while chunk := stream.read(BLOCK_BYTES):
+        if magic == b"\x1f\x8b\x08":
+            stream = gzip.GzipFile(fileobj=io.BufferedReader(_Counted(magic, file, advance), BLOCK_BYTES))
+            yield from iter(partial(stream.read, BLOCK_BYTES), b"")
+            return
+        chunk = magic + file.read(BLOCK_BYTES - len(magic))
+        while chunk:
+            advance(len(chunk))
             yield chunk
+            chunk = file.read(BLOCK_BYTES)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InvalidInputError(f"{name}: the gzip data is cut short or damaged ({error})") from None
     except OSError as error:
@@ -158,9 +176,10 @@ def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
     pending = b""
     for chunk in chunks:
         # A carriage return at the very end may be half of a CRLF.
-        end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r", 0, -1)) + 1
+        feed = chunk.rfind(b"\n")
+        end = max(feed, chunk.rfind(b"\r", feed + 1, -1)) + 1
         if end:
-            yield pending + chunk[:end]
+            yield pending + memoryview(chunk)[:end]
             pending = chunk[end:]
         elif len(pending) <= limits.MAX_RECORD_BYTES or chunk.endswith(b"\r"):
             pending += chunk

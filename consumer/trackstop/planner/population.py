@@ -88,7 +88,7 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
             waits_for = "cycle"
         else:
             seen = whole
-    exported = getattr(counted, "in_whole_cycles", None)
+    exported = counted.in_whole_cycles
     if exported is not None and exported.any():
         seen = exported
     elif exported is not None:
