@@ -30,7 +30,7 @@ from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.plans.poller import PlanPoller
 from trackstop_allocator.plans.route import Route
 from trackstop_allocator.sticky.cache import Cache
-from trackstop_allocator.sticky.claims import STRANGER, Claim
+from trackstop_allocator.sticky.claims import UNASSIGNED, Claim
 from trackstop_allocator.sticky.tokens import Tokens
 from trackstop_allocator.sticky.writer import AssignmentWriter
 
@@ -140,7 +140,7 @@ class Engine:
         route, claim = pending.route, pending.claim
         if claim.outcome:
             return self._answer(route, pending.visit, claim.outcome, "assigned")
-        if claim.outcome == STRANGER and pending.refusal:
+        if claim.outcome == UNASSIGNED and pending.refusal:
             return pending.refusal
         if claim.proposal is None:
             return route.outside("redis_unavailable")
@@ -178,7 +178,7 @@ class Engine:
         """Also after a fork, which keeps the plans and the cache but no thread, lock or connection."""
         url = self._redis_url
         self.poller = PlanPoller(
-            url, self._keys, self.plan_cache, file=self._saved_plans, on_loss=self._cache.doubt
+            url, self._keys, self.plan_cache, file=self._saved_plans, on_loss=self._cache.unconfirm
         )
         if not self._stateless:
             self.writer = AssignmentWriter(

@@ -89,4 +89,4 @@ def test_one_experiment_that_cannot_be_planned_goes_stale_alone(store, planning,
     store.apply(experiment("broken"), experiment("sound"))
     store.pass_time(60)
     planning.round()
-    assert [standing.planned_at for standing in store.experiments.overview()] == [START, store.now]
+    assert [status.planned_at for status in store.experiments.overview()] == [START, store.now]

@@ -76,8 +76,8 @@ def test_the_oblivious_time_is_the_papers_bound_but_the_users_follow_the_estimat
     spec = experiment(2, {"family": "gaussian"}, method="glr", mode="oblivious", segments=segments)
     found = forecast(spec, Traffic(means=np.array([[0.0, 10], [0.1, 10.1]]), variances=np.ones((2, 2))))
     assert found.characteristic_time == pytest.approx(8 * (1 + 5**2) / 0.1**2)
-    toll = math.log((1 + math.log(found.expected_users)) / 0.05)
-    assert found.expected_users == pytest.approx(8 * (1 + 9) / 0.1**2 * toll, abs=1)
+    time_penalty = math.log((1 + math.log(found.expected_users)) / 0.05)
+    assert found.expected_users == pytest.approx(8 * (1 + 9) / 0.1**2 * time_penalty, abs=1)
 
 
 @pytest.mark.parametrize(

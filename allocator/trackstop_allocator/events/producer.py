@@ -11,7 +11,7 @@ from trackstop_allocator.background import log
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError
 
-_COMPLAINT_INTERVAL = 60.0
+_WARNING_INTERVAL = 60.0
 _DEFAULTS = {
     "client.id": "trackstop-allocator",
     "reconnect.backoff.max.ms": 1_000,
@@ -23,7 +23,7 @@ _DEFAULTS = {
 }
 
 
-class Complaints:
+class ThrottledWarnings:
     """Logs each kind of warning at most once a minute."""
 
     def __init__(self) -> None:
@@ -31,7 +31,7 @@ class Complaints:
 
     def warn(self, event: str, cause: str) -> None:
         if monotonic() >= self._next_at.get(event, 0):
-            self._next_at[event] = monotonic() + _COMPLAINT_INTERVAL
+            self._next_at[event] = monotonic() + _WARNING_INTERVAL
             log(WARNING, event, cause=cause)
 
 
@@ -40,10 +40,10 @@ def open_producer(settings: KafkaSettings, defaults: Mapping[str, Any], **fixed:
 
     Keep it in a local variable of its thread: freeing it in a forked child would wait for ever.
     """
-    complaints = Complaints()
+    warnings = ThrottledWarnings()
 
     def on_error(error: KafkaError) -> None:
-        complaints.warn(f"Kafka at {settings.brokers} is not available", error.str())
+        warnings.warn(f"Kafka at {settings.brokers} is not available", error.str())
 
     config = settings.client_config({**_DEFAULTS, **defaults})
     try:

@@ -15,7 +15,7 @@ from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.errors import InvalidInputError
 from trackstop_allocator.events.fields import usable_covariates
-from trackstop_allocator.events.producer import Complaints, open_producer
+from trackstop_allocator.events.producer import ThrottledWarnings, open_producer
 from trackstop_allocator.events.records import Records
 from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.sticky.cache import Cache
@@ -49,7 +49,7 @@ class Publisher:
         self._recent = Cache(_RECENT_USERS)
         self._waiting: deque[_Record] = deque()
         self._bytes_in = self._bytes_out = 0
-        self._complaints = Complaints()
+        self._warnings = ThrottledWarnings()
         self._closing = Event()
         self.thread = start_thread("publisher", self._run)
 
@@ -128,13 +128,13 @@ class Publisher:
     def _on_delivery(self, error: KafkaError | None, _: Message) -> None:
         if error:
             self._drop(error.str())
-            self._recent.doubt()
+            self._recent.unconfirm()
         else:
             self.outcomes["delivered"] += 1
 
     def _drop(self, cause: str) -> None:
         self.outcomes["dropped"] += 1
-        self._complaints.warn("events are being dropped", cause)
+        self._warnings.warn("events are being dropped", cause)
 
 
 def _size(record: _Record) -> int:

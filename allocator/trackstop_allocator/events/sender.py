@@ -15,7 +15,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from trackstop_allocator.background import start_thread
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
-from trackstop_allocator.events.producer import Complaints, open_producer
+from trackstop_allocator.events.producer import ThrottledWarnings, open_producer
 from trackstop_allocator.events.records import Records
 
 PATIENCE = 5.0
@@ -62,7 +62,7 @@ class Sender:
         self._is_away = False
         self._closing = False
         self._lock = Lock()
-        self._complaints = Complaints()
+        self._warnings = ThrottledWarnings()
         self.thread = start_thread("sender", self._run)
 
     def submit(self, records: Records) -> Future[None]:
@@ -156,5 +156,5 @@ class Sender:
 
     def _fail(self, batch: _Batch, cause: str) -> None:
         self.outcomes["failed"] += len(batch.records)
-        self._complaints.warn("events are being refused", cause)
+        self._warnings.warn("events are being refused", cause)
         batch.done.set_exception(UnavailableError(f"Kafka has not stored all the events: {cause}"))

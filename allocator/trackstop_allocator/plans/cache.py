@@ -52,7 +52,7 @@ class PlanCache:
         pages = [_Page(Route(read_plan(text)), text, saved_at, witnessed=True) for text in documents]
         self._publish({page.route.plan.experiment: page for page in pages}, saved_at)
 
-    def doubt(self) -> None:
+    def unconfirm(self) -> None:
         """The next Redis to answer may have lost data."""
         self.settled = False
         for page in self._pages.values():
@@ -69,7 +69,7 @@ class PlanCache:
             lost = bool(self._stamps) and (stamp is None or stamp in self._stamps)
             self._stamps.append(stamp)
         if lost or stamp is None:
-            self.doubt()
+            self.unconfirm()
         pages: dict[str, _Page] = {}
         unreadable: dict[str, bytes] = {}
         for name, document in documents.items():

@@ -60,7 +60,7 @@ class PlanPoller:
     def _poll(self) -> None:
         found = self.link.call(self._fetch)
         if found is None:
-            self._plan_cache.doubt()
+            self._plan_cache.unconfirm()
             if self._documents is not None:
                 self._documents = None
                 self._on_loss()

@@ -41,7 +41,7 @@ class Cache:
         generation = self._generation.to_bytes() if confirmed else _UNCONFIRMED
         self._table[start : start + _SET] = name + packed + generation + others
 
-    def doubt(self) -> None:
+    def unconfirm(self) -> None:
         """Redis may have lost data, so each entry is offered to it again when its user comes back."""
         self._generation = self._generation % 255 + 1
 

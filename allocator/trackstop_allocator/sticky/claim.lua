@@ -1,6 +1,6 @@
 -- For each user, the assignment that stands: the stored one, or else the proposal, which is then stored.
 -- KEYS[i] is the user's hash. ARGV[i] is the user's 8-byte field, followed by the proposal if there is one.
--- A reply is the assignment, '' for a stranger with no proposal, or the error of a refused write: a Redis
+-- A reply is the assignment, '' for an unknown user with no proposal, or the error of a refused write: a Redis
 -- that is full or read-only can still name the arms of known users.
 local replies = {}
 for i, key in ipairs(KEYS) do

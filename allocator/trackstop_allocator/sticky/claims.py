@@ -13,7 +13,7 @@ from trackstop_allocator.common.keys import ASSIGNMENT, Keys, user_field
 
 MAX_BATCH = 256
 """Claims in one script, which keeps its hold on Redis near a millisecond."""
-STRANGER = b""
+UNASSIGNED = b""
 
 _SCRIPT = files("trackstop_allocator.sticky").joinpath("claim.lua").read_bytes()
 
@@ -24,7 +24,7 @@ class Claim(Struct, gc=False):
     user_hash: int
     proposal: bytes | None
     outcome: bytes | None = None
-    """The assignment that stands, or STRANGER. None until Redis has settled it."""
+    """The assignment that stands, or UNASSIGNED. None until Redis has settled it."""
 
 
 def settle(client: Client, keys: Keys, claims: Sequence[Claim]) -> list[str]:

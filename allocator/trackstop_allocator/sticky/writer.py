@@ -19,7 +19,7 @@ from trackstop_allocator.sticky.cache import Cache
 from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, settle
 
 _RETRY_INTERVAL = 0.2
-_COMPLAINT_INTERVAL = 60.0
+_WARNING_INTERVAL = 60.0
 
 _Job = tuple[Sequence[Claim], Callable[[], object]]
 
@@ -45,7 +45,7 @@ class AssignmentWriter:
         self._jobs: SimpleQueue[_Job] = SimpleQueue()
         self._probe = [Claim(0, 1, 0, None)]
         self._retry_at = 0.0
-        self._complain_at = 0.0
+        self._warn_at = 0.0
         self._closing = False
         self.thread = start_thread("assignments", self._run)
 
@@ -108,9 +108,9 @@ class AssignmentWriter:
             # In a Cluster, only the same keys can tell when the fault is over.
             self._probe = [Claim(claim.uid, claim.shards, claim.user_hash, None) for claim in claims]
             if was_up:
-                self._cache.doubt()
-        elif refusals and monotonic() >= self._complain_at:
-            self._complain_at = monotonic() + _COMPLAINT_INTERVAL
+                self._cache.unconfirm()
+        elif refusals and monotonic() >= self._warn_at:
+            self._warn_at = monotonic() + _WARNING_INTERVAL
             log(WARNING, "Redis does not store assignments", cause=refusals[0])
         for claim in claims:
             if claim.outcome:

@@ -15,17 +15,17 @@ _KNEE = 1 / math.log(1.5)
 
 def threshold(kind: Threshold, t: float, log_delta: float, *, arms: int, segments: int) -> float:
     if kind == "stylised":
-        return _stylised_toll(t) - log_delta
+        return _stylised_time_penalty(t) - log_delta
     rank = 2 * segments
-    return _proven_toll(t, rank) + rank * calibration((_log_wrong_answers(arms) - log_delta) / rank)
+    return _proven_time_penalty(t, rank) + rank * calibration((_log_wrong_answers(arms) - log_delta) / rank)
 
 
 def log_risk(kind: Threshold, t: float, statistic: float, *, arms: int, segments: int) -> float:
     """ln δ̂: the least δ whose threshold the statistic has reached after t users, and at most 1."""
     if kind == "stylised":
-        return min(0.0, _stylised_toll(t) - statistic)
+        return min(0.0, _stylised_time_penalty(t) - statistic)
     rank = 2 * segments
-    level = (statistic - _proven_toll(t, rank)) / rank
+    level = (statistic - _proven_time_penalty(t, rank)) / rank
     if level <= calibration(0.0):
         return 0.0
     return min(0.0, _log_wrong_answers(arms) - rank * (_h(2 * _g_inverse(level / 2) - _LN_ZETA) - 1))
@@ -46,11 +46,11 @@ def calibration(x: float) -> float:
     return 2 * _g((_h_inverse(1 + x) + _LN_ZETA) / 2)
 
 
-def _stylised_toll(t: float) -> float:
+def _stylised_time_penalty(t: float) -> float:
     return math.log1p(math.log(max(t, 1.0)))
 
 
-def _proven_toll(t: float, rank: int) -> float:
+def _proven_time_penalty(t: float, rank: int) -> float:
     return 3 * rank * math.log1p(math.log(max(t, rank) / rank))
 
 

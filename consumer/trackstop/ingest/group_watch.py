@@ -43,7 +43,7 @@ class GroupWatch:
 
     def require_no_other_store(self) -> None:
         """Call it before joining, so that a newcomer never takes partitions from a store that is at work."""
-        if sentence := self._named_stranger(self._group.read()):
+        if sentence := self._named_foreign_member(self._group.read()):
             self._report(sentence)
 
     def check(self, *, owned: Collection[str], wanted: Collection[str]) -> None:
@@ -54,7 +54,7 @@ class GroupWatch:
         for name in wanted if group.stable else ():
             unchanged = name in seen and seen[name][0] == marks.get(name)
             self._marks[name] = seen[name] if unchanged else (marks.get(name), now)
-        sentence = self._named_stranger(group)
+        sentence = self._named_foreign_member(group)
         if not sentence and any(now - since > self._patience for _, since in self._marks.values()):
             sentence = groups.describe_sharing(self._settings, "another store or program")
         if sentence:
@@ -63,7 +63,7 @@ class GroupWatch:
             faults.set_shared_group(self._database, None)
             self._reported = False
 
-    def _named_stranger(self, group: cluster.Group) -> str | None:
+    def _named_foreign_member(self, group: cluster.Group) -> str | None:
         return groups.sharing_with_another_store(self._settings, group, self._topics, self._database.id)
 
     def _report(self, sentence: str) -> None:

@@ -39,7 +39,7 @@ class _Format(msgspec.Struct):
     format: int
 
 
-class Stray(NamedTuple):
+class ForeignExperiment(NamedTuple):
     """An experiment of another store."""
 
     store: str
@@ -53,7 +53,7 @@ class Contents:
     """The uids of those entries whose pages are in an older format."""
     deleted: set[int] = field(default_factory=set)
     """The uids that an operator has deleted."""
-    strays: list[Stray] = field(default_factory=list)
+    foreign: list[ForeignExperiment] = field(default_factory=list)
     """Experiments that this store has never held, the latest written first."""
 
 
@@ -103,15 +103,15 @@ class JournalIndex:
                 self._add(key, value, record.offset() or 0)
 
     def contents(self, store: str) -> Contents:
-        contents, strays = Contents(), []
+        contents, foreign = Contents(), []
         for uid, copies in self._copies.items():
             if own := copies.get(store):
                 self._add_own(contents, uid, own, [copy for copy in copies.values() if copy is not own])
                 continue
             source = self._best_source(copies)
             if not copies[source].deleted_in_format_1 and (entry := copies[source].entry()):
-                strays.append((copies[source].offset, Stray(source, entry)))
-        contents.strays = [stray for _, stray in sorted(strays, key=lambda pair: -pair[0])]
+                foreign.append((copies[source].offset, ForeignExperiment(source, entry)))
+        contents.foreign = [other for _, other in sorted(foreign, key=lambda pair: -pair[0])]
         return contents
 
     def _add_own(self, contents: Contents, uid: int, own: _Copy, others: list[_Copy]) -> None:

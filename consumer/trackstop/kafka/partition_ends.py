@@ -64,8 +64,6 @@ class PartitionEndsReader:
             leader_epochs={partition: known_epoch(end.leader_epoch) for partition, end in latest.items()},
         )
 
-    survey = read
-
     def beginnings(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         earliest = cluster.list_offsets(self._admin, partitions, cluster.EARLIEST)
         return {partition: beginning.offset for partition, beginning in earliest.items()}

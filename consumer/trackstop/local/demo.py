@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.local.stack import Ports, Stack, embedded_servers, services
 from trackstop.local.visitors import Rates, Shop
-from trackstop.service.experiments import Experiments, Standing
+from trackstop.service.experiments import Experiments, ExperimentStatus
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
 
 EXPERIMENT = parse_experiment(
@@ -61,15 +61,15 @@ class Demo:
     _experiments: Experiments
     _visitors: Future[None]
 
-    def latest(self) -> Standing:
+    def latest(self) -> ExperimentStatus:
         """The planner's latest view. Raises if any part of the demo has ended."""
         if ended := self.stack.ended():
             raise UnavailableError(ended[0])
         if self._visitors.done():
             self._visitors.result()
-        for standing in self._experiments.overview():
-            if standing.report.experiment == EXPERIMENT.name:
-                return standing
+        for status in self._experiments.overview():
+            if status.report.experiment == EXPERIMENT.name:
+                return status
         raise UnknownExperimentError(EXPERIMENT.name)
 
 

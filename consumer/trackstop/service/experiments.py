@@ -27,7 +27,7 @@ from trackstop.service.advice import advice_on
 from trackstop.store import cleanup, faults, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
 from trackstop.store.database import Database, ReadOnlyError
-from trackstop.store.report_store import PostedReport, ReportStore, is_attended
+from trackstop.store.report_store import PostedReport, ReportStore, has_live_planner
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop.store.upgrade import upgrade_for
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
@@ -37,7 +37,9 @@ _EPOCH_GAP = 500
 """More epochs than a billion users take."""
 
 
-class Standing(NamedTuple):
+class ExperimentStatus(NamedTuple):
+    """An experiment with its latest report."""
+
     history: History
     report: Report
     planned_at: Micros
@@ -65,7 +67,7 @@ class Experiments:
         self.clock = clock
         self.repair: Callable[[], object] | None = None
         """A consumer sets it. It puts back what Redis may have lost, and runs before each read."""
-        self._stand_ins: dict[str, PostedReport] = {}
+        self._interim_reports: dict[str, PostedReport] = {}
 
     def ping(self) -> None:
         self.database.call("PING")
@@ -110,24 +112,26 @@ class Experiments:
                 reports.append(self.report(name))
         return reports
 
-    def overview(self) -> list[Standing]:
+    def overview(self) -> list[ExperimentStatus]:
         """Every experiment with the planner's latest report: cheap, and the same on every consumer."""
-        postings, stand_ins, standings = self.report_store.postings(), {}, []
+        postings, interim_reports, statuses = self.report_store.postings(), {}, []
         for name, entry in sorted(self._entries().items()):
             posted = current = postings.get(name)
             if not current or current.entry_stamp != entry.stamp:  # Changed since the planner's last round.
-                current = self._stand_ins.get(name)
+                current = self._interim_reports.get(name)
                 if not current or current.entry_stamp != entry.stamp or current.at < self.clock() - SECOND:
                     now = self.clock()
                     current = PostedReport(
                         report_of(entry.history, self.counts(entry), now), entry.stamp, now
                     )
-                stand_ins[name] = current
-            standings.append(
-                Standing(entry.history, current.report, posted.at if posted else entry.history.started_at)
+                interim_reports[name] = current
+            statuses.append(
+                ExperimentStatus(
+                    entry.history, current.report, posted.at if posted else entry.history.started_at
+                )
             )
-        self._stand_ins = stand_ins
-        return standings
+        self._interim_reports = interim_reports
+        return statuses
 
     def apply(self, experiment: Experiment, *, by: str) -> History:
         """Create and start the experiment, or edit the one with its name."""
@@ -252,7 +256,11 @@ class Experiments:
 
         The first change then leaves a gap. Its length is random, since the lost past may hold such a gap too.
         """
-        if self.repair or is_attended(self.database) or not (checked_at := self.report_store.confirmed_at()):
+        if (
+            self.repair
+            or has_live_planner(self.database)
+            or not (checked_at := self.report_store.confirmed_at())
+        ):
             return entry
         epochs = entry.history.epochs
         number = epochs[-1].number + _EPOCH_GAP + secrets.randbelow(_EPOCH_GAP)

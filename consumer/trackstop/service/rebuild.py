@@ -48,9 +48,9 @@ def rebuild(
         )
     require_kafka(settings)
     ends_reader = PartitionEndsReader(settings, event_topics(settings, mapping), experiments.clock)
-    survey = ends_reader.survey()
+    ends = ends_reader.read()
     if not partial:
-        _require_whole_history(entry, settings, ends_reader, survey)
+        _require_whole_history(entry, settings, ends_reader, ends)
 
     upgrade_unless_in_use(
         experiments.database, "the running consumers cannot count into this release's rebuild"
@@ -80,7 +80,7 @@ def rebuild(
         recount(
             replace(entry, tally=tally, recount=None),
             settings=settings,
-            partitions=survey.names.keys(),
+            partitions=ends.names.keys(),
             decoder=Decoder(mapping, settings),
             database=experiments.database,
             clock=experiments.clock,
@@ -110,10 +110,10 @@ def _swap(
 
 
 def _require_whole_history(
-    entry: StoredExperiment, settings: KafkaSettings, ends_reader: PartitionEndsReader, survey: PartitionEnds
+    entry: StoredExperiment, settings: KafkaSettings, ends_reader: PartitionEndsReader, ends: PartitionEnds
 ) -> None:
-    for partition, beginning in ends_reader.beginnings(survey.names.keys()).items():
-        oldest = beginning and (first_record_time(settings, *partition) or survey.at)
+    for partition, beginning in ends_reader.beginnings(ends.names.keys()).items():
+        oldest = beginning and (first_record_time(settings, *partition) or ends.at)
         if oldest > entry.history.started_at:
             raise RefusedError(
                 f"Kafka holds {partition.topic} partition {partition.number} only from {to_iso(oldest)}, "

@@ -8,7 +8,7 @@ import structlog
 from msgspec.structs import replace
 
 from trackstop.kafka.journal import Journal
-from trackstop.kafka.journal_pages import Stray
+from trackstop.kafka.journal_pages import ForeignExperiment
 from trackstop.planner.merging import includes, merge
 from trackstop.service.experiments import Experiments
 from trackstop.store import tallies
@@ -35,7 +35,7 @@ class RecoveringCatalog:
         self._known: dict[int, StoredExperiment] = {}
         self._deleted: set[int] = set()
         self._checked: Mapping[str, StoredExperiment] | None = None
-        self._to_copy: list[Stray] = []
+        self._to_copy: list[ForeignExperiment] = []
         self._unread_because: str | None = None
         with suppress(UnavailableError):
             self._read_journal()
@@ -79,11 +79,11 @@ class RecoveringCatalog:
             raise UnavailableError(self._unread_because) from None
         self._known, self._deleted = {entry.uid: entry for entry in contents.entries}, contents.deleted
         if self._restore:
-            self._to_copy = contents.strays
-        elif contents.strays:
+            self._to_copy = contents.foreign
+        elif contents.foreign:
             log.error(
                 "the journal holds experiments of another store; --restore copies them into this one",
-                experiments=sorted({stray.entry.name for stray in contents.strays})[:20],
+                experiments=sorted({other.entry.name for other in contents.foreign})[:20],
             )
         self._unread_because = None
 
@@ -92,7 +92,7 @@ class RecoveringCatalog:
         catalog, repaired = self._experiments.catalog, False
         if self._experiments.database.id != self._store:
             log.warning("Redis came back empty, and was made a new store")
-            self._to_copy += [Stray(self._store, entry) for entry in self._known.values()]
+            self._to_copy += [ForeignExperiment(self._store, entry) for entry in self._known.values()]
             self._store, self._known = self._experiments.database.id, {}
             self._journal.begin(self._store)
             return True
@@ -119,11 +119,11 @@ class RecoveringCatalog:
                 log.warning("Redis lost changes to an experiment; they are restored", experiment=known.name)
                 repaired = True
         if self._to_copy and not repaired:
-            self._copy_strays()
+            self._copy_foreign()
             return True
         return repaired
 
-    def _copy_strays(self) -> None:
+    def _copy_foreign(self) -> None:
         """Copy other stores' experiments into this one, but for names that are taken. The originals stay."""
         catalog = self._experiments.catalog
         # Once this store has read events, the replay has passed these experiments by.

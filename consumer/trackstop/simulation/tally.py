@@ -105,21 +105,21 @@ class _MetricTally:
         if self._wait is None:
             sums = _sums(self._mature[:, :epochs, :arms])
             return MetricCounts(everyone=sums, mature=sums)
-        arrivals = self._ripen(max(now - self._wait, 0) // self._tick)
+        arrivals = self._move_to_mature(max(now - self._wait, 0) // self._tick)
         mature, young = self._mature[:, :epochs, :arms], self._young[:, :epochs, :arms]
         return MetricCounts(everyone=_sums(mature + young), mature=_sums(mature), arrivals=arrivals)
 
-    def _ripen(self, complete_ticks: int) -> Arrivals:
+    def _move_to_mature(self, complete_ticks: int) -> Arrivals:
         self._arrivals = _with_room(self._arrivals, complete_ticks)
         unripe = []
         while self._waiting and self._waiting[0].ticks[0] < complete_ticks:
             young = self._waiting.popleft()
             cut = int(young.ticks.searchsorted(complete_ticks))
-            ripe = young.part(slice(cut))
-            _enter(self._mature, ripe.rows, ripe.final)
-            _enter(self._young, ripe.rows, -ripe.shown)
-            self._arrivals[0, ripe.ticks] += ripe.final[_USERS].sum(axis=1)
-            self._mature_ticks = max(self._mature_ticks, int(ripe.ticks[-1]) + 1)
+            matured = young.part(slice(cut))
+            _enter(self._mature, matured.rows, matured.final)
+            _enter(self._young, matured.rows, -matured.shown)
+            self._arrivals[0, matured.ticks] += matured.final[_USERS].sum(axis=1)
+            self._mature_ticks = max(self._mature_ticks, int(matured.ticks[-1]) + 1)
             if cut < len(young.ticks):
                 unripe.append(young.part(slice(cut, None)))
         self._waiting.extendleft(unripe)

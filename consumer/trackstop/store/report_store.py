@@ -37,7 +37,7 @@ class Lease:
         self._database.run("lease", self._database.keys.control, [self.token, 0])
 
 
-def is_attended(database: Database) -> bool:
+def has_live_planner(database: Database) -> bool:
     """Whether a consumer has renewed the lease just now, and so has checked this state of Redis."""
     return bool(database.call("PTTL", database.keys.lease) * MILLISECOND > LEASE_TIME // 2)
 

@@ -9,7 +9,7 @@ from typing import Any
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.store import layout
 from trackstop.store.database import Database
-from trackstop.store.report_store import is_attended
+from trackstop.store.report_store import has_live_planner
 from trackstop_allocator.errors import RefusedError
 
 _RELEASED_WRITERS = b"writer:*"
@@ -47,7 +47,7 @@ def upgrade_for(database: Database, experiment: Experiment) -> None:
 def upgrade_unless_in_use(database: Database, why: str) -> None:
     """For a command, which must not stop released consumers. Raises RefusedError while one is running."""
     database.identify()
-    if database.format < layout.FORMAT and is_attended(database):
+    if database.format < layout.FORMAT and has_live_planner(database):
         raise RefusedError(f"{why}: upgrade the consumers first")
     upgrade(database)
 

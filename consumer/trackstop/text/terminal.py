@@ -107,7 +107,7 @@ def _heading(report: Report) -> list[Text]:
 def _decision(report: Report, *, live: bool) -> list[Text]:
     headline = summary.headline(report)
     how_far, likely, latest = summary.how_far(report), summary.likely_end(report), summary.latest_end(report)
-    outlook = [
+    remaining = [
         f"{how_far}." if how_far else None,
         f"Likely to need {likely}." if likely else None,
         f"At most {latest}." if latest else None,
@@ -117,8 +117,8 @@ def _decision(report: Report, *, live: bool) -> list[Text]:
         lines.insert(0, plain(f"{headline.text}.", "bold"))
     if expected := summary.expectation(report):
         lines.append(plain(f"Expect {report.metric} to change by {expected.lift} ({expected.interval})."))
-    if any(outlook):
-        lines.append(plain(" ".join(filter(None, outlook))))
+    if any(remaining):
+        lines.append(plain(" ".join(filter(None, remaining))))
     if live and (step := summary.next_step(report)):
         lines.append(plain(step.text))
         if step.command:

@@ -13,7 +13,7 @@ import msgspec
 from trackstop.model.report import ArmReport, GuardrailReport, MetricReport, Report, State, Verdict
 from trackstop.model.units import SECOND, Micros
 from trackstop.planner.history import History
-from trackstop.service.experiments import Standing
+from trackstop.service.experiments import ExperimentStatus
 from trackstop.web.alerts import START_LABEL, start_label
 
 GAUGES = {
@@ -63,7 +63,7 @@ _Sample = tuple[str, str, float | None]
 """A gauge, its labels, and a value; None leaves the series out."""
 
 
-def render_series(overview: Iterable[Standing], now: Micros) -> bytes:
+def render_series(overview: Iterable[ExperimentStatus], now: Micros) -> bytes:
     lines = {
         name: [f"# HELP trackstop_{name} {meaning}\n# TYPE trackstop_{name} gauge\n"]
         for name, meaning in GAUGES.items()
@@ -75,7 +75,7 @@ def render_series(overview: Iterable[Standing], now: Micros) -> bytes:
     return b"".join("".join(family).encode() for family in lines.values())
 
 
-def _samples(latest: Standing, now: Micros) -> Iterator[_Sample]:
+def _samples(latest: ExperimentStatus, now: Micros) -> Iterator[_Sample]:
     history, report = latest.history, latest.report
     labels = _label("experiment", history.experiment.name)
     yield "experiment_info", f"{labels},{_label(START_LABEL, start_label(history))}", 1

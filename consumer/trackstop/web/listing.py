@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from trackstop.model.report import Report
-from trackstop.service.experiments import Standing
+from trackstop.service.experiments import ExperimentStatus
 from trackstop.text.warnings import has_serious_warning
 
 PAGE_SIZE = 50
@@ -32,7 +32,7 @@ class ListPage:
     pages: int
 
 
-def list_page(overview: Sequence[Standing], query: Mapping[str, str]) -> ListPage:
+def list_page(overview: Sequence[ExperimentStatus], query: Mapping[str, str]) -> ListPage:
     search, show = query.get("search", ""), query.get("show", "")
     show = show if show in GROUPS else ""
     newest_first = sorted(overview, key=lambda latest: -latest.history.started_at)

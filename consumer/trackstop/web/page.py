@@ -12,7 +12,7 @@ from markupsafe import Markup
 from trackstop.model.report import Report
 from trackstop.model.units import DAY, SECOND, Micros, to_iso
 from trackstop.planner.history import History
-from trackstop.service.experiments import Standing
+from trackstop.service.experiments import ExperimentStatus
 from trackstop.text import comparisons, figures, summary, traffic
 from trackstop.text.conversions import conversion_rows
 from trackstop.text.warnings import warnings_of
@@ -35,7 +35,7 @@ def render_standalone(history: History | None, report: Report, *, now: Micros | 
     return _render_experiment(history, report, now=now, as_of=now, served=False)
 
 
-def render_live(overview: Sequence[Standing], query: Mapping[str, str], now: Micros) -> str:
+def render_live(overview: Sequence[ExperimentStatus], query: Mapping[str, str], now: Micros) -> str:
     """The list, or the experiment that the query names, or the only one. Raises UnknownExperimentError."""
     name = query.get("experiment")
     if name is None and (query or len(overview) != 1):

@@ -74,13 +74,13 @@ def test_a_plan_outlives_a_repair_that_reaches_it_last(plan_cache):
 
 
 def test_a_plan_that_is_missing_after_an_outage_goes_in_the_end(plan_cache):
-    plan_cache.doubt()
+    plan_cache.unconfirm()
     assert show(plan_cache, 1) == OURS
     assert show(plan_cache, 1 + GRACE) is None
 
 
 def test_a_deletion_after_a_recovery_takes_effect_at_once(plan_cache):
-    plan_cache.doubt()
+    plan_cache.unconfirm()
     show(plan_cache, 1, OURS)
     assert show(plan_cache, 2) is None
 

@@ -53,7 +53,7 @@ def test_experiments_do_not_share_entries():
 def test_doubt_keeps_the_assignment_but_not_its_confirmation():
     cache = Cache(8)
     cache.put(7, HASHES[0], b"1234567", confirmed=True)
-    cache.doubt()
+    cache.unconfirm()
     assert cache.get(7, HASHES[0]) == (b"1234567", False)
 
 
