@@ -65,7 +65,8 @@ def test_an_aborted_transaction_is_not_counted_and_its_markers_hold_nobody_back(
             events = untidy_visits(trial.experiment, trial.random, 100)
             producer.begin_transaction()
             for number, event in enumerate(events):
-                topic = getattr(apache_kafka, f"{event['type']}s_topic")
+                is_exposure = event["type"] == "exposure"
+                topic = apache_kafka.exposures_topic if is_exposure else apache_kafka.conversions_topic
                 producer.produce(topic, json.dumps(event), partition=number % 3)
             producer.flush(60)
             if commit:
