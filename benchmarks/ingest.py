@@ -1,6 +1,7 @@
-"""Ingest speed beside its peers: one consumer, one Valkey, Apache Kafka, every counting rule on."""
+"""Ingest speed beside the release and its peers: one consumer, one Valkey and Apache Kafka."""
 
 import argparse
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,12 +9,20 @@ from benchmarks.ingest_load import peers
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import Backlog
 from benchmarks.table import Row, print_table
+from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.topics import fresh_topics
 from trackstop.local.servers import valkey
 
 _SLOW_MICROSECONDS = 1_000
-_REPEATS = 3
+_RELEASE = f"against {released.COMMIT[:7]}"
+_VARIANTS = {
+    "a goal, two guardrails and two secondary metrics": ({"several_metrics": True}, 0.7),
+    "through the Segment preset": ({"style": "segment"}, 0.6),
+    "the Segment preset, with two ids on every event": ({"style": "segment with two ids"}, 0.6),
+    "100 experiments on one metric": ({"names": tuple(f"bench-{number}" for number in range(100))}, 0.5),
+}
+"""How each backlog differs, and its least share of the native rate."""
 
 
 class Run(NamedTuple):
@@ -27,9 +36,9 @@ class Run(NamedTuple):
     """Of those calls, in microseconds."""
 
 
-def drain(backlog: Backlog) -> Run:
+def drain(backlog: Backlog, *, of_release: bool) -> Run:
     slow_log = ["--slowlog-log-slower-than", str(_SLOW_MICROSECONDS), "--slowlog-max-len", "100000"]
-    with valkey(options=slow_log) as server, Drain(backlog, server.url) as run:
+    with valkey(options=slow_log) as server, Drain(backlog, server.url, of_release=of_release) as run:
         run.start()
         before = run.cpu_seconds()
         rate = run.finish()
@@ -43,59 +52,68 @@ def drain(backlog: Backlog) -> Run:
     return Run(rate, used[0], used[1], slow, calls, percentiles)
 
 
-def median_run(backlog: Backlog) -> Run:
-    return sorted(drain(backlog) for _ in range(_REPEATS))[_REPEATS // 2]
-
-
 def describe(run: Run) -> str:
     cpu = f"consumer {run.consumer_microseconds:.1f} µs, Redis {run.redis_microseconds:.1f} µs"
     return f"{run.rate:,.0f}/s (CPU a record: {cpu})"
 
 
-def measure(broker: str, records: int) -> Iterator[Row]:
-    backlog = Backlog(fresh_topics(broker)).add(records)
-    bare = max(peers.bare(backlog) for _ in range(2))  # The first pass warms the broker.
-    native = median_run(backlog)
+def in_turn(backlogs: dict[str, Backlog], repeats: int) -> dict[str, Run]:
+    """The median run of each. They take turns, so that a slow minute of the machine slows them all."""
+    rounds = [
+        {name: drain(backlog, of_release=name == _RELEASE) for name, backlog in backlogs.items()}
+        for _ in range(repeats)
+    ]
+    return {name: sorted(each[name] for each in rounds)[repeats // 2] for name in backlogs}
+
+
+def against_peers(backlog: Backlog, native: Run) -> Iterator[Row]:
+    bare = peers.bare(backlog)
+    yield Row("share of bare consume-and-decode", f"{native.rate / bare:.0%} of {bare:,.0f}/s")
+    with valkey() as server:
+        hincrby = peers.hincrby(backlog, server.url, min(backlog.records, 50_000))
+    for name, rate, times in (
+        ("one HINCRBY an event", hincrby, 15),
+        ("quixstreams", peers.quixstreams(backlog), 3),
+    ):
+        result = f"{native.rate / rate:.1f} × {rate:,.0f}/s"
+        yield Row(f"against {name}", result, f"{times} ×", native.rate >= times * rate)
+
+
+def measure(broker: str, given: argparse.Namespace) -> Iterator[Row]:
+    backlog = Backlog(fresh_topics(broker)).add(given.records)
+    peers.bare(backlog)  # It warms the broker.
+    variants = {
+        title: Backlog(fresh_topics(broker), **keys).add(given.records)
+        for title, (keys, _) in _VARIANTS.items()
+        if re.search(given.only, title)
+    }
+    runs = in_turn({_RELEASE: backlog, "native": backlog, **variants}, given.repeats)
+    native, before = runs["native"], runs[_RELEASE]
     yield Row(f"ingest of {backlog.records:,} records", describe(native))
+    yield Row(
+        _RELEASE, f"{native.rate / before.rate:.2f} × {describe(before)}", "1 ×", native.rate >= before.rate
+    )
+    for title in variants:
+        share, floor = runs[title].rate / native.rate, _VARIANTS[title][1]
+        yield Row(title, f"{share:.0%} of that rate: {describe(runs[title])}", f"{floor:.0%}", share >= floor)
     longest, over = max(native.slow_calls, default=0), sum(call > 5 for call in native.slow_calls)
     median, p99 = (native.percentiles[key] / 1_000 for key in ("p50", "p99"))
     result = f"{longest:.1f} ms (median {median:.1f}, p99 {p99:.1f}; {over} of {native.calls:,} over 5 ms)"
-    yield Row("longest Redis call in that run", result, "5 ms", longest <= 5)
-    yield Row("share of bare consume-and-decode", f"{native.rate / bare:.0%} of {bare:,.0f}/s")
-    with valkey() as server:
-        rate = peers.hincrby(backlog, server.url, min(records, 50_000))
-    yield Row(
-        "against one HINCRBY an event",
-        f"{native.rate / rate:.1f} × {rate:,.0f}/s",
-        "15 ×",
-        native.rate >= 15 * rate,
-    )
-    rate = peers.quixstreams(backlog)
-    yield Row(
-        "against quixstreams", f"{native.rate / rate:.1f} × {rate:,.0f}/s", "3 ×", native.rate >= 3 * rate
-    )
-
-    names = tuple(f"bench-{number}" for number in range(100))
-    for title, variant, floor in (
-        ("through the Segment preset", Backlog(fresh_topics(broker), style="segment"), 0.6),
-        (
-            "the same, with two ids on every event",
-            Backlog(fresh_topics(broker), style="segment with two ids"),
-            0.6,
-        ),
-        ("100 experiments on one metric", Backlog(fresh_topics(broker), names), 0.5),
-    ):
-        run = median_run(variant.add(records))
-        share = run.rate / native.rate
-        yield Row(title, f"{share:.0%} of that rate: {describe(run)}", f"{floor:.0%}", share >= floor)
+    yield Row("longest Redis call", result, "5 ms", longest <= 5)
+    if re.search(given.only, "peers"):
+        yield from against_peers(backlog, native)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", type=int, default=2_000_000)
-    records = parser.parse_args().records
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument(
+        "--only", default="", help="a regular expression for the variants' titles, or `peers`"
+    )
+    given = parser.parse_args()
     with ApacheKafka() as broker:
-        print_table(measure(broker.address, records))
+        print_table(measure(broker.address, given))
 
 
 if __name__ == "__main__":

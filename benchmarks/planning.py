@@ -91,7 +91,7 @@ def timed_round(planning: Planning) -> tuple[int, float]:
 def drain(backlog: Backlog, experiments: int) -> tuple[float, int]:
     """The ingest rate, and how many experiments were planned meanwhile."""
     with valkey() as server, Drain(backlog, server.url) as run:
-        fill(run.operations, experiments)
+        fill(run.experiments, experiments)
         # The lease is ours until ingest begins, so that all the planning falls within it.
         run.redis.set(StoreKeys().lease, "benchmark")
         run.start()

@@ -1,5 +1,6 @@
 """Times a real consumer process on a backlog, and checks its counts."""
 
+import json
 import tempfile
 import time
 from collections import Counter
@@ -9,8 +10,9 @@ from pathlib import Path
 import psutil
 import redis
 
-from benchmarks.ingest_load.workload import Backlog, experiment
+from benchmarks.ingest_load.workload import Backlog, document, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
+from tests.support.released import ReleasedTrackstop
 from trackstop.service.experiments import Experiments
 from trackstop.store.keys import StoreKeys
 from trackstop.store.writer import Progress
@@ -21,20 +23,28 @@ _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset =
 class Drain(ExitStack):
     """Applies the backlog's experiments. `start` returns as the consumer gets its partitions."""
 
-    def __init__(self, backlog: Backlog, redis_url: str) -> None:
+    def __init__(self, backlog: Backlog, redis_url: str, *, of_release: bool = False) -> None:
+        """`of_release` runs the released commit's consumer, on a store of its own making."""
         super().__init__()
         self.backlog = backlog
         self.redis = self.enter_context(redis.Redis.from_url(redis_url))
+        self._commands = (ReleasedTrackstop if of_release else Trackstop)(
+            redis_url=redis_url, kafka=backlog.kafka
+        )
+        self._folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        if of_release:
+            for name in backlog.names:
+                (self._folder / "experiment.json").write_text(json.dumps(document(name)))
+                self._commands.run("apply", self._folder / "experiment.json")
         self.experiments = Experiments(redis_url)
         self.callback(self.experiments.close)
-        self._commands = Trackstop(redis_url=redis_url, kafka=backlog.kafka)
-        for name in backlog.names:
-            self.experiments.apply(experiment(name), by="benchmark")
+        for name in () if of_release else backlog.names:
+            self.experiments.apply(experiment(name, several_metrics=backlog.several_metrics), by="benchmark")
 
     def start(self) -> None:
         kafka, flags = self.backlog.kafka, ["--port", "0", "--group", f"bench-{time.time_ns()}"]
         if self.backlog.style != "native":
-            mapping = Path(self.enter_context(tempfile.TemporaryDirectory())) / "mapping.toml"
+            mapping = self._folder / "mapping.toml"
             mapping.write_text(_SEGMENT_MAPPING.format(kafka.exposures_topic, kafka.conversions_topic))
             flags += ["--mapping", str(mapping)]
         self.consumer = self.enter_context(Process([*COMMAND, "consumer", *flags], env=self._commands.env))
@@ -60,6 +70,11 @@ class Drain(ExitStack):
                 users[name, cell.arm, cell.segment] = cell.users
                 converted[name, cell.arm, cell.segment] = cell.total
         assert (users, converted) == (self.backlog.users, self.backlog.converted), "the counts are wrong"
+        if self.backlog.several_metrics:
+            entry = self.experiments.catalog.entry(*self.backlog.names)
+            counts = self.experiments.counts(entry)
+            for metric in entry.experiment.all_metrics:
+                assert counts.of(metric).everyone.nonzero.sum() == self.backlog.conversions[metric.name]
 
     def consumer_megabytes(self) -> float:
         return psutil.Process(self.consumer.process.pid).memory_info().rss / 1e6

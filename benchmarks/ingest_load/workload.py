@@ -23,11 +23,28 @@ CONVERSION_SHARE, DUPLICATE_SHARE = 0.20, 0.05
 Style = Literal["native", "segment", "segment with two ids"]
 
 
-def experiment(name: str) -> Experiment:
+_MORE_METRICS = {
+    "guardrails": {
+        "errors": {"name": "error", "goal": "decrease", "tolerance": "10%"},
+        "refunds": {"name": "refund", "goal": "decrease", "tolerance": "10%"},
+    },
+    "metrics": {
+        "revenue": {"name": METRIC, "family": "gaussian"},
+        "orders": {"name": METRIC, "family": "poisson"},
+    },
+}
+_EVENTS_OF_MORE_METRICS = (METRIC, METRIC, METRIC, "error", "refund")
+
+
+def document(name: str, *, several_metrics: bool = False) -> dict[str, object]:
+    """The experiment file's content."""
     segments = {segment: {"share": 0.25} for segment in SEGMENTS}
-    return parse_experiment(
-        {"name": name, "arms": list(ARMS), "metric": {"name": METRIC}, "segments": segments}
-    )
+    keys = {"name": name, "arms": list(ARMS), "metric": {"name": METRIC}, "segments": segments}
+    return keys | (_MORE_METRICS if several_metrics else {})
+
+
+def experiment(name: str, *, several_metrics: bool = False) -> Experiment:
+    return parse_experiment(document(name, several_metrics=several_metrics))
 
 
 @dataclass
@@ -37,10 +54,15 @@ class Backlog:
     kafka: KafkaSettings
     names: tuple[str, ...] = ("bench",)
     style: Style = "native"
+    several_metrics: bool = False
+    """A goal, two guardrails and two secondary metrics. Two conversions in five are then a guardrail's."""
     conversion_share: float = CONVERSION_SHARE
     records: int = 0
     users: Counter[tuple[str, str, str]] = field(default_factory=Counter)
     converted: Counter[tuple[str, str, str]] = field(default_factory=Counter)
+    """On the goal."""
+    conversions: Counter[str] = field(default_factory=Counter)
+    """By event."""
 
     def add(self, records: int) -> "Backlog":
         """Produce about this many more. Users come over ten minutes, and convert within ten more."""
@@ -65,8 +87,11 @@ class Backlog:
             self.users[cell] += 1
             send(self.kafka.exposures_topic, user, self._exposure(user, at, *cell))
             if rng.random() < converts:
-                self.converted[cell] += 1
-                send(self.kafka.conversions_topic, user, self._conversion(user, at + 600 * rng.random()))
+                event = rng.choice(_EVENTS_OF_MORE_METRICS) if self.several_metrics else METRIC
+                self.converted[cell] += event == METRIC
+                self.conversions[event] += 1
+                conversion = self._conversion(event, user, at + 600 * rng.random())
+                send(self.kafka.conversions_topic, user, conversion)
             while number % 1_000 == 0 and len(producer) > 80_000:
                 producer.poll(0.01)
         assert producer.flush(120) == 0
@@ -79,11 +104,11 @@ class Backlog:
         properties = {"experiment_name": name, "variation_name": arm, "segment": segment, "epoch": 0}
         return self._track("Experiment Viewed", user, at, properties)
 
-    def _conversion(self, user: str, at: float) -> dict[str, object]:
+    def _conversion(self, event: str, user: str, at: float) -> dict[str, object]:
         if self.style == "native":
-            fields = {"metric": METRIC, "user": user, "value": 19.9, "id": f"order-{user}"}
+            fields = {"metric": event, "user": user, "value": 19.9, "id": f"order-{user}"}
             return {"type": "conversion", **fields, "ts": int(at * 1_000)}
-        return self._track(METRIC, user, at, {"revenue": 19.9, "order_id": f"order-{user}"})
+        return self._track(event, user, at, {"revenue": 19.9, "order_id": f"order-{user}"})
 
     def _track(self, event: str, user: str, at: float, properties: dict[str, object]) -> dict[str, object]:
         return {
