@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import structs
 from numpy.typing import NDArray
 
 from trackstop.inference import epochs
@@ -44,10 +45,12 @@ def compare_arms(metric: Metric, cells: Sums, arms: Arms, baselines: Arms, weigh
     if metric.covariate is None:
         return Comparison(lifts=epochs.lifts(sums, importances), importances=importances, sums=sums)
     adjusted = _with_covariate(sums, baseline, arm, slopes(cells), binary=metric.is_rate)
-    lifts = epochs.lifts(adjusted, importances)
-    for lift, plain in zip(lifts, epochs.lifts(sums, importances), strict=True):
-        if lift and plain:
-            lift.unadjusted_variance = plain.variance
+    lifts = [
+        structs.replace(lift, unadjusted_variance=plain.variance) if lift and plain else None
+        for lift, plain in zip(
+            epochs.lifts(adjusted, importances), epochs.lifts(sums, importances), strict=True
+        )
+    ]
     return Comparison(lifts=lifts, importances=importances, sums=adjusted)
 
 
@@ -122,14 +125,13 @@ def _of_ratios(baseline: Sums, arm: Sums, weigh: Weighing) -> Comparison:
     sides = [_RatioSide.of(side, shares) for side in (baseline, arm)]
     sums = epochs.compare(sides[0].values, sides[1].values, binary=False)
     # A ratio has no scale to take from the importances, so only their proportions count.
-    lifts = epochs.lifts(sums, importances / mass)
+    plain = epochs.lifts(sums, importances / mass)
     least_means = np.minimum(*(np.abs(side.mean_denominator) for side in sides)).tolist()
     denominators = np.minimum(*(side.denominators for side in sides)).tolist()
-    for row, lift in enumerate(lifts):
-        if lift is None or not least_means[row]:
-            lifts[row] = None
-        else:
-            lift.unit, lift.denominators = 1 / least_means[row], denominators[row]
+    lifts = [
+        structs.replace(lift, unit=1 / mean, denominators=users) if lift and mean else None
+        for lift, mean, users in zip(plain, least_means, denominators, strict=True)
+    ]
     return Comparison(lifts=lifts, importances=importances, sums=sums)
 
 

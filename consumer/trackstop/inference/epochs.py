@@ -5,12 +5,15 @@ so that NumPy's inner loops are long ones. Sums of the baseline may be [1, J, E]
 """
 
 from dataclasses import dataclass, fields
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from trackstop.inference.lift import FEW_OUTCOMES, Lift
 from trackstop.model.sums import Floats, Ints, Sums
+
+_Number = TypeVar("_Number")
 
 _USERS_PER_MERGED_CELL = 10
 _ROUNDING = 1e-12
@@ -132,51 +135,72 @@ def lifts(comparisons: Comparisons, importances: Floats) -> list[Lift | None]:
     scale, sizes = importances / (weight + unmet), np.abs(importances)
     pull, squared = np.abs(scale), scale * scale
     pull /= np.maximum(pull.max(axis=1, keepdims=True), 1e-300)
-    covariance = comparisons.covariance
-    terms = {
-        "missing": sizes * unmet,
-        "mass": sizes,
-        "negative": sizes - importances,
-        "noise": scale * importances,
-        "value": scale * comparisons.difference,
-        "pooled": squared * comparisons.pooled,
-        "separate": squared * comparisons.separate,
-        "baseline": scale * comparisons.baseline,
-        "baseline_variance": squared * comparisons.baseline_variance,
-        "baseline_noise": squared * comparisons.baseline_noise,
-        "baseline_outcomes": pull * comparisons.baseline_outcomes,
-        "arm_outcomes": pull * comparisons.arm_outcomes,
-        "pairs": weight,
-        "users": comparisons.users,
-        "nonzero": comparisons.nonzero,
-    } | ({} if covariance is None else {"covariance": squared * covariance})
-    rows = np.array(list(terms.values())).sum(axis=2).T.tolist()
-    return [_lift(dict(zip(terms, row, strict=True))) for row in rows]
+    plain = comparisons.covariance is None
+    terms = _Terms(
+        missing=sizes * unmet,
+        mass=sizes,
+        negative=sizes - importances,
+        noise=scale * importances,
+        value=scale * comparisons.difference,
+        pooled=squared * comparisons.pooled,
+        separate=squared * comparisons.separate,
+        baseline=scale * comparisons.baseline,
+        baseline_variance=squared * comparisons.baseline_variance,
+        covariance=squared * (0.0 if comparisons.covariance is None else comparisons.covariance),
+        baseline_noise=squared * comparisons.baseline_noise,
+        baseline_outcomes=pull * comparisons.baseline_outcomes,
+        arm_outcomes=pull * comparisons.arm_outcomes,
+        pairs=weight,
+        users=comparisons.users,
+        nonzero=comparisons.nonzero,
+    )
+    return [_lift(_Terms._make(row), plain=plain) for row in np.einsum("tkj->kt", np.array(terms)).tolist()]
 
 
-def _lift(sums: dict[str, float]) -> Lift | None:
-    if sums["missing"] or not sums["noise"]:
+class _Terms(NamedTuple, Generic[_Number]):
+    """What a `Lift` is made from: arrays [K, J], and then one pair's sums of them over segments."""
+
+    missing: _Number
+    mass: _Number
+    negative: _Number
+    noise: _Number
+    value: _Number
+    pooled: _Number
+    separate: _Number
+    baseline: _Number
+    baseline_variance: _Number
+    covariance: _Number
+    baseline_noise: _Number
+    baseline_outcomes: _Number
+    arm_outcomes: _Number
+    pairs: _Number
+    users: _Number
+    nonzero: _Number
+
+
+def _lift(sums: _Terms[float], *, plain: bool) -> Lift | None:
+    """`plain` says that no covariate adjusts it."""
+    if sums.missing or not sums.noise:
         return None
     # Either variance alone fails when one arm is small: the first with unequal variances, the second with
     # rare outcomes.
-    variance, baseline_variance = max(sums["pooled"], sums["separate"]), sums["baseline_variance"]
-    if "covariance" not in sums:
-        baseline_variance = min(baseline_variance, variance)
+    variance = max(sums.pooled, sums.separate)
+    baseline_variance = min(sums.baseline_variance, variance) if plain else sums.baseline_variance
     return Lift(
-        value=sums["value"],
+        value=sums.value,
         variance=variance,
-        size=sums["mass"] ** 2 / sums["noise"],
-        baseline=sums["baseline"],
+        size=sums.mass**2 / sums.noise,
+        baseline=sums.baseline,
         baseline_variance=baseline_variance,
-        covariance=sums.get("covariance", -baseline_variance),
-        outcomes=min(sums["baseline_outcomes"], sums["arm_outcomes"]),
-        pairs=sums["pairs"],
-        pooled_variance=sums["pooled"],
-        baseline_noise=sums["baseline_noise"],
-        arm_noise=max(sums["noise"] - sums["baseline_noise"], 1e-15 * sums["noise"]),
-        mass=sums["mass"],
-        is_mean=not sums["negative"],
-        nonzero_share=sums["nonzero"] / sums["users"],
+        covariance=-baseline_variance if plain else sums.covariance,
+        outcomes=min(sums.baseline_outcomes, sums.arm_outcomes),
+        pairs=sums.pairs,
+        pooled_variance=sums.pooled,
+        baseline_noise=sums.baseline_noise,
+        arm_noise=max(sums.noise - sums.baseline_noise, 1e-15 * sums.noise),
+        mass=sums.mass,
+        is_mean=not sums.negative,
+        nonzero_share=sums.nonzero / sums.users,
     )
 
 

@@ -1,14 +1,14 @@
 """One arm against a baseline arm on one metric: all that a boundary or an interval needs to know."""
 
 import math
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 FEW_OUTCOMES = 10
 """Below this many non-zero outcomes, a sample variance is not to be trusted."""
 
 
-@dataclass(slots=True)
-class Lift:
+class Lift(Struct, frozen=True, gc=False):
     """Sums run over segments with importances β, and over epochs with weights h that add up to H."""
 
     value: float

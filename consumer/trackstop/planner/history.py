@@ -31,7 +31,7 @@ class Look(Struct, frozen=True, kw_only=True, gc=False, array_like=True):
     """As `Lift.size`, or 0 if a line was held back."""
 
 
-class Epoch(Struct, frozen=True, kw_only=True, gc=False):
+class Epoch(Struct, frozen=True, kw_only=True, gc=False, omit_defaults=True):
     """One published set of probabilities. It never changes; the list of them is also the page's history."""
 
     number: int

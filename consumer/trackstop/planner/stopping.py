@@ -1,8 +1,9 @@
 """What is kept of a triangular test: a look with each epoch, and an estimate that allows for the stop."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
+from msgspec.structs import replace
 from scipy.special import ndtri
 
 from trackstop.inference import hypotheses, sequences, stagewise

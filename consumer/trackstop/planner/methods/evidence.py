@@ -73,11 +73,13 @@ class Method(Protocol):
     """Arms are numbered as in the experiment, so `evidence[arm - 1]` belongs to `arm`."""
 
     population: Population
-    evidence: Sequence[Evidence]
     unmet: NDArray[np.bool_]
     """[K, J]: the segments in which an arm cannot be compared with the control yet."""
     importances: Floats
     """[K, J], as each arm's lift uses them."""
+
+    @property
+    def evidence(self) -> Sequence[Evidence]: ...
 
     def estimate(self, arm: int) -> Estimate: ...
 

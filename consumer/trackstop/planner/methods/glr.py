@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +28,6 @@ class GlrMethod:
         self._users, self._total = counts.mature_users.sum(axis=0), counts.mature_total.sum(axis=0)
         self._family = estimates.family_of(experiment.metric, counts.goal.mature)
         self._means = estimates.cell_means(self._users, self._total)
-        self._lifts: list[float] = glr.lifts(self._means, population.importances).tolist()
         self._mature = float(self._users.sum())
         self._shape = {"arms": len(experiment.arms), "segments": len(experiment.segment_names)}
         self.population = population
@@ -38,7 +38,15 @@ class GlrMethod:
             self._family, self._users, self._means, population.importances
         ).tolist()
         """[K], the paper's GLR for each arm."""
-        self.evidence: Sequence[Evidence] = [self._evidence(arm) for arm in range(1, len(experiment.arms))]
+
+    @cached_property
+    def evidence(self) -> Sequence[Evidence]:
+        return [self._evidence(arm) for arm in range(1, len(self._experiment.arms))]
+
+    @cached_property
+    def _lifts(self) -> list[float]:
+        lifts: list[float] = glr.lifts(self._means, self.population.importances).tolist()
+        return lifts
 
     def _evidence(self, arm: int) -> Evidence:
         metric, statistic = self._experiment.metric, self.statistics[arm - 1]
