@@ -190,8 +190,11 @@ class LogLoader:
             self.other_metric = min(metric, self.other_metric or metric)
 
     def _reject(self, line: int, rejection: Rejected) -> None:
-        is_for_others = rejection.reason == "placeholder_id" and rejection.metric not in (None, *self._names)
-        if is_for_others or rejection.experiment not in (None, self._experiment.name):
+        if rejection.experiment is not None:
+            is_ours = rejection.experiment == self._experiment.name
+        else:
+            is_ours = rejection.reason != "placeholder_id" or rejection.metric in (None, *self._names)
+        if not is_ours:
             self._skip(line, None, None)
             return
         self._notes.reject(line, rejection)

@@ -1,0 +1,161 @@
+"""The same random records go to the live store, to `analyze` and to the slow reference. All three agree.
+
+The store and `analyze` get the records' bytes, placeholders and all. The reference gets what they mean.
+"""
+
+import json
+import os
+import random
+from collections import Counter
+from typing import NamedTuple
+
+import pytest
+from msgspec import structs
+
+from tests.events.records import Record, decoder_for
+from tests.store.harness import PARTITION, START, Store, experiment
+from tests.support.agreement import SEVERAL_METRICS, assert_agrees, random_events
+from trackstop.files import chunks, log_loader, source
+from trackstop.files.analysis import analyze
+from trackstop.ingest.reading import read_records
+from trackstop.model.events import Conversion, Exposure, Identify
+from trackstop.model.units import SECOND, to_iso
+from trackstop.store.batch import Batch
+from trackstop.store.operations import Encoder
+from trackstop.store.writer import Progress
+
+SEEDS = range(int(os.environ.get("FUZZ_ROUNDS", "3000")) // 1_500)
+PLACEHOLDERS = ("undefined", "null", "None", " NaN ", "[object Object]", '"nil"', "(not set)", "N/A")
+STREAM_SECONDS = 200
+END = START + 2_000 * SECOND
+
+
+class Sent(NamedTuple):
+    event: Exposure | Conversion | Identify
+    record: dict
+    has_placeholder: bool
+    is_lost: bool
+    """It has no id but placeholders."""
+
+
+def experiments(lateness):
+    shared = {"lateness": f"{lateness}s", "segments": {"x": {}, "y": {}}}
+    return [
+        experiment("several", **shared, **SEVERAL_METRICS),
+        experiment("money", family="gaussian", window="30s", cap=25.5, overrides={"u3": "b"}, **shared),
+    ]
+
+
+def as_sent(rng, event):
+    """Some ids are whole numbers, and some absent ones are placeholders."""
+    record = {"type": type(event).__name__.lower(), **structs.asdict(event)}
+    record["ts"] = rng.choice([event.ts, event.ts // 1_000, to_iso(event.ts)])
+    record["value"] = "a lot" if record.pop("value_problem", None) else record.get("value")
+    record.pop("had_placeholder", None)
+    for field in ("user", "anonymous_id"):
+        if (name := record[field]) and name.endswith("0"):
+            number = int(name[1:]) + (name[0] == "d")
+            event, record[field] = structs.replace(event, **{field: str(number)}), number
+    if record["anonymous_id"] is None and rng.random() < 0.2:
+        record["user"], record["anonymous_id"] = None, record["user"]
+    absent = [field for field in ("user", "anonymous_id") if record[field] is None]
+    is_lost = not isinstance(event, Identify) and rng.random() < 0.02
+    spoilt = ["user", "anonymous_id"] if is_lost else absent if rng.random() < 0.1 else []
+    record |= {field: rng.choice(PLACEHOLDERS) for field in spoilt}
+    if isinstance(event, Conversion) and event.id is None and rng.random() < 0.1:
+        record["id"] = rng.choice(PLACEHOLDERS)
+    return Sent(event, record, bool(spoilt), is_lost)
+
+
+def arrivals(rng, stream, latest):
+    """(second, line), in order of arrival. `latest` gives an event's last second. A third come twice."""
+    repeated = stream + rng.sample(stream, len(stream) // 3)
+    timed = [(rng.uniform((sent.event.ts - START) / SECOND, latest(sent.event)), sent) for sent in repeated]
+    return sorted(timed, key=lambda pair: pair[0])
+
+
+def count_live(store, rng, arrived):
+    """The clock and the watermark follow the arrivals, and what has expired is freed on the way."""
+    decoder, offset = decoder_for(), 0
+    while offset < len(arrived):
+        part = arrived[offset : offset + rng.choice([1, 7, 90, 300])]
+        records = [Record(sent.record) for _, sent in part]
+        for at, record in enumerate(records, offset):
+            record.offset = at.__int__
+        offset, store.now = offset + len(part), START + int(part[-1][0] * SECOND)
+        encoder, batch = Encoder(store.experiments.catalog.entries().values()), Batch(store.database.shards)
+        encoder.now, encoder.watermark = store.now, store.writer.watermark
+        store.writer.install(encoder.specs())
+        read = read_records(records, decoder, encoder, batch)
+        store.writer.fold(batch)
+        store.writer.wait()
+        notes = {(PARTITION, *key): offsets for key, offsets in read.notes.items()}
+        store.writer.advance({PARTITION: Progress(offset, store.now)}, notes)
+        store.writer.wait()
+        store.tidy()
+    store.pass_time((END - START) / SECOND, offset=offset)
+
+
+def expected_notes(item, arrived):
+    """The records with a placeholder beside a real id, and the rejected ones by reason. Repeats count."""
+    placeholders, rejected = 0, Counter()
+    for _, (event, _, has_placeholder, is_lost) in arrived:
+        if isinstance(event, Identify) or event.experiment not in (None, item.name):
+            continue
+        metrics = item.metrics_of(event.metric) if isinstance(event, Conversion) else [item.metric]
+        is_outside = not is_lost and {event.user, event.anonymous_id} & dict(item.overrides).keys()
+        if is_outside or not (metrics or (is_lost and event.experiment)):
+            continue
+        placeholders += has_placeholder and not is_lost
+        sums_values = any(metric.family == "gaussian" for metric in metrics)
+        if is_lost:
+            rejected["placeholder_id"] += 1
+        elif sums_values and isinstance(event, Conversion) and event.value_problem:
+            rejected["bad_value"] += 1
+    return placeholders, dict(rejected)
+
+
+@pytest.fixture
+def compare(redis_url, tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "BLOCK_BYTES", 8_000)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 200_000)
+    monkeypatch.setattr(log_loader, "SMALLEST_SCAN", 0)  # DuckDB reads some lines, and Python the others.
+
+    def run(rng, items, events, latest, *, live_accounting):
+        stream = [as_sent(rng, event) for event in events]
+        meant, arrived = [sent.event for sent in stream if not sent.is_lost], arrivals(rng, stream, latest)
+        log = tmp_path / "events.jsonl"
+        log.write_text("".join(json.dumps(sent.record) + "\n" for _, sent in arrived))
+        with Store(redis_url, rng.choice([1, 4])) as store:
+            store.apply(*items)
+            count_live(store, rng, arrived)
+            for item in items:
+                live, offline = store.counts(item.name), analyze(item, log, now=END).counts
+                assert_agrees(live, item, meant, conversions=live_accounting)
+                assert_agrees(offline, item, meant)
+                for counts in (live, offline):
+                    assert (counts.placeholder_ids, dict(counts.rejected)) == expected_notes(item, arrived)
+
+    return run
+
+
+@pytest.mark.parametrize(("ids", "people"), [("one", 120), ("devices", 120), ("tangled", 300)])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_any_order_of_arrival_gives_the_same_counts(compare, seed, ids, people):
+    """The lateness is longer than the stream, so any event may come last."""
+    rng, lateness = random.Random(f"{ids} {seed}"), 2 * STREAM_SECONDS
+    items = experiments(lateness)
+    events = random_events(rng, items, START, people=people, ids=ids)
+    compare(rng, items, events, lambda _: lateness, live_accounting=True)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_what_a_consumer_forgets_on_the_way_changes_no_metric(compare, seed):
+    """The stream lasts ten times the lateness. A forgotten conversion may be booked under another fate."""
+    rng, lateness = random.Random(seed), STREAM_SECONDS // 10
+    items = experiments(lateness)
+    events = [
+        structs.replace(event, id=f"{event.id} {event.ts}") if getattr(event, "id", None) else event
+        for event in random_events(rng, items, START, people=200)
+    ]
+    compare(rng, items, events, lambda event: (event.ts - START) / SECOND + lateness, live_accounting=False)
