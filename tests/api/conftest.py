@@ -1,15 +1,8 @@
 import pytest
 
-from tests.web.examples import FedExperiments
+from tests.web.conftest import experiments as experiments
 from trackstop.service.health import Health
 from trackstop.web.server import serve
-
-
-@pytest.fixture
-def experiments(redis_url):
-    experiments = FedExperiments(redis_url)
-    yield experiments
-    experiments.close()
 
 
 @pytest.fixture

@@ -1,9 +1,7 @@
 """No fault reverses a verdict, or publishes two different plans under one epoch."""
 
 import json
-import threading
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -13,7 +11,7 @@ from tests.support.redis_servers import RedisServer
 from tests.support.topics import read_topic
 from tests.support.traffic import SECOND, clear_winner, exposure, now
 from tests.support.trial import SIGNUP, Trial
-from tests.support.waiting import wait_for
+from tests.support.waiting import repeating, wait_for
 from trackstop_allocator.common.connection import REDIS_ERRORS
 from trackstop_allocator.common.keys import Keys
 
@@ -29,23 +27,14 @@ def plan_in(redis):
 @contextmanager
 def one_plan_an_epoch(redis):
     """Reads the plan as a very eager sidecar would."""
-    seen, ending = defaultdict(list), threading.Event()
+    seen = defaultdict(list)
 
     def look():
         if (plan := plan_in(redis)) and plan not in seen[plan["epoch"]]:
             seen[plan["epoch"]].append(plan)
 
-    def watch():
-        while not ending.wait(0.005):
-            look()
-
-    with ThreadPoolExecutor(1) as background:
-        watching = background.submit(watch)
-        try:
-            yield
-        finally:
-            ending.set()
-        watching.result()
+    with repeating(look, interval=0.005):
+        yield
     look()
     assert len(seen) > 1
     assert {epoch: plans for epoch, plans in seen.items() if len(plans) > 1} == {}

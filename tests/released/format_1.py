@@ -21,6 +21,7 @@ import redis
 from confluent_kafka import Producer
 
 from tests.released.visits import PATIENT, Visits, apply, assign, expect_cells, report_of
+from tests.support.redis_dump import dump_commands
 from tests.support.released import ReleasedTrackstop
 from tests.support.topics import fresh_topics, produce, read_topic
 from tests.support.traffic import now
@@ -96,7 +97,8 @@ def make():
         with ReleasedTrackstop(redis_url=server.url, kafka=kafka) as trackstop:
             content = _Recording(trackstop, kafka, Path(folder) / "plans.json").run()
         with redis.Redis.from_url(server.url) as client:
-            content["redis"] = [[part.decode("latin-1") for part in each] for each in _commands(client)]
+            # Keys that expire are gone by the time that anyone upgrades.
+            content["redis"] = dump_commands(client, leave_out=lambda key: client.ttl(key) != -1)
             content["plans"] = {
                 name.decode(): plan.decode() for name, plan in client.hgetall(PLANS_KEY).items()
             }
@@ -176,22 +178,3 @@ class _Recording:
         self._trackstop.run("disable", "paused", "c", "--by", "bob", "--reason", "it is broken")
         self._trackstop.run("pause", "paused", "--by", "bob", "--reason", "a sale")
         self._trackstop.run("stop", "stopped", "--serve", "b", "--by", "bob", "--reason", "enough")
-
-
-def _commands(client):
-    """Keys that expire are left out, as they are gone by the time that anyone upgrades."""
-    for key in sorted(client.scan_iter()):
-        match client.type(key):
-            case _ if client.ttl(key) != -1:
-                continue
-            case b"hash":
-                yield [b"HSET", key, *(part for pair in client.hgetall(key).items() for part in pair)]
-            case b"zset":
-                pairs = client.zrange(key, 0, -1, withscores=True)
-                yield [b"ZADD", key, *(part for name, score in pairs for part in (b"%d" % score, name))]
-            case b"list":
-                yield [b"RPUSH", key, *client.lrange(key, 0, -1)]
-            case b"set":
-                yield [b"SADD", key, *client.smembers(key)]
-            case _:
-                yield [b"SET", key, client.get(key)]

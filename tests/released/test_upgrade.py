@@ -1,14 +1,11 @@
 """The released consumer is replaced by today's in mid-traffic, while the released sidecar keeps running."""
 
 import random
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 from tests.released.visits import PATIENT, QUICK_GROUP, Visits, apply, assign, expect_cells, report_of
 from tests.support.metrics import sample
 from tests.support.topics import produce
-from tests.support.waiting import wait_for, wait_until_equal
+from tests.support.waiting import repeating, wait_for, wait_until_equal
 
 REVENUE = {
     "name": "revenue",
@@ -49,21 +46,8 @@ class Shop:
             self.answers[user] = answer
         produce(self._kafka, events + draw.sample(events, len(events) // 10))
 
-    @contextmanager
     def open(self):
-        closing = threading.Event()
-
-        def keep_serving():
-            while not closing.wait(0.1):
-                self.serve(10)
-
-        with ThreadPoolExecutor(1) as background:
-            serving = background.submit(keep_serving)
-            try:
-                yield
-            finally:
-                closing.set()
-                serving.result()
+        return repeating(lambda: self.serve(10), interval=0.1)
 
     def newest_epoch(self):
         return self.answers[f"user-{len(self.answers) - 1}"]["epoch"]

@@ -2,7 +2,6 @@ import pytest
 from msgspec.structs import replace
 
 from tests.store.harness import START, Store, experiment
-from tests.support.redis_servers import RedisServer
 from tests.support.topics import produce
 from trackstop.events.mapping import load_mapping
 from trackstop.kafka.journal import Journal
@@ -18,12 +17,6 @@ from trackstop_allocator.errors import RefusedError
 
 SEEN = {"type": "exposure", "experiment": "test", "user": "u", "arm": "a", "epoch": 0, "ts": START}
 BOUGHT = {"type": "conversion", "metric": "purchase", "user": "u", "ts": START}
-
-
-@pytest.fixture
-def server():
-    with RedisServer("--enable-debug-command", "local") as running:
-        yield running
 
 
 @pytest.fixture

@@ -15,12 +15,6 @@ from trackstop_allocator.common.keys import Keys
 
 
 @pytest.fixture
-def server():
-    with RedisServer("--enable-debug-command", "local") as running:
-        yield running
-
-
-@pytest.fixture
 def store(server):
     with Store(server.url) as opened:
         opened.apply(experiment())

@@ -3,9 +3,7 @@
 import json
 import random
 import tempfile
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from http.client import HTTPException
 from pathlib import Path
 
@@ -16,7 +14,7 @@ from tests.support.commands import Trackstop, http
 from tests.support.metrics import series
 from tests.support.topics import partitions_of, produce
 from tests.support.traffic import SECOND
-from tests.support.waiting import wait_for, wait_until_equal
+from tests.support.waiting import repeating, wait_for, wait_until_equal
 from trackstop.model.experiment import Experiment, Margin, Metric, Segment
 from trackstop.service.experiments import Experiments
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
@@ -200,22 +198,9 @@ class Trial(Trackstop):
 
         wait_for(shared, "a rebalance", timeout=90, interval=0.2)
 
-    @contextmanager
     def steady_visits(self, users=40):
         """Visits go on in the background, so that a fault lands in the middle of work."""
-        ending = threading.Event()
-
-        def keep_sending():
-            while not ending.wait(0.05):
-                self.send_visits(users)
-
-        with ThreadPoolExecutor(1) as background:
-            sending = background.submit(keep_sending)
-            try:
-                yield
-            finally:
-                ending.set()
-            sending.result()
+        return repeating(lambda: self.send_visits(users), interval=0.05)
 
     def wait_for_progress(self):
         """More users are counted than when this was called."""

@@ -1,4 +1,7 @@
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 
 def wait_for(condition, what="a condition", *, timeout=60, interval=0.05, ignoring=()):
@@ -26,3 +29,21 @@ def wait_until_equal(read, expected, *, timeout=60, interval=0.1, ignoring=()):
             pass
         time.sleep(interval)
     assert read() == expected
+
+
+@contextmanager
+def repeating(action, *, interval):
+    """Calls `action` on another thread until the block ends, and then raises what it raised."""
+    ending = threading.Event()
+
+    def repeat():
+        while not ending.wait(interval):
+            action()
+
+    with ThreadPoolExecutor(1) as background:
+        running = background.submit(repeat)
+        try:
+            yield
+        finally:
+            ending.set()
+        running.result()

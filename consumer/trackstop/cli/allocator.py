@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from trackstop.cli import options
+from trackstop.cli.flag_groups import Without, with_flag_groups
 from trackstop.model.units import MILLISECOND, SECOND, parse_duration
 from trackstop_allocator.common import defaults
-from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC
 from trackstop_allocator.errors import InvalidInputError
 
 commands = typer.Typer()
@@ -68,7 +68,9 @@ AllowOrigins = Annotated[
 
 
 @commands.command()
+@with_flag_groups
 def allocator(
+    *,
     host: options.Host = options.DEFAULT_HOST,
     port: Port = options.DEFAULT_ALLOCATOR_PORT,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
@@ -80,10 +82,7 @@ def allocator(
     publish_exposures: PublishExposures = False,
     accept_events: AcceptEvents = False,
     allow_origins: AllowOrigins = None,
-    kafka_brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    exposures_topic: options.ExposuresTopic = EXPOSURES_TOPIC,
-    conversions_topic: options.ConversionsTopic = CONVERSIONS_TOPIC,
+    kafka: Annotated[options.KafkaFlags, Without("dead_letters_topic", "journal_topic", "group")],
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Run the sidecar that assigns users to arms."""
@@ -98,9 +97,7 @@ def allocator(
         raise InvalidInputError(f'--deadline takes a time such as "50ms", not {deadline!r}') from None
     origins = read_origins(allow_origins or ())
     address = find_address(host, port)
-    kafka = options.kafka(
-        kafka_brokers, kafka_options, exposures_topic=exposures_topic, conversions_topic=conversions_topic
-    )
+    settings = kafka.settings()
     engine = Engine(
         redis_url,
         deadline=seconds,
@@ -108,8 +105,8 @@ def allocator(
         saved_plans=saved_plans,
         stateless=stateless,
         token_secret=token_secret,
-        publish_to=kafka if publish_exposures else None,
-        send_to=kafka if accept_events else None,
+        publish_to=settings if publish_exposures else None,
+        send_to=settings if accept_events else None,
         namespace=namespace,
     )
     try:

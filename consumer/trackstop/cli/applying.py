@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from trackstop.cli import options
+from trackstop.cli.flag_groups import with_flag_groups
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 if TYPE_CHECKING:
@@ -41,16 +42,15 @@ def init(
 
 
 @commands.command()
+@with_flag_groups
 def apply(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The experiment: TOML, YAML or JSON.")],
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Say what would change, and whether that is allowed.")
     ] = False,
     by: options.By = None,
-    redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
-    namespace: options.Namespace = options.DEFAULT_NAMESPACE,
-    api_url: options.ApiUrl = None,
-    api_token: options.ApiToken = None,
+    *,
+    where: options.ControlFlags,
 ) -> None:
     """Create or update an experiment, and start it."""
     from trackstop.cli.control import control
@@ -58,7 +58,7 @@ def apply(
     from trackstop.text.terminal import say
 
     load_experiment(file)  # A mistake in the file is named before any server is asked.
-    experiments = control(redis_url, namespace, api_url, api_token, create=not dry_run)
+    experiments = control(where, create=not dry_run)
     preview = experiments.preview(file)
     if dry_run:
         _describe(preview)

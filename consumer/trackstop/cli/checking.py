@@ -11,7 +11,7 @@ import typer
 
 from trackstop.cli import file_options as reading
 from trackstop.cli import options
-from trackstop_allocator.common import kafka_settings
+from trackstop.cli.flag_groups import Without, with_flag_groups
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError
 
@@ -27,7 +27,9 @@ commands = typer.Typer()
 
 
 @commands.command(context_settings=reading.MORE_PATHS)
+@with_flag_groups
 def check(
+    *,
     context: typer.Context,
     path: Annotated[
         str | None, typer.Argument(metavar="[FILE]", help="A log or a table; - is standard input.")
@@ -45,29 +47,8 @@ def check(
     as_json: options.AsJson = False,
     preset: reading.Preset = None,
     mapping: options.MappingFile = None,
-    arm_column: reading.ArmColumn = None,
-    segment_column: reading.SegmentColumn = None,
-    value_column: reading.ValueColumn = None,
-    user_column: reading.UserColumn = None,
-    ts_column: reading.TsColumn = None,
-    epoch_column: reading.EpochColumn = None,
-    experiment_column: reading.ExperimentColumn = None,
-    users_column: reading.UsersColumn = None,
-    total_column: reading.TotalColumn = None,
-    squares_column: reading.SquaresColumn = None,
-    nonzero_column: reading.NonzeroColumn = None,
-    cumulative: reading.Cumulative = None,
-    column: reading.LabelledColumns = None,
-    missing: reading.Missing = None,
-    sheet: reading.SheetName = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.DecimalMark = None,
-    time_format: reading.TimeFormat = None,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
-    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
-    group: options.Group = "trackstop",
+    table: reading.TableFlags,
+    kafka: Annotated[options.KafkaFlags, Without("dead_letters_topic", "journal_topic")],
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Show how a file or a topic is read, and what would go wrong in counting it. It changes nothing."""
@@ -84,17 +65,10 @@ def check(
     if path:
         result = _check_files([path, *context.args], reading.flags_of(context.params), experiment, samples)
     elif topic:
-        kafka = options.kafka(
-            brokers,
-            kafka_options,
-            group=group,
-            exposures_topic=exposures_topic,
-            conversions_topic=conversions_topic,
-        )
         mapped = mappings.load_mapping(mapping)
         if preset:
             mapped = replace(mapped, layouts={topic: mappings.preset(preset)})
-        latest, related = _latest(kafka, mapped, topic, last)
+        latest, related = _latest(kafka.settings(), mapped, topic, last)
         result = checking.check(
             latest, experiment=experiment, samples=samples, now=clock.now(), related=related
         )

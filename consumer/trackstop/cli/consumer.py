@@ -6,13 +6,15 @@ from typing import Annotated
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator.common import kafka_settings as topics
+from trackstop.cli.flag_groups import Without, with_flag_groups
 
 commands = typer.Typer()
 
 
 @commands.command()
+@with_flag_groups
 def consumer(
+    *,
     port: Annotated[
         int, typer.Option(min=0, max=65535, help="For the API, /metrics and the page.")
     ] = options.DEFAULT_API_PORT,
@@ -24,7 +26,6 @@ def consumer(
     private: Annotated[
         bool, typer.Option("--private", envvar="TRACKSTOP_PRIVATE", help="Reading needs the token too.")
     ] = False,
-    group: options.Group = "trackstop",
     shards: options.Shards = None,
     restore: Annotated[
         bool,
@@ -34,12 +35,7 @@ def consumer(
     ] = False,
     mapping: options.MappingFile = None,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
-    conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
-    dead_letters: options.DeadLettersTopic = topics.DEAD_LETTERS_TOPIC,
-    journal: options.JournalTopic = topics.JOURNAL_TOPIC,
+    kafka: options.KafkaFlags,
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Count events, plan, and serve the API, /metrics and the page."""
@@ -48,15 +44,7 @@ def consumer(
     from trackstop.service.experiments import Experiments
     from trackstop.web.server import serve
 
-    settings = options.kafka(
-        brokers,
-        kafka_options,
-        group=group,
-        exposures_topic=exposures,
-        conversions_topic=conversions,
-        dead_letters_topic=dead_letters,
-        journal_topic=journal,
-    )
+    settings = kafka.settings()
     topic_mapping = load_mapping(mapping)
     experiments = Experiments(redis_url, namespace=namespace, shards=shards)
     service = ConsumerService(experiments, settings, topic_mapping, restore=restore)
@@ -68,16 +56,14 @@ def consumer(
 
 
 @commands.command()
+@with_flag_groups
 def rebuild(
+    *,
     name: options.Name,
     partial: Annotated[bool, typer.Option("--partial", help="Go ahead though some events are gone.")] = False,
     mapping: options.MappingFile = None,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
-    conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
-    group: options.Group = "trackstop",
+    kafka: Annotated[options.KafkaFlags, Without("dead_letters_topic", "journal_topic")],
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Recount an experiment from the topics, or backfill a new one."""
@@ -88,9 +74,7 @@ def rebuild(
     from trackstop.service import rebuild as service
     from trackstop.service.experiments import Experiments
 
-    settings = options.kafka(
-        brokers, kafka_options, group=group, exposures_topic=exposures, conversions_topic=conversions
-    )
+    settings = kafka.settings()
     topic_mapping = load_mapping(mapping)
     experiments = Experiments(redis_url, namespace=namespace)
     console = Console(stderr=True)

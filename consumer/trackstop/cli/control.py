@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from trackstop.cli.options import ControlFlags
 from trackstop.config.experiment_file import load_experiment
 from trackstop.model.preview import Preview
 from trackstop.model.report import Report
@@ -13,15 +14,13 @@ if TYPE_CHECKING:
     from trackstop.api.client import Client
 
 
-def control(
-    redis_url: str, namespace: str, api_url: str | None, api_token: str | None, *, create: bool = True
-) -> "Client | OnRedis":
+def control(flags: ControlFlags, *, create: bool = True) -> "Client | OnRedis":
     """With `create` off, an empty Redis stays empty."""
-    if not api_url:
-        return OnRedis(redis_url, namespace, create=create)
+    if not flags.api_url:
+        return OnRedis(flags.redis_url, flags.namespace, create=create)
     from trackstop.api.client import Client
 
-    return Client(api_url, api_token)
+    return Client(flags.api_url, flags.api_token)
 
 
 class OnRedis:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator.common import kafka_settings
+from trackstop.cli.flag_groups import Without, with_flag_groups
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnknownExperimentError
 
@@ -27,17 +27,16 @@ _SHOWN_CHARACTERS = 300
 
 
 @commands.command("list")
+@with_flag_groups
 def list_letters(
+    *,
     reason: Reason = None,
     limit: Annotated[int, typer.Option("--limit", min=0, help="How many of the latest to show.")] = 20,
     values: Annotated[
         bool, typer.Option("--values", help="Print every record alone, to edit and `send`.")
     ] = False,
     as_json: options.AsJson = False,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
-    group: options.Group = "trackstop",
+    kafka: Annotated[options.KafkaFlags, Without("exposures_topic", "conversions_topic", "journal_topic")],
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Count the dead letters by reason, and show the latest."""
@@ -45,10 +44,10 @@ def list_letters(
     from trackstop.text.terminal import print_json, say
 
     _check(reason)
-    kafka = options.kafka(brokers, kafka_options, group=group, dead_letters_topic=dead_letters_topic)
+    settings = kafka.settings()
     reasons: Counter[str] = Counter()
     latest: deque[DeadLetter] = deque(maxlen=limit)
-    for letter in read_letters(_read(kafka, dead_letters_topic), reason):
+    for letter in read_letters(_read(settings, settings.dead_letters_topic), reason):
         reasons[letter.reason] += 1
         latest.append(letter)
         if values:
@@ -66,19 +65,16 @@ def list_letters(
 
 
 @commands.command()
+@with_flag_groups
 def replay(
+    *,
     reason: Reason = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Say what would be sent, and send nothing.")
     ] = False,
     mapping: options.MappingFile = None,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
-    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
-    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
+    kafka: Annotated[options.KafkaFlags, Without("journal_topic")],
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
-    group: options.Group = "trackstop",
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Publish the dead letters that can now be read, with their users' conversions. It is safe to repeat."""
@@ -91,28 +87,21 @@ def replay(
     from trackstop.text.terminal import say
 
     _check(reason)
-    kafka = options.kafka(
-        brokers,
-        kafka_options,
-        group=group,
-        exposures_topic=exposures_topic,
-        conversions_topic=conversions_topic,
-        dead_letters_topic=dead_letters_topic,
-    )
+    settings = kafka.settings()
     mapped = load_mapping(mapping)
     with closing(Experiments(redis_url, namespace=namespace)) as experiments:
         known = []
         for name in experiments.names():
             with suppress(UnknownExperimentError):
                 known.append(experiments.history(name).experiment)
-    plan = Replay(mapping=mapped, kafka=kafka, experiments=known, now=clock.now())
-    plan.add_letters(read_letters(_read(kafka, dead_letters_topic), reason))
-    topics = dict.fromkeys((conversions_topic, exposures_topic, *mapped.topics))
-    plan.add_related(lambda: (record for topic in topics for record in _read(kafka, topic)))
+    plan = Replay(mapping=mapped, kafka=settings, experiments=known, now=clock.now())
+    plan.add_letters(read_letters(_read(settings, settings.dead_letters_topic), reason))
+    topics = dict.fromkeys((settings.conversions_topic, settings.exposures_topic, *mapped.topics))
+    plan.add_related(lambda: (record for topic in topics for record in _read(settings, topic)))
     if not dry_run:
         # Conversions go first, so that no user is ever counted without theirs.
         for records in (plan.links, plan.conversions, plan.fixed):
-            delivery = publish(make_producer(kafka), records, now=clock.now(), brokers=brokers)
+            delivery = publish(make_producer(settings), records, now=clock.now(), brokers=settings.brokers)
             if delivery.too_large:
                 raise InvalidInputError(f"{len(delivery.too_large):,} records were too large for Kafka")
     say(

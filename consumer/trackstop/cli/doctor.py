@@ -3,24 +3,20 @@
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator.common import kafka_settings as topics
+from trackstop.cli.flag_groups import with_flag_groups
 
 commands = typer.Typer()
 
 
 @commands.command()
+@with_flag_groups
 def doctor(
+    *,
     as_json: options.AsJson = False,
     mapping: options.MappingFile = None,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    group: options.Group = "trackstop",
-    exposures: options.ExposuresTopic = topics.EXPOSURES_TOPIC,
-    conversions: options.ConversionsTopic = topics.CONVERSIONS_TOPIC,
-    dead_letters: options.DeadLettersTopic = topics.DEAD_LETTERS_TOPIC,
-    journal: options.JournalTopic = topics.JOURNAL_TOPIC,
+    kafka: options.KafkaFlags,
 ) -> None:
     """Check that Kafka and Redis are set up as exact counts need. It exits 1 on a problem."""
     from trackstop.doctor.checks import check_servers
@@ -28,15 +24,7 @@ def doctor(
     from trackstop.service.consumer import event_topics
     from trackstop.text.terminal import print_json, say
 
-    settings = options.kafka(
-        brokers,
-        kafka_options,
-        group=group,
-        exposures_topic=exposures,
-        conversions_topic=conversions,
-        dead_letters_topic=dead_letters,
-        journal_topic=journal,
-    )
+    settings = kafka.settings()
     read = event_topics(settings, load_mapping(mapping))
     checks = sorted(
         check_servers(redis_url, settings, read, namespace=namespace), key=lambda check: check.name

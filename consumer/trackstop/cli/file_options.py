@@ -3,10 +3,12 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
+from trackstop.cli.flag_groups import Without
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
@@ -74,6 +76,36 @@ Preset = Annotated[
         help="The events' format: segment, rudderstack, growthbook, posthog, amplitude, ga4 or cloudevents.",
     ),
 ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFlags:
+    """How to read a table. A command passes them on with `flags_of`."""
+
+    arm_column: ArmColumn = None
+    segment_column: SegmentColumn = None
+    value_column: ValueColumn = None
+    user_column: UserColumn = None
+    ts_column: TsColumn = None
+    epoch_column: EpochColumn = None
+    experiment_column: ExperimentColumn = None
+    users_column: UsersColumn = None
+    total_column: TotalColumn = None
+    squares_column: SquaresColumn = None
+    nonzero_column: NonzeroColumn = None
+    cumulative: Cumulative = None
+    column: LabelledColumns = None
+    missing: Missing = None
+    sheet: SheetName = None
+    encoding: Encoding = None
+    decimal: DecimalMark = None
+    time_format: TimeFormat = None
+
+
+UserTableFlags = Annotated[
+    TableFlags, Without("users_column", "total_column", "squares_column", "nonzero_column", "cumulative")
+]
+"""For a command that takes no table of counts."""
 
 
 def flags_of(params: Mapping[str, Any]) -> "Flags":

@@ -1,6 +1,7 @@
 """Commands that read events and tables."""
 
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -8,7 +9,7 @@ import typer
 
 from trackstop.cli import checking, dead_letters, export, options
 from trackstop.cli import file_options as reading
-from trackstop_allocator.common import kafka_settings
+from trackstop.cli.flag_groups import Without, with_flag_groups
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 
 if TYPE_CHECKING:
@@ -23,7 +24,9 @@ _FORMATS = "CSV, JSON Lines, Parquet or .xlsx; a folder or a pattern of such fil
 
 
 @commands.command(context_settings=reading.MORE_PATHS)
+@with_flag_groups
 def analyze(
+    *,
     context: typer.Context,
     spec: Annotated[str, typer.Argument(metavar="SPEC", help="The experiment file.")],
     path: Annotated[str, typer.Argument(metavar="DATA", help=_FORMATS)],
@@ -39,24 +42,7 @@ def analyze(
     topic: Annotated[
         str | None, typer.Option("--topic", help="The mapping's topic that the log is like.")
     ] = None,
-    arm_column: reading.ArmColumn = None,
-    segment_column: reading.SegmentColumn = None,
-    value_column: reading.ValueColumn = None,
-    user_column: reading.UserColumn = None,
-    ts_column: reading.TsColumn = None,
-    epoch_column: reading.EpochColumn = None,
-    experiment_column: reading.ExperimentColumn = None,
-    users_column: reading.UsersColumn = None,
-    total_column: reading.TotalColumn = None,
-    squares_column: reading.SquaresColumn = None,
-    nonzero_column: reading.NonzeroColumn = None,
-    cumulative: reading.Cumulative = None,
-    column: reading.LabelledColumns = None,
-    missing: reading.Missing = None,
-    sheet: reading.SheetName = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.DecimalMark = None,
-    time_format: reading.TimeFormat = None,
+    table: reading.TableFlags,
     skip_bad_rows: reading.SkipBadRows = False,
 ) -> None:
     """Report on an event log, a table of users or a table of counts, with no servers."""
@@ -82,7 +68,9 @@ def analyze(
 
 
 @commands.command(context_settings=reading.MORE_PATHS)
+@with_flag_groups
 def send(
+    *,
     context: typer.Context,
     path: Annotated[str, typer.Argument(metavar="FILE", help=_FORMATS)],
     experiment: Annotated[
@@ -93,26 +81,9 @@ def send(
         typer.Option("--family", help="The family of a table's metric. [default: as stored in Redis]"),
     ] = None,
     topic: Annotated[str | None, typer.Option("--topic", help="Send everything to this one topic.")] = None,
-    arm_column: reading.ArmColumn = None,
-    segment_column: reading.SegmentColumn = None,
-    value_column: reading.ValueColumn = None,
-    user_column: reading.UserColumn = None,
-    ts_column: reading.TsColumn = None,
-    epoch_column: reading.EpochColumn = None,
-    experiment_column: reading.ExperimentColumn = None,
-    column: reading.LabelledColumns = None,
-    missing: reading.Missing = None,
-    sheet: reading.SheetName = None,
-    encoding: reading.Encoding = None,
-    decimal: reading.DecimalMark = None,
-    time_format: reading.TimeFormat = None,
+    table: reading.UserTableFlags,
     skip_bad_rows: reading.SkipBadRows = False,
-    brokers: options.Brokers = options.DEFAULT_BROKERS,
-    kafka_options: options.KafkaOptions = None,
-    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
-    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
-    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
-    journal_topic: options.JournalTopic = kafka_settings.JOURNAL_TOPIC,
+    kafka: Annotated[options.KafkaFlags, Without("group")],
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
@@ -125,18 +96,13 @@ def send(
     from trackstop.kafka.topics import ensure_topics
     from trackstop.text.terminal import say
 
-    topics = Topics(exposures=topic or exposures_topic, conversions=topic or conversions_topic)
-    kafka = options.kafka(
-        brokers,
-        kafka_options,
-        exposures_topic=topics.exposures,
-        conversions_topic=topics.conversions,
-        dead_letters_topic=dead_letters_topic,
-        journal_topic=journal_topic,
-    )
+    if topic:
+        kafka = replace(kafka, exposures_topic=topic, conversions_topic=topic)
+    settings = kafka.settings()
+    topics = Topics(exposures=settings.exposures_topic, conversions=settings.conversions_topic)
     known, doubts = _look_up(experiment, redis_url, namespace) if experiment and not family else (None, [])
     flags = reading.flags_of(context.params | {"topic": None})
-    if column and not known:
+    if table.column and not known:
         raise InvalidInputError(
             "--column needs the experiment's labels from Redis: apply it, and drop --family"
         )
@@ -147,14 +113,14 @@ def send(
             )
         if not isinstance(data.first, Log) and not experiment:
             raise InvalidInputError(f"{data.name} is a table, so it needs --experiment NAME")
-        ensure_topics(kafka)
+        ensure_topics(settings)
         now = clock.now()
         if isinstance(data.first, Log):
             records = log_records(data, topics)
         else:
             family = known.metric.family if known else family
             records = table_records(data, topics, experiment or "", known=known, family=family, now=now)
-        delivery = publish(make_producer(kafka), records, now=now, brokers=brokers)
+        delivery = publish(make_producer(settings), records, now=now, brokers=settings.brokers)
     reading.warn(doubts)
     reading.warn(data.notes.describe(), data.name)
     say(f"Sent {delivery.stored:,} {'event' if delivery.stored == 1 else 'events'}.")

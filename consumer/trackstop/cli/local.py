@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import typer
 
 from trackstop.cli import options
-from trackstop_allocator.common import kafka_settings
+from trackstop.cli.flag_groups import Without, with_flag_groups
 
 if TYPE_CHECKING:
     from trackstop.local.demo import Demo
@@ -51,29 +51,22 @@ def demo(
 
 
 @commands.command()
+@with_flag_groups
 def up(
+    *,
     directory: Annotated[
         Path, typer.Option("--dir", metavar="DIR", help="Where Redis's data and endpoints.json are kept.")
     ] = Path(".trackstop"),
     no_services: Annotated[
         bool, typer.Option("--no-services", help="Start no consumer and no allocator.")
     ] = False,
-    exposures_topic: options.ExposuresTopic = kafka_settings.EXPOSURES_TOPIC,
-    conversions_topic: options.ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC,
-    dead_letters_topic: options.DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC,
-    journal_topic: options.JournalTopic = kafka_settings.JOURNAL_TOPIC,
+    kafka: Annotated[options.KafkaFlags, Without("brokers", "kafka_options", "group")],
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Run embedded Kafka and Redis, a consumer and an allocator on loopback, until Ctrl-C or SIGTERM."""
     from trackstop.local.directory import advertised, claimed
     from trackstop.local.stack import Ports, embedded_servers, services
 
-    topics = {
-        "exposures_topic": exposures_topic,
-        "conversions_topic": conversions_topic,
-        "dead_letters_topic": dead_letters_topic,
-        "journal_topic": journal_topic,
-    }
     ports = Ports(
         kafka=urlsplit(f"//{options.DEFAULT_BROKERS}").port or 0,
         redis=urlsplit(options.DEFAULT_REDIS_URL).port or 0,
@@ -83,7 +76,7 @@ def up(
     _stop_on_signals()
     with suppress(KeyboardInterrupt), claimed(directory), ExitStack() as running:
         stack = running.enter_context(
-            embedded_servers(ports, topics, namespace=namespace, data=directory / "redis")
+            embedded_servers(ports, kafka.topics(), namespace=namespace, data=directory / "redis")
         )
         if not no_services:
             stack = running.enter_context(services(stack, ports, inherit=True))

@@ -3,6 +3,7 @@
 import getpass
 import os
 import socket
+from dataclasses import dataclass
 from typing import Annotated
 
 import typer
@@ -116,8 +117,35 @@ MappingFile = Annotated[
 ]
 
 
-def kafka(brokers: str, options: list[str] | None, **topics: str) -> KafkaSettings:
-    return KafkaSettings(brokers=brokers, options=kafka_settings.read_options(options or ()), **topics)
+@dataclass(frozen=True, kw_only=True)
+class KafkaFlags:
+    """Where Kafka is, and the names of the topics and the group."""
+
+    brokers: Brokers = DEFAULT_BROKERS
+    kafka_options: KafkaOptions = None
+    exposures_topic: ExposuresTopic = kafka_settings.EXPOSURES_TOPIC
+    conversions_topic: ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC
+    dead_letters_topic: DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC
+    journal_topic: JournalTopic = kafka_settings.JOURNAL_TOPIC
+    group: Group = KafkaSettings.group
+
+    def topics(self) -> dict[str, str]:
+        return {name: topic for name, topic in vars(self).items() if name.endswith("_topic")}
+
+    def settings(self) -> KafkaSettings:
+        """Raises InvalidInputError."""
+        options = kafka_settings.read_options(self.kafka_options or ())
+        return KafkaSettings(brokers=self.brokers, options=options, group=self.group, **self.topics())
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlFlags:
+    """Where a command on experiments acts: on Redis itself, or through a consumer's API."""
+
+    redis_url: RedisUrl = DEFAULT_REDIS_URL
+    namespace: Namespace = DEFAULT_NAMESPACE
+    api_url: ApiUrl = None
+    api_token: ApiToken = None
 
 
 def actor(given: str | None = None) -> str:

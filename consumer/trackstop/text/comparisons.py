@@ -1,6 +1,6 @@
 """Each arm against the control, as rows with a result in words: on the goal, other metrics and segments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from trackstop.model.experiment import Goal
 from trackstop.model.report import ArmReport, GuardrailReport, Interval, MetricReport, Report
@@ -47,22 +47,10 @@ class Comparison:
 
 
 def goal(report: Report) -> Comparison:
-    rows = []
-    for name, arm in _rivals(report).items():
-        tone, result = verdict(arm)
-        rows.append(
-            Row(
-                arm=name,
-                tone=tone,
-                result=result,
-                lift=arm.lift,
-                interval=arm.interval,
-                relative_lift=arm.relative_lift,
-                relative_interval=arm.relative_interval,
-                mean=arm.mean,
-                variance_reduction=arm.variance_reduction,
-            )
-        )
+    rows = [
+        replace(_row(name, arm, *verdict(arm)), relative_interval=arm.relative_interval)
+        for name, arm in _rivals(report).items()
+    ]
     return Comparison(
         name=report.metric,
         goal=report.goal,
@@ -176,7 +164,7 @@ def _change(interval: Interval | None, goal: Goal) -> tuple[Tone, str]:
     return "neutral", "no clear change"
 
 
-def _row(arm: str, metric: GuardrailReport | MetricReport, tone: Tone, result: str) -> Row:
+def _row(arm: str, metric: ArmReport | GuardrailReport | MetricReport, tone: Tone, result: str) -> Row:
     return Row(
         arm=arm,
         tone=tone,

@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 
 from tests.store.harness import START, Store, experiment
+from tests.support.redis_dump import dump_commands
 from tests.support.topics import fresh_topics, read_topic
 from trackstop.kafka.journal import Journal
 from trackstop.local import servers
@@ -55,24 +56,6 @@ def fill(store, url):
     return assigned
 
 
-def commands(client):
-    for key in sorted(client.scan_iter()):
-        match client.type(key):
-            case _ if b":writing:" in key:
-                continue
-            case b"hash":
-                yield [b"HSET", key, *(part for pair in client.hgetall(key).items() for part in pair)]
-            case b"zset":
-                pairs = client.zrange(key, 0, -1, withscores=True)
-                yield [b"ZADD", key, *(part for name, score in pairs for part in (b"%d" % score, name))]
-            case b"list":
-                yield [b"RPUSH", key, *client.lrange(key, 0, -1)]
-            case b"set":
-                yield [b"SADD", key, *client.smembers(key)]
-            case _:
-                yield [b"SET", key, client.get(key)]
-
-
 def main():
     with servers.valkey() as redis, servers.tansu() as broker, Store(redis.url, shards=2) as store:
         kafka, assigned = fresh_topics(broker.address), fill(store, redis.url)
@@ -80,7 +63,7 @@ def main():
         journal.write(store.database.id, store.experiments.catalog.entries().values())
         journal.flush()
         fixture = {
-            "redis": [[part.decode("latin-1") for part in each] for each in commands(store.database.client)],
+            "redis": dump_commands(store.database.client, leave_out=lambda key: b":writing:" in key),
             "journal": [
                 [page.key().decode(), page.value().decode()]
                 for page in read_topic(kafka, kafka.journal_topic)
