@@ -1,3 +1,4 @@
+import re
 import shlex
 from typing import get_args
 
@@ -46,7 +47,21 @@ def test_the_headline_and_the_next_step_follow_the_decision(rows, headline, step
     assert step in summary.next_step(report).text
     assert summary.next_step(report).command == (command and f"trackstop {command}")
     assert not summary.why(report).startswith(("Wait", "Ship", "Keep"))
-    assert report.decision.reason.lower().endswith(summary.why(report).lower())
+    assert words(report.decision.reason).endswith(words(summary.why(report)))
+
+
+def words(text):
+    return " ".join(re.findall(r"\w+", text.lower()))
+
+
+def test_the_reason_is_cut_into_sentences_but_never_inside_a_name():
+    arms = ("control", "it's", "slow; cheap")
+    rows = guarded(TWO_WINNERS, [50, 50, 900])
+    _, report = planned(rows, experiment(arms=arms, guardrails=GUARDRAILS))
+    assert summary.why(report) == (
+        "It is better than the control and has passed every guardrail. "
+        "‘slow; cheap’ failed the guardrail ‘errors’."
+    )
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from tests.web.examples import (
     planned,
 )
 from trackstop.api.report import Report
-from trackstop.model.experiment import Margin, Metric, Segment
+from trackstop.model.experiment import Layer, Margin, Metric, Segment
 from trackstop.web.listing import PAGE_SIZE
 from trackstop.web.page import render_standalone
 from trackstop.web.server import serve
@@ -172,6 +172,17 @@ def test_a_saved_report_is_one_file_with_no_script(page, tmp_path):
     page.goto(notebook.as_uri())
     expect(page.frame_locator("iframe").locator("#summary")).to_have_css("border-left-width", "6px")
     expect(page.frame_locator("iframe").locator("#paths figure")).to_have_count(3)
+
+
+def test_the_page_says_whom_a_ramp_takes_in_and_when_its_figures_are_in_doubt(page):
+    ramped = experiment(traffic=0.1, layer=Layer(name="pay", start=0.0, end=0.5))
+    page.set_content(render_standalone(*planned(EARLY, ramped), now=60_000_000))
+    expect(page.locator("#progress")).to_contain_text("5.0% of new users, in the layer ‘pay’")
+    expect(page.locator("#lifts")).not_to_contain_text(re.compile("may be wrong|δ̂"))
+    page.set_content(render_standalone(*planned(LOST_EXPOSURES), now=60_000_000))
+    expect(page.locator("#progress")).not_to_contain_text("of new users")
+    expect(page.locator("#lifts")).to_contain_text("These figures may be wrong")
+    expect(page.locator("h1 .badge")).to_have_text("decided, but in doubt")
 
 
 def test_the_first_screen_says_what_to_do_in_any_width_and_scheme_and_never_by_colour_alone(page):

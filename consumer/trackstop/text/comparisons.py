@@ -125,7 +125,7 @@ def lift_notes(arm: ArmReport) -> list[str]:
     """Short sentences that qualify an arm's lift on the goal."""
     notes = []
     if arm.verdict == "better" and arm.expected_lift not in (None, arm.lift):
-        notes.append(f"Expect {expected_lift(arm)}, which allows for stopping on a win.")
+        notes.append(f"Expect {expected_lift(arm)}: a test that stops on a win overstates it.")
     if saved := variance_saved(arm.variance_reduction):
         notes.append(saved)
     return notes

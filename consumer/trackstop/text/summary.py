@@ -1,5 +1,6 @@
 """The decision in plain sentences, and what to do next. The terminal and the page share these words."""
 
+import re
 import shlex
 from dataclasses import dataclass
 from typing import Literal
@@ -60,13 +61,26 @@ def headline(report: Report) -> Headline:
 
 
 def why(report: Report) -> str:
-    """The decision's sentence, without the opening words that the headline has already said."""
+    """The decision's reason in short sentences, without the opening words that the headline has said."""
     decision = report.decision
     if report.state == "stopped":
-        return decision.reason
+        return _as_sentences(decision.reason, report)
     opening = {"wait": "Wait", "keep_control": "Keep the control", "ship": f"Ship {decision.arm!r}"}
-    rest = decision.reason.removeprefix(f"{opening[decision.action]}: ")
-    return rest[:1].upper() + rest[1:]
+    return _as_sentences(decision.reason.removeprefix(f"{opening[decision.action]}: "), report)
+
+
+def _as_sentences(reason: str, report: Report) -> str:
+    """Each clause becomes a sentence. A name is quoted as in the headline, and is never cut."""
+    guardrails = (label for arm in report.arms.values() for label in arm.guardrails)
+    names = {repr(name): quoted(name) for name in (*report.arms, *guardrails)}
+    name_or_start = "|".join([*map(re.escape, names), r"(?P<gap>^|; )(?P<letter>[a-z])", "; "])
+
+    def rewrite(found: re.Match[str]) -> str:
+        if found["letter"]:
+            return (". " if found["gap"] else "") + found["letter"].upper()
+        return names.get(found[0], ". ")
+
+    return re.sub(name_or_start, rewrite, reason)
 
 
 def expectation(report: Report) -> Expectation | None:

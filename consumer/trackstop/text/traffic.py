@@ -2,11 +2,21 @@
 
 from trackstop.model.report import Report
 from trackstop.planner.history import History
+from trackstop.simulation.traffic import enrolled_part
+from trackstop.text.figures import percent, quoted
 
 
 def split_in_force(history: History) -> tuple[tuple[float, ...], ...] | None:
     """[arm][segment], or None while no new user is taken in."""
     return history.epochs[-1].probabilities if history.epochs[-1].enrols else None
+
+
+def enrolment(history: History) -> str | None:
+    """How far a ramp or a layer limits who is taken in. None if neither does, or nobody is taken in."""
+    part, layer = enrolled_part(history.experiment), history.experiment.layer
+    if part >= 1 or not history.epochs[-1].enrols:
+        return None
+    return f"{percent(part)} of new users" + (f", in the layer {quoted(layer.name)}" if layer else "")
 
 
 def segment_shares(report: Report) -> dict[str, float]:

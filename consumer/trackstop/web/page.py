@@ -15,7 +15,7 @@ from trackstop.planner.history import History
 from trackstop.service.experiments import ExperimentStatus
 from trackstop.text import comparisons, figures, summary, traffic
 from trackstop.text.conversions import conversion_rows
-from trackstop.text.warnings import warnings_of
+from trackstop.text.warnings import distrusts_counts, warnings_of
 from trackstop.web import history_charts, listing
 from trackstop.web.interval_plots import scale_of
 from trackstop.web.path_plots import path_plot
@@ -116,6 +116,7 @@ _templates.globals.update(
     summary=summary,
     traffic=traffic,
     conversion_rows=conversion_rows,
+    distrusts_counts=distrusts_counts,
     warnings_of=warnings_of,
     scale_of=scale_of,
     date_after=_date_after,
