@@ -33,6 +33,19 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in README.read_text()] == []
 
 
+def test_the_architecture_names_every_package_and_only_files_that_exist():
+    text = (REPOSITORY / "docs" / "architecture.md").read_text()
+    roots = REPOSITORY / "consumer" / "trackstop", REPOSITORY / "allocator" / "trackstop_allocator"
+    modules = {path.stem for root in roots for path in root.glob("[!_]*.py")}
+    packages = {path.parent.name for root in roots for path in root.glob("*/__init__.py")}
+    assert [name for name in modules | packages if f"`{name}`" not in text] == []
+    files = re.findall(r"`([\w/]+\.(?:py|lua|toml))`", text)
+    assert len(files) > 20
+    assert [
+        name for name in files if not any((at / name).exists() for at in (roots[0], roots[1].parent))
+    ] == []
+
+
 def test_every_command_and_flag_in_the_manual_exists():
     text = "\n".join(page.read_text() for page in PAGES)
     lines = re.findall(r"(?:^|`)trackstop ([a-z-]+)([^`\n|]*)(?=`|$)", "\n".join(code_in(text)), re.MULTILINE)

@@ -109,6 +109,6 @@ def test_every_query_runs_on_a_prometheus_that_scrapes_the_demo(tmp_path):
                 assert not any(map(is_empty, re.findall(r"trackstop_\w+", query)))
 
             exported = compose.query('group by (__name__) ({__name__=~"trackstop_allocator_.*"})')
-            manual = (REPOSITORY / "docs" / "operations.md").read_text()
+            manual = (REPOSITORY / "docs" / "allocator.md").read_text()
             for series in exported:
                 assert f"`{re.sub('_(bucket|count|sum)$', '', series['metric']['__name__'])}" in manual

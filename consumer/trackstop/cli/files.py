@@ -3,13 +3,14 @@
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from trackstop.cli import checking, dead_letters, export, options
 from trackstop.cli import file_options as reading
 from trackstop.cli.flag_groups import Without, with_flag_groups
+from trackstop.model.experiment import FamilyName
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def send(
         str | None, typer.Option("--experiment", metavar="NAME", help="The experiment of a table of users.")
     ] = None,
     family: Annotated[
-        Literal["bernoulli", "gaussian", "poisson"] | None,
+        FamilyName | None,
         typer.Option("--family", help="The family of a table's metric. [default: as stored in Redis]"),
     ] = None,
     topic: Annotated[str | None, typer.Option("--topic", help="Send everything to this one topic.")] = None,
