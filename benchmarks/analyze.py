@@ -1,7 +1,8 @@
 """The speed and memory of `analyze`, each paired with c7a062f, DuckDB or tea-tasting on the same data.
 
 Run it with `python -m benchmarks.analyze`. At ten million rows it needs about 3 GB in the temporary
-directory, and most of its time goes to c7a062f. Every run's counts are checked.
+directory, and most of its time goes to c7a062f. That runs once, and all else three times. Every
+run's counts are checked.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +28,7 @@ Totals = dict[str, tuple[int, float]]
 _START = 1_700_000_000_000
 _SPEC = {"name": "checkout", "arms": ["control", "short"], "metric": {"name": "buy", "family": "gaussian"}}
 _ONE_GB = 10**9
+_ROUNDS = 3
 _PEER = """
 import duckdb, json, sys
 query = '''SELECT arm, count(*), sum(value), sum(value * value) FROM (
@@ -107,22 +110,32 @@ def _timed(call: Callable[[], object]) -> Run:
     return Run(time.perf_counter() - start, time.process_time() - cpu_start)
 
 
+def _medians(*runs: Callable[[], Run]) -> list[Run]:
+    """The median time of each, with its highest peak of memory. They take turns, to meet the same machine."""
+    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
+    return [
+        sorted(times)[_ROUNDS // 2]._replace(peak_bytes=max(each.peak_bytes for each in times))
+        for times in zip(*rounds, strict=True)
+    ]
+
+
 def _file_rows(folder: Path, kind: str, rows: int, *, with_release: bool) -> Iterator[Row]:
     spec, path = folder / "checkout.json", folder / ("users.csv" if kind == "table" else "events.jsonl")
     spec.write_text(json.dumps(_SPEC))
     write, speedup = (_write_table, 10) if kind == "table" else (_write_log, 5)
     what = f"a CSV of {rows:,} users with ids" if kind == "table" else f"a native log of {rows:,} events"
     command = ["-m", "trackstop", "analyze", str(spec), str(path), "--json"]
-    small = _run(command, write(path, rows // 10))
+    expected = write(path, rows // 10)
+    (small,) = _medians(lambda: _run(command, expected))
     expected = write(path, rows)
-    ours = _run(command, expected)
+    peers = [lambda: _run(["-c", _PEER, str(path)], expected)] if kind == "table" else []
+    ours, *theirs = _medians(lambda: _run(command, expected), *peers)
     yield Row(what, str(ours))
     if with_release:
         old = _run(command, expected, released.environment())
         ratio = old.seconds / ours.seconds
         yield Row(f"against c7a062f, at {old}", f"{ratio:.1f}× as fast", f"{speedup}×", ratio >= speedup)
-    if kind == "table":
-        peer = _run(["-c", _PEER, str(path)], expected)
+    for peer in theirs:
         ratio = ours.seconds / peer.seconds
         yield Row(f"against DuckDB's own grouping, at {peer}", f"{ratio:.1f}× the time", "3×", ratio <= 3)
     ratio = ours.seconds / small.seconds
@@ -132,7 +145,11 @@ def _file_rows(folder: Path, kind: str, rows: int, *, with_release: bool) -> Ite
 
 
 def _frame_rows(rows: int) -> Iterator[Row]:
-    """Both read three metrics of a pandas frame, one with a covariate. Each has the better of two runs."""
+    """Both read three metrics, one with a covariate, from the same frame. tea-tasting is fastest on Polars.
+
+    It takes each row for a user, while `analyze` also looks for repeated ids.
+    """
+    import polars
     import tea_tasting
 
     import trackstop
@@ -145,14 +162,14 @@ def _frame_rows(rows: int) -> Iterator[Row]:
         "value": tea_tasting.Mean("value", "prior")
     }
     peer = tea_tasting.Experiment(metrics, variant="arm")
-    _check(trackstop.analyze(spec, frame).to_dict()["cells"], _totals(rows))
-    theirs = min(_timed(lambda: peer.analyze(frame, control="control")) for _ in range(2))
-    for what, data in (("with ids", frame), ("without ids", frame.drop(columns="user"))):
-        ours = min(_timed(lambda data=data: trackstop.analyze(spec, data)) for _ in range(2))  # type: ignore[misc]
-        target = f"tea-tasting's {theirs}, plus 1 s"
-        yield Row(
-            f"a data frame of {rows:,} users, {what}", str(ours), target, ours.seconds <= theirs.seconds + 1
-        )
+    expected = _totals(rows)
+    for library, data in (("pandas", frame), ("Polars", polars.from_pandas(frame))):
+        calls = partial(trackstop.analyze, spec, data), partial(peer.analyze, data, control="control")
+        _check(calls[0]().to_dict()["cells"], expected)
+        calls[1]()  # Each has now imported what it needs.
+        ours, theirs = _medians(*(partial(_timed, call) for call in calls))
+        what, target = f"a {library} frame of {rows:,} users with ids", f"tea-tasting's {theirs}, plus 1 s"
+        yield Row(what, str(ours), target, ours.seconds <= theirs.seconds + 1)
 
 
 def main() -> None:

@@ -15,6 +15,7 @@ from tests.files.reading import NOW, approximately, conversion, experiment_with,
 from trackstop.files import chunks, count_users, log_loader, sheet, source
 from trackstop.files.rows import UserReader
 from trackstop.model.units import DAY, MINUTE
+from trackstop_allocator.common.placeholders import PLACEHOLDERS
 from trackstop_allocator.errors import InvalidInputError
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "3000")) // 300
@@ -350,3 +351,7 @@ def test_any_value_in_an_event_is_read_the_same_either_way(both_ways, monkeypatc
     ]
     lines = [*events, *odd, b"", b" ", b"[]", b"{}"]
     assert both_ways(json_lines([events[0], *rng.sample(lines, len(lines))]))["report"]["users"] > 50
+
+
+def test_no_placeholder_ends_in_a_digit_that_lets_an_id_pass_unchecked():
+    assert not [text for text in PLACEHOLDERS if text.endswith(tuple("123456789"))]

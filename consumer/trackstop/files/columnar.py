@@ -3,8 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
+
+import msgspec
+import numpy as np
 
 from trackstop.files import sheet
 from trackstop.files.database import Database, Unreadable, path_of, translated_errors
@@ -37,8 +40,10 @@ def is_frame(data: object) -> bool:
 
 
 def open_frame(frame: Any, options: ReadOptions, notes: ReadNotes, database: Database) -> Sheet:
+    nested: list[int] = []
     if _is_pandas(frame):
-        headers, table = _from_pandas(frame)
+        headers, table, nested = _from_pandas(frame)
+        rest = table.iloc[sheet.SAMPLE_ROWS :]
     else:
         # A lazy frame or a stream would be computed again, or be empty, at the second reading.
         frame = frame.collect() if hasattr(frame, "collect") else frame
@@ -47,13 +52,20 @@ def open_frame(frame: Any, options: ReadOptions, notes: ReadNotes, database: Dat
         if names is None:
             raise InvalidInputError(f"the data must be a table with columns, not a {type(frame).__name__}")
         headers, table = list(map(str, names)), _ArrowStream(frame)
+        rest = (
+            _ArrowStream(frame.slice(min(len(frame), sheet.SAMPLE_ROWS))) if hasattr(frame, "slice") else None
+        )
     if not headers:
         raise InvalidInputError(f"{FRAME} has no columns")
     reader = database.another_connection()
     with reading(FRAME), translated_errors():
         for connection in (database.connection, reader):
             connection.register("frame", table)
-        return _open(FRAME, "frame", headers, reader, options, notes)
+            if rest is not None:
+                connection.register("rest", rest)
+        later = None if rest is None else _by_position("rest", headers)
+        opened = _open(FRAME, _by_position("frame", headers), later, headers, reader, options, notes)
+    return replace(opened, nested=[*opened.nested, *nested])
 
 
 def open_parquet(
@@ -67,8 +79,10 @@ def open_parquet(
             headers.append(header)
             while inner:
                 inner += next(fields)[1] - 1
-        relation = f"read_parquet({path}, hive_partitioning = false)"
-        return _open(name, relation, headers, database.another_connection(), options, notes)
+        relation, later = _by_position(f"read_parquet({path}, hive_partitioning = false)", headers), None
+        if "file_row_number" not in map(str.lower, headers):
+            later = f"(SELECT * FROM {relation} WHERE file_row_number >= {sheet.SAMPLE_ROWS})"
+        return _open(name, relation, later, headers, database.another_connection(), options, notes)
 
 
 @contextmanager
@@ -80,10 +94,20 @@ def reading(name: str) -> Iterator[None]:
         raise InvalidInputError(f"cannot read {name}: {problem}") from None
 
 
+def _by_position(source: str, headers: list[str]) -> str:
+    return f"{source} AS source({', '.join(f'c{index}' for index in range(len(headers)))})"
+
+
 def _open(
-    name: str, source: str, headers: list[str], reader: Any, options: ReadOptions, notes: ReadNotes
+    name: str,
+    relation: str,
+    later: str | None,
+    headers: list[str],
+    reader: Any,
+    options: ReadOptions,
+    notes: ReadNotes,
 ) -> Sheet:
-    relation = f"{source} AS source({', '.join(f'c{index}' for index in range(len(headers)))})"
+    """`later` holds the rows after the sample. Without it an OFFSET does, which only one thread can read."""
     types = [row[1] for row in reader.execute(f"DESCRIBE SELECT * FROM {relation}").fetchall()]
     columns = [_column(f"c{index}", kind) for index, kind in enumerate(types)]
     cells = ", ".join(f"coalesce({column.text}, '')" for column in columns)
@@ -99,7 +123,7 @@ def _open(
         return enumerate(map(list, fetch(query)), start + 1)
 
     first = list(rows_from(0, sheet.SAMPLE_ROWS))
-    rest = f"(SELECT * FROM {relation} OFFSET {len(first)})"
+    rest = later or f"(SELECT * FROM {relation} OFFSET {len(first)})"
 
     def records_at(query: str) -> Iterator[Row]:
         numbered = f"(SELECT row_number() OVER () - 1 AS n, * FROM {rest})"
@@ -109,7 +133,12 @@ def _open(
     batches = [Batch(lambda: iter(first))]
     if len(first) == sheet.SAMPLE_ROWS:
         scan = Scan(
-            relation=rest, columns=columns, first_line=len(first) + 1, size=None, records_at=records_at
+            relation=rest,
+            columns=columns,
+            first_line=len(first) + 1,
+            size=None,
+            records_at=records_at,
+            is_in_memory=name is FRAME,
         )
         batches.append(Batch(lambda: rows_from(len(first)), lambda: scan))
     return Sheet(
@@ -142,16 +171,43 @@ def _is_pandas(data: object) -> bool:
     )
 
 
-def _from_pandas(frame: Any) -> tuple[list[str], Any]:
-    """An index with a name is a column too. Types that DuckDB lacks, such as periods, become text."""
+def _from_pandas(frame: Any) -> tuple[list[str], Any, list[int]]:
+    """The headers, the frame for DuckDB, and the columns of dicts or lists, which become JSON.
+
+    An index with a name is a column too. Types that DuckDB lacks, such as periods, become text.
+    """
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=levels)
     headers = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     frame = frame.copy(deep=False)
     frame.columns = [f"c{index}" for index in range(len(headers))]
-    for name, kind in frame.dtypes.items():
-        if str(kind).lower().startswith(("period", "interval", "complex", "sparse", "float16")):
+    nested = []
+    for index, (name, kind) in enumerate(frame.dtypes.items()):
+        if str(kind) == "object" and _starts_nested(frame[name]):
+            frame[name] = frame[name].map(_as_json, na_action="ignore")
+            nested.append(index)
+        elif str(kind).lower().startswith(("period", "interval", "complex", "sparse", "float16")):
             frame[name] = frame[name].astype(object)
         elif str(kind) == "category" and str(kind.categories.dtype).startswith(("period", "interval")):
             frame[name] = frame[name].cat.rename_categories(str)
-    return headers, frame
+    return headers, frame, nested
+
+
+def _starts_nested(column: Any) -> bool:
+    """By its first cell that is not empty."""
+    for cells in (column.iloc[: sheet.SAMPLE_ROWS], column):
+        if len(filled := cells.dropna()):
+            return isinstance(filled.iloc[0], dict | list | np.ndarray)
+    return False
+
+
+def _as_json(cell: object) -> str:
+    def plain(value: Any) -> object:
+        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind != "M":
+            return value.tolist()
+        return str(value)
+
+    try:
+        return msgspec.json.encode(cell, enc_hook=plain).decode()
+    except (TypeError, ValueError, RecursionError, msgspec.EncodeError):
+        return ascii(cell)  # It is rejected with its row, if it is read at all.

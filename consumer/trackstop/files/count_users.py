@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import chain
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -33,6 +34,16 @@ class _Loaded(Struct, gc=False):
     epoch: int | None
     numbers: list[float | None]
     ids: list[str | None]
+
+
+class _Tally(NamedTuple):
+    """Of the rows that DuckDB has scanned."""
+
+    rows: int
+    own: int
+    declined: int
+    remarks: list[tuple[str, Callable[[int, int], None], int]]
+    """What Python would have said: a condition, a function of its first line and count, and that count."""
 
 
 _LOADED = {
@@ -96,6 +107,24 @@ def _join_rows(database: Database, outcomes: dict[Metric, str], covariates: list
     )
 
 
+def _id_type(reader: UserReader, scan: Scan) -> str:
+    """Whole numbers are kept as such while all ids are, since they group several times as fast."""
+    at = reader.table.columns.get("user")
+    return "BIGINT" if at is None or scan.columns[at].type in WHOLE_TYPES else "VARCHAR"
+
+
+def _constant_columns(table: Table) -> dict[str, str]:
+    """SQL for those that are the same in every row. Storing them would take time and memory."""
+    constants = {}
+    if "user" not in table.columns:
+        constants["user_id"] = "NULL"
+    if "ts" not in table.columns:
+        constants["ts"] = f"{UNTIMED}::BIGINT"
+        if "epoch" not in table.columns:
+            constants["epoch"] = "0"
+    return constants
+
+
 class _Loader:
     """Fills `scanned` with the rows that DuckDB reads, in order, and `parsed` with Python's."""
 
@@ -104,11 +133,14 @@ class _Loader:
         self._cell_of = cell_finder(experiment)
         self._reader = self._reader_of(first)
         self._id_type: str | None = None
+        self._usable_scanned = "scanned WHERE cell >= 0"
         self.possible_ids = possible_ids(first)
         self._columns = {"cell": "SMALLINT", "user_id": "VARCHAR", "ts": "BIGINT", "epoch": "INTEGER"}
         self._columns |= {f"n{index}": "DOUBLE" for index in range(len(self._reader.number_columns))}
         self._columns |= {f"k{index}": "UBIGINT" for index in range(len(self.possible_ids))}
         database.create("parsed", self._columns)
+        self._constants = _constant_columns(first)
+        self._stored = {name: kind for name, kind in self._columns.items() if name not in self._constants}
 
     def load(self, table: Table) -> None:
         reader = self._reader_of(table)
@@ -134,10 +166,12 @@ class _Loader:
             f"FROM parsed WHERE try_cast(user_id AS {id_type})::VARCHAR IS DISTINCT FROM user_id LIMIT 1"
         ):
             id_type = "VARCHAR"
-        columns = [f"user_id::{id_type} AS user_id", f"user_id::{id_type} AS person", "cell", "ts", "epoch"]
+        user = f"{self._constants.get('user_id', 'user_id')}::{id_type}"
+        columns = [f"{user} AS user_id", f"{user} AS person", "cell"]
+        columns += [f"{self._constants.get(name, name)} AS {name}" for name in ("ts", "epoch")]
         columns += [f"{value} AS {name}" for name, value in numbers.items()]
         columns += [f"k{index}" for index in range(len(self.possible_ids))]
-        sources = ["parsed", "scanned WHERE cell >= 0"] if self._id_type else ["parsed"]
+        sources = ["parsed", self._usable_scanned] if self._id_type else ["parsed"]
         return " UNION ALL ".join(f"SELECT {', '.join(columns)} FROM {source}" for source in sources)
 
     def _reader_of(self, table: Table) -> UserReader:
@@ -177,10 +211,12 @@ class _Loader:
         query = ordinary_rows(self._experiment, reader, scan, self._id_positions(reader.table), self._now)
         if query is None:
             return False
+        if scan.is_in_memory and self._read_in_place(reader, scan, query):
+            return True
         self._make_room_for_ids(reader, scan)
         database = self._database
         try:
-            (size,) = database.row(f"INSERT INTO scanned {query}")
+            (size,) = database.row(f"INSERT INTO scanned SELECT {', '.join(self._stored)} FROM ({query})")
         except Unreadable:
             return False
         start = database.row("SELECT coalesce(max(rowid) + 1, 0) FROM scanned")[0] - size
@@ -196,15 +232,40 @@ class _Loader:
             return False
         if odd:
             self._parse(reader, scan.checked(scan.records_at(declined)))
-        self._note_scanned(reader, batch, scan.first_line - start)
+        tally = self._tally(reader, batch)
+        for condition, remark, count in tally.remarks:
+            remark(
+                scan.first_line - start + database.row(f"SELECT min(rowid) FROM {batch} AND {condition}")[0],
+                count,
+            )
+        reader.notes.found_own_rows |= bool(tally.own)
+        return True
+
+    def _read_in_place(self, reader: UserReader, scan: Scan, query: str) -> bool:
+        """Makes `scanned` a view, with no copy of the rows. False, with nothing done, if a row is odd."""
+        try:
+            tally = self._tally(reader, f"({query})")
+        except Unreadable:
+            return False
+        if tally.declined:
+            return False
+        for condition, remark, count in tally.remarks:
+            numbered = f"(SELECT row_number() OVER () - 1 AS n, * FROM ({query}))"
+            (index,) = self._database.row(f"SELECT n FROM {numbered} WHERE {condition} LIMIT 1")
+            remark(scan.first_line + index, count)
+        reader.notes.found_own_rows |= bool(tally.own)
+        if tally.own == tally.rows:
+            query = f"SELECT * REPLACE (unchecked_cell AS cell) FROM ({query})"
+            self._usable_scanned = "scanned"
+        self._database.run(f"CREATE VIEW scanned AS {query}")
+        self._id_type = _id_type(reader, scan)
         return True
 
     def _make_room_for_ids(self, reader: UserReader, scan: Scan) -> None:
-        """Whole numbers are kept as such while all ids are, since they group several times as fast."""
-        at = reader.table.columns.get("user")
-        wanted = "BOOLEAN" if at is None else "BIGINT" if scan.columns[at].type in WHOLE_TYPES else "VARCHAR"
+        wanted = _id_type(reader, scan)
         if self._id_type is None:
-            self._database.create("scanned", self._columns | {"user_id": wanted})
+            ids = {"user_id": wanted} if "user_id" in self._stored else {}
+            self._database.create("scanned", self._stored | ids)
             self._id_type = wanted
         elif wanted == "VARCHAR" and self._id_type != wanted:
             self._database.run("ALTER TABLE scanned ALTER user_id TYPE VARCHAR")
@@ -221,8 +282,7 @@ class _Loader:
             if column.index < len(cells)
         )
 
-    def _note_scanned(self, reader: UserReader, batch: str, offset: int) -> None:
-        """Says of the scanned rows what Python would have said. Row r of `scanned` is line r + `offset`."""
+    def _tally(self, reader: UserReader, batch: str) -> _Tally:
         remarks: dict[str, Callable[[int, int], None]] = {
             f"cell = {OTHER_EXPERIMENT}": reader.skip_other_experiments
         }
@@ -230,12 +290,7 @@ class _Loader:
             remarks[f"cell >= 0 AND n{index} IS NULL"] = partial(reader.note_empty, column)
             if column.family == "bernoulli":
                 remarks[f"cell >= 0 AND n{index} NOT IN (0, 1)"] = partial(reader.note_above_one, column)
-        own, *counts = self._database.row(
-            f"SELECT count_if(cell >= 0), {', '.join(f'count_if({each})' for each in remarks)} FROM {batch}"
-        )
-        reader.notes.found_own_rows |= bool(own)
-        for (condition, remark), count in zip(remarks.items(), counts, strict=True):
-            if count:
-                remark(
-                    offset + self._database.row(f"SELECT min(rowid) FROM {batch} AND {condition}")[0], count
-                )
+        conditions = ", ".join(f"count_if({each})" for each in ("cell >= 0", "cell IS NULL", *remarks))
+        rows, own, declined, *counts = self._database.row(f"SELECT count(*), {conditions} FROM {batch}")
+        found = [(*remark, count) for remark, count in zip(remarks.items(), counts, strict=True) if count]
+        return _Tally(rows, own or 0, declined or 0, found)

@@ -27,6 +27,7 @@ MEMORY_LIMIT = "500MB"
 
 _MAX_THREADS = 4  # Each needs memory of its own.
 _ROWS_PER_INSERT = 50_000
+_NUMBERS_PER_INSERT = 500_000
 _encode_lines = msgspec.json.Encoder().encode_lines
 
 
@@ -102,6 +103,13 @@ class Database:
         while batch := list(islice(remaining, _ROWS_PER_INSERT)):
             lines = f"read_ndjson({self.saved(_encode_lines(batch))}, columns = {{{types}}})"
             self.run(f"INSERT INTO {table} SELECT {select} FROM {lines}")
+
+    def insert_numbers(self, table: str, numbers: NDArray[np.uint64]) -> None:
+        for first in range(0, len(numbers), _NUMBERS_PER_INSERT):
+            listed = msgspec.json.encode(numbers[first : first + _NUMBERS_PER_INSERT].tolist())
+            lines = self.saved(listed[1:-1].replace(b",", b"\n"))
+            settings = "header = false, auto_detect = false, columns = {n: 'UBIGINT'}"
+            self.run(f"INSERT INTO {table} FROM read_csv({lines}, {settings})")
 
     @cached_property
     def _scratch(self) -> Any:

@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from trackstop.files.database import Database, translated_errors
 from trackstop.model.experiment import Experiment
 from trackstop.model.ties import exposure_rank
@@ -74,23 +77,32 @@ def rank_rows(database: Database, table: str, query: str, rank: Callable[[str, i
 
 
 def _are_distinct_numbers(database: Database, exposures: str) -> bool:
-    """Whole numbers are told apart by a bit each, or by sorting, several times as fast as by grouping."""
+    """Whole numbers that lie close together are told apart by a bit each."""
     if database.row(f"DESCRIBE SELECT person FROM {exposures}")[1] != "BIGINT":
         return False
     count, least, most = database.row(f"SELECT count(person), min(person), max(person) FROM {exposures}")
-    if count and most - least < _MOST_BITS:
-        bits = f"bitstring_agg(person, {least}, {most})"
-        return bool(database.row(f"SELECT bit_count({bits}) = {count} FROM {exposures}")[0])
-    if count > _MOST_SORTED:
+    if not count or most - least >= _MOST_BITS:
         return False
-    ids = database.arrays(f"SELECT person FROM {exposures} WHERE person IS NOT NULL")["person"]
-    ids.sort()
-    return not (ids[1:] == ids[:-1]).any()
+    bits = f"bitstring_agg(person, {least}, {most})"
+    return bool(database.row(f"SELECT bit_count({bits}) = {count} FROM {exposures}")[0])
 
 
 def _find_repeated_hashes(database: Database, exposures: str) -> int:
-    """Most people have one exposure, and hashes find the others in a fraction of the memory."""
-    (repeated,) = database.row(f"""
-        CREATE TABLE repeated_hashes AS SELECT hash(person) AS hashed FROM {exposures}
-        WHERE person IS NOT NULL GROUP BY hashed HAVING count(*) > 1""")
-    return int(repeated)
+    """Most people have one exposure. Sorted hashes show the others several times as fast as a grouping."""
+    hashes = f"SELECT hash(person) AS hashed FROM {exposures} WHERE person IS NOT NULL"
+    parts = 1 + database.row(f"SELECT count(*) FROM {exposures}")[0] // _MOST_SORTED
+    if parts > 1:
+        database.run(f"CREATE TABLE hashes AS {hashes}")
+    database.create("repeated_hashes", {"hashed": "UBIGINT"})
+    for part in range(parts):
+        query = f"FROM hashes WHERE hashed % {parts} = {part}" if parts > 1 else hashes
+        database.insert_numbers("repeated_hashes", _repeated(database.arrays(query)["hashed"]))
+    database.run("DROP TABLE IF EXISTS hashes")
+    return int(database.row("SELECT count(*) FROM repeated_hashes")[0])
+
+
+def _repeated(numbers: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each of those that occur twice or more, once. It sorts `numbers`."""
+    numbers.sort()
+    is_repeat = np.concatenate([[False], numbers[1:] == numbers[:-1], [False]])
+    return numbers[is_repeat[1:] & ~is_repeat[:-1]] if len(numbers) else numbers

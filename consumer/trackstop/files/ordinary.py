@@ -59,13 +59,18 @@ def cell(
     return f"({look_up(arm, arm_indices)} * {len(names)} + {in_segment})"
 
 
+def ends_in_digit(text: str) -> str:
+    """One from 1 to 9, as most ids do and no placeholder does."""
+    return f"({text}[-1] BETWEEN '1' AND '9')"
+
+
 def is_real_id(text: str, overridden: Collection[str], *, has_digit: bool = False) -> str:
     """For text with no space or quote at either end. `has_digit` promises one from 1 to 9."""
     bare = {each for each in PLACEHOLDERS if not each.startswith(("'", '"'))}
     bare = {each for each in bare if not has_digit or re.search("[1-9]", each)}
-    # Lower case is slow to make, so the length goes first.
+    # A pattern is slow to match, so the length and the last character go first.
     lengths = ", ".join(map(str, sorted({len(each) for each in bare})))
-    check = f"""CASE WHEN list_contains([{lengths}], length({text}))
+    check = f"""CASE WHEN list_contains([{lengths}], length({text})) AND NOT {ends_in_digit(text)}
         THEN NOT {_is_among(f"lower({text})", bare)} ELSE strlen({text}) <= {limits.MAX_ID_LENGTH} END"""
     return f"({check} AND {text} NOT IN {literals(overridden)})" if overridden else check
 
@@ -79,7 +84,7 @@ def number(text: str, numbers: Numbers) -> str:
     plain = matches(text, rf"-?(?:{digits})(?:[eE][+-]?\d\d?)?")
     pointed = text if numbers.mark == "." else f"replace({text}, ',', '.')"
     words = {value: [word for word in WORDS if WORDS[word] == value] for value in (0, 1)}
-    return f"""CASE WHEN {text} = '0' THEN 0.0::DOUBLE WHEN {text} = '1' THEN 1.0
+    return f"""CASE WHEN {text} IN ('0', '0{numbers.mark}0') THEN 0.0::DOUBLE WHEN {text} = '1' THEN 1.0
         WHEN {plain} THEN {pointed}::DOUBLE + 0.0
         WHEN {text} IS NULL OR {_is_among(f"lower({text})", EMPTY)} THEN NULL
         WHEN {_is_among(f"lower({text})", words[0])} THEN 0.0

@@ -19,6 +19,9 @@ _ABSENT = Column("NULL", "NULL", "NULL::VARCHAR")
 _VISIBLE = r"[!#-&(-~]"
 _ID = rf"[!#-&(-*\-/-~]+|{_VISIBLE}*[A-DF-Za-df-z]{_VISIBLE}*"
 """No space or quote, and nothing like 42.0 or 1E+15."""
+_STARTS_AS_ID = """(user_id >= 'A' AND user_id < '{' OR user_id >= '0' AND user_id < ':'
+    AND NOT (contains(user_id, '.') OR contains(user_id, ',') OR contains(user_id, '+')))"""
+"""No space or quote at its start, and nothing like 42.0 or 1E+15. It is quicker to test than a pattern."""
 _ID_WITH_DIGIT = r"[\w-]*[1-9][\w-]*"
 """Most ids are of this kind, and hardly any placeholder is."""
 
@@ -35,7 +38,7 @@ def ordinary_rows(
     arms = {name: name for name in experiment.arms if reader.arms[name] == name} | reader.arms
     segments = {name: name for name in experiment.segment_names if reader.segments[name] == name}
     segment = at.get("segment", _ABSENT).text
-    read = {"cell": ordinary.cell(experiment, at["arm"].text, segment, arms, segments | reader.segments)}
+    read = {"place": ordinary.cell(experiment, at["arm"].text, segment, arms, segments | reader.segments)}
     checks = ["true"]
 
     read["user"] = "NULL"
@@ -69,12 +72,13 @@ def ordinary_rows(
         skipped = "other = 1"
 
     kept = [
-        f"CASE WHEN {skipped} THEN {OTHER_EXPERIMENT} WHEN {' AND '.join(checks)} THEN cell END",
+        f"CASE WHEN {skipped} THEN {OTHER_EXPERIMENT} WHEN {' AND '.join(checks)} THEN place END AS cell",
+        "place AS unchecked_cell",
         "user_id",
         "ts",
-        epoch_sql("epoch", "ts"),
+        f"{epoch_sql('epoch', 'ts')} AS epoch",
         *(f"n{index}" for index in range(len(reader.number_columns))),
-        *(f"hash(k{index})" for index in range(len(possible_ids))),
+        *(f"hash(k{index}) AS k{index}" for index in range(len(possible_ids))),
     ]
     read["user_id"] = read.pop("user")
     inner = ", ".join(f"{value} AS {name}" for name, value in read.items())
@@ -86,7 +90,8 @@ def _user_checks(user: Column, reader: UserReader) -> list[str]:
         numbered = ordinary.is_real_id("user_id", reader.overridden, has_digit=True)
         other = ordinary.is_real_id("user_id", reader.overridden)
         return [
-            f"""CASE WHEN {ordinary.matches("user_id", _ID_WITH_DIGIT)} THEN {numbered}
+            f"""CASE WHEN {_STARTS_AS_ID} AND {ordinary.ends_in_digit("user_id")} THEN {numbered}
+            WHEN {ordinary.matches("user_id", _ID_WITH_DIGIT)} THEN {numbered}
             WHEN {ordinary.matches("user_id", _ID)} THEN {other} END"""
         ]
     forced = [f"user_id::VARCHAR NOT IN {literals(reader.overridden)}"] if reader.overridden else []

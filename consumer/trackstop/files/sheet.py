@@ -39,6 +39,8 @@ class Scan:
     """The number of lines. A scan that finds another number of rows has misread them."""
     records_at: Callable[[str], Iterator[Row]]
     """Those whose indices a query gives in its one column `n`, in order, with any number of cells."""
+    is_in_memory: bool = False
+    """Whether `relation` is cheap to read again, for as long as the database is open."""
     checked: Callable[[Iterator[Row]], Iterator[Row]] = iter
     """Keeps the records that are rows, and notes or refuses the others."""
 
