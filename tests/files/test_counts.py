@@ -2,6 +2,8 @@
 
 from itertools import permutations
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from tests.files.reading import approximately, experiment_with
@@ -74,3 +76,68 @@ def test_a_step_with_more_buyers_than_new_users_joins_the_one_before(analyze):
 def test_rows_that_are_no_running_totals_are_refused(analyze, rows, cause):
     with pytest.raises(InvalidInputError, match=cause):
         analyze(table("epoch", rows), cumulative=True)
+
+
+def daily_rows(days, devices=("web",), *, running):
+    """Of an A/A test, shuffled, with the users and total that each arm truly has."""
+    rng, rows, truth = np.random.default_rng(0), [], {}
+    for arm in "ab":
+        users = rng.poisson(1_500, (len(devices), days))
+        totals = rng.binomial(users, 0.1)
+        truth[arm] = (users.sum(), totals.sum())
+        if running:
+            users, totals = users.cumsum(axis=1), totals.cumsum(axis=1)
+        rows += [
+            {
+                "arm": arm,
+                "date": f"2026-11-{day + 1:02}",
+                "device": devices[at],
+                "users": count,
+                "total": totals[at, day],
+            }
+            for (at, day), count in np.ndenumerate(users)
+        ]
+    return pd.DataFrame(rows).sample(frac=1, random_state=0), truth
+
+
+LAYOUTS = pytest.mark.parametrize(
+    ("devices", "dropped", "flags"),
+    [
+        (("web",), [], {}),
+        (("web",), ["date"], {}),
+        (("web", "app"), [], {}),
+        (("web", "app"), [], {"ts_column": "date"}),
+        (("web", "app"), ["date"], {"segment_column": "device"}),
+    ],
+    ids=[
+        "an unread date",
+        "no date",
+        "an unread date and device",
+        "an unread device",
+        "a device and no date",
+    ],
+)
+
+
+@LAYOUTS
+@pytest.mark.parametrize("days", [5, 14])
+def test_shuffled_running_totals_are_noticed_and_read_whatever_else_the_table_has(
+    analyze, days, devices, dropped, flags
+):
+    rows, truth = daily_rows(days, devices, running=True)
+    text = rows.drop(columns=dropped).to_csv(index=False)
+    assert "--cumulative" in analyze(text, **flags).said
+    assert analyze(text, cumulative=True, **flags).arms == truth
+
+
+@LAYOUTS
+def test_rows_of_separate_days_are_not_taken_for_running_totals(analyze, devices, dropped, flags):
+    rows, truth = daily_rows(14, devices, running=False)
+    result = analyze(rows.drop(columns=dropped).to_csv(index=False), **flags)
+    assert (result.arms, "data_file" in result.warnings) == (truth, False)
+
+
+def test_running_totals_that_only_an_unread_label_could_part_are_questioned(analyze):
+    text = daily_rows(5, ("web", "app"), running=True)[0].drop(columns="date").to_csv(index=False)
+    assert "--cumulative" in analyze(text).said
+    assert "whatever their 'device'" in analyze(text, cumulative=True).warnings["data_file"]

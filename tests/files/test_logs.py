@@ -7,6 +7,7 @@ import pytest
 from tests.events.records import TEN
 from tests.files.reading import NOW, conversion, experiment_with, exposure, json_lines
 from tests.support.reference import cells_of, count_cells, count_users
+from trackstop.files import first_exposures
 from trackstop.model.units import DAY, HOUR, MINUTE, SECOND
 from trackstop_allocator.errors import InvalidInputError
 
@@ -228,3 +229,21 @@ def test_shuffled_and_repeated_events_give_the_reference_count(analyze, family):
     assert cells_of(result.report) == count_cells(experiment, events)
     in_two_arms = sum(user.in_two_arms for user in count_users(experiment, events).values())
     assert result.warnings["two_arms"].startswith(f"{in_two_arms} users ")
+
+
+@pytest.mark.parametrize(("buyers", "warns"), [(range(40), True), (range(100, 140), False)])
+def test_ids_in_another_case_are_told_from_buyers_who_were_never_enrolled(analyze, buyers, warns):
+    events = [exposure(f"user-{n}", "ab"[n % 2]) for n in range(100)]
+    events += [conversion(f"user-{n}") for n in range(40, 60)] + [conversion(f"USER-{n}") for n in buyers]
+    assert ("keeps 40 of them" in analyze(events).warnings.get("unmatched_conversions", "")) == warns
+
+
+def test_a_vendors_log_that_is_read_as_native_points_to_the_presets(analyze):
+    assert "--preset" in analyze([{"type": "track", "event": "Experiment Viewed", "userId": "u"}]).said
+
+
+@pytest.mark.parametrize("most_sorted", [7, 1_000])
+def test_repeated_users_are_found_however_many_passes_it_takes(analyze, monkeypatch, most_sorted):
+    monkeypatch.setattr(first_exposures, "_MOST_SORTED", most_sorted)
+    events = [exposure(f"u{n}", ts=TEN + repeat) for n in range(30) for repeat in range(1 + n % 3)]
+    assert analyze(events).arms["a"] == (30, 0)

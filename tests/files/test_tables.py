@@ -306,3 +306,27 @@ def test_a_table_of_counts_with_means_near_zero_is_judged_by_its_nonzero_outcome
     table = f"arm,users,total,squares,nonzero\n{first},1000000,{control}\n{second},1000000,{arm}\n"
     (path := tmp_path / "counts.csv").write_text(table)
     assert analyse_file(path, GAUSSIAN).report["arms"][second]["verdict"] == verdict
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        " arm | value\n-----+-------\n a   |     1\n b   |     2\n b   |\n(3 rows)\n",
+        "+-----+-------+\n| arm | value |\n+-----+-------+\n| a | 1 |\n| b | 2 |\n| b | NULL |\n+---+---+\n",
+        "| arm | value |\n|:----|------:|\n| a   |     1 |\n| b   |     2 |\n| b   |       |\n",
+        "user arm value\nu1 a 1\nu2 b 2\nu3 b \n",
+        "# arm value\na 1\nb 2\nb .\n",
+        "# arm    value\n  a          1\n  b          2\n  b          ?\n",
+        "# arm,value\na,1\nb,2\nb,n.a.\n",
+    ],
+    ids=["psql", "mysql", "markdown", "single spaces", "numpy", "a lined-up comment", "a comment"],
+)
+def test_a_table_as_programs_print_it_gives_the_same_counts(analyze, text):
+    result = analyze(text, experiment_with("gaussian"), missing="zero")
+    assert (result.arms, "rejected" in result.warnings) == ({"a": (1, 1), "b": (2, 2)}, False)
+
+
+@pytest.mark.parametrize("spelt", [("0.0", "1.00"), ("0.000e+00", "1.000e+00"), ("FALSE", "True")])
+def test_the_arms_0_and_1_are_known_however_they_were_saved(analyze, spelt):
+    text = "arm,value\n{0},0\n{1},1\n{1},1\n".format(*spelt)
+    assert analyze(text, experiment_with(arms="01")).arms == {"0": (1, 0), "1": (2, 2)}

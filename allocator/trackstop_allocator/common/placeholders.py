@@ -7,6 +7,7 @@ _LANGUAGES = (
     *("[object object]", "[object null]", "[object undefined]", "[object promise]", "{}", "[]"),
     *("(null)", "<null>", "<nil>", "%!s(<nil>)", "<none>", "(none)", "<undefined>", "nullptr"),
     *("optional.empty", "optional(nil)", "optional[null]", "system.dbnull", "dbnull", "nsnull"),
+    "<no value>",
 )
 _TABLES_AND_LOGS = ("na", "n/a", "<na>", "#n/a", "nat", "\\n", "-", "(not set)", "not set", "(empty)")
 _SDKS = (

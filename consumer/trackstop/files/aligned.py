@@ -1,5 +1,6 @@
 """Columns that are lined up with spaces, as R, pandas and terminals print them."""
 
+import csv
 import re
 from collections.abc import Collection, Sequence
 
@@ -7,14 +8,20 @@ from trackstop.files.sheet import known_headers
 
 _WORD = re.compile(r'"[^"]*"(?!\S)|\S+')
 _PHRASE = re.compile(r'"[^"]*"(?!\S)|\S+(?: \S+)*')  # Single spaces are inside a cell.
+_COMMENT = re.compile(r"\s*# ")
 _RULE = re.compile(r"[-=+\s]*")
 
 
 class AlignedColumns:
     def __init__(self, header: str, pattern: re.Pattern[str], following: Sequence[str]) -> None:
+        rows = [_texts(_WORD, line) for line in following if not _RULE.fullmatch(line)]
+        if _COMMENT.match(header) and all(len(row) < len(_texts(_WORD, header)) for row in rows):
+            header = header.replace("#", " ", 1) if "  " in header else header.replace("# ", "", 1)
         self._places = [match.span() for match in pattern.finditer(header.expandtabs())]
         self.headers = _texts(pattern, header)
-        rows = [_texts(_WORD, line) for line in following if not _RULE.fullmatch(line)]
+        self._is_delimited = all(
+            len(_parted(line)) == len(self.headers) for line in (header, *following) if line.strip()
+        )
         numbered = all(len(row) > len(self.headers) and row[0].isdigit() for row in rows)
         if (
             rows
@@ -29,6 +36,8 @@ class AlignedColumns:
         """A row that does not fit the header keeps its own number of cells, for the caller to refuse."""
         if _RULE.fullmatch(line):
             return []
+        if self._is_delimited and len(cells := _parted(line)) == len(self.headers):
+            return cells
         for pattern in (_PHRASE, _WORD):
             if len(cells := _texts(pattern, line)) == len(self.headers):
                 return cells
@@ -70,6 +79,14 @@ def find_aligned_header(
     if len(headers) < 2 or (other_width > 1 and known_headers(headers, wanted) < 2):
         return None
     return at, AlignedColumns(lines[at], pattern, lines[at + 1 :])
+
+
+def _parted(line: str) -> list[str]:
+    """For a file in which every single space parts two cells, of which some may be empty."""
+    try:
+        return next(csv.reader([line], delimiter=" "), [])
+    except csv.Error:
+        return []
 
 
 def _texts(pattern: re.Pattern[str], line: str) -> list[str]:

@@ -14,7 +14,12 @@ from trackstop.model import limits
 from trackstop.model.events import Rejected
 from trackstop.model.units import Micros, from_datetime
 
-EMPTY = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "<na>", "nat", "-"})
+EMPTY = frozenset(
+    (
+        *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "#null!", "none", "\\n", "missing"),
+        *("-", "--", ".", "?"),
+    )
+)
 """Ways to write that a number or a time is absent, in lower case."""
 
 WORDS = {
@@ -43,7 +48,8 @@ _NAMED_MONTHS = [
 _SPREADSHEET_DAY = re.compile(r"[45]\d{4}([.,]\d+)?")
 _WHOLE_AS_FLOAT = re.compile(r"-?(0|[1-9]\d*)[.,]0+|-?\d([.,]\d+)?[eE]\+\d\d", re.ASCII)
 _DIGITS_IN_A_SPREADSHEET = 11
-_DECIMAL = re.compile(r"-?\d+([.,]\d+)?", re.ASCII)
+_DECIMAL = re.compile(r"-?\d+([.,]\d+(e[+-]0\d)?)?", re.ASCII)
+_TRUTHS = {"false": "0", "true": "1"}
 _LIKE_A_FORMULA = re.compile(r"['\s]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 
 
@@ -207,11 +213,14 @@ def read_cell_id(header: str, text: str) -> str:
 def read_name(text: str, names: Collection[str]) -> str:
     """The one of `names` that a spreadsheet or a data frame may have saved as `text`, or else `text`.
 
-    A column with gaps turns 1 into 1.0, and an apostrophe keeps =1+1 from being a formula.
+    A column with gaps turns 1 into 1.0, a logical one turns it into TRUE, and an apostrophe
+    keeps =1+1 from being a formula.
     """
     text = text.strip()
     if text.startswith("'") and text[1:] in names and as_text_cell(text[1:]) == text:
         return text[1:]
+    if _TRUTHS.get(text.lower()) in names and _TRUTHS.keys().isdisjoint(map(str.lower, names)):
+        return _TRUTHS[text.lower()]
     if text in names or not _DECIMAL.fullmatch(text):
         return text
     number = Decimal(text.replace(",", "."))

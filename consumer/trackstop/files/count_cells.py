@@ -14,6 +14,7 @@ from trackstop.files.count_users import cell_finder
 from trackstop.files.notes import ReadNotes
 from trackstop.files.rows import CountReader, reader_of
 from trackstop.files.running_totals import Snapshot
+from trackstop.files.series import NO_TIME, UnreadColumns, split, told_apart
 from trackstop.files.sums_of_rows import RowSums, SumsReader, given_in
 from trackstop.files.tables import Table, sum_key
 from trackstop.model.counts import Counts, slice_width
@@ -21,13 +22,12 @@ from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.limits import MAX_VALUE
 from trackstop.model.periods import minute_epoch
-from trackstop.model.sums import Floats, PairedSums, Sums
+from trackstop.model.sums import Floats, Ints, PairedSums, Sums
 from trackstop_allocator.errors import InvalidInputError
 
 HELD_BACK = "No verdict is given while the rows look like running totals."
 
 _PLACE = np.dtype([(name, np.int64) for name in ("series", "cell", "ts", "epoch")])
-_NO_TIME = -1
 _RUNNING_TOTALS = (
     "the users and totals of every arm only rise, so the rows may be running totals, which must not be "
     "added up; --cumulative reads them as such, and --no-cumulative confirms that each row has its own users"
@@ -38,16 +38,18 @@ def count_cells(experiment: Experiment, tables: Iterator[Table], name: str) -> C
     """`tables` all have the same columns."""
     first = next(tables)
     options, reader = first.sheet.options, SumsReader(experiment, first)
-    rows = _rows(experiment, chain([first], tables), reader)
+    unread = UnreadColumns(first)
+    rows = _rows(experiment, chain([first], tables), reader, unread)
     if options.cumulative:
         if centred := [key for key in first.labelled if key.endswith(("scatter", "cross"))]:
             raise InvalidInputError(
                 f"{name}: --cumulative needs squares and products, in place of {centred[0]}"
             )
-        steps = running_totals.increments(name, (row for row, _ in rows), reader.read)
+        totals = _in_series([row for row, _ in rows], unread, first.sheet.notes)
+        steps = running_totals.increments(name, totals, reader.read)
         rows = ((step, reader.read(step.given, step.cell)) for step in steps)
 
-    placed, numbers = array("q"), array("d")
+    placed, others, numbers = array("q"), array("q"), array("d")
     in_cycles = {
         metric.label: np.zeros(len(experiment.segment_names))
         for metric in reader.metrics
@@ -59,7 +61,8 @@ def count_cells(experiment: Experiment, tables: Iterator[Table], name: str) -> C
                 max(row.given.get(sum_key(label, "cycle_users"), 0), 0), MAX_VALUE
             )
         epoch = row.epoch if row.epoch is not None else 0 if row.ts is None else minute_epoch(row.ts)
-        placed.extend((row.series, row.cell, _NO_TIME if row.ts is None else row.ts, epoch))
+        placed.extend((row.series, row.cell, NO_TIME if row.ts is None else row.ts, epoch))
+        others.extend(row.unread)
         numbers.extend(chain.from_iterable(sums))
     places = np.frombuffer(placed, _PLACE)
     table = np.frombuffer(numbers).reshape(len(places), len(reader.metrics), len(RowSums._fields))
@@ -68,12 +71,13 @@ def count_cells(experiment: Experiment, tables: Iterator[Table], name: str) -> C
     for label, users in in_cycles.items():
         counts = with_metric(counts, label, in_whole_cycles=users.round())
     if options.cumulative is None and not first.is_export:
-        counts = _question_rising_rows(counts, places, by_label[""], first.sheet.notes)
+        by_row = np.frombuffer(others, np.int64).reshape(len(places), 1 + len(unread.labels))
+        counts = _question_rising_rows(counts, places, by_row, by_label[""], first.sheet.notes)
     return counts
 
 
 def _rows(
-    experiment: Experiment, tables: Iterator[Table], sums: SumsReader
+    experiment: Experiment, tables: Iterator[Table], sums: SumsReader, unread: UnreadColumns
 ) -> Iterator[tuple[Snapshot, list[RowSums]]]:
     cell_of = cell_finder(experiment)
     series: dict[tuple[int, str], int] = {}
@@ -81,7 +85,10 @@ def _rows(
         table.require_segments(experiment)
         notes, reader = table.sheet.notes, reader_of(table)
         assert isinstance(reader, CountReader)
-        for row in reader:
+        read_others = unread.reader(table)
+        for line, cells in table.sheet.rows:
+            if (row := reader.read(line, cells)) is None:
+                continue
             try:
                 cell = cell_of(row.arm, row.segment)
             except Rejected as rejection:
@@ -95,7 +102,15 @@ def _rows(
             number = series.setdefault((cell, (row.segment or "").casefold()), len(series))
             where = notes.where(row.line)
             yield (
-                Snapshot(where=where, series=number, cell=cell, ts=row.ts, epoch=row.epoch, given=given),
+                Snapshot(
+                    where=where,
+                    series=number,
+                    cell=cell,
+                    ts=row.ts,
+                    epoch=row.epoch,
+                    given=given,
+                    unread=read_others(cells),
+                ),
                 read,
             )
 
@@ -121,7 +136,7 @@ def _add_up(experiment: Experiment, places: NDArray[np.void], by_label: dict[str
         return CellSums(epochs=epochs[rows][starts], cells=cells[rows][starts], metrics=metrics)
 
     slices, segments = places["ts"] // slice_width(experiment), places["cell"] % len(experiment.segment_names)
-    timed = places["ts"] != _NO_TIME
+    timed = places["ts"] != NO_TIME
     arrivals = {
         label: arrivals_of(experiment, slices, segments, sums.users * timed)
         for label, sums in by_label.items()
@@ -129,11 +144,48 @@ def _add_up(experiment: Experiment, places: NDArray[np.void], by_label: dict[str
     return assemble(experiment, np.unique(epochs), between, arrivals)
 
 
-def _question_rising_rows(counts: Counts, places: NDArray[np.void], goal: Sums, notes: ReadNotes) -> Counts:
-    order = np.lexsort((places["epoch"], places["ts"], places["series"]))
-    rows = np.column_stack([goal.users, goal.total, goal.scatter])[order]
-    series = np.split(rows, np.flatnonzero(np.diff(places["series"][order])) + 1)
-    timed = len(np.unique(places[["ts", "epoch"]])) > 1
-    if suspicion := running_totals.suspect(series, timed=timed):
-        notes.doubt(_RUNNING_TOTALS)
-    return replace(counts, faults=(HELD_BACK,)) if suspicion == "certain" else counts
+def _in_series(rows: list[Snapshot], unread: UnreadColumns, notes: ReadNotes) -> list[Snapshot]:
+    """Running totals, with a series for each label that has totals of its own."""
+    if not rows:
+        return rows
+    series, others = np.array([row.series for row in rows]), np.array([row.unread for row in rows])
+    moments = np.column_stack([[row.moment for row in rows], others[:, 0]])
+    sums = np.array([(row.given["users"], row.given["total"]) for row in rows])
+    labels = others[:, 1:]
+    parted = told_apart(series, moments, sums, labels) if _differ(moments) else None
+    if parted is not None and parted.max() <= series.max():
+        return rows
+    by_label = zip(unread.labels, labels.T, strict=True)
+    varying = [header for header, label in by_label if split(series, label[:, None]).max() > series.max()]
+    headers = " and ".join(map(repr, varying))
+    if parted is not None:
+        notes.doubt(f"rows of one arm and time differ in {headers}, so their running totals are added up")
+        return [replace(row, series=number) for row, number in zip(rows, parted.tolist(), strict=True)]
+    if varying:
+        notes.doubt(
+            f"the rows of an arm are read as one running total, whatever their {headers}; "
+            "if each has a total of its own, name that column with --segment-column"
+        )
+    return rows
+
+
+def _differ(rows: Ints) -> bool:
+    return bool((rows != rows[:1]).any())
+
+
+def _question_rising_rows(
+    counts: Counts, places: NDArray[np.void], others: Ints, goal: Sums, notes: ReadNotes
+) -> Counts:
+    """`others` holds what `UnreadColumns` read of each row."""
+    moments, labels = np.column_stack([places["ts"], places["epoch"], others[:, 0]]), others[:, 1:]
+    sums = np.column_stack([goal.users, goal.total, goal.scatter])
+    timed = _differ(moments)
+    parted = told_apart(places["series"], moments, sums, labels) if timed else None
+    choices = [labels[:, :0], *(label[:, None] for label in labels.T), labels]
+    for series in [split(places["series"], by) for by in choices] if parted is None else [parted]:
+        order = np.lexsort((*moments.T[::-1], series))
+        rows = np.split(sums[order], np.flatnonzero(np.diff(series[order])) + 1)
+        if suspicion := running_totals.suspect(rows, timed=timed):
+            notes.doubt(_RUNNING_TOTALS)
+            return replace(counts, faults=(HELD_BACK,)) if suspicion == "certain" else counts
+    return counts

@@ -186,7 +186,7 @@ def _clues(database: Database, goal: Metric) -> JoinClues:
     missed = f"{_stands([goal.name], goal)} AND delay NOT BETWEEN 0 AND {goal.window}"
     gaps = f"""SELECT floor(delay / {GAP_STEP})::BIGINT AS step, count(*) FROM matched
         WHERE {missed} AND step >= {-MAX_GAP_STEPS} AND step < {MAX_GAP_STEPS} GROUP BY step ORDER BY step"""
-    clues = JoinClues(gaps=Counter(dict(database.run(gaps))))
+    clues = JoinClues(gaps=Counter(dict(database.run(gaps))), in_another_case=_in_another_case(database))
 
     def sample(rows: str) -> list[tuple[str, str | None, Micros]]:
         """Chosen by hash, so that the order of the log does not matter."""
@@ -201,6 +201,15 @@ def _clues(database: Database, goal: Metric) -> JoinClues:
     return clues
 
 
+def _in_another_case(database: Database) -> int:
+    unmatched = "SELECT person, ts FROM candidates WHERE delay IS NULL AND name = 0"
+    if not database.run(f"{unmatched} LIMIT 1"):
+        return 0
+    (count,) = database.row(f"""SELECT count(DISTINCT (person, ts)) FROM ({unmatched})
+        SEMI JOIN (SELECT lower(person) AS exposed FROM firsts) ON exposed = lower(person)""")
+    return int(count)
+
+
 def _explain_absences(
     experiment: Experiment,
     counts: Counts,
@@ -212,6 +221,8 @@ def _explain_absences(
     if not counts.users.any():
         seen = f"; there are some of {notes.other_experiment!r}" if notes.other_experiment else ""
         notes.doubt(f"there is no usable exposure of {experiment.name!r}{seen}")
+        if notes.rejected.keys() & {"bad_field", "missing_field"}:
+            notes.note("if the events have another format, name it with --preset or --mapping")
     elif conversions == Conversions() and other_metric:
         notes.doubt(
             f"there is no conversion of {experiment.metric.name!r}; there are some of {other_metric!r}"

@@ -24,6 +24,8 @@ from trackstop.model.events import Rejected
 from trackstop_allocator.errors import InvalidInputError
 
 _DELIMITERS = ",;\t|"
+_FRAME = re.compile(r"(?=.*--)[-+=:|\s]*|\(\d+ rows?\)|\d+ rows? in set.*")
+"""What psql, MySQL and Markdown put around a table's rows."""
 
 
 class TextLines:
@@ -99,6 +101,8 @@ def open_delimited(
     if known_headers(headers, wanted) < 2 and (found := find_aligned_header(top, wanted, len(headers))):
         start, aligned = found
         headers, delimiter = aligned.headers, " "
+    if headers and headers[0].startswith("#") and loose(headers[0][1:]) in wanted:
+        headers[0] = headers[0][1:].strip()
     while headers and not headers[-1]:
         headers.pop()
     for at, line in enumerate(list(islice(lines, start + 1))[:start], 1):
@@ -217,6 +221,8 @@ class _Reader:
         headers, notes = self._headers, self._notes
         width, last_header = len(headers), headers[-1] if headers else ""
         for line, cells in records:
+            if self._delimiter == "|" and _FRAME.fullmatch("|".join(cells)):
+                continue
             if len(cells) == width and cells and (cells[0] or cells[-1]) and cells[-1] != last_header:
                 yield line, cells
             elif not (filled := [loose(cell) for cell in cells if cell.strip()]):

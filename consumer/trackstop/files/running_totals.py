@@ -18,6 +18,7 @@ from trackstop_allocator.errors import InvalidInputError
 Suspicion = Literal["possible", "certain"]
 
 _TOO_ALIKE = 1e-4
+_EVEN_STEPS = 2.5
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -30,6 +31,8 @@ class Snapshot:
     ts: Micros | None
     epoch: int | None
     given: Given
+    unread: Sequence[int]
+    """As `UnreadColumns` reads them."""
 
     @property
     def moment(self) -> tuple[int, int]:
@@ -68,8 +71,9 @@ def suspect(series: Sequence[Floats], *, timed: bool) -> Suspicion | None:
         return None
     by_size = [rows[np.lexsort((rows[:, 1], rows[:, 0]))] for rows in series]
     orders = [series] if timed else [series, [rows[::-1] for rows in series]]
-    rises = any(map(_only_rises, orders))
-    if (rises or (not timed and _only_rises(by_size))) and _are_too_alike(by_size):
+    could_rise = not timed and _only_rises(by_size)
+    rises = any(map(_only_rises, orders)) or (could_rise and all(map(_rises_evenly, by_size)))
+    if (rises or could_rise) and _are_too_alike(by_size):
         return "certain" if rises else "possible"
     return "possible" if rises else None
 
@@ -85,6 +89,12 @@ def _only_rises(series: Sequence[Floats]) -> bool:
             len(steps) >= 8 or bool((users > 0).any())
         )
     return bool((users > 0).all()) and len(steps) >= 8 and _are_too_alike(series)
+
+
+def _rises_evenly(rows: Floats) -> bool:
+    """Whether the users go up from 0 in like steps, as those of separate days or countries rarely would."""
+    steps = np.diff(rows[:, 0], prepend=0)
+    return len(rows) >= 4 and bool(steps.max() <= _EVEN_STEPS * steps.min())
 
 
 def _are_too_alike(series: Sequence[Floats]) -> bool:

@@ -44,6 +44,8 @@ class JoinClues:
     """By `time_form`."""
     gaps: Counter[int] = field(default_factory=Counter)
     """The goal's conversions that came before their user's exposure or after the window, by `gap_step`."""
+    in_another_case: int = 0
+    """The goal's conversions that only letter case keeps from a user. It takes the ids, which a file has."""
 
     def sample(self, event: Exposure | Conversion) -> None:
         forms = [id_form(event.user)]

@@ -47,6 +47,7 @@ def broken_join(
     """The warning's text, or None if the join looks healthy."""
     return (
         _letter_case(conversions, clues)
+        or _same_ids_in_another_case(conversions, clues)
         or _other_ids(conversions, clues, mature_users)
         or _dates_alone(conversions, clues)
         or _shifted_clock(conversions, clues, window)
@@ -73,6 +74,16 @@ def _letter_case(conversions: Conversions, clues: JoinClues) -> str | None:
                     f"have {form}, and conversions have {other}. Ids match exactly, so send them in one case."
                 )
     return None
+
+
+def _same_ids_in_another_case(conversions: Conversions, clues: JoinClues) -> str | None:
+    """Short ids of different users may differ only in case, so a few prove nothing."""
+    if clues.in_another_case < max(_FEW_EVENTS, _RARE * _matched(conversions)):
+        return None
+    return (
+        f"{_met_no_user(conversions)} The likely cause is ids in another letter case: that alone keeps "
+        f"{clues.in_another_case:,} of them from a user. Ids match exactly, so send them in one case."
+    )
 
 
 def _other_ids(conversions: Conversions, clues: JoinClues, mature_users: float) -> str | None:

@@ -36,7 +36,9 @@ class Details:
 
     def clues(self) -> JoinClues:
         gaps = Counter({int(step): number for step, number in self._under("gap:").items()})
-        return JoinClues(gaps=gaps, **{field: self._under(f"{field}:") for field in _SAMPLED})
+        return JoinClues(
+            gaps=gaps, in_another_case=0, **{field: self._under(f"{field}:") for field in _SAMPLED}
+        )
 
     def _under(self, prefix: str) -> Counter[str]:
         found = ((name, n) for name, n in self._numbers.items() if n > 0 and name.startswith(prefix))
