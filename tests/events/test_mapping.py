@@ -256,3 +256,9 @@ def test_an_event_name_matches_however_it_is_spaced():
         "properties": {"experimentId": "copy", "variationId": "short"},
     }
     assert decode(record, {"preset": "segment"}) == SEEN
+
+
+def test_a_pasted_name_matches_the_same_name_as_typed():
+    pasted = "Cafe\u0301\u00a0Order"
+    layout = {"preset": "segment", "conversions": [pasted], "metrics": {pasted: "purchase"}}
+    assert decode({"event": "Caf\u00e9 Order", "userId": "u"}, layout).metric == "purchase"

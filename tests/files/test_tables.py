@@ -330,3 +330,8 @@ def test_a_table_as_programs_print_it_gives_the_same_counts(analyze, text):
 def test_the_arms_0_and_1_are_known_however_they_were_saved(analyze, spelt):
     text = "arm,value\n{0},0\n{1},1\n{1},1\n".format(*spelt)
     assert analyze(text, experiment_with(arms="01")).arms == {"0": (1, 0), "1": (2, 2)}
+
+
+@pytest.mark.parametrize("header", ["arm,value", "arm,users,total"])
+def test_a_table_with_no_rows_says_so(analyze, header):
+    assert "no row has a user" in analyze(f"{header}\n").warnings["data_file"]

@@ -1,6 +1,7 @@
 """Reads a settings file (TOML, YAML or JSON) however an editor saved it."""
 
 import json
+import re
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -15,6 +16,13 @@ from trackstop_allocator.errors import InvalidInputError
 _MAX_BYTES = 1_000_000
 _MAX_YAML_VALUES = 100_000
 _YAML_TAGS = "tag:yaml.org,2002:"
+_MISTAKES = {
+    r"^```": "a Markdown code fence",
+    r"^[^\"'#\n]*[\u00a0\u202f\u200b]|\":?[\u00a0\u202f\u200b]": "a no-break or invisible space",
+    r"[=:\[] *[\u201c\u201e\u2018]": "curly quotes",
+    r"^ *//": "a comment with //",
+    r",\s{0,200}}": "a comma before a closing brace",
+}
 
 
 def load_document(path: str | Path) -> object:
@@ -32,13 +40,18 @@ def load_document(path: str | Path) -> object:
         raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > _MAX_BYTES:
         raise InvalidInputError(f"{path}: a settings file may have at most {_MAX_BYTES:,} bytes")
+    text = ""
     try:
-        return parse(_text(data, path))
+        text = _text(data, path)
+        return parse(text)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
-        raise InvalidInputError(f"{path}: {line}{error.problem}") from None
+        raise InvalidInputError(f"{path}: {line}{error.problem}{_likely_cause(text)}") from None
     except RecursionError:
         raise InvalidInputError(f"{path}: its values are nested too deeply") from None
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        problem = f"{error}{_likely_cause(text)}" if text.strip() else "it is empty"
+        raise InvalidInputError(f"{path}: {problem}") from None
     except (ValueError, yaml.YAMLError) as error:
         raise InvalidInputError(f"{path}: {' '.join(str(error).split())}") from None
 
@@ -62,6 +75,15 @@ def _text(data: bytes, path: str | Path) -> str:
             structlog.get_logger().warning("not UTF-8, so read as Windows-1252", file=str(path))
         text = data.decode("utf-8", WESTERN)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _likely_cause(text: str) -> str:
+    """For text that could not be parsed. Most of these come with copying, and are hard to see."""
+    for pattern, what in _MISTAKES.items():
+        if found := re.search(pattern, text, re.MULTILINE):
+            line = text.count("\n", 0, found.start()) + 1
+            return f"; line {line} has {what}"
+    return ""
 
 
 def _yaml(text: str) -> object:

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
@@ -104,7 +105,9 @@ def _layout(key: str, table: object, base: Layout) -> Layout:
         "defaults": {name: _name(f"{key}.defaults.{name}", value) for name, value in defaults.items()},
         "arms": _arm_aliases(f"{key}.arms", given.get("arms")),
         **{name: _aliases(f"{key}.{name}", given.get(name)) for name in _ALIASES},
-        **{name: _names(f"{key}.{name}", given[name]) for name in _LISTS if name in given},
+        **{
+            name: _in_both_spellings(_names(f"{key}.{name}", given[name])) for name in _LISTS if name in given
+        },
         **{name: _flag(f"{key}.{name}", given[name]) for name in _FLAGS if name in given},
     }
     layout = replace(base, **changes)
@@ -147,7 +150,17 @@ def _arm_aliases(key: str, table: object) -> dict[tuple[str | None, str], str]:
 
 
 def _aliases(key: str, table: object) -> dict[str, str]:
-    return {alias: _name(f"{key}.{alias}", name) for alias, name in _table(key, table).items()}
+    given = {alias: _name(f"{key}.{alias}", name) for alias, name in _table(key, table).items()}
+    return {_as_typed(alias): name for alias, name in given.items()} | given
+
+
+def _as_typed(name: str) -> str:
+    """A name that was pasted may have no-break spaces, or accents as characters of their own."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
+
+
+def _in_both_spellings(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys((*names, *map(_as_typed, names))))
 
 
 def _names(key: str, value: object) -> tuple[str, ...]:

@@ -84,4 +84,6 @@ def _count(experiment: Experiment, data: Data, options: ReadOptions, now: Micros
     require_own_rows(data.name, experiment.name, notes)
     if not counts.users.any() and (cause := notes.first_rejection()):
         raise InvalidInputError(f"{data.name}: no row can be used; {cause}")
+    if not counts.users.any():
+        notes.doubt("no row has a user")
     return counts
