@@ -43,6 +43,16 @@ def test_with_redis_down_known_users_stay_and_new_ones_are_enrolled(server, open
     wait_until_equal(lambda: allocator.assign(NAME, "known"), Assignment(NAME, "short", None, 0, True, AWAY))
 
 
+def test_an_idle_connection_that_redis_closed_is_no_outage(server, open_allocator):
+    publish(server.client, all_to("short"))
+    allocator = open_allocator()
+    allocator.assign(NAME, "first")
+    [claiming] = [each for each in server.client.client_list() if each["cmd"] == "eval"]
+    server.client.client_kill_filter(_id=claiming["id"])
+    assert allocator.assign(NAME, "second") == Assignment(NAME, "short", None, 0, True, "assigned")
+    assert stored(server.client, "second") == (1, 0, 0)
+
+
 def test_users_enrolled_in_an_outage_keep_their_arms_everywhere_afterwards(server, open_allocator):
     publish(server.client, all_to("short"))
     allocator = open_allocator()

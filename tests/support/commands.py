@@ -8,6 +8,7 @@ import sys
 import tempfile
 import urllib.error
 import urllib.request
+import weakref
 from contextlib import ExitStack
 
 from tests.support.ports import free_port
@@ -36,6 +37,7 @@ class Process(Child):
 
     def __init__(self, command, *, env=None, cwd=None, grace=30):
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - read after the process ends
+        weakref.finalize(self, self._log.close)
         super().__init__([str(part) for part in command], output=self._log, env=env, cwd=cwd, grace=grace)
 
     @property

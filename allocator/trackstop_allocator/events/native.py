@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from trackstop_allocator.common.placeholders import is_placeholder
+from trackstop_allocator.common.placeholders import PLACEHOLDERS, is_placeholder
 from trackstop_allocator.common.users import MAX_USER_LENGTH
 from trackstop_allocator.errors import InvalidInputError
 from trackstop_allocator.events import fields
@@ -46,25 +46,49 @@ class _Ordinary(Struct, gc=False):
 
 
 _decode_ordinary = msgspec.json.Decoder(_Ordinary).decode
+_decode_ordinary_list = msgspec.json.Decoder(list[_Ordinary]).decode
+_DECODE_ERRORS = (msgspec.DecodeError, ValueError, RecursionError)
 
 
 def check_event(data: bytes, now: float) -> tuple[str, bool]:
     """The event's type, and whether it has a time. `now` is in Unix seconds. Raises InvalidInputError."""
     try:
         event = _decode_ordinary(data)
-    except (msgspec.DecodeError, ValueError, RecursionError):
+    except _DECODE_ERRORS:
         return _check_fully(data, now)
-    ts = event.ts
-    if ts is not None:
-        seconds = fields.seconds_of(ts) if isinstance(ts, datetime) else fields.unix_seconds(ts)
-        if not 0 <= seconds <= now + fields.MAX_SECONDS_AHEAD:
-            return _check_fully(data, now)
-    kind, user = event.type, event.user
-    is_whole = event.metric if kind == "conversion" else event.experiment and event.arm
-    may_nest_deeply = len(data) > 2 * MAX_NESTING and data.count(b"[") + data.count(b"{") > MAX_NESTING
-    if not is_whole or may_nest_deeply or (type(user) is str and is_placeholder(user)):
+    if _may_nest_deeply(data) or not _are_usable([event], now):
         return _check_fully(data, now)
-    return kind, ts is not None
+    return event.type, event.ts is not None
+
+
+def check_list(body: bytes, items: list[bytes], now: float) -> list[tuple[str, bool]] | None:
+    """`check_event` for all the `items` of a JSON list, in one pass. None unless all are ordinary."""
+    try:
+        events = _decode_ordinary_list(body)
+    except _DECODE_ERRORS:
+        return None
+    if max(map(len, items), default=0) > 2 * MAX_NESTING and any(map(_may_nest_deeply, items)):
+        return None
+    return [(event.type, event.ts is not None) for event in events] if _are_usable(events, now) else None
+
+
+def _may_nest_deeply(data: bytes) -> bool:
+    return len(data) > 2 * MAX_NESTING and data.count(b"[") + data.count(b"{") > MAX_NESTING
+
+
+def _are_usable(events: list[_Ordinary], now: float) -> bool:
+    """What their types cannot say. False only means that `_check_fully` must decide."""
+    for event in events:
+        if not (event.metric if event.type == "conversion" else event.experiment and event.arm):
+            return False
+        user, ts = event.user, event.ts
+        if type(user) is str and user.strip().lower() in PLACEHOLDERS:  # `is_placeholder`, without the call.
+            return False
+        if ts is not None:
+            seconds = fields.seconds_of(ts) if isinstance(ts, datetime) else fields.unix_seconds(ts)
+            if not 0 <= seconds <= now + fields.MAX_SECONDS_AHEAD:
+                return False
+    return True
 
 
 def parser_fault(error: Exception) -> str:

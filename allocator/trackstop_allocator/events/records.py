@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
+from itertools import count
 from time import time_ns
 from uuid import UUID
 
@@ -13,7 +14,7 @@ import msgspec
 
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, TooLargeError
-from trackstop_allocator.events.native import PARSER, PARSER_ERRORS, check_event, parser_fault
+from trackstop_allocator.events.native import PARSER, PARSER_ERRORS, check_event, check_list, parser_fault
 
 MAX_EVENTS = 1_000
 """In one list."""
@@ -57,12 +58,17 @@ def read_records(body: bytes) -> Records:
     events = _split_list(body) if body.startswith(b"[") else [body]
     if len(events) > MAX_EVENTS:
         raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events, not {len(events)}")
-    records = Records([], [])
-    try:
-        _add(records, events)
-    except InvalidInputError as error:
-        raise BadEventError(len(records), error) from None
-    return records
+    now = time_ns() // 1_000
+    fits = max(map(len, events), default=0) <= MAX_EVENT_BYTES
+    if fits and (found := check_list(body, events, now / 1e6)):
+        return _by_topic(events, found, now)
+    found = []
+    for index, event in enumerate(events):
+        try:
+            found.append(_check(event, now))
+        except InvalidInputError as error:
+            raise BadEventError(index, error) from None
+    return _by_topic(events, found, now)
 
 
 def encode_events(events: object) -> Records:
@@ -72,24 +78,26 @@ def encode_events(events: object) -> Records:
 
 def encode_event(event: Mapping[str, object]) -> Records:
     """For one event, whose error needs no place. Raises InvalidInputError."""
-    records = Records([], [])
-    _add(records, [_to_json(event)])
-    return records
+    data, now = _to_json(event), time_ns() // 1_000
+    return _by_topic([data], [_check(data, now)], now)
 
 
-def _add(records: Records, events: list[bytes]) -> None:
-    """Checks the events in order, and gives the clock's time to those that have none."""
-    now = time_ns() // 1_000
-    seconds = now / 1e6
-    for index, event in enumerate(events):
-        if len(event) > MAX_EVENT_BYTES:
-            raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
-        kind, has_time = check_event(event, seconds)
+def _check(event: bytes, now: int) -> tuple[str, bool]:
+    if len(event) > MAX_EVENT_BYTES:
+        raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
+    return check_event(event, now / 1e6)
+
+
+def _by_topic(events: list[bytes], found: list[tuple[str, bool]], now: int) -> Records:
+    """By topic, given each event's type and whether it has a time. The others get `now`, in microseconds."""
+    exposures, conversions = [], []
+    for moment, event, (kind, has_time) in zip(count(now), events, found, strict=False):
         if kind == "conversion":
             # Each gets its own microsecond, or two alike would count as one. None precedes an exposure.
-            records.conversions.append(event if has_time else _WITH_TIME % (event[:-1], now + index))
+            conversions.append(event if has_time else _WITH_TIME % (event[:-1], moment))
         else:
-            records.exposures.append(event if has_time else _WITH_TIME % (event[:-1], now))
+            exposures.append(event if has_time else _WITH_TIME % (event[:-1], now))
+    return Records(exposures, conversions)
 
 
 def _split_list(body: bytes) -> list[bytes]:

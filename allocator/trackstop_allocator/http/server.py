@@ -18,6 +18,8 @@ from trackstop_allocator.http.messages import MAX_BODY_SECONDS, MAX_HEAD_BYTES
 
 MAX_CONNECTIONS = 8_192
 _DRAIN_SECONDS = MAX_BODY_SECONDS + 2
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+"""At Python's default, a few dozen waiting requests set off a collection that finds nothing."""
 
 
 def find_address(host: str, port: int) -> tuple[str, int]:
@@ -37,6 +39,7 @@ def find_address(host: str, port: int) -> tuple[str, int]:
 def serve(app: object, host: str, port: int) -> None:
     """Blocks until SIGTERM or SIGINT, and then lets requests under way finish."""
     gc.freeze()  # A full collection would walk every imported module, in the middle of somebody's request.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     uvloop.run(_serve(app, host, port))
 
 

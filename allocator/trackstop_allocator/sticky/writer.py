@@ -16,7 +16,7 @@ from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.link import Link
 from trackstop_allocator.sticky.backlog import Backlog
 from trackstop_allocator.sticky.cache import Cache
-from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, settle
+from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, ClaimRunner
 
 _RETRY_INTERVAL = 0.2
 _WARNING_INTERVAL = 60.0
@@ -39,7 +39,7 @@ class AssignmentWriter:
         self.backlog = Backlog()
         self.tried = Event()
         """Set once the first call has ended, well or badly."""
-        self._keys = keys
+        self._runner = ClaimRunner(keys)
         self._cache = cache
         self._live_uids = live_uids
         self._jobs: SimpleQueue[_Job] = SimpleQueue()
@@ -103,7 +103,7 @@ class AssignmentWriter:
 
     def _settle(self, claims: list[Claim]) -> None:
         was_up = not self.link.error
-        refusals = self.link.call(lambda client: settle(client, self._keys, claims))
+        refusals = self.link.call(lambda client: self._runner.settle(client, claims))
         if refusals is None:
             # In a Cluster, only the same keys can tell when the fault is over.
             self._probe = [Claim(claim.uid, claim.shards, claim.user_hash, None) for claim in claims]

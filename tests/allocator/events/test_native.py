@@ -111,6 +111,16 @@ def test_a_bad_event_is_named_by_its_place_and_cause(body, message):
         read_records(body % json.dumps(EVENTS["conversion"]).encode())
 
 
+@pytest.mark.parametrize(
+    "bad", [{"user": " Null "}, {"metric": None}, {"ts": NOW + 7_200}, {"note": "x" * 66_000}], ids=range(4)
+)
+def test_one_bad_event_is_found_among_many_ordinary_ones(bad):
+    events = [EVENTS["conversion"]] * 100
+    events[57] = EVENTS["conversion"] | bad
+    with pytest.raises(InvalidInputError, match="event 57: "):
+        read_records(json.dumps(events).encode())
+
+
 def test_conversions_without_a_time_stay_apart_and_never_precede_an_exposure_of_their_list():
     events = [EVENTS["conversion"], EVENTS["conversion"], EVENTS["exposure"] | {"ts": None}]
     records = read_records(json.dumps(events).encode())

@@ -87,7 +87,8 @@ def test_a_body_may_come_in_chunks_and_one_that_breaks_off_sends_nothing(trackst
 def test_while_kafka_is_away_events_get_503_and_assignments_do_not_wait_for_them(server):
     publish(server.client, all_to("long"))
     port = free_port()
-    kafka = fresh_topics(f"127.0.0.1:{port}", create=False)
+    # Otherwise the sidecar's probe may make a topic just before this test does.
+    kafka = fresh_topics(f"127.0.0.1:{port}", options={"allow.auto.create.topics": "false"}, create=False)
     with Trackstop(redis_url=server.url, kafka=kafka) as commands, ThreadPoolExecutor() as pool:
         sidecar = commands.allocator("--accept-events", "--deadline", f"{PATIENT}s")
         waiting = pool.submit(post, sidecar, PURCHASE)
@@ -126,6 +127,17 @@ def test_a_record_that_kafka_refuses_fails_its_own_list_alone(kafka):
     assert [type(future.exception()) for future in futures] == [NoneType, UnavailableError, NoneType]
     partly.close()
     partly.thread.join()
+
+
+def test_a_burst_of_lists_is_stored_once_each_though_the_sender_closes_at_once(kafka, monkeypatch):
+    monkeypatch.setattr(sender, "PATIENCE", PATIENT)
+    monkeypatch.setattr(sender, "_SHORT_WAIT", PATIENT)
+    busy = sender.Sender(kafka)
+    futures = [busy.submit(encode_events(PURCHASE | {"id": number})) for number in range(100)]
+    busy.close()
+    busy.thread.join()
+    assert [future.exception(timeout=0) for future in futures] == [None] * 100
+    assert sorted(event["id"] for event in stored_in(kafka, "conversions")) == list(range(100))
 
 
 def test_both_clients_track_identify_and_send(server, open_allocator, kafka):
