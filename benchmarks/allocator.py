@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from benchmarks.allocator_load.events import events_over_http
 from benchmarks.allocator_load.generators import flood, pace
+from benchmarks.allocator_load.release import against_release
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import ARMS, Backlog, experiment
 from benchmarks.table import Row, print_table
@@ -29,7 +30,7 @@ from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
 from trackstop_allocator.common import defaults
 from trackstop_allocator.common.keys import ASSIGNMENT, Keys, hash_user
-from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, settle
+from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, ClaimRunner
 
 NAME = "routed"
 PATH = f"/v1/assign?experiment={NAME}&segment=night&user="
@@ -170,18 +171,18 @@ def pause(bench: Bench) -> Iterator[Row]:
     )
 
 
-def rates() -> Iterator[Row]:
-    with Bench() as bench:
-        yield from in_process(bench)
-        yield from throughput(bench)
-        yield from events_over_http(bench.url)
+def rates(bench: Bench) -> Iterator[Row]:
+    yield from in_process(bench)
+    yield from throughput(bench)
+    yield from events_over_http(bench.url)
+    yield from against_release(bench.url, NAME, PATH)
 
 
-def speed() -> Iterator[Row]:
+def speed(*, rates_only: bool) -> Iterator[Row]:
     with Bench() as bench:
-        yield from in_process(bench)
-        yield from throughput(bench)
-        yield from events_over_http(bench.url)
+        yield from rates(bench)
+        if rates_only:
+            return
         yield from latency(bench, rounds=5)
         yield from pause(bench)
         yield from memory(bench)
@@ -201,7 +202,8 @@ def speed() -> Iterator[Row]:
 
 def storage(sizes: list[int]) -> Iterator[Row]:
     with valkey(port=free_port()) as server, redis.Redis.from_url(server.url) as client:
-        settle(client, Keys(), [Claim(0, 16, 0, None)])
+        settle = ClaimRunner(Keys()).settle
+        settle(client, [Claim(0, 16, 0, None)])
         before, done = client.info("memory")["used_memory"], 0
         for size in sorted(sizes):
             for start in range(done, size, MAX_BATCH):
@@ -209,7 +211,7 @@ def storage(sizes: list[int]) -> Iterator[Row]:
                     Claim(0x9E3779B9, 16, hash_user(f"user-{n}"), ASSIGNMENT.pack(n % 4, n % 3, n // 50_000))
                     for n in range(start, min(start + MAX_BATCH, size))
                 ]
-                settle(client, Keys(), claims)
+                settle(client, claims)
                 assert all(claim.outcome == claim.proposal for claim in claims)
             done, used = size, client.info("memory")["used_memory"] - before
             yield Row(f"Redis memory for assignments, at {size:,} users", f"{used / size:.1f} bytes a user")
@@ -220,12 +222,12 @@ def main() -> None:
     parser.add_argument(
         "--storage", type=int, nargs="+", metavar="USERS", help="measure Redis's memory instead"
     )
-    parser.add_argument("--rates", action="store_true", help="measure only the rates, in two minutes")
+    parser.add_argument("--rates", action="store_true", help="measure only the rates, in three minutes")
     arguments = parser.parse_args()
     if arguments.storage:
         print_table(storage(arguments.storage))
     else:
-        print_table(rates() if arguments.rates else speed())
+        print_table(speed(rates_only=arguments.rates))
 
 
 if __name__ == "__main__":
