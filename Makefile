@@ -59,9 +59,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/has-local: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing trackstop into .venv. This happens once, and takes a minute or two."
 	$(INSTALL) --editable ".[local]"
 	@touch $@
 
 .venv/has-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing trackstop and the test tools into .venv. This happens once, and takes some minutes."
 	$(INSTALL) --editable ".[local,plot,dev]"
 	@touch $@ .venv/has-local

@@ -5,6 +5,7 @@ import tomllib
 
 import pytest
 from typer.main import get_command
+from typer.testing import CliRunner
 
 from tests.support.tools import REPOSITORY
 from trackstop.cli.main import app
@@ -44,6 +45,14 @@ def test_the_architecture_names_every_package_and_only_files_that_exist():
     assert [
         name for name in files if not any((at / name).exists() for at in (roots[0], roots[1].parent))
     ] == []
+
+
+def test_the_help_lists_every_command_with_a_whole_sentence():
+    shown = CliRunner().invoke(app, ["--help"]).output
+    assert sorted(re.findall(r"^  ([a-z][a-z-]+)  ", shown, re.MULTILINE)) == sorted(
+        get_command(app).commands
+    )
+    assert "..." not in shown.partition("\n")[2]
 
 
 def test_every_command_and_flag_in_the_manual_exists():

@@ -77,7 +77,10 @@ def replay(
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
-    """Publish the dead letters that can now be read, with their users' conversions. It is safe to repeat."""
+    """Send the dead letters that can now be read.
+
+    Their users' conversions go with them. It is safe to repeat.
+    """
     from trackstop import clock
     from trackstop.events.mapping import load_mapping
     from trackstop.kafka.clients import make_producer

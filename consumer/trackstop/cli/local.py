@@ -122,7 +122,8 @@ def _stay_up(stack: "Stack") -> NoReturn:
     """A part that ends is reported and the others go on, as Kafka's records are in memory alone."""
     import structlog
 
-    _note("ready; Ctrl-C stops everything")
+    page = f"the page is at {stack.consumer.url}/; " if stack.consumer else ""
+    _note(f"ready; {page}Ctrl-C stops everything")
     reported: set[str] = set()
     while True:
         for sentence in set(stack.ended()) - reported:

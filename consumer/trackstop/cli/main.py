@@ -1,15 +1,38 @@
 """The `trackstop` command."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from trackstop import __version__
 from trackstop.cli import allocator, applying, consumer, doctor, experiments, files, local, statistics
 from trackstop_allocator.errors import TrackstopError
 
+_SECTIONS = {
+    "Try it": ("demo", "up"),
+    "Design an experiment": ("init", "plan", "simulate"),
+    "Run it": ("apply", "list", "status", "pause", "resume", "disable", "stop", "delete", "audit"),
+    "Work with data": ("analyze", "check", "send", "export", "rebuild", "dead-letters"),
+    "Run the services": ("consumer", "allocator", "doctor"),
+}
+
+
+class _CommandsByTask(TyperGroup):
+    """The help lists commands under `_SECTIONS`, each with its first sentence uncut."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for title, names in _SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(name.ljust(width), self.commands[name].get_short_help_str(200)) for name in names]
+                )
+
+
 app = typer.Typer(
+    cls=_CommandsByTask,
     help="Adaptive A/B/n testing as a streaming service.",
     no_args_is_help=True,
     add_completion=False,

@@ -98,10 +98,18 @@ KafkaOptions = Annotated[
     list[str] | None,
     typer.Option("--kafka-option", metavar="KEY=VALUE", help="Any librdkafka setting. May be repeated."),
 ]
-ExposuresTopic = Annotated[str, typer.Option("--exposures-topic", envvar="TRACKSTOP_EXPOSURES_TOPIC")]
-ConversionsTopic = Annotated[str, typer.Option("--conversions-topic", envvar="TRACKSTOP_CONVERSIONS_TOPIC")]
-DeadLettersTopic = Annotated[str, typer.Option("--dead-letters-topic", envvar="TRACKSTOP_DEAD_LETTERS_TOPIC")]
-JournalTopic = Annotated[str, typer.Option("--journal-topic", envvar="TRACKSTOP_JOURNAL_TOPIC")]
+ExposuresTopic = Annotated[
+    str, typer.Option("--exposures-topic", envvar="TRACKSTOP_EXPOSURES_TOPIC", help="Who saw which arm.")
+]
+ConversionsTopic = Annotated[
+    str, typer.Option("--conversions-topic", envvar="TRACKSTOP_CONVERSIONS_TOPIC", help="What users did.")
+]
+DeadLettersTopic = Annotated[
+    str, typer.Option("--dead-letters-topic", envvar="TRACKSTOP_DEAD_LETTERS_TOPIC", help="Rejected records.")
+]
+JournalTopic = Annotated[
+    str, typer.Option("--journal-topic", envvar="TRACKSTOP_JOURNAL_TOPIC", help="The copy of every decision.")
+]
 Group = Annotated[str, typer.Option("--group", envvar="TRACKSTOP_GROUP", help="The Kafka consumer group.")]
 Shards = Annotated[
     int | None,

@@ -116,6 +116,7 @@ def _environment(stack: Stack, *, inherit: bool) -> dict[str, str]:
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
     return {
         "TRACKSTOP_ACCEPT_EVENTS": "1",
+        "TRACKSTOP_LOG_LEVEL": "warning",  # The advice on production servers would bury the addresses.
         **inherited,
         "TRACKSTOP_NAMESPACE": stack.namespace,
         "TRACKSTOP_REDIS_URL": stack.redis.url,

@@ -18,7 +18,7 @@ _MISMATCH = "the arms did not get the users that they should have"
 _PAUSED = "the experiment is paused"
 _FAULT = "the counts may be wrong"
 _AWAITED = {
-    "cycle": "no verdict falls until a whole cycle of users is mature",
+    "cycle": "no verdict falls until the users of one whole cycle have their final outcomes",
     "segment": "no verdict falls until every segment has come, or a day has passed",
     "backfill": "no verdict falls until a backfill is mature",
     "fault": f"no verdict falls while {_FAULT}",

@@ -124,8 +124,8 @@ def is_in_the_running(arm: ArmReport) -> bool:
 def lift_notes(arm: ArmReport) -> list[str]:
     """Short sentences that qualify an arm's lift on the goal."""
     notes = []
-    if arm.verdict == "better" and arm.expected_lift not in (None, arm.lift):
-        notes.append(f"Expect {expected_lift(arm)}: a test that stops on a win overstates it.")
+    if arm.verdict == "better" and is_in_the_running(arm) and arm.expected_lift not in (None, arm.lift):
+        notes.append(f"Expect {expected_lift(arm)}, after correcting for the early stop.")
     if saved := variance_saved(arm.variance_reduction):
         notes.append(saved)
     return notes

@@ -62,7 +62,7 @@ def report_view(report: Report, history: History | None = None, *, cells: bool =
         [_comparisons("segment", comparisons.segments(report)) if cells else None],
         [_cells(report) if cells else None],
         [_conversions(report)],
-        [_split(history) if history else None],
+        [_split(history), _enrolment(history)] if history else [],
         [plain(summary.risk_line(report), "dim")],
     ]
     parts: list[RenderableType] = []
@@ -184,6 +184,11 @@ def _two_lines(absolute: str, relative: str) -> Text:
 def _conversions(report: Report) -> Text | None:
     parts = [f"{figures.count(row.count)} {row.name.lower()}" for row in conversion_rows(report) if row.count]
     return Text(f"Conversions: {', '.join(parts)}.") if parts else None
+
+
+def _enrolment(history: History) -> Text | None:
+    limited = traffic.enrolment(history)
+    return plain(f"It takes in {limited}.") if limited else None
 
 
 def _split(history: History) -> Table | None:
