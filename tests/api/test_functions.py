@@ -87,6 +87,7 @@ def test_a_report_is_frozen_and_shows_itself():
         (lambda: trackstop.analyze(7, "users.csv"), "a path or a dict"),
         (lambda: trackstop.analyze(SPEC, "no-such-file.csv"), "no-such-file"),
         (lambda: trackstop.plan(SPEC, {"means": [[0.1]]}), "means"),
+        (lambda: trackstop.plan(SPEC, [0.1, 0.2]), "a path or a dict"),
         (lambda: trackstop.simulate(SPEC, MEANS, runs=0), "runs"),
     ],
 )

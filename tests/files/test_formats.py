@@ -1,15 +1,23 @@
 """Parquet, workbooks, folders and patterns."""
 
 import gzip
+import json
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import openpyxl
+import pandas as pd
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
+from typer.testing import CliRunner
 
-from tests.files.reading import analyse_file, conversion, experiment_with, exposure, json_lines
+from tests.files.reading import NOW, analyse_file, conversion, experiment_with, exposure, json_lines
+from trackstop.cli.main import app
+from trackstop.files.data import open_data
+from trackstop.files.database import open_database
+from trackstop.files.options import ReadOptions
+from trackstop.files.records import Topics, table_records
 from trackstop_allocator.errors import InvalidInputError
 
 SPEND = experiment_with("gaussian")
@@ -141,3 +149,37 @@ def test_logs_join_across_files_but_not_with_a_table(tmp_path):
     save_files(tmp_path, {"3.csv": "arm,value\na,1\n"})
     with pytest.raises(InvalidInputError, match=r"3\.csv"):
         analyse_file(tmp_path, experiment_with())
+
+
+@pytest.mark.parametrize("path", ["parts", "parts/*"])
+def test_check_and_send_read_every_format(tmp_path, path):
+    users = pd.DataFrame({"user": range(6), "arm": ["a", "b"] * 3, "value": [0, 1, 0, 0, 1, 0]})
+    (folder := tmp_path / "parts").mkdir()
+    users[:2].to_csv(folder / "1.csv.gz", index=False)
+    users[2:4].to_parquet(folder / "2.parquet")
+    users[4:].to_excel(folder / "3.xlsx", index=False)
+    checked = CliRunner().invoke(app, ["check", str(tmp_path / path), "--json"], catch_exceptions=False)
+    assert json.loads(checked.stdout)["outcomes"] == {"user": 6}
+    with open_data(tmp_path / path, ReadOptions()) as data:
+        topics = Topics(exposures="seen", conversions="bought")
+        sent = list(table_records(data, topics, "e", known=None, family="bernoulli", now=NOW))
+    by_topic = sorted((record.topic, json.loads(record.value)["user"]) for record in sent)
+    assert by_topic == [("bought", "1"), ("bought", "4"), *(("seen", str(user)) for user in range(6))]
+
+
+def test_duckdb_fetches_and_loads_no_extension_of_its_own_accord():
+    with open_database() as database:
+        settings = database.run(
+            "SELECT value FROM duckdb_settings() WHERE name LIKE 'auto%_known_extensions'"
+        )
+        loaded = dict(
+            database.run("SELECT extension_name, install_mode FROM duckdb_extensions() WHERE loaded")
+        )
+    assert settings == [("false",), ("false",)]
+    assert {"icu", "json", "parquet"} <= loaded.keys()
+    assert set(loaded.values()) == {"STATICALLY_LINKED"}
+
+
+def test_check_points_to_the_presets_when_no_record_is_an_event(tmp_path):
+    (tmp_path / "log.jsonl").write_text('{"type": "track", "event": "Order Completed", "userId": "u"}\n')
+    assert "--preset" in CliRunner().invoke(app, ["check", str(tmp_path / "log.jsonl")]).stdout

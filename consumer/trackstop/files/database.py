@@ -58,6 +58,7 @@ class Database:
             "enable_external_file_cache": False,
             "pandas_analyze_sample": 0,  # A column of Python objects is read as text, whatever it mixes.
             "memory_limit": MEMORY_LIMIT,
+            "checkpoint_threshold": "1TB",  # Nothing is kept, and a checkpoint after each chunk takes time.
             "temp_directory": str(self.folder / "spill"),
             "threads": min(_MAX_THREADS, os.cpu_count() or 1),
         }

@@ -31,7 +31,7 @@ class EventFaults:
         self._experiment = experiment
         self._join = TrialJoin()
         self._with_placeholder = self._without_id = 0
-        self._has_events = False
+        self._has_events = self._has_misfits = False
         self._unwanted_names: Counter[str] = Counter()
         self.conversions: Conversions | None = None
         """What became of the conversions of the experiment's goal. `faults` sets it."""
@@ -39,6 +39,9 @@ class EventFaults:
     def add(self, outcome: Event | Rejected) -> None:
         self._has_events |= not isinstance(outcome, Rejected)
         if isinstance(outcome, Rejected):
+            self._has_misfits |= (
+                outcome.reason in ("bad_field", "missing_field") and outcome.experiment is None
+            )
             self._without_id += outcome.reason == "placeholder_id" and self._is_wanted(outcome)
         elif not isinstance(outcome, Exposure | Conversion):
             self._join.add(outcome)
@@ -52,6 +55,11 @@ class EventFaults:
         if self._with_placeholder or self._without_id:
             message = placeholder_message(other_id=self._with_placeholder, without_id=self._without_id)
             yield "placeholder_ids", message
+        if self._has_misfits and not self._has_events:
+            yield (
+                "no_events",
+                "No record could be read as an event. --preset or --mapping names another format.",
+            )
         yield from self._devices()
         yield from self._values()
         if self._experiment and self._has_events:

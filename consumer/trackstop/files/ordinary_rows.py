@@ -38,7 +38,8 @@ def ordinary_rows(
     arms = {name: name for name in experiment.arms if reader.arms[name] == name} | reader.arms
     segments = {name: name for name in experiment.segment_names if reader.segments[name] == name}
     segment = at.get("segment", _ABSENT).text
-    read = {"place": ordinary.cell(experiment, at["arm"].text, segment, arms, segments | reader.segments)}
+    arm = at["arm"].value if at["arm"].type == "VARCHAR" else at["arm"].text  # No arm is called ''.
+    read = {"place": ordinary.cell(experiment, arm, segment, arms, segments | reader.segments)}
     checks = ["true"]
 
     read["user"] = "NULL"

@@ -24,7 +24,9 @@ Means = str | os.PathLike[str] | Mapping[str, object]
 
 
 def load_traffic(means: Means, experiment: Experiment) -> Traffic:
-    if not isinstance(means, str | os.PathLike):
+    if not isinstance(means, str | os.PathLike | Mapping):
+        raise InvalidInputError(f"the means must be a path or a dict, not {type(means).__name__}")
+    if isinstance(means, Mapping):
         return parse_traffic(_plain(means), experiment)
     path = os.fspath(means)
     document = load_document(path)
