@@ -81,11 +81,11 @@ class Database:
             columns = self.connection.execute(query).fetchnumpy()
         return {name: np.asarray(values) for name, values in columns.items()}
 
-    def saved(self, data: bytes) -> str:
+    def saved(self, *pieces: bytes) -> str:
         """An SQL literal that names a file with this content, until the next call."""
         with writing_temporary_files():
             self._scratch.seek(0)
-            self._scratch.write(data)
+            self._scratch.writelines(pieces)
             self._scratch.truncate()
             self._scratch.flush()
             self._scratch.seek(0)

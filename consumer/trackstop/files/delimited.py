@@ -64,7 +64,7 @@ class TextLines:
         return True
 
     def take_chunk(self) -> list[bytes]:
-        return [block for block in take_blocks(self._blocks) if block]
+        return take_blocks(self._blocks)
 
     def give_back(self, blocks: list[bytes]) -> None:
         self._returned.extend(blocks)
@@ -161,7 +161,7 @@ class _Reader:
 
     def batches(self, database: Database) -> Iterator[Batch]:
         while blocks := self._lines.take_chunk():
-            chunk = Chunk(b"".join(blocks), self._lines.number + 1)
+            chunk = Chunk(blocks, self._lines.number + 1)
             yield self._batch(blocks, chunk, database)
             if self._lines.number < chunk.first_line:  # It was scanned.
                 self._lines.number += chunk.size
@@ -178,8 +178,8 @@ class _Reader:
         def scan() -> Scan | None:
             if (
                 not chunk.is_plain
-                or not self._lines.reads_as_utf8(chunk.data)
-                or self._odd_quotes(chunk.data)
+                or not all(map(self._lines.reads_as_utf8, blocks))
+                or any(map(self._odd_quotes, blocks))
             ):
                 return None
             names = [f"c{index}" for index in range(len(self._headers))]
@@ -188,7 +188,7 @@ class _Reader:
                 f"""delim = {literal(self._delimiter)}, quote = '"', escape = '"', columns = {{{columns}}}"""
             )
             return Scan(
-                relation=f"read_csv({database.saved(chunk.data)}, {dialect}, {CSV_SETTINGS})",
+                relation=f"read_csv({database.saved(*blocks)}, {dialect}, {CSV_SETTINGS})",
                 columns=[Column(name, "VARCHAR", name) for name in names],
                 first_line=chunk.first_line,
                 size=chunk.size,

@@ -87,7 +87,7 @@ class LogLoader:
     def _scan(self, log: Log, chunk: Chunk) -> bool:
         """False, with nothing loaded, if Python must read the whole chunk."""
         database = self._database
-        if len(chunk.data) < SMALLEST_SCAN or not chunk.is_plain:
+        if sum(map(len, chunk.blocks)) < SMALLEST_SCAN or not chunk.is_plain:
             return False
         if (query := self._ordinary.query(chunk, database)) is None:
             return False

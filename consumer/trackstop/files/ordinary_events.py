@@ -63,7 +63,7 @@ class OrdinaryEvents:
         self._learn(chunk)
         if not self._shapes:
             return None
-        lines = f"read_csv({database.saved(chunk.data)}, {_WHOLE_LINES}, {CSV_SETTINGS})"
+        lines = f"read_csv({database.saved(*chunk.blocks)}, {_WHOLE_LINES}, {CSV_SETTINGS})"
         types: dict[str, object] = {key: kind for key, kind in _TYPES.items() if key in self._keys}
         fields = {key: f"event.{key}" if key in types else f"NULL::{kind}" for key, kind in _TYPES.items()}
         covariates = ["NULL::DOUBLE"] * len(self._experiment.covariates)
@@ -110,14 +110,12 @@ class OrdinaryEvents:
         return f"SELECT {', '.join(columns)} FROM (SELECT {kind} AS kind, * FROM ({read}))"
 
     def _learn(self, chunk: Chunk) -> None:
-        data = chunk.data
-        starts = {
-            data.rfind(b"\n", 0, at) + 1 for at in range(0, len(data), len(data) // _LINES_LOOKED_AT + 1)
-        }
-        for start in sorted(starts):
-            for line in data[start : start + 4_096].split(b"\n", 2)[:2]:
-                with suppress(ValueError, msgspec.DecodeError, RecursionError):
-                    self._learn_record(msgspec.json.decode(line))
+        step = sum(map(len, chunk.blocks)) // _LINES_LOOKED_AT + 1
+        for block in chunk.blocks:
+            for start in sorted({block.rfind(b"\n", 0, at) + 1 for at in range(0, len(block), step)}):
+                for line in block[start : start + 4_096].split(b"\n", 2)[:2]:
+                    with suppress(ValueError, msgspec.DecodeError, RecursionError):
+                        self._learn_record(msgspec.json.decode(line))
 
     def _learn_record(self, record: object) -> None:
         if not isinstance(record, dict) or "type" not in record:
