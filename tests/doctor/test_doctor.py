@@ -1,7 +1,9 @@
 import json
 from dataclasses import replace
 
+import psutil
 import pytest
+from confluent_kafka.admin import AdminClient
 from msgspec import structs
 from redis import Redis
 
@@ -57,6 +59,15 @@ def test_a_bad_redis_setting_is_the_one_problem_named(setting, check, remedy, ka
         found = problems(redis.url, kafka)
     assert list(found) == [check]
     assert remedy in found[check]
+
+
+def test_the_group_is_asked_about_in_a_child_process_that_then_ends(redis_url, kafka, monkeypatch):
+    """librdkafka can abort the process that asks. A consumer runs these same checks at its start."""
+    monkeypatch.setattr(AdminClient, "describe_consumer_groups", lambda *_, **__: pytest.fail("asked here"))
+    before = set(psutil.Process().children())
+    checks = check_servers(redis_url, kafka, [kafka.exposures_topic], namespace="trackstop")
+    assert "kafka.group" in {check.name for check in checks}
+    assert set(psutil.Process().children()) <= before
 
 
 def test_every_primary_of_a_cluster_is_checked(kafka):

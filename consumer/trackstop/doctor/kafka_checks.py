@@ -1,12 +1,14 @@
 """Checks the Kafka cluster, the topics and the group."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import closing
 
 from trackstop.clock import Clock
 from trackstop.doctor.check import Check
 from trackstop.kafka import clients, cluster, groups
 from trackstop.kafka.clients import Admin
 from trackstop.kafka.cluster import ForbiddenError, MissingTopicError, Topic
+from trackstop.kafka.group_reader import GroupReader
 from trackstop.kafka.journal import retention_problem
 from trackstop.kafka.topics import SAFE_REPLICAS
 from trackstop.model.units import HOUR, MILLISECOND, MINUTE, Micros, to_iso
@@ -51,7 +53,7 @@ def check_kafka(
                 yield _journal_compaction(topic, config)
             elif topic.name in event_topics:
                 yield _retention(topic, config, running, clock())
-        yield from _group(admin, event_topics, store)
+        yield from _group(settings, event_topics, store)
         yield _clocks(admin, [topic for topic in topics if topic.name in event_topics], clock)
     except UnavailableError as error:
         yield Check("kafka.connection", "problem", str(error))
@@ -144,10 +146,10 @@ def _longest_window(entry: StoredExperiment) -> Micros:
     return max(metric.window for metric in entry.experiment.all_metrics)
 
 
-def _group(admin: Admin, event_topics: Collection[str], store: str | None) -> Iterator[Check]:
-    settings = admin.settings
+def _group(settings: KafkaSettings, event_topics: Collection[str], store: str | None) -> Iterator[Check]:
     try:
-        group = cluster.describe_group(admin)
+        with closing(GroupReader(settings)) as reader:
+            group = reader.read()
     except ForbiddenError as error:
         yield Check("kafka.permissions", "problem", f"{error}: allow Read on it.")
         return

@@ -97,7 +97,7 @@ def describe_topics(admin: Admin, names: Collection[str], *, permissions: bool =
 
 
 def describe_group(admin: Admin) -> Group:
-    """The configured group. Raises ForbiddenError."""
+    """The configured group. Raises ForbiddenError. It can abort the process: use `GroupReader`."""
     name = admin.settings.options.get("group.id", admin.settings.group)
 
     def ask(client: AdminClient) -> Group:

@@ -1,7 +1,7 @@
 """Describes the consumer group from a child process.
 
 librdkafka can abort its whole process when a group's coordinator dies during that request
-(confluentinc/librdkafka#4605). So a consumer, which asks every few seconds, never asks by itself.
+(confluentinc/librdkafka#4605). So neither a consumer nor `doctor` asks by itself.
 The child ends when its standard input closes, so it does not outlive a parent that is killed.
 """
 
@@ -35,6 +35,10 @@ class GroupReader:
         if isinstance(answer, UnavailableError):
             raise answer
         return answer
+
+    def close(self) -> None:
+        with self._lock:
+            self._end_child()
 
     def _ask(self) -> cluster.Group | UnavailableError:
         child = self._child = self._child or subprocess.Popen(
