@@ -123,6 +123,25 @@ def test_a_frozen_planner_that_wakes_publishes_nothing_stale(apache_kafka):
         assert verdict_in(sleeper.json(f"/v1/experiments/{SIGNUP.name}")) == "better"
 
 
+def test_a_consumer_that_slept_through_a_verdict_and_its_loss_keeps_it(apache_kafka):
+    with (
+        RedisServer() as redis,
+        Trial(redis.url, apache_kafka, THREE_ARMS) as trial,
+        one_plan_an_epoch(redis),
+    ):
+        sleeper = trial.begin()
+        sleeper.freeze()
+        redis.client.save()
+        witness = trial.consumer()
+        reach_a_verdict_and_then_evidence_against_it(trial)
+        witness.stop()
+        redis.kill()
+        redis.start()
+        sleeper.thaw()
+        assert verdict_in(trial.wait_for_report(bool, "the first report")) == "better"
+        trial.expect_counted()
+
+
 def test_a_rebuild_keeps_a_verdict_that_its_recount_would_not_give(kafka):
     with RedisServer() as redis, Trial(redis.url, kafka, THREE_ARMS) as trial, one_plan_an_epoch(redis):
         trial.begin()

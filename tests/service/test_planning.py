@@ -71,12 +71,27 @@ def test_only_the_holder_of_the_lease_plans(store, planning, kafka):
     assert [other.round(), planning.round()] == [1, 0]
 
 
-def test_a_verdict_is_stored_before_it_is_shown(store):
+@pytest.mark.parametrize(
+    "show", [lambda store: store.report("test"), lambda store: store.overview()[0].report], ids=["one", "all"]
+)
+def test_a_verdict_is_stored_before_it_is_shown(show, store):
     store.apply(experiment())
     store.fold(*clear_winners())
     store.pass_time(130)
-    assert store.experiments.report("test").arms["b"].verdict == "better"
+    assert show(store.experiments).arms["b"].verdict == "better"
     assert store.experiments.history("test").stored_verdict("b").verdict == "better"
+
+
+def test_a_verdict_that_a_consumer_has_shown_outlasts_a_loss_that_comes_at_once(server, kafka):
+    with Store(server.url) as store:
+        store.experiments.repair = RecoveringCatalog(store.experiments, Journal(kafka)).entries
+        store.apply(experiment())
+        server.client.save()
+        store.fold(*clear_winners())
+        store.pass_time(130)
+        assert store.experiments.report("test").arms["b"].verdict == "better"
+        server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
+        assert store.experiments.report("test").arms["b"].verdict == "better"
 
 
 def test_one_experiment_that_cannot_be_planned_goes_stale_alone(store, planning, monkeypatch):

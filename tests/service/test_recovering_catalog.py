@@ -79,6 +79,31 @@ def test_consumers_that_remember_different_histories_come_to_rest_on_both(server
     assert (settled.history.state, settled.history.disabled) == ("paused", ("c",))
 
 
+@pytest.mark.parametrize("loss", [("DEBUG", "RELOAD", "NOSAVE"), ("FLUSHALL",)], ids=["older", "empty"])
+def test_a_consumer_that_was_out_of_touch_learns_from_the_journal_what_redis_lost(
+    loss, server, store, kafka, monkeypatch
+):
+    """The only consumer that saw the changes is gone."""
+    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+    store.apply(experiment("deleted"))
+    server.client.save()
+    absent, journal = RecoveringCatalog(Experiments(server.url), Journal(kafka)), Journal(kafka)
+    witness = RecoveringCatalog(Experiments(server.url), journal)
+    absent.entries()
+    witness.entries()
+    stopped = store.experiments.stop("test", serve="b", by="test")
+    store.apply(experiment("later"))
+    store.experiments.delete("deleted")
+    witness.watch()
+    witness.watch()
+    journal.flush()
+    server.client.execute_command(*loss)
+    monkeypatch.setattr("trackstop.service.recovering_catalog._OUT_OF_TOUCH_SECONDS", 0)
+    entries = absent.entries()
+    assert sorted(entries) == ["later", "test"]
+    assert entries["test"].history == stopped
+
+
 def test_a_new_redis_is_a_fresh_start_unless_a_restore_is_asked_for(server, store, kafka):
     stopped, journal = store.experiments.stop("test", serve="b", by="test"), Journal(kafka)
     RecoveringCatalog(store.experiments, journal).watch()

@@ -11,12 +11,12 @@ from itertools import chain
 
 import msgspec
 import structlog
-from confluent_kafka import KafkaException
+from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message
 
 from trackstop.kafka import clients, cluster
 from trackstop.kafka.journal_pages import FORMAT, Contents, JournalIndex, Page
 from trackstop.kafka.partition import Partition
-from trackstop.kafka.scanning import read_to_end
+from trackstop.kafka.scanning import read_between, read_to_end
 from trackstop.store.catalog import without_epochs
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop_allocator.common.kafka_settings import KafkaSettings
@@ -69,12 +69,16 @@ class Journal:
     def read(self, store: str) -> Contents:
         """Blocks until the topic is read, and writes for that store from then on. Raises UnavailableError."""
         self._log_seen = self._log_written = self._identify_log()
-        records = chain.from_iterable(read_to_end(self._settings, [self._partition]))
-        contents = JournalIndex(records, self._partition.topic).contents(store)
+        contents = self._contents(store, read_to_end(self._settings, [self._partition]))
         self.begin(store)
         self._written = {entry.uid: entry for entry in contents.entries if entry.uid not in contents.outdated}
         self._notes = {f"{store}/{uid}": Page(FORMAT) for uid in contents.deleted}
         return contents
+
+    def read_again(self) -> Contents:
+        """What this store's consumers have written by now. It soon gives up with UnavailableError."""
+        starts = {self._partition: OFFSET_BEGINNING}
+        return self._contents(self._store, read_between(self._settings, starts, {}, patience=clients.TIMEOUT))
 
     def begin(self, store: str) -> None:
         """Write for a store of which the journal holds nothing."""
@@ -133,6 +137,9 @@ class Journal:
     def problem(self) -> str | None:
         """Why a decision might not outlive Redis; None if all is well."""
         return self._topic_problem or next(iter(self._failures.copy().values()), None)
+
+    def _contents(self, store: str, batches: Iterable[list[Message]]) -> Contents:
+        return JournalIndex(chain.from_iterable(batches), self._partition.topic).contents(store)
 
     def _identify_log(self) -> object:
         """A value that changes when the topic is made anew, loses its first records, or may lose its last."""

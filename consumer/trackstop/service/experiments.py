@@ -102,6 +102,8 @@ class Experiments:
             with suppress(ConflictError):
                 with suppress(ReadOnlyError):
                     self.catalog.commit(entry, replace(entry, history=stepped.history))
+                if self.repair:  # It also takes note of the verdict, in case Redis loses it now.
+                    self.repair()
                 return stepped.report
 
     def reports(self) -> list[Report]:
@@ -121,9 +123,11 @@ class Experiments:
                 current = self._interim_reports.get(name)
                 if not current or current.entry_stamp != entry.stamp or current.at < self.clock() - SECOND:
                     now = self.clock()
-                    current = PostedReport(
-                        report_of(entry.history, self.counts(entry), now), entry.stamp, now
-                    )
+                    report = report_of(entry.history, self.counts(entry), now)
+                    if is_news(report, entry.history):
+                        with suppress(UnknownExperimentError):
+                            report, entry = self.report(name), self._entry(name)
+                    current = PostedReport(report, entry.stamp, now)
                 interim_reports[name] = current
             statuses.append(
                 ExperimentStatus(

@@ -1,6 +1,7 @@
 """Puts back the experiments and decisions that Redis loses in a restart, a failover or a restore."""
 
 import threading
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -17,6 +18,9 @@ from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
+
+_OUT_OF_TOUCH_SECONDS = 2.0
+"""After this long without a look at Redis, it may have taken changes and lost them again, unseen."""
 
 
 class RecoveringCatalog:
@@ -37,6 +41,7 @@ class RecoveringCatalog:
         self._checked: Mapping[str, StoredExperiment] | None = None
         self._to_copy: list[ForeignExperiment] = []
         self._unread_because: str | None = None
+        self._looked_at = time.monotonic()
         with suppress(UnavailableError):
             self._read_journal()
 
@@ -45,12 +50,18 @@ class RecoveringCatalog:
         if self._unread_because:
             raise UnavailableError(self._unread_because)
         with self._lock:
-            while (stored := self._experiments.catalog.entries()) is not self._checked:
+            stored = self._experiments.catalog.entries()
+            if time.monotonic() - self._looked_at > _OUT_OF_TOUCH_SECONDS:
+                self._catch_up()
+                stored = self._experiments.catalog.entries()
+            while stored is not self._checked:
                 with suppress(ConflictError):
                     if not self._repair(stored):
                         self._checked = stored
                         self._known = {entry.uid: entry for entry in stored.values()}
                         self._journal.write(stored.values())
+                stored = self._experiments.catalog.entries()
+            self._looked_at = time.monotonic()
             return stored
 
     def remember(self, entry: StoredExperiment) -> None:
@@ -85,7 +96,24 @@ class RecoveringCatalog:
                 "the journal holds experiments of another store; --restore copies them into this one",
                 experiments=sorted({other.entry.name for other in contents.foreign})[:20],
             )
-        self._unread_because = None
+        self._unread_because, self._looked_at = None, time.monotonic()
+
+    def _catch_up(self) -> None:
+        """Learn what other consumers have seen. If Kafka is away too, Redis's word has to do."""
+        try:
+            contents = self._journal.read_again()
+        except UnavailableError as error:
+            log.warning("going on without the journal's latest changes", cause=str(error))
+        else:
+            for uid in contents.deleted & self._known.keys():
+                self._journal.note_deletion(self._known.pop(uid))
+            self._deleted |= contents.deleted
+            for entry in contents.entries:
+                known = self._known.get(entry.uid)
+                if entry.uid not in self._deleted and (not known or _continues(entry, known)):
+                    self._known[entry.uid] = entry
+            self._checked = None
+        self._looked_at = time.monotonic()
 
     def _repair(self, stored: Mapping[str, StoredExperiment]) -> bool:
         """Whether anything had to change."""
