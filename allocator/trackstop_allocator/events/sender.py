@@ -1,6 +1,6 @@
 """The thread that sends lists of events whose callers wait until Kafka has stored them.
 
-It sends several waiting lists in one round, so they share Kafka's round trips.
+It sends all the lists that are waiting in one round, so they share Kafka's round trips.
 """
 
 from collections import Counter
@@ -26,8 +26,6 @@ MAX_WAITING_BYTES = 16_000_000
 
 _AWAY = "it does not answer"
 _IDLE_INTERVAL = 0.2
-_MANY_LISTS = 8
-_SHORT_WAIT = 0.1
 _PROBE_SECONDS = 1.0
 _PRODUCER_DEFAULTS = {"queue.buffering.max.messages": 0}  # No limit, as MAX_WAITING_BYTES is one.
 _FIXED = {
@@ -42,7 +40,7 @@ class _Batch:
     def __init__(self, records: Records) -> None:
         self.records = records
         self.size = sum(map(len, records.exposures)) + sum(map(len, records.conversions))
-        self.queued_at = monotonic()
+        self.give_up_at = monotonic() + PATIENCE
         self.fault: str | None = None
         self.done: Future[None] = Future()
         self.done.set_running_or_notify_cancel()  # A caller that stops waiting cancels nothing.
@@ -109,19 +107,12 @@ class Sender:
             producer.poll(0)
 
     def _take_waiting(self) -> list[_Batch]:
-        """The lists of the next round.
-
-        Of many, it takes half. Busy callers would otherwise fall into step, and no request would be read
-        while Kafka writes. Once lists have waited long, as on a slow Kafka, it takes them all.
-        """
-        try:
-            oldest = self._batches.get(timeout=_IDLE_INTERVAL)
-        except Empty:
-            return []
-        others = self._batches.qsize()
-        if oldest and others >= _MANY_LISTS and monotonic() - oldest.queued_at < _SHORT_WAIT:
-            others //= 2
-        return [batch for batch in (oldest, *(self._batches.get() for _ in range(others))) if batch]
+        taken = []
+        with suppress(Empty):
+            taken.append(self._batches.get(timeout=_IDLE_INTERVAL))
+            while not self._batches.empty():
+                taken.append(self._batches.get())
+        return [batch for batch in taken if batch]
 
     def _send(self, producer: Producer, batches: list[_Batch]) -> None:
         """One round. A record is stored if the producer holds none any more, and has reported no failure."""
@@ -130,7 +121,7 @@ class Sender:
         if fault is None:
             for batch in batches:
                 self._produce(producer, batch)
-            if producer.flush(max(0, batches[0].queued_at + PATIENCE - monotonic())):
+            if producer.flush(max(0, batches[0].give_up_at - monotonic())):
                 self._is_away, fault = True, f"no answer in {PATIENCE:g} s"
                 producer.purge()  # The callers will send them again.
         for batch in batches:

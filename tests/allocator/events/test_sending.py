@@ -131,7 +131,6 @@ def test_a_record_that_kafka_refuses_fails_its_own_list_alone(kafka):
 
 def test_a_burst_of_lists_is_stored_once_each_though_the_sender_closes_at_once(kafka, monkeypatch):
     monkeypatch.setattr(sender, "PATIENCE", PATIENT)
-    monkeypatch.setattr(sender, "_SHORT_WAIT", PATIENT)
     busy = sender.Sender(kafka)
     futures = [busy.submit(encode_events(PURCHASE | {"id": number})) for number in range(100)]
     busy.close()
