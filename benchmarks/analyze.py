@@ -134,7 +134,7 @@ def _file_rows(folder: Path, kind: str, rows: int, *, with_release: bool) -> Ite
     if with_release:
         old = _run(command, expected, released.environment())
         ratio = old.seconds / ours.seconds
-        yield Row(f"against c7a062f, at {old}", f"{ratio:.1f}× as fast", f"{speedup}×", ratio >= speedup)
+        yield Row(f"against c7a062f, at {old}", f"{ratio:.2f}× as fast", f"{speedup}×", ratio >= speedup)
     for peer in theirs:
         ratio = ours.seconds / peer.seconds
         yield Row(f"against DuckDB's own grouping, at {peer}", f"{ratio:.1f}× the time", "3×", ratio <= 3)
