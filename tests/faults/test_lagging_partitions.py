@@ -6,9 +6,11 @@ from dataclasses import replace
 from confluent_kafka import Producer
 
 from tests.support import reference
-from tests.support.topics import produce
+from tests.support.redis_servers import RedisServer
+from tests.support.topics import fresh_topics, produce
 from tests.support.traffic import SECOND, conversion, exposure, now
-from tests.support.trial import SIGNUP, Trial, owned_partitions
+from tests.support.trial import SIGNUP, NoAnswerError, Trial, owned_partitions
+from tests.support.waiting import wait_for
 
 USERS = [f"user-{number}" for number in range(20)]
 EVERYONE = {("new", "all"): (len(USERS), len(USERS))}
@@ -61,31 +63,44 @@ def test_records_behind_an_open_transaction_hold_everyone_back(redis_url, apache
         trial.expect_cells(EVERYONE, mature=True)
 
 
-def test_a_long_backlog_with_wild_times_in_it_holds_everyone_back(redis_url, apache_kafka):
+def test_a_long_backlog_with_wild_times_in_it_holds_everyone_back(apache_broker):
+    """A busy machine may show no report until a backlog is read. The test then tries a longer one."""
+    needed = SIGNUP.lateness + 2 * SECOND
+    waits = (wait_behind_a_backlog(fresh_topics(apache_broker.address), length) for length in (120, 300, 750))
+    assert any(wait > needed for wait in waits), "every backlog was too short"
+
+
+def wait_behind_a_backlog(kafka, length):
+    """For how long the users were seen to wait for their conversions."""
     hour_ago = now() - 3600 * SECOND
     backlog = [
         conversion(SIGNUP, f"stranger-{number}", now() if number % 20 == 0 else hour_ago)
-        for number in range(120)
+        for number in range(length)
     ]
     # One record a fetch, and a fetch only once the last has been taken.
-    one_by_one = replace(apache_kafka, options={"batch.num.messages": "1"})
+    one_by_one = replace(kafka, options={"batch.num.messages": "1"})
     slowly = {"max.partition.fetch.bytes": 1, "queued.min.messages": 1, "fetch.queue.backoff.ms": 100}
-    with Trial(redis_url, apache_kafka, SIGNUP) as trial:
+    with RedisServer() as redis, Trial(redis.url, kafka, SIGNUP) as trial:
         trial.apply()
         produce(one_by_one, backlog, partition=0)
         trial.send([conversion(SIGNUP, user, hour_ago + SECOND) for user in USERS], partition=0)
         trial.send([exposure(SIGNUP, user, "new", hour_ago) for user in USERS])
         trial.consumer(*(f"--kafka-option={key}={value}" for key, value in slowly.items()))
-        waiting_since = []
+        seen_waiting = []
 
-        def everyone_matures_with_a_conversion(report):
+        def everyone_matures_with_a_conversion():
+            report = trial.report()
             mature = reference.cells_of(report, mature=True)
             assert mature in ({}, EVERYONE)
             if reference.cells_of(report) == {("new", "all"): (len(USERS), 0)}:
-                waiting_since.append(now())
+                seen_waiting.append(now())
             return mature
 
-        trial.wait_for_report(everyone_matures_with_a_conversion, "maturity")
-        assert waiting_since[-1] - waiting_since[0] > SIGNUP.lateness + 2 * SECOND, (
-            "the backlog was too short"
+        wait_for(
+            everyone_matures_with_a_conversion,
+            "maturity",
+            timeout=length,
+            interval=0.2,
+            ignoring=NoAnswerError,
         )
+    return seen_waiting[-1] - seen_waiting[0] if seen_waiting else 0

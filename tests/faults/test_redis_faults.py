@@ -140,6 +140,7 @@ def test_a_cluster_failover_to_a_replica_that_is_behind_is_replayed(kafka):
         with trial.steady_visits():
             master.kill()
             replica.client.execute_command("CLUSTER", "FAILOVER", "TAKEOVER")
+        trial.env["TRACKSTOP_REDIS_URL"] = replica.url  # For the check. The consumer keeps the old one.
         trial.expect_counted()
 
 

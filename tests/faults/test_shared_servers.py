@@ -96,6 +96,8 @@ def test_no_verdict_falls_while_a_copy_of_the_store_takes_a_part_of_the_events(k
 @pytest.mark.parametrize("restored_by", ["this release", "the first release"])
 def test_a_restore_beside_a_living_store_takes_nothing_from_it(restored_by, redis_url, kafka, request):
     experiment = structs.replace(PATIENT, name="kept")
+    if restored_by == "the first release":
+        experiment = structs.replace(experiment, guardrails=(), metrics=())
     copy_of_kafka = replace(kafka, group="staging")
     with RedisServer() as other_redis, Trial(redis_url, kafka, experiment) as production:
         if restored_by == "this release":

@@ -25,6 +25,7 @@ def experiment(name="test", *, family="bernoulli", window="100s", cap=None, **ke
 class Store:
     def __init__(self, url, shards=None):
         self.now = START
+        url += f"{'&' if '?' in url else '?'}socket_timeout=120"  # A busy machine is no outage.
         self.experiments = Experiments(url, shards=shards, clock=lambda: self.now)
         self.database = self.experiments.database
         partitions.declare(self.database, [PARTITION])

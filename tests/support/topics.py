@@ -58,7 +58,11 @@ def admin(settings):
 def create_topics(settings, *topics):
     client = admin(settings)
     for created in client.create_topics(list(topics)).values():
-        created.result(60)
+        try:
+            created.result(60)
+        except KafkaException as error:  # A client that waits for the topic can make Tansu create it.
+            if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                raise
     names = {topic.topic for topic in topics}
     wait_for(lambda: names <= client.list_topics(timeout=60).topics.keys(), "the topics")
 

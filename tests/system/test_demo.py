@@ -20,7 +20,6 @@ def page_in(output):
     return re.search(r"Page: +(http://\S+/)", output)[1]
 
 
-@pytest.mark.timeout(600)
 def test_an_install_from_git_runs_the_demo_to_its_decision_outside_the_checkout(tmp_path):
     """pip builds the wheel from the last commit, and installs only what that wheel declares."""
     require_tool("git")
