@@ -9,12 +9,15 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # More workers than a small machine has cores, because most tests wait on a server.
 WORKERS ?= 6
 TESTS ?=
+SEEDS ?= 1 2 3
+FAULTS ?= 100
 
-.PHONY: help demo test lint bench helm manifests constraints
+.PHONY: help demo test soak lint bench helm manifests constraints
 
 help:
 	@echo "make demo         the whole system on embedded servers, to a decision"
 	@echo "make test         every test; TESTS=tests/store picks some"
+	@echo "make soak         random faults on a whole cluster; SEEDS=\"1 2 3\" FAULTS=100 for each"
 	@echo "make lint         ruff, mypy and the import rules"
 	@echo "make bench        every benchmark"
 	@echo "make helm         get Helm with micromamba or Go, for the tests of the chart"
@@ -27,6 +30,9 @@ demo: .venv/has-local
 # The tests start thousands of processes. Without bytecode, each would compile the source again.
 test: .venv/has-dev
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(TESTS)
+
+soak: .venv/has-dev
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.soak --seeds $(SEEDS) --faults $(FAULTS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

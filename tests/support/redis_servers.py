@@ -89,9 +89,7 @@ def cluster(*, valkey=None):
         options = ["--cluster-enabled", "yes", "--cluster-port"]
         nodes = [stack.enter_context(RedisServer(*options, port, valkey=valkey)) for port in bus_ports]
         for index, node in enumerate(nodes):
-            run = node.client.execute_command
-            run("CLUSTER", "ADDSLOTSRANGE", index * _SLOTS // 3, (index + 1) * _SLOTS // 3 - 1)
-            run("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+            _give_a_third_of_the_slots(node, index)
         for index, node in enumerate(nodes):
             node.client.execute_command(
                 "CLUSTER", "MEET", "127.0.0.1", nodes[index - 1].port, bus_ports[index - 1]
@@ -111,13 +109,61 @@ def cluster_replica(master, nodes):
     with RedisServer("--cluster-enabled", "yes", "--cluster-port", bus_port) as replica:
         for node in nodes:
             node.client.execute_command("CLUSTER", "MEET", "127.0.0.1", replica.port, bus_port)
-        follow = ("CLUSTER", "REPLICATE", node_id(master))
-        wait_for(
-            lambda: replica.client.execute_command(*follow), "the handshake", ignoring=redis.ResponseError
-        )
-        wait_for(lambda: replica.client.info("replication")["master_link_status"] == "up", "replication")
+        _replicate(replica, master)
         wait_for(lambda: serves_every_slot(replica), "the replica to know every master")
         yield replica
+
+
+@contextmanager
+def replicated_cluster(options=lambda index: (), *, route=lambda index, port: port):
+    """Three masters, then a replica of each.
+
+    `options` takes a node's index. `route` maps that, and a port that it listens on, to the one that others
+    are told.
+    """
+    with ExitStack() as stack:
+        nodes, addresses = [], []
+        for index in range(6):
+            bus_port = free_port()
+            node = RedisServer("--cluster-enabled", "yes", "--cluster-port", bus_port, *options(index))
+            port, bus_port = route(index, node.port), route(index, bus_port)
+            (node.directory / "server.conf").write_text(
+                "cluster-announce-ip 127.0.0.1\n"
+                f"cluster-announce-port {port}\ncluster-announce-bus-port {bus_port}\n"
+            )
+            node.url = f"redis://127.0.0.1:{port}"
+            nodes.append(stack.enter_context(node))
+            addresses.append(("127.0.0.1", port, bus_port))
+        for index, node in enumerate(nodes[:3]):
+            _give_a_third_of_the_slots(node, index)
+
+        def all_have_met():
+            strangers = [
+                (node, address)
+                for node in nodes
+                for address in addresses
+                if b":%d@" % address[1] not in node.client.execute_command("CLUSTER", "NODES")
+            ]
+            for node, address in strangers:
+                node.client.execute_command("CLUSTER", "MEET", *address)
+            return not strangers and all(map(serves_every_slot, nodes))
+
+        wait_for(all_have_met, "the Cluster", interval=0.5)
+        for master, replica in zip(nodes[:3], nodes[3:], strict=True):
+            _replicate(replica, master)
+        yield Deployment(nodes[0].url, nodes)
+
+
+def _give_a_third_of_the_slots(node, index):
+    run = node.client.execute_command
+    run("CLUSTER", "ADDSLOTSRANGE", index * _SLOTS // 3, (index + 1) * _SLOTS // 3 - 1)
+    run("CLUSTER", "SET-CONFIG-EPOCH", index + 1)
+
+
+def _replicate(replica, master):
+    follow = ("CLUSTER", "REPLICATE", node_id(master))
+    wait_for(lambda: replica.client.execute_command(*follow), "the handshake", ignoring=redis.ResponseError)
+    wait_for(lambda: replica.client.info("replication")["master_link_status"] == "up", "replication")
 
 
 def node_id(node):

@@ -17,7 +17,7 @@ from urllib.parse import unquote, urlsplit
 import redis
 from redis.backoff import NoBackoff
 from redis.connection import parse_url
-from redis.exceptions import RedisClusterException, RedisError, ResponseError
+from redis.exceptions import AskError, RedisClusterException, RedisError, ResponseError
 from redis.retry import Retry
 from redis.sentinel import MasterNotFoundError
 
@@ -51,6 +51,8 @@ def unavailable(url: str, error: BaseException) -> UnavailableError:
     cause = str(error)
     if isinstance(error, MasterNotFoundError):
         cause = "no Sentinel knows a master of that name"
+    elif isinstance(error, AskError):  # Also MOVED, whose own text is only a number and an address.
+        cause = f"slot {error.slot_id} has moved to {error.host}:{error.port}"
     elif "unexpected symbol near '#'" in cause:  # What an old server says to a script's `#!lua` line.
         cause = "it is older than Redis 7.0; trackstop needs Redis 7.0 or later, or Valkey"
     return UnavailableError(f"Redis at {describe(url)} is not available: {cause}")

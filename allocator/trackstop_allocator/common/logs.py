@@ -9,6 +9,8 @@ import structlog
 
 def configure_logging() -> None:
     """TRACKSTOP_LOG_LEVEL sets the level; the default is info."""
+    # The Cluster client would print its failures as plain text. They reach the log as our own errors.
+    logging.getLogger("redis").addHandler(logging.NullHandler())
     name = os.environ.get("TRACKSTOP_LOG_LEVEL", "info").upper()
     rendering: list[structlog.typing.Processor] = (
         # Rich tracebacks print local variables, which may hold secrets.

@@ -78,7 +78,8 @@ class Journal:
     def read_again(self) -> Contents:
         """What this store's consumers have written by now. It soon gives up with UnavailableError."""
         starts = {self._partition: OFFSET_BEGINNING}
-        return self._contents(self._store, read_between(self._settings, starts, {}, patience=clients.TIMEOUT))
+        patience = 2 * clients.TIMEOUT  # The first broker that is tried may be one that hangs.
+        return self._contents(self._store, read_between(self._settings, starts, {}, patience=patience))
 
     def begin(self, store: str) -> None:
         """Write for a store of which the journal holds nothing."""

@@ -1,7 +1,11 @@
+import subprocess
+import sys
+
 import pytest
+from redis.exceptions import MovedError
 
 from tests.support.ports import closed_port
-from trackstop_allocator.common.connection import connect, describe
+from trackstop_allocator.common.connection import connect, describe, unavailable
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
 
@@ -48,3 +52,19 @@ def test_an_option_that_would_change_the_replies_is_refused():
 def test_a_server_that_is_away_is_named():
     with closed_port() as port, pytest.raises(UnavailableError, match=rf"Redis at 127\.0\.0\.1:{port} "):
         connect(f"redis://127.0.0.1:{port}", timeout=5)
+
+
+def test_a_redirection_is_put_in_words():
+    error = unavailable("redis://127.0.0.1:7000", MovedError("13907 127.0.0.1:7001"))
+    assert str(error).endswith("slot 13907 has moved to 127.0.0.1:7001")
+
+
+def test_the_cluster_client_writes_no_plain_text_into_the_log():
+    program = (
+        "from redis.cluster import logger\n"
+        "from trackstop_allocator.common.logs import configure_logging\n"
+        "logger.error('before')\n"
+        "configure_logging()\n"
+        "logger.error('after')\n"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).stderr == b"before\n"

@@ -13,12 +13,14 @@ from tests.support.certificates import make_certificate
 from tests.support.commands import Process
 from tests.support.ports import free_port
 from tests.support.tools import REPOSITORY, require_tool
+from tests.support.waiting import wait_for
 
 PASSWORD = "s3cr3t-for-kafka"
 
 _HERE = Path(__file__).parent
 _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 _QUICK_START = ["-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+_LOG_THE_START = "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info"
 
 
 def jars():
@@ -39,9 +41,9 @@ def jars():
 
 def java(main, *arguments, log_level="warn", classes=""):
     """The command that runs one of Kafka's classes. `classes` is a folder of further ones."""
-    logging = f"-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}"
+    logging = [f"-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}", _LOG_THE_START]
     path = f"{jars()}/*:{classes}".rstrip(":")
-    return [require_tool("java"), *_QUICK_START, logging, "-cp", path, main, *map(str, arguments)]
+    return [require_tool("java"), *_QUICK_START, *logging, "-cp", path, main, *map(str, arguments)]
 
 
 class ApacheKafka:
@@ -83,11 +85,13 @@ class ApacheKafka:
         }
 
     def start(self, *, wait=True):
-        self.process = Process(java("kafka.Kafka", self._config, log_level="info", classes=self.directory))
+        self.process = Process(java("kafka.Kafka", self._config, classes=self.directory))
         return self.wait_until_started() if wait else self
 
     def wait_until_started(self):
-        self.process.wait_for_log("Kafka Server started", timeout=240)
+        process, started = self.process, "Kafka Server started"
+        wait_for(lambda: not process.running or started in process.log, started, timeout=600, interval=0.25)
+        process.wait_for_log(started)
         return self
 
     def kill(self):
@@ -113,7 +117,7 @@ class ApacheKafka:
 class KafkaCluster(ExitStack):
     """Three nodes, each a broker and a controller. `route` takes a node's number and a port."""
 
-    def __init__(self, route=lambda node, port: port):
+    def __init__(self, route=lambda node, port: port, *, properties=""):
         super().__init__()
         listening = {node: free_port() for node in (1, 2, 3)}
         controllers = {node: (port, route(node, port)) for node, port in listening.items()}
@@ -122,7 +126,7 @@ class KafkaCluster(ExitStack):
                 node=node,
                 controllers=controllers,
                 route=lambda port, node=node: route(node, port),
-                properties="min.insync.replicas=2\n",
+                properties=f"min.insync.replicas=2\n{properties}",
             )
             for node in controllers
         }
