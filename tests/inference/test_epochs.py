@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from tests.inference.users import sums_of
-from trackstop.inference import epochs
+from trackstop.inference import epochs, hypotheses
+from trackstop.model.experiment import Metric
 
 
 def lift_of(outcomes, importances, *, binary=False):
@@ -71,3 +72,33 @@ def test_a_lone_user_counts_with_the_square_of_the_gap():
 
 def test_hours_merge_until_cells_average_ten_users():
     assert epochs.merged_starts(np.array([5.0, 14, 1, 300, 19, 2, 3]), cells=2).tolist() == [0, 3, 4, 6]
+
+
+def fee_and_orders(orders, price):
+    """100 users who all pay a fee of 1, and of whom some order at this price."""
+    return [1.0 + price] * orders + [1.0] * (100 - orders)
+
+
+@pytest.mark.parametrize("price", [50, -50])
+def test_the_third_moment_of_a_lift_is_read_from_how_epochs_vary(price):
+    pairs = [([1.0, 2.0] * 50, fee_and_orders(orders, price)) for orders in (1, 9, 2, 8, 1, 9)]
+    outcomes = np.concatenate([arm for _, arm in pairs])
+    by_definition = np.mean((outcomes - outcomes.mean()) ** 3) / len(outcomes) ** 2
+
+    assert lift_of([pairs], [1]).third_moment == pytest.approx(by_definition, rel=0.1)
+    assert lift_of([[pair[::-1] for pair in pairs]], [1]).third_moment == pytest.approx(
+        -by_definition, rel=0.1
+    )
+    assert lift_of([pairs[:1]], [1]).third_moment == pytest.approx(0)
+
+
+def test_skew_raises_the_variance_only_towards_the_outcomes_that_a_sample_may_have_missed():
+    lift = lift_of([[([1.0, 2.0] * 50, fee_and_orders(orders, 50)) for orders in (1, 9, 2, 8, 1, 9)]], [1])
+    metric = Metric(name="revenue", family="gaussian")
+
+    def variance(gap, *, moved=True):
+        return hypotheses.variance_at(lift, metric, lift.value + gap, relative=False, moved=moved)
+
+    assert variance(1) == pytest.approx(lift.variance + lift.third_moment / lift.variance)
+    assert variance(1) > 1.3 * lift.variance
+    assert variance(-1) == variance(1, moved=False) == pytest.approx(lift.variance)

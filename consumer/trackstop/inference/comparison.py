@@ -111,6 +111,7 @@ def _with_covariate(
         difference=adjusted.difference,
         pooled=adjusted.pooled,
         separate=adjusted.separate,
+        third_moment=adjusted.third_moment,
         covariance=-np.vecdot(epochs.weights(baseline, arm) ** 2, shared),
     )
 

@@ -38,6 +38,8 @@ class Comparisons:
     """Σ h² s₀²/n₀"""
     covariance: Floats | None = None
     """Σ h² cov(x̄_b − x̄₀, x̄₀), where a covariate makes it other than −`baseline_variance`."""
+    third_moment: Floats | None = None
+    """Σ h³ (μ₃ of the arm/n_b² − μ₃ of the baseline/n₀²). None for rates, whose means tell it."""
     baseline_noise: Floats
     """Σ h²/n₀. That of the arm is H less this."""
     users: Floats
@@ -96,6 +98,7 @@ def compare(baseline: Sums, arm: Sums, *, binary: bool) -> Comparisons:
         pooled=_at_least_typical(np.vecdot(h, pooled_variance), weight, thin),
         separate=_at_least_typical(np.vecdot(h_squared, gap_variance), weight, thin),
         baseline_variance=np.vecdot(h_squared, baseline_error),
+        third_moment=None if binary else _third_moment(arm, h) - _third_moment(baseline, h),
         baseline_noise=np.vecdot(h, arm_share),
         users=all_users,
         nonzero=nonzero,
@@ -107,6 +110,24 @@ def compare(baseline: Sums, arm: Sums, *, binary: bool) -> Comparisons:
 def _squared_error(side: Sums) -> Floats:
     """s²/n"""
     return side.scatter / np.maximum(side.users * (side.users - 1), 1)
+
+
+def _third_moment(side: Sums, h: Floats) -> Floats:
+    """[K, J]: Σ h³ μ₃/n², where μ₃ is the outcomes' third central moment. 0 with only one epoch.
+
+    The sums hold no cubes. But an epoch's variance rises with its mean at the slope μ₃/σ².
+    """
+    users = side.users * (side.users > 1)
+    freedom = np.maximum(users - 1, 0)
+    variance = side.scatter.sum(axis=2) / np.maximum(freedom.sum(axis=2), 1)
+    mean = side.mean
+    gap = mean - (np.vecdot(users, mean) / np.maximum(users.sum(axis=2), 1))[..., None]
+    excess = side.scatter / np.maximum(freedom, 1) - variance[..., None]
+    # Means that happen to lie closer together than chance would have them must not make the slope steep.
+    spread = np.maximum(np.vecdot(users, gap * gap), (np.count_nonzero(users, axis=2) - 1) * variance)
+    slope = np.vecdot(users * gap, excess) / np.maximum(spread, 1e-300)
+    third: Floats = slope * variance * np.vecdot(h, (h / np.maximum(side.users, 1)) ** 2)
+    return third
 
 
 def _unusual(side: Sums, compared: Floats, nonzero: Floats) -> Floats:
@@ -147,6 +168,9 @@ def lifts(comparisons: Comparisons, importances: Floats) -> list[Lift | None]:
         baseline=scale * comparisons.baseline,
         baseline_variance=squared * comparisons.baseline_variance,
         covariance=squared * (0.0 if comparisons.covariance is None else comparisons.covariance),
+        third_moment=squared
+        * scale
+        * (0.0 if comparisons.third_moment is None else comparisons.third_moment),
         baseline_noise=squared * comparisons.baseline_noise,
         baseline_outcomes=pull * comparisons.baseline_outcomes,
         arm_outcomes=pull * comparisons.arm_outcomes,
@@ -170,6 +194,7 @@ class _Terms(NamedTuple, Generic[_Number]):
     baseline: _Number
     baseline_variance: _Number
     covariance: _Number
+    third_moment: _Number
     baseline_noise: _Number
     baseline_outcomes: _Number
     arm_outcomes: _Number
@@ -193,6 +218,7 @@ def _lift(sums: _Terms[float], *, plain: bool) -> Lift | None:
         baseline=sums.baseline,
         baseline_variance=baseline_variance,
         covariance=-baseline_variance if plain else sums.covariance,
+        third_moment=sums.third_moment,
         outcomes=min(sums.baseline_outcomes, sums.arm_outcomes),
         pairs=sums.pairs,
         pooled_variance=sums.pooled,

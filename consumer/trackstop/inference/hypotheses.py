@@ -53,6 +53,9 @@ def variance_at(lift: Lift, metric: Metric, target: float, *, relative: bool, mo
     ratio, shift = (target / lift.baseline, 0.0) if relative else (0.0, target)
     variance = lift.variance_against(ratio) if lift.variance > 0 else 0.0
     if moved:
+        if variance > 0 and not metric.cap:
+            # Skewed outcomes vary less in a sample that has missed some large ones. A cap's term covers that.
+            variance += max(lift.third_moment / lift.variance * (target - lift.value), 0.0)
         variance = max(variance, _with_means_moved(lift, metric, ratio, shift))
     elif variance <= 0:
         return 0.0

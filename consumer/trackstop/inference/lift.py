@@ -21,6 +21,8 @@ class Lift(Struct, frozen=True, gc=False):
     baseline_variance: float
     covariance: float
     """Of D and B."""
+    third_moment: float = 0.0
+    """D's third central moment, as far as the epochs show it. 0 for a rate."""
     outcomes: float = math.inf
     """Of the arm that has fewer. One counts as far as it moves the lift, and fully where that is furthest."""
     pairs: float = 0.0
