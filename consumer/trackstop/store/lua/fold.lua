@@ -49,6 +49,7 @@ end
 
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
 local events = fold_operations(ARGV[3], ARGV[4])
+book_plain_conversions()
 write_places()
 write_records()
 write_details()

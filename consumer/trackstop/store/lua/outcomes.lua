@@ -13,19 +13,22 @@ local function capped(spec, outcomes, index)
   return y > cap and cap or y < -cap and -cap or y
 end
 
+local function add_outcome(spec, change, y, sign)
+  local square, rounding = sign, 0
+  if y ~= 1 then square, rounding = exact_product(sign * y, y) end
+  change[2] = change[2] + sign
+  add_exactly(change, 3, sign * y, 0)
+  -- Format 1 added rounded squares, and what is withdrawn must be what was added.
+  add_exactly(change, 5, square, spec.began_in_format_1 and 0 or rounding)
+end
+
 local function count_outcome(place, first, outcomes, index, sign)
   local spec = place.spec
   local metric, y = spec.metrics[index], capped(spec, outcomes, index)
   local x = metric.per and capped(spec, outcomes, metric.per) or metric.covariate and covariate_of(first, metric.covariate) or 0
   if y == 0 and x == 0 then return end
   local change = cell_at(place, index, first.cell)
-  if y ~= 0 then
-    local square, rounding = exact_product(sign * y, y)
-    change[2] = change[2] + sign
-    add_exactly(change, 3, sign * y, 0)
-    -- Format 1 added rounded squares, and what is withdrawn must be what was added.
-    add_exactly(change, 5, square, spec.began_in_format_1 and 0 or rounding)
-  end
+  if y ~= 0 then add_outcome(spec, change, y, sign) end
   if x ~= 0 then
     add_exactly(change, 7, sign * x, 0)
     add_exactly(change, 9, exact_product(sign * x, x))
