@@ -27,6 +27,7 @@ from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.service.consumer import slow_the_collector
 from trackstop.service.experiments import Experiments
+from trackstop.service.finishing import Finishing
 from trackstop.service.health import Health
 from trackstop.service.planning import Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
@@ -105,9 +106,8 @@ def measure(broker: str, experiments: int) -> Iterator[Row]:
     with valkey() as server:
         fill(Experiments(server.url), experiments)
         operations = Experiments(server.url)
-        planning = Planning(
-            operations, RecoveringCatalog(operations, Journal(fresh_topics(broker))), Health()
-        )
+        catalog = RecoveringCatalog(operations, Journal(fresh_topics(broker)))
+        planning = Planning(operations, catalog, Health(), Finishing(operations.database, lambda _: None))
         planned, seconds = timed_round(planning)
         overviews = operations.overview()
         users = EPOCHS * len(ARMS) * len(SEGMENTS) * USERS_A_CELL

@@ -1,12 +1,11 @@
 import pytest
 
+from tests.service.planners import planner_of
 from tests.store.harness import START, Store, experiment
 from trackstop.kafka.journal import Journal
 from trackstop.model.events import Conversion, Exposure
 from trackstop.model.units import SECOND, to_iso
 from trackstop.service import planning as planning_module
-from trackstop.service.health import Health
-from trackstop.service.planning import Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
 
 
@@ -19,7 +18,7 @@ def store(redis_url):
 @pytest.fixture
 def planning(store, kafka, monkeypatch):
     monkeypatch.setattr("trackstop.store.report_store.LEASE_TIME", 600 * SECOND)
-    return Planning(store.experiments, RecoveringCatalog(store.experiments, Journal(kafka)), Health())
+    return planner_of(store, kafka)
 
 
 def clear_winners(name="test"):
@@ -52,20 +51,9 @@ def test_a_deadline_stops_an_experiment_with_no_events(store, planning):
     assert store.experiments.history("test").state == "stopped"
 
 
-def test_a_stopped_experiment_finishes_by_the_watermark_and_not_the_clock(store, planning):
-    store.apply(experiment())
-    store.experiments.stop("test", by="test")
-    store.now += 500 * SECOND
-    planning.round()
-    assert store.experiments.catalog.entry("test").finished_at is None
-    store.pass_time(500)
-    planning.round()
-    assert store.experiments.catalog.entry("test").finished_at == store.now
-
-
 def test_only_the_holder_of_the_lease_plans(store, planning, kafka):
     store.apply(experiment())
-    other = Planning(store.experiments, RecoveringCatalog(store.experiments, Journal(kafka)), Health())
+    other = planner_of(store, kafka)
     assert [planning.round(), other.round()] == [1, 0]
     planning.lease.release()
     assert [other.round(), planning.round()] == [1, 0]

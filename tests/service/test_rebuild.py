@@ -1,14 +1,13 @@
 import pytest
 from msgspec.structs import replace
 
+from tests.service.planners import planner_of
 from tests.store.harness import START, Store, experiment
 from tests.support.topics import produce
 from trackstop.events.mapping import load_mapping
 from trackstop.kafka.journal import Journal
 from trackstop.model.events import Conversion, Exposure
 from trackstop.service.experiments import Experiments
-from trackstop.service.health import Health
-from trackstop.service.planning import Planning
 from trackstop.service.rebuild import rebuild
 from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import cleanup
@@ -62,7 +61,7 @@ def test_a_rebuild_that_died_is_given_up(store, kafka):
     entry = store.experiments.catalog.entry("test")
     dead = Tally.new(entry.experiment, store.now, generation=1)
     store.experiments.catalog.commit(entry, replace(entry, recount=dead))
-    Planning(store.experiments, RecoveringCatalog(store.experiments, Journal(kafka)), Health()).round()
+    planner_of(store, kafka).round()
     assert store.experiments.catalog.entry("test").recount is None
     assert [deletion.tallies for deletion in cleanup.pending_deletions(store.database)] == [(dead.id,)]
 

@@ -22,9 +22,12 @@ def wrong_counts(redis_url, runs, *, patience):
 
 def _difference(redis_url, run):
     """Every sum of every metric, by epoch, arm and segment."""
+    state = ""
     try:
         with closing(Experiments(redis_url, create=False)) as store:
-            counts = store.counts(store.catalog.entry(run.experiment.name))
+            entry = store.catalog.entry(run.experiment.name)
+            counts = store.counts(entry)
+        state = f" (stopped at {entry.history.stopped_at}, finished at {entry.finished_at})"
         assert not counts.faults, counts.faults
         assert not counts.losses, counts.losses
         if run.events:
@@ -32,5 +35,5 @@ def _difference(redis_url, run):
         else:
             assert not counts.users.any()
     except (AssertionError, ValueError, TrackstopError) as error:
-        return f"{type(error).__name__}: {error}"
+        return f"{type(error).__name__}: {error}{state}"
     return None

@@ -99,7 +99,7 @@ def assert_agrees(counts, experiment, events, *, mature=True, conversions=True, 
         found = counts.of(metric)
         cells = reference.count_sums(metric, users)
         for sums in (found.everyone, found.mature) if mature else (found.everyone,):
-            assert sums.users.sum() == len(users), metric.title
+            assert sums.users.sum() == len(users), f"{metric.title}: {sums.users.sum()} of {len(users)} users"
             for (epoch, arm, segment), numbers in cells.items():
                 at = (
                     counts.epochs.tolist().index(epoch),
@@ -107,10 +107,15 @@ def assert_agrees(counts, experiment, events, *, mature=True, conversions=True, 
                     experiment.segment_names.index(segment),
                 )
                 got = {name: attrgetter(name)(sums)[at] for name in numbers}
-                assert got == pytest.approx(numbers, rel=1e-12, abs=precision), (metric.title, at)
+                assert got == pytest.approx(numbers, rel=1e-12, abs=precision), (
+                    metric.title,
+                    at,
+                    got,
+                    numbers,
+                )
         if mature:
             assert found.arrivals.users.sum() == len(users)
-        assert found.currencies == expected.currencies[metric.label], metric.title
+        assert found.currencies == expected.currencies[metric.label], (metric.title, found.currencies)
     assert counts.users_in_two_arms == sum(user.in_two_arms for user in users)
     assert counts.conversions.counted == expected.conversions.counted
     assert counts.conversions == expected.conversions or not conversions

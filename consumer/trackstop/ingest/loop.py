@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import closing
 
 import structlog
@@ -42,11 +42,13 @@ class Ingest:
         self._ends = PartitionEnds(at=0, names={}, ends={}, leader_epochs={})
         self._ends_read_at = time.monotonic()
         self._known_ends: dict[str, int] = {}
+        self._all_ends: tuple[float, Mapping[str, int]] | None = None
         self._out_of_range: set[Partition] = set()
         self._claiming_since = self._claimed_at = 0
 
     def read_ends(self) -> None:
         """Call it every READ_ENDS_SECONDS. It fails while a partition is offline, but ingest goes on."""
+        asked_at = time.monotonic()
         try:
             ends = self._ends = self._ends_reader.read()
         except MissingTopicError:
@@ -54,10 +56,19 @@ class Ingest:
                 ensure_topics(self._given.settings)
             raise
         self._ends_read_at = time.monotonic()
-        self._known_ends.update({ends.names[partition]: end for partition, end in ends.ends.items()})
+        by_name = {ends.names[partition]: end for partition, end in ends.ends.items()}
+        self._known_ends.update(by_name)
         if ends.offline:
             brokers = self._given.settings.brokers
             raise UnavailableError(f"Kafka at {brokers} has no leader for {ends.offline[0]}")
+        self._all_ends = (asked_at, by_name)
+
+    def ends_since(self, moment: float) -> Mapping[str, int] | None:
+        """Every partition's end by name, if the brokers were asked after this monotonic time."""
+        if self._all_ends is None:
+            return None
+        asked_at, ends = self._all_ends
+        return ends if asked_at > moment else None
 
     def claim(self) -> None:
         """Call it every CLAIM_SECONDS. A topic that no consumer reads stops holding the watermark."""

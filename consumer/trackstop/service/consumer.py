@@ -19,6 +19,7 @@ from trackstop.kafka.dead_letters import DeadLetters
 from trackstop.kafka.journal import Journal
 from trackstop.kafka.topics import TooFewBrokersError, ensure_topics
 from trackstop.service.experiments import Experiments
+from trackstop.service.finishing import Finishing
 from trackstop.service.health import STARTING, Health
 from trackstop.service.planning import ROUND_SECONDS, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
@@ -81,7 +82,6 @@ class ConsumerService:
         self._journal = Journal(settings)
         self._catalog = RecoveringCatalog(experiments, self._journal, restore=restore)
         experiments.repair = self._catalog.entries
-        self._planning = Planning(experiments, self._catalog, self.health)
         self._dead_letters = DeadLetters(settings)
         given = IngestContext(
             settings=settings,
@@ -92,6 +92,8 @@ class ConsumerService:
             clock=experiments.clock,
         )
         self._ingest = Ingest(given, topics, experiments.database)
+        finishing = Finishing(experiments.database, self._ingest.ends_since)
+        self._planning = Planning(experiments, self._catalog, self.health, finishing)
         self.health.failing("ingest", STARTING)
 
     def stop(self) -> None:

@@ -10,10 +10,10 @@ from msgspec.structs import replace
 
 from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MINUTE, SECOND, Micros
-from trackstop.planner import lifecycle
 from trackstop.planner.step import step
 from trackstop.planner.verdicts import is_news
 from trackstop.service.experiments import Experiments
+from trackstop.service.finishing import Finishing
 from trackstop.service.health import Health
 from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import faults, partitions, tallies
@@ -42,10 +42,13 @@ class _Seen:
 class Planning:
     """Plans the experiments that have changed, a round at a time. For one thread."""
 
-    def __init__(self, experiments: Experiments, catalog: RecoveringCatalog, health: Health) -> None:
+    def __init__(
+        self, experiments: Experiments, catalog: RecoveringCatalog, health: Health, finishing: Finishing
+    ) -> None:
         self._experiments = experiments
         self._catalog = catalog
         self._health = health
+        self._finishing = finishing
         self._seen: dict[int, _Seen] = {}
         self._shared_group: str | None = None
         self._throttle = Throttle()
@@ -54,6 +57,13 @@ class Planning:
 
     def round(self, stopping: Callable[[], bool] = bool) -> int:
         """Returns how many experiments it planned. Raises UnavailableError."""
+        try:
+            return self._round(stopping)
+        except UnavailableError:
+            self._finishing.start_again()
+            raise
+
+    def _round(self, stopping: Callable[[], bool]) -> int:
         self._catalog.entries()  # A consumer that still waits for the journal must not take the lease.
         if not self._hold_lease():
             return 0
@@ -63,6 +73,7 @@ class Planning:
         if (sharing := faults.shared_group(database)) != self._shared_group:
             self._shared_group, self._seen = sharing, {}
         seen, self._seen = self._seen, {}
+        finishing = self._finishing.due(entries.values(), min(changes.watermarks))
         planned, failed = 0, []
         for entry in entries.values():
             if entry.recount and not tallies.is_rebuilding(database, entry.recount.id):
@@ -72,7 +83,12 @@ class Planning:
                 continue
             inputs = (changes.stamp(entry.tally.id), partitions.losses_of(entry, losses))
             last = seen.get(entry.uid)
-            if last and last.inputs == (entry.stamp, *inputs) and not _is_due(entry, last, changes, began):
+            finishes = entry.uid in finishing
+            if (
+                last
+                and last.inputs == (entry.stamp, *inputs)
+                and not (finishes or _is_due(last, changes, began))
+            ):
                 self._seen[entry.uid] = last
                 continue
             if time.monotonic() - renewed > ROUND_SECONDS:
@@ -80,7 +96,7 @@ class Planning:
                     return planned
                 renewed = time.monotonic()
             try:
-                self._plan(entry, inputs[0], inputs[1], min(changes.watermarks))
+                self._plan(entry, inputs[0], inputs[1], finishing=finishes)
                 planned += 1
             except ConflictError:
                 continue  # The next round starts from the other party's change.
@@ -99,10 +115,11 @@ class Planning:
         if self.leading != was_leading:
             log.info("planning here" if self.leading else "another consumer plans")
             self._seen = {}
+            self._finishing.start_again()
         return self.leading
 
     def _plan(
-        self, entry: StoredExperiment, stamp: object, losses: tuple[str, ...], watermark: Micros
+        self, entry: StoredExperiment, stamp: object, losses: tuple[str, ...], *, finishing: bool
     ) -> None:
         experiments = self._experiments
         reading, now = tallies.read(experiments.database, entry, losses), experiments.clock()
@@ -119,7 +136,6 @@ class Planning:
         ):
             return  # The next round reads the fault with the counts.
 
-        finishing = _finishes(entry, watermark)
         if finishing or stepped.history is not entry.history:
             for change in stepped.history.changes[len(entry.history.changes) :]:
                 log.info(
@@ -136,15 +152,9 @@ class Planning:
             tallies.compact(experiments.database, entry)
 
 
-def _is_due(entry: StoredExperiment, last: _Seen, changes: tallies.Changes, now: Micros) -> bool:
+def _is_due(last: _Seen, changes: tallies.Changes, now: Micros) -> bool:
     maturing = last.next_due is not None and last.next_due <= max(changes.watermarks)
-    return maturing or now >= last.look_at or _finishes(entry, min(changes.watermarks))
-
-
-def _finishes(entry: StoredExperiment, watermark: Micros) -> bool:
-    """By the watermark and not the clock, so that a consumer that lags still counts the last events."""
-    end = lifecycle.finished_at(entry.history)
-    return entry.finished_at is None and entry.recount is None and end is not None and watermark > end
+    return maturing or now >= last.look_at
 
 
 def _next_look(entry: StoredExperiment, now: Micros) -> Micros:
