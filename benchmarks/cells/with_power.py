@@ -56,14 +56,25 @@ def gaining(trial: Trial, *margins: float) -> Trial:
 
 
 def _with_gains(experiment: Experiment, traffic: Traffic, gains: np.ndarray) -> Traffic:
-    problem = true_problem(experiment, traffic)
-    means = problem.means @ problem.importances
+    means = _weighted_means(experiment, traffic)
     targets = means[0] + experiment.metric.sign * np.append(0, gains)
+    moved = _with_means(experiment, traffic, means, targets)
+    assert np.allclose(_weighted_means(experiment, moved), targets), "the arms lack the gains asked for"
+    return moved
+
+
+def _weighted_means(experiment: Experiment, traffic: Traffic) -> np.ndarray:
+    problem = true_problem(experiment, traffic)
+    return problem.means @ problem.importances
+
+
+def _with_means(experiment: Experiment, traffic: Traffic, means: np.ndarray, targets: np.ndarray) -> Traffic:
     if (table := traffic.table) is None:
         # A rate moves most where it has room, and a segment moves in the direction in which it counts.
         shape = traffic.means * (1 - traffic.means if experiment.metric.family == "bernoulli" else 1)
-        shape = shape * np.sign(problem.importances)
-        steps = (targets - means) / (shape @ problem.importances)
+        shape = shape * np.sign(true_problem(experiment, traffic).importances)
+        slopes = _weighted_means(experiment, replace(traffic, means=traffic.means + shape)) - means
+        steps = (targets - means) / slopes
         return replace(traffic, means=traffic.means + steps[:, None] * shape)
     if table.drifts_in_value:
         table = replace(table, values=table.values * (targets / means)[:, None])
