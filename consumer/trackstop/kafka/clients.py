@@ -128,6 +128,8 @@ def explain(settings: KafkaSettings, error: object) -> str:
     if isinstance(error, KafkaException) and error.args:
         error = error.args[0]
     text = error.str() if isinstance(error, KafkaError) else str(error) or "no answer in time"
+    if isinstance(error, KafkaError) and text.endswith(": "):  # The broker gave a code and no message.
+        text += error.name()
     for key, value in settings.options.items():
         if value and _SECRET_SETTING.search(key):
             text = text.replace(value, "***")

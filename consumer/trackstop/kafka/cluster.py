@@ -3,6 +3,7 @@
 Every call blocks, and raises UnavailableError.
 """
 
+import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +38,13 @@ _NOT_TOLD = {
     KafkaError.POLICY_VIOLATION,
     KafkaError._UNSUPPORTED_FEATURE,
 }
+_NO_COORDINATOR_YET = (
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.NOT_COORDINATOR,
+)
+"""A new cluster sets up its coordinators when it is first asked about a group."""
+_COORDINATOR_SECONDS = 15.0
 
 
 class MissingTopicError(UnavailableError):
@@ -101,10 +109,15 @@ def describe_group(admin: Admin) -> Group:
     name = admin.settings.options.get("group.id", admin.settings.group)
 
     def ask(client: AdminClient) -> Group:
-        answer = client.describe_consumer_groups(
-            [name], request_timeout=TIMEOUT, include_authorized_operations=True
-        )[name]
-        code = code_of(answer.exception())
+        gives_up_at = time.monotonic() + _COORDINATOR_SECONDS
+        while True:
+            answer = client.describe_consumer_groups(
+                [name], request_timeout=TIMEOUT, include_authorized_operations=True
+            )[name]
+            code = code_of(answer.exception())
+            if code not in _NO_COORDINATOR_YET or time.monotonic() > gives_up_at:
+                break
+            time.sleep(0.2)
         if code == KafkaError.GROUP_AUTHORIZATION_FAILED:
             where = f"Kafka at {admin.settings.brokers}"
             raise ForbiddenError(f"{where} has no ACL that lets this user use the group {name}")
