@@ -91,10 +91,11 @@ def wait_behind_a_backlog(kafka, length):
         def everyone_matures_with_a_conversion():
             report = trial.report()
             mature = reference.cells_of(report, mature=True)
-            assert mature in ({}, EVERYONE)
+            # A backfill matures by its arrival, which differs between the exposures' partitions.
+            assert all(users == conversions for users, conversions in mature.values())
             if reference.cells_of(report) == {("new", "all"): (len(USERS), 0)}:
                 seen_waiting.append(now())
-            return mature
+            return mature == EVERYONE
 
         wait_for(
             everyone_matures_with_a_conversion,

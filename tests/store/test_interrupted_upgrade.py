@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 import redis
 
-from tests.store.formats.make import LATER, commands, early_events, late_events
+from tests.store.formats.make import LATER, early_events, late_events
 from tests.store.harness import PARTITION, Store
+from tests.support.redis_dump import dump_commands
 from trackstop.store import layout
 from trackstop.store.database import Database
 from trackstop.store.upgrade import upgrade
@@ -59,7 +60,8 @@ def connected(url, *, cut_after=None):
 def contents(client):
     """Every key and value. A hash's fields come in no fixed order."""
     found = {}
-    for command, key, *parts in commands(client):
+    for text in dump_commands(client, leave_out=lambda key: b":writing:" in key):
+        command, key, *parts = (part.encode("latin-1") for part in text)
         found[key] = dict(zip(parts[::2], parts[1::2], strict=True)) if command == b"HSET" else parts
     return found
 

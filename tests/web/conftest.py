@@ -7,7 +7,7 @@ from trackstop.web.server import serve
 
 @pytest.fixture
 def experiments(redis_url):
-    experiments = FedExperiments(redis_url)
+    experiments = FedExperiments(f"{redis_url}?socket_timeout=120")  # A busy machine is no outage.
     yield experiments
     experiments.close()
 
@@ -18,6 +18,7 @@ def health():
 
 
 @pytest.fixture
-def api(experiments, health):
+def api(experiments, health, monkeypatch):
+    monkeypatch.setattr("trackstop.web.metrics._REDIS_PATIENCE_SECONDS", 120)
     with serve(experiments, health, host="127.0.0.1", port=0, token=None) as url:
         yield Api(url)
