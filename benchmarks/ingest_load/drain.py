@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import psutil
@@ -13,6 +14,7 @@ import redis
 from benchmarks.ingest_load.workload import Backlog, document, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
 from tests.support.released import ReleasedTrackstop
+from tests.support.topics import fresh_topics
 from trackstop.service.experiments import Experiments
 from trackstop.store.keys import StoreKeys
 from trackstop.store.writer import Progress
@@ -28,9 +30,9 @@ class Drain(ExitStack):
         super().__init__()
         self.backlog = backlog
         self.redis = self.enter_context(redis.Redis.from_url(redis_url))
-        self._commands = (ReleasedTrackstop if of_release else Trackstop)(
-            redis_url=redis_url, kafka=backlog.kafka
-        )
+        # Each store has its own journal, since the release refuses one that today's code has written to.
+        kafka = replace(backlog.kafka, journal_topic=fresh_topics(backlog.kafka.brokers).journal_topic)
+        self._commands = (ReleasedTrackstop if of_release else Trackstop)(redis_url=redis_url, kafka=kafka)
         self._folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         if of_release:
             for name in backlog.names:
