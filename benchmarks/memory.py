@@ -1,11 +1,11 @@
 """Redis memory for each user, the ingest rate and the consumer's own memory, as the users grow."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from benchmarks.ingest_load.drain import Drain
-from benchmarks.ingest_load.workload import CONVERSION_SHARE, DUPLICATE_SHARE, Backlog, Style
+from benchmarks.ingest_load.workload import CONVERSION_SHARE, DUPLICATE_SHARE, Backlog
 from benchmarks.table import Row, print_table
 from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
@@ -13,59 +13,69 @@ from tests.support.topics import fresh_topics
 from trackstop.local.servers import valkey
 
 _STRETCH = 1_000_000
-"""Users. The rate is measured on the last stretch before each size."""
+"""Users. The rate is measured on one stretch."""
+_PAIRS = 3
 _RECORDS_A_USER = 1 / (1 - CONVERSION_SHARE - DUPLICATE_SHARE)
 
 
 class Size(NamedTuple):
-    bytes_a_user: float
     rate: float
+    redis_microseconds: float
+    """Of CPU, for each record."""
+    bytes_a_user: float
     consumer_megabytes: float
 
 
-def grow(
-    broker: str, sizes: list[int], style: Style = "native", *, of_release: bool = False
-) -> Iterator[Size]:
-    backlog = Backlog(fresh_topics(broker), style=style)
+def grow(backlog: Backlog, sizes: Iterable[int], *, of_release: bool = False) -> Iterator[Size]:
+    """Fills a new store up to each of these numbers of users."""
     with valkey() as server, Drain(backlog, server.url, of_release=of_release) as run:
         empty = run.redis.info("memory")["used_memory"]
         for size in sizes:
-            for users in (size - _STRETCH, size):
-                if users > backlog.users.total():
-                    backlog.add(round((users - backlog.users.total()) * _RECORDS_A_USER))
-                    run.start()
-                    rate, megabytes = run.finish(), run.consumer_megabytes()
-                    run.consumer.stop()
+            if size > backlog.users.total() + 1:
+                backlog.add(round((size - backlog.users.total()) * _RECORDS_A_USER))
+            records = backlog.records - run.stored()
+            run.start()
+            began = run.cpu_seconds()[1]
+            rate, seconds, megabytes = run.finish(), run.cpu_seconds()[1] - began, run.consumer_megabytes()
+            run.consumer.stop()
             run.check()
-            yield Size(
-                (run.redis.info("memory")["used_memory"] - empty) / backlog.users.total(), rate, megabytes
-            )
+            used = run.redis.info("memory")["used_memory"] - empty
+            yield Size(rate, 1e6 * seconds / records, used / backlog.users.total(), megabytes)
 
 
-def measure(broker: str, small: int, large: int) -> Iterator[Row]:
-    (before,) = grow(broker, [small], of_release=True)
-    (two_ids,) = grow(broker, [small], "segment with two ids")
-    first, last = grow(broker, [small, large])
+def measure(broker: str, large: int) -> Iterator[Row]:
+    small = Backlog(fresh_topics(broker))
+    (before,) = grow(small, [_STRETCH], of_release=True)
+    (two_ids,) = grow(Backlog(fresh_topics(broker), style="segment with two ids"), [_STRETCH])
+    # A new store and the large one take turns, so that a slow minute of the machine slows both.
+    stretches = grow(Backlog(fresh_topics(broker)), range(large - _PAIRS * _STRETCH, large + 1, _STRETCH))
+    next(stretches)
+    lasts, firsts = zip(*((last, *grow(small, [_STRETCH])) for last in stretches), strict=True)
     for title, size, most in (
-        (f"at {small:,} users, by {released.COMMIT[:7]}", before, 64),
-        (f"at {small:,} users", first, before.bytes_a_user),
+        (f"at {_STRETCH:,} users, by {released.COMMIT[:7]}", before, 64),
+        (f"at {_STRETCH:,} users", firsts[-1], before.bytes_a_user),
         ("the same, with two ids on every event", two_ids, 100),
-        (f"at {large:,} users", last, 64),
+        (f"at {large:,} users", lasts[-1], 64),
     ):
         result = f"{size.bytes_a_user:.1f} bytes a user; the consumer {size.consumer_megabytes:.0f} MB"
         yield Row(f"Redis memory {title}", result, f"{most:.1f}", size.bytes_a_user <= most)
-    result = f"{last.rate:,.0f}/s, {last.rate / first.rate:.0%} of {first.rate:,.0f}/s"
-    yield Row(
-        "ingest over the last million users, against the first", result, "85%", last.rate >= 0.85 * first.rate
+    first, last = (sorted(sizes)[_PAIRS // 2] for sizes in (firsts, lasts))
+    result = (
+        f"{last.rate:,.0f}/s, {last.rate / first.rate:.0%} of {first.rate:,.0f}/s; "
+        f"Redis {last.redis_microseconds:.1f} µs a record against {first.redis_microseconds:.1f}"
     )
+    title = f"ingest over the last {_PAIRS} million users, against the first million"
+    yield Row(title, result, "85%", last.rate >= 0.85 * first.rate)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, nargs=2, default=[1_000_000, 10_000_000])
-    sizes = parser.parse_args().users
+    parser.add_argument(
+        "--users", type=int, default=10_000_000, help="in the large store; at least 4 million"
+    )
+    large = parser.parse_args().users
     with ApacheKafka() as broker:
-        print_table(measure(broker.address, *sizes))
+        print_table(measure(broker.address, large))
 
 
 if __name__ == "__main__":

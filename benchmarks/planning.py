@@ -21,6 +21,7 @@ from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.tools import REPOSITORY
 from tests.support.topics import fresh_topics
+from tests.support.waiting import wait_for
 from trackstop.kafka.journal import Journal
 from trackstop.local.servers import valkey
 from trackstop.model.units import HOUR
@@ -35,6 +36,7 @@ from trackstop.store import cells as stored_cells
 from trackstop.store import layout
 from trackstop.store.keys import StoreKeys
 from trackstop.store.stored_experiment import StoredExperiment, Tally
+from trackstop_allocator.errors import UnavailableError
 
 EPOCHS, USERS_A_CELL, RATE = 200, 100, 0.05
 TARGET = 1.5
@@ -106,7 +108,9 @@ def measure(broker: str, experiments: int) -> Iterator[Row]:
     with valkey() as server:
         fill(Experiments(server.url), experiments)
         operations = Experiments(server.url)
-        catalog = RecoveringCatalog(operations, Journal(fresh_topics(broker)))
+        kafka = fresh_topics(broker)
+        wait_for(lambda: Journal(kafka).read("none"), "the journal's leader", ignoring=UnavailableError)
+        catalog = RecoveringCatalog(operations, Journal(kafka))
         planning = Planning(operations, catalog, Health(), Finishing(operations.database, lambda _: None))
         planned, seconds = timed_round(planning)
         overviews = operations.overview()
