@@ -13,8 +13,8 @@ OPERATION = struct.Struct(">BQII")
 COUNTED, LATE, SILENT = 1, 2, 4
 LOW_BITS = 0xFFFF_FFFF
 
-# Redis serves nobody while a script runs, so these keep one call to a millisecond or two.
-_OPERATIONS_A_CALL = {"exposures": 400, "lookups": 300, "links": 400, "conversions": 150, "handed": 60}
+# Redis serves nobody while a script runs, so these keep one call to a few milliseconds.
+_OPERATIONS_A_CALL = {"exposures": 600, "lookups": 400, "links": 600, "conversions": 250, "handed": 60}
 _SAMPLES = 16
 
 
