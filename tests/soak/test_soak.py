@@ -1,7 +1,5 @@
 """A short soak. Then each guarantee is broken on purpose, to show that its check notices."""
 
-import pytest
-
 from tests.soak.counts import wrong_counts
 from tests.soak.installation import Installation
 from tests.soak.nodes import PATIENCE
@@ -54,7 +52,6 @@ def ask_sidecars_that_died_unannounced(soak):
     assert soak.visitors.assign(soak.operator.steady.experiment, "anyone", "mobile") is None
 
 
-@pytest.mark.timeout(900)
 def test_a_short_soak_passes_and_each_of_its_checks_can_fail():
     with Installation() as installation:
         soak = Soak(installation, seed=0)

@@ -8,10 +8,9 @@ local function no_outcomes(spec)
   return outcomes
 end
 
-local function capped(spec, outcomes, index)
-  local y, cap = outcomes[2 * index - 1], spec.metrics[index].cap
-  return y > cap and cap or y < -cap and -cap or y
-end
+local function within_cap(y, cap) return y > cap and cap or y < -cap and -cap or y end
+
+local function capped(spec, outcomes, index) return within_cap(outcomes[2 * index - 1], spec.metrics[index].cap) end
 
 local function add_outcome(spec, change, y, sign)
   local square, rounding = sign, 0

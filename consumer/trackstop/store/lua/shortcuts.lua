@@ -38,9 +38,9 @@ local function count_plainly(spec, place, cell, metrics, value)
   for at = 1, #metrics do
     local index = metrics[at]
     local metric = spec.metrics[index]
-    local y, cap = metric.family ~= GAUSSIAN and 1 or value, metric.cap
+    local y = metric.family ~= GAUSSIAN and 1 or value
     if y then
-      if y ~= 0 then add_outcome(spec, cell_at(place, index, cell), y > cap and cap or y < -cap and -cap or y, 1) end
+      if y ~= 0 then add_outcome(spec, cell_at(place, index, cell), within_cap(y, metric.cap), 1) end
       if index == 1 then spec.claimed = (spec.claimed or 0) + 1 end
     end
   end
@@ -79,8 +79,7 @@ local function fold_exposure(low, user, text)
   if #text <= INLINE_BYTES and call('HSETNX', bucket, user, text) == 1 then
     count_record(low, 1)
     if tag == EXPOSURE then
-      local new_users = place_of(spec, ts, epoch).new_users
-      new_users[cell] = (new_users[cell] or 0) + 1
+      add_users(place_of(spec, ts, epoch), cell, 1)
     else
       local first = read_exposure(text, 2, user)
       local place, outcomes = place_of_exposure(spec, first), first.covariates and no_outcomes(spec)
