@@ -16,10 +16,12 @@ local function low_bits(user) return (read('>I4', user, 5)) end
 
 local new_records, new_swept_records = 0, 0
 
-local function count_record(low, change)
-  new_records = new_records + change
-  if low % size < cursor then new_swept_records = new_swept_records + change end
+-- `swept` of them lie in buckets before the cursor.
+local function count_records(change, swept)
+  new_records, new_swept_records = new_records + change, new_swept_records + swept
 end
+
+local function count_record(low, change) count_records(change, low % size < cursor and change or 0) end
 
 local function write_record_counts()
   if new_records ~= 0 then call('HINCRBY', BUCKETS, 'records', new_records) end

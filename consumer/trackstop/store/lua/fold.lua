@@ -12,32 +12,8 @@
 --include outcomes
 --include hand_over
 --include merge
+--include operations
 --include shortcuts
-local DUPLICATE, SILENT = 3, 4
-local ASSIGNMENT_NAME, ASSIGNMENT_BUCKETS, EPOCH_AT = PREFIX .. 'a:%08x:%04x', 65536, 17
-
-local function with_assigned_epoch(low, user, text)
-  local spec = spec_of((read('>xxI4', text)))
-  local assignment = spec and call('HGET', format(ASSIGNMENT_NAME, spec.uid, low % ASSIGNMENT_BUCKETS), user)
-  if not assignment then return text end
-  return sub(text, 1, EPOCH_AT - 1) .. sub(assignment, 4, 7) .. sub(text, EPOCH_AT + 4)
-end
-
-local function fold_operations(kind, operations)
-  local function fold_any(low, user, text)
-    local bucket = bucket_of(low)
-    return merge(bucket, user, call('HGET', bucket, user), text, kind == 'handed')
-  end
-  local fold, events, at, length = SHORTCUTS[kind] or fold_any, {0, 0, 0, 0}, 1, #operations
-  while at <= length do
-    local outcome, user, low, text
-    outcome, user, low, text, at = read('>Bc8I4I4c0', operations, at)
-    if kind == 'lookups' then text = with_assigned_epoch(low, user, text) end
-    if not fold(low, user, text) and outcome ~= SILENT then outcome = DUPLICATE end
-    events[outcome] = events[outcome] + 1
-  end
-  return events
-end
 
 local function write_stamps(stamp)
   local changed, fields = {}, {}
@@ -48,7 +24,9 @@ local function write_stamps(stamp)
 end
 
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
-local events = fold_operations(ARGV[3], ARGV[4])
+local kind = ARGV[3]
+local fold = SHORTCUTS[kind] or fold_any
+fold(ARGV[4], kind == 'lookups', kind == 'handed')
 book_plain_conversions()
 write_places()
 write_records()
