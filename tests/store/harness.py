@@ -42,7 +42,7 @@ class Store:
         for item in experiments:
             self.experiments.apply(item, by="test")
 
-    def fold(self, *events, encoder=None):
+    def fold(self, *events, encoder=None, leave_in_flight=False):
         encoder = encoder or Encoder(self.experiments.catalog.entries().values())
         encoder.now, encoder.watermark = self.now, self.writer.watermark
         self.writer.install(encoder.specs())
@@ -50,7 +50,7 @@ class Store:
         for event in events:
             getattr(encoder, type(event).__name__.lower())(event, batch)
         self.writer.fold(batch)
-        self.writer.wait()
+        self.writer.wait(but_for_last_batch=leave_in_flight)
 
     def pass_time(self, seconds, *, offset=0):
         """Move the clock and the watermark to this many seconds after START."""

@@ -22,13 +22,13 @@ EXPERIMENTS = [
 ]
 
 
-def deliver(store, events, rng):
+def deliver(store, events, rng, **options):
     """Shuffled, a third of them twice, in batches of any size."""
     stream = events + rng.sample(events, len(events) // 3)
     rng.shuffle(stream)
     while stream:
         size = rng.choice([1, 7, 90, 700])
-        store.fold(*stream[:size])
+        store.fold(*stream[:size], **options)
         stream = stream[size:]
 
 
@@ -53,6 +53,28 @@ def test_order_repeats_batching_and_shards_change_no_count(any_redis_url, seed, 
             store.compact(item.name)
         deliver(store, events, rng)
         check(store, EXPERIMENTS, events, precision=1e-4, conversions=False)
+
+
+@pytest.mark.parametrize("ids", ["devices", "tangled"])
+def test_a_second_batch_in_flight_changes_no_count(redis_url, ids):
+    rng = random.Random(0)
+    events = list(random_events(rng, EXPERIMENTS, START, ids=ids))
+    with Store(redis_url, 4) as store:
+        store.apply(*EXPERIMENTS)
+        deliver(store, events, rng, leave_in_flight=True)
+        store.writer.wait()
+        check(store, EXPERIMENTS, events)
+
+
+def test_waiting_for_all_but_the_last_batch_confirms_exactly_the_earlier_ones(store):
+    store.apply(experiment())
+    confirmed = []
+    for batch, size in enumerate([700, 1, 0, 30]):
+        users = (f"u{batch}-{n}" for n in range(size))
+        store.fold(*(Exposure("test", user, "a", START, None, 0) for user in users), leave_in_flight=True)
+        confirmed.append(store.writer.outcomes["counted"])
+    store.writer.wait()
+    assert [*confirmed, store.writer.outcomes["counted"]] == [0, 700, 701, 701, 731]
 
 
 @pytest.mark.parametrize("ids", ["devices", "tangled"])

@@ -4,7 +4,7 @@ Nothing here tries to mend a fault in place. The fold is idempotent, so the one 
 leave the group and begin again from the offsets that Redis holds.
 """
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -79,8 +79,8 @@ class GroupSession:
         self._positions: dict[Partition, Position] = {}
         self._entries: Mapping[str, StoredExperiment] | None = None
         self._encoder = Encoder(())
-        self._unstored: dict[str, Progress] | None = None
-        self._rejections: Rejections = {}
+        self._unstored: deque[tuple[dict[str, Progress], Rejections]] = deque()
+        """How far each batch in flight reaches."""
         self._stored_at = self._committed_at = 0
         self._throttle = Throttle()
         self._closing = False
@@ -91,7 +91,7 @@ class GroupSession:
         self._consumer.subscribe(topics, on_assign=self._take, on_revoke=self._give_up, on_lost=self._give_up)
 
     def turn(self, ends: PartitionEnds) -> None:
-        """Read one batch while Redis folds the one before. Blocks for about 50 ms when there is nothing."""
+        """Read one batch while Redis folds those before it. Blocks for about 50 ms when there is nothing."""
         if ends.names != self._names:
             raise StartAgainError("the topics' partitions have changed")
         self._require_intact(
@@ -105,14 +105,16 @@ class GroupSession:
             records = self._consumer.consume(_BATCH_RECORDS, _BATCH_SECONDS)
         now, batch = self._given.clock(), Batch(self._shards)
         rejections = self._read(records, batch, now) if records else {}
-        self._store_offsets()
+        # In a backlog, a second batch in flight keeps Redis busy whenever one takes longer to read.
+        self._store_offsets(but_for_last_batch=len(records) == _BATCH_RECORDS)
         self._writer.fold(batch)
         if records or now - self._stored_at >= _HEARTBEAT:
             for partition, position in self._positions.items():
                 if partition in ends.ends:
                     position.compare(ends.ends[partition], ends.at)
-            self._unstored = {position.name: position.progress for position in self._positions.values()}
-            self._rejections, self._stored_at = rejections, now
+            reached = {position.name: position.progress for position in self._positions.values()}
+            self._unstored.append((reached, rejections))
+            self._stored_at = now
             self._given.figures.lag = {
                 partition: max(0, ends.ends.get(partition, 0) - position.offset)
                 for partition, position in self._positions.items()
@@ -193,15 +195,14 @@ class GroupSession:
             if self._gaps.go_back_if_truncated({where: self._positions[where] for where in partitions}):
                 raise StartAgainError("a partition no longer holds the records that were read")
 
-    def _store_offsets(self) -> None:
-        """Wait for the batch in flight, then queue the offsets that it covers."""
-        self._writer.wait()
+    def _store_offsets(self, *, but_for_last_batch: bool = False) -> None:
+        """Wait for the batches in flight, then queue the offsets that they cover."""
+        self._writer.wait(but_for_last_batch=but_for_last_batch)
         self._given.figures.events.update(self._writer.outcomes)
         self._writer.outcomes.clear()
-        if self._unstored is not None:
+        while len(self._unstored) > but_for_last_batch:
             self._given.dead_letters.flush()
-            self._writer.advance(self._unstored, self._rejections)
-            self._unstored = None
+            self._writer.advance(*self._unstored.popleft())
 
     def _commit(self, now: Micros) -> None:
         """Only for other people's lag monitors: these offsets are never read back."""

@@ -54,6 +54,8 @@ class _ShardConnection:
         self._step = 0
         self._unsent: list[bytes] = []
         self._unread: list[str] = []
+        self._in_last_batch = 0
+        """How many of the unread calls belong to the last batch, or came after it."""
         for name in ("fold", "advance", "resume", "install", "add_clues"):
             self._queue("SCRIPT", "LOAD", script(name).text)
         self._queue("SET", self.key, 0, "EX", 600)
@@ -64,13 +66,19 @@ class _ShardConnection:
             "EVALSHA", script(name).sha, len(self._keys), *self._keys, self._step, *arguments, name=name
         )
 
+    def begin_batch(self) -> None:
+        self._in_last_batch = 0
+
     def send(self) -> None:
         if self._unsent:
             self._connection.send_packed_command([b"".join(self._unsent)], check_health=False)
             self._unsent.clear()
 
-    def replies(self) -> list[tuple[str, Any]]:
-        names, self._unread = self._unread, []
+    def replies(self, *, but_for_last_batch: bool) -> list[tuple[str, Any]]:
+        if not but_for_last_batch:
+            self._in_last_batch = 0
+        wanted = len(self._unread) - self._in_last_batch
+        names, self._unread = self._unread[:wanted], self._unread[wanted:]
         return [(name, self._connection.read_response()) for name in names]
 
     def close(self) -> None:
@@ -80,6 +88,7 @@ class _ShardConnection:
     def _queue(self, *command: Argument, name: str = "") -> None:
         self._unsent += (b"*%d\r\n" % len(command), *map(_bulk, command))
         self._unread.append(name)
+        self._in_last_batch += 1
 
 
 class Writer:
@@ -139,6 +148,8 @@ class Writer:
             for name, number in details.of_samples(sampled):
                 clues += (layout.tally_name(tally), name, number)
         with self._guard():
+            for connection in self._connections:
+                connection.begin_batch()
             if clues:
                 self._connections[0].call("add_clues", *clues)
             for shard, connection in enumerate(self._connections):
@@ -161,23 +172,19 @@ class Writer:
         for shard, connection in enumerate(self._connections):
             connection.call("advance", *arguments, *(rejected if shard == 0 else ()))
 
-    def wait(self) -> None:
+    def wait(self, *, but_for_last_batch: bool = False) -> None:
         """Block until Redis has done all that was asked, and linked ids' events have reached their users."""
-        for rounds_left in reversed(range(_MAX_HAND_OVERS + 1)):
-            handed: list[bytes] = []
-            for name, reply in self._replies():
-                if name == "fold":
-                    for outcome, events in zip(OUTCOMES, reply, strict=False):
-                        self.outcomes[outcome] += events
-                    handed += reply[-1]
-                elif name == "advance":
-                    self.watermark = max(self.watermark, reply)
-            if not (handed and rounds_left):
+        handed = self._note_replies(but_for_last_batch=but_for_last_batch)
+        if handed and but_for_last_batch:  # They would queue behind that batch anyway.
+            handed += self._note_replies()
+        for _ in range(_MAX_HAND_OVERS):
+            if not handed:
                 return
             batch = Batch(len(self._connections))
             for user, record in _paired(handed):
                 batch.hand_over(user, record)
             self.fold(batch)
+            handed = self._note_replies()
 
     def close(self) -> None:
         for connection in self._connections:
@@ -186,11 +193,27 @@ class Writer:
             for connection in self._connections:
                 self._database.call("DEL", connection.key)
 
-    def _replies(self) -> list[tuple[str, Any]]:
+    def _note_replies(self, *, but_for_last_batch: bool = False) -> list[bytes]:
+        """Returns the users and records to hand over, in turn."""
+        handed: list[bytes] = []
+        for name, reply in self._replies(but_for_last_batch=but_for_last_batch):
+            if name == "fold":
+                for outcome, events in zip(OUTCOMES, reply, strict=False):
+                    self.outcomes[outcome] += events
+                handed += reply[-1]
+            elif name == "advance":
+                self.watermark = max(self.watermark, reply)
+        return handed
+
+    def _replies(self, *, but_for_last_batch: bool = False) -> list[tuple[str, Any]]:
         with self._guard():
             for connection in self._connections:
                 connection.send()
-            return [reply for connection in self._connections for reply in connection.replies()]
+            return [
+                reply
+                for connection in self._connections
+                for reply in connection.replies(but_for_last_batch=but_for_last_batch)
+            ]
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
