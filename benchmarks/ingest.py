@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,13 +58,23 @@ def describe(run: Run) -> str:
     return f"{run.rate:,.0f}/s (CPU a record: {cpu})"
 
 
-def in_turn(backlogs: dict[str, Backlog], repeats: int) -> dict[str, Run]:
-    """The median run of each. They take turns, so that a slow minute of the machine slows them all."""
+def in_turn(backlogs: dict[str, Backlog], repeats: int) -> dict[str, list[Run]]:
+    """They take turns, so that a slow minute of the machine slows them all."""
     rounds = [
         {name: drain(backlog, of_release=name == _RELEASE) for name, backlog in backlogs.items()}
         for _ in range(repeats)
     ]
-    return {name: sorted(each[name] for each in rounds)[repeats // 2] for name in backlogs}
+    return {name: [each[name] for each in rounds] for name in backlogs}
+
+
+def paired(title: str, runs: list[Run], others: list[Run], floor: float, shown: list[Run]) -> Row:
+    """The median ratio of the rates in one round, with its range."""
+    ratios = [run.rate / other.rate for run, other in zip(runs, others, strict=True)]
+    ratio = statistics.median(ratios)
+    result = (
+        f"{ratio:.2f} × ({min(ratios):.2f} to {max(ratios):.2f}); {describe(statistics.median_low(shown))}"
+    )
+    return Row(title, result, f"{floor:g} ×", ratio >= floor)
 
 
 def against_peers(backlog: Backlog, native: Run) -> Iterator[Row]:
@@ -88,14 +99,11 @@ def measure(broker: str, given: argparse.Namespace) -> Iterator[Row]:
         if re.search(given.only, title)
     }
     runs = in_turn({_RELEASE: backlog, "native": backlog, **variants}, given.repeats)
-    native, before = runs["native"], runs[_RELEASE]
+    native = statistics.median_low(runs["native"])
     yield Row(f"ingest of {backlog.records:,} records", describe(native))
-    yield Row(
-        _RELEASE, f"{native.rate / before.rate:.2f} × {describe(before)}", "1 ×", native.rate >= before.rate
-    )
+    yield paired(_RELEASE, runs["native"], runs[_RELEASE], 1, shown=runs[_RELEASE])
     for title in variants:
-        share, floor = runs[title].rate / native.rate, _VARIANTS[title][1]
-        yield Row(title, f"{share:.0%} of that rate: {describe(runs[title])}", f"{floor:.0%}", share >= floor)
+        yield paired(title, runs[title], runs["native"], _VARIANTS[title][1], shown=runs[title])
     longest, over = max(native.slow_calls, default=0), sum(call > 5 for call in native.slow_calls)
     median, p99 = (native.percentiles[key] / 1_000 for key in ("p50", "p99"))
     result = f"{longest:.1f} ms (median {median:.1f}, p99 {p99:.1f}; {over} of {native.calls:,} over 5 ms)"
