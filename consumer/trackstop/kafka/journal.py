@@ -14,7 +14,7 @@ import structlog
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message
 
 from trackstop.kafka import clients, cluster
-from trackstop.kafka.journal_pages import FORMAT, Contents, JournalIndex, Page
+from trackstop.kafka.journal_pages import FORMAT, Contents, JournalIndex, Page, epoch_keys, epoch_records
 from trackstop.kafka.partition import Partition
 from trackstop.kafka.scanning import read_between, read_to_end
 from trackstop.store.catalog import without_epochs
@@ -28,7 +28,7 @@ _MOST_QUEUED = 10_000
 _SIGN_OF_LIFE_SECONDS = 60.0
 _RETRY_SECONDS = 2.0
 _PRODUCER = {
-    "linger.ms": 0,
+    "linger.ms": 25,  # A round of planning then sends several changes a request.
     "max.in.flight": 1,  # Compaction keeps a key's last record, so a retry must not change their order.
     "message.timeout.ms": 15_000,
     "allow.auto.create.topics": False,  # A broker would make it without compaction.
@@ -103,13 +103,13 @@ class Journal:
                 self._send_entry(entry, before)
         unsent, self._unsent_notes = self._unsent_notes, set()
         for key in unsent:
-            self._send(key, self._notes[key])
+            self._send(key, msgspec.json.encode(self._notes[key]))
 
     def note_deletion(self, entry: StoredExperiment) -> None:
         """Only for an operator's `delete`: a consumer that reads this removes the experiment from Redis."""
         self._forget(entry, Page(FORMAT))
-        for index in range(len(entry.history.epochs)):
-            self._send(f"{self._store}/{entry.uid}/{index}", None)
+        for part in epoch_keys(len(entry.history.epochs)):
+            self._send(f"{self._store}/{entry.uid}/{part}", None)
 
     def note_replacement(self, entry: StoredExperiment) -> None:
         """The experiment stays in the journal, but is not restored, as another has its name."""
@@ -176,11 +176,11 @@ class Journal:
         self._notes.pop(key, None)
         self._unsent_notes.discard(key)
         epochs, known = entry.history.epochs, before.history.epochs if before else ()
-        for index in range(len(known) if epochs[: len(known)] == known else 0, len(epochs)):
-            self._send(f"{key}/{index}", epochs[index], uid=entry.uid)
-        self._send(key, Page(FORMAT, without_epochs(entry), len(epochs)), uid=entry.uid)
+        for part, text in epoch_records(epochs, len(known) if epochs[: len(known)] == known else 0):
+            self._send(f"{key}/{part}", text, uid=entry.uid)
+        self._send(key, msgspec.json.encode(Page(FORMAT, without_epochs(entry), len(epochs))), uid=entry.uid)
 
-    def _send(self, key: str, value: object, *, uid: int | None = None) -> None:
+    def _send(self, key: str, text: bytes | None, *, uid: int | None = None) -> None:
         page_key = "/".join(key.split("/")[:2])
 
         def delivered(error: object, _: object = None) -> None:
@@ -198,7 +198,6 @@ class Journal:
             self._failures[page_key] = f"the topic {self._partition.topic} cannot be written: {cause}"
             self._failed_at = time.monotonic()
 
-        text = None if value is None else msgspec.json.encode(value)
         try:
             self._producer.produce(self._partition.topic, text, key, partition=0, on_delivery=delivered)
         except (KafkaException, BufferError) as error:

@@ -3,12 +3,15 @@
 | key | value |
 | `STORE/UID` | a Page: one experiment, without its epochs |
 | `STORE/UID/N` | its epoch N, so that no record grows with time |
+| `STORE/UID/N-M` | a list of its epochs N to M, when that many are written at once |
 | `STORE` | an empty Page, written now and then to show that the store is in use |
 | `STORE<SOURCE` | an empty Page: this store has restored experiments from that one |
+
+An epoch may be both alone and in a list. Compaction keeps both records, and the later one holds.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,7 +26,15 @@ from trackstop_allocator.errors import NewerFormatError
 
 FORMAT = max(2, layout.FORMAT)
 
-_KEY = re.compile(rb"(?P<store>[0-9a-f]+)(?:/(?P<uid>[0-9]+)(?:/(?P<epoch>[0-9]+))?|<(?P<source>[0-9a-f]+))?")
+_KEY = re.compile(
+    rb"(?P<store>[0-9a-f]+)"
+    rb"(?:/(?P<uid>[0-9]+)(?:/(?P<epoch>[0-9]+)(?P<list>-[0-9]+)?)?|<(?P<source>[0-9a-f]+))?"
+)
+_EPOCHS_A_LIST = 16
+_MAX_LIST_BYTES = 64_000
+"""Larger epochs go one by one, to stay far below a broker's limit."""
+
+_encode = msgspec.json.Encoder().encode
 
 
 class Page(msgspec.Struct, frozen=True):
@@ -33,6 +44,28 @@ class Page(msgspec.Struct, frozen=True):
     epochs: int = 0
     replaced: bool = False
     """Redis lost the experiment, and another has its name now."""
+
+
+def epoch_records(epochs: Sequence[Epoch], first: int) -> Iterator[tuple[str, bytes]]:
+    """The end of the key, and the value, of each record for the epochs from the index `first` on."""
+    at = first
+    while at < len(epochs):
+        fills_list = at % _EPOCHS_A_LIST == 0 and at + _EPOCHS_A_LIST <= len(epochs)
+        if fills_list and len(text := _encode(epochs[at : at + _EPOCHS_A_LIST])) <= _MAX_LIST_BYTES:
+            yield _list_key(at), text
+            at += _EPOCHS_A_LIST
+        else:
+            yield str(at), _encode(epochs[at])
+            at += 1
+
+
+def epoch_keys(epochs: int) -> list[str]:
+    """All that `epoch_records` may have given for that many epochs."""
+    return [*map(str, range(epochs)), *map(_list_key, range(0, epochs - _EPOCHS_A_LIST + 1, _EPOCHS_A_LIST))]
+
+
+def _list_key(first: int) -> str:
+    return f"{first}-{first + _EPOCHS_A_LIST - 1}"
 
 
 class _Format(msgspec.Struct):
@@ -144,7 +177,10 @@ class JournalIndex:
             self._sources.setdefault(store, set()).add(key["source"].decode())
         elif key["uid"]:
             copy = self._copies.setdefault(int(key["uid"]), {}).setdefault(store, _Copy())
-            if key["epoch"]:
+            if key["list"]:
+                texts = map(bytes, msgspec.json.decode(value, type=list[msgspec.Raw]))
+                copy.epochs.update(enumerate(texts, int(key["epoch"])))
+            elif key["epoch"]:
                 copy.epochs[int(key["epoch"])] = value
             else:
                 copy.add(self._decode(value), offset)
