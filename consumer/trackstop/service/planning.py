@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import structlog
 from msgspec.structs import replace
@@ -16,8 +17,9 @@ from trackstop.service.experiments import Experiments
 from trackstop.service.finishing import Finishing
 from trackstop.service.health import Health
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import faults, partitions, tallies
+from trackstop.store import counts, faults, partitions, tallies
 from trackstop.store.catalog import ConflictError
+from trackstop.store.reading_ahead import read_ahead
 from trackstop.store.report_store import Lease
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import UnavailableError
@@ -37,6 +39,14 @@ class _Seen:
     inputs: tuple[object, ...]
     next_due: Micros | None
     look_at: Micros
+
+
+class _Due(NamedTuple):
+    entry: StoredExperiment
+    stamp: object
+    """Of its counts, from before they are read."""
+    losses: tuple[str, ...]
+    finishing: bool
 
 
 class Planning:
@@ -68,46 +78,54 @@ class Planning:
         if not self._hold_lease():
             return 0
         database, began, renewed = self._experiments.database, self._experiments.clock(), time.monotonic()
-        entries = self._catalog.entries()
+        planned, failed, due = 0, [], self._find_due(began)
+        with closing(
+            read_ahead(database, (counts.commands(database, each.entry) for each in due))
+        ) as answers:
+            for each, replies in zip(due, answers, strict=True):
+                if time.monotonic() - renewed > ROUND_SECONDS:
+                    if stopping() or not self._hold_lease():
+                        return planned
+                    renewed = time.monotonic()
+                try:
+                    self._plan(each, counts.from_replies(database, replies, each.entry, each.losses))
+                    planned += 1
+                except ConflictError:
+                    continue  # The next round starts from the other party's change.
+                except UnavailableError:
+                    raise
+                except Exception:  # One experiment's trouble must not stop the others' plans.
+                    failed.append(each.entry.name)
+                    if self._throttle.admit(each.entry.name):
+                        log.exception("planning failed", experiment=each.entry.name)
+        self._experiments.report_store.confirm(began, failed, self.lease)
+        return planned
+
+    def _find_due(self, now: Micros) -> list[_Due]:
+        """It also gives up the rebuilds that have fallen silent."""
+        database, entries = self._experiments.database, self._catalog.entries()
         changes, losses = tallies.changes(database), partitions.losses(database)
         if (sharing := faults.shared_group(database)) != self._shared_group:
             self._shared_group, self._seen = sharing, {}
-        seen, self._seen = self._seen, {}
+        seen, self._seen, due = self._seen, {}, []
         finishing = self._finishing.due(entries.values(), min(changes.watermarks))
-        planned, failed = 0, []
         for entry in entries.values():
             if entry.recount and not tallies.is_rebuilding(database, entry.recount.id):
                 with suppress(ConflictError):
-                    deletion = PendingDeletion(at=began, tallies=(entry.recount.id,))
+                    deletion = PendingDeletion(at=now, tallies=(entry.recount.id,))
                     self._experiments.catalog.commit(entry, replace(entry, recount=None), deletion=deletion)
                 continue
-            inputs = (changes.stamp(entry.tally.id), partitions.losses_of(entry, losses))
-            last = seen.get(entry.uid)
-            finishes = entry.uid in finishing
+            stamp, lost = changes.stamp(entry.tally.id), partitions.losses_of(entry, losses)
+            last, finishes = seen.get(entry.uid), entry.uid in finishing
             if (
                 last
-                and last.inputs == (entry.stamp, *inputs)
-                and not (finishes or _is_due(last, changes, began))
+                and last.inputs == (entry.stamp, stamp, lost)
+                and not (finishes or _is_due(last, changes, now))
             ):
                 self._seen[entry.uid] = last
-                continue
-            if time.monotonic() - renewed > ROUND_SECONDS:
-                if stopping() or not self._hold_lease():
-                    return planned
-                renewed = time.monotonic()
-            try:
-                self._plan(entry, inputs[0], inputs[1], finishing=finishes)
-                planned += 1
-            except ConflictError:
-                continue  # The next round starts from the other party's change.
-            except UnavailableError:
-                raise
-            except Exception:  # One experiment's trouble must not stop the others' plans.
-                failed.append(entry.name)
-                if self._throttle.admit(entry.name):
-                    log.exception("planning failed", experiment=entry.name)
-        self._experiments.report_store.confirm(began, failed, self.lease)
-        return planned
+            else:
+                due.append(_Due(entry, stamp, lost, finishes))
+        return due
 
     def _hold_lease(self) -> bool:
         was_leading, self.leading = self.leading, False
@@ -118,11 +136,9 @@ class Planning:
             self._finishing.start_again()
         return self.leading
 
-    def _plan(
-        self, entry: StoredExperiment, stamp: object, losses: tuple[str, ...], *, finishing: bool
-    ) -> None:
-        experiments = self._experiments
-        reading, now = tallies.read(experiments.database, entry, losses), experiments.clock()
+    def _plan(self, due: _Due, reading: counts.TallyCounts) -> None:
+        entry, stamp, losses, finishing = due
+        experiments, now = self._experiments, self._experiments.clock()
         began = time.perf_counter()
         stepped = step(entry.history, reading.counts, now)
         report = stepped.report

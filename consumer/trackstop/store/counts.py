@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from trackstop.model.counts import Arrivals, Counts, MetricCounts
 from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import cells, faults, layout, periods, rows, specs
-from trackstop.store.database import Database
+from trackstop.store.database import Command, Database
 from trackstop.store.maturity import cuts_backfill, due_step
 from trackstop.store.rows import Series, StoredRows
 from trackstop.store.stored_experiment import StoredExperiment
@@ -30,7 +31,17 @@ class TallyCounts:
 
 
 def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()) -> TallyCounts:
-    stored = rows.read(database, entry, specs.counted_metrics(entry))
+    return from_replies(database, database.call_each(commands(database, entry)), entry, losses)
+
+
+def commands(database: Database, entry: StoredExperiment) -> list[Command]:
+    return [*rows.commands(database, entry, specs.counted_metrics(entry)), *faults.commands(database)]
+
+
+def from_replies(
+    database: Database, replies: Sequence[Any], entry: StoredExperiment, losses: Sequence[str]
+) -> TallyCounts:
+    stored = rows.from_replies(replies[: database.shards], entry, specs.counted_metrics(entry))
     notes, details = stored.notes, stored.details
     if notes.pop(layout.SEAL, 0) < database.shards and entry.tally.rebuilt:
         losses = (*losses, _LOST_REBUILD)
@@ -60,7 +71,7 @@ def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()
         users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
         rejected=+notes,
         losses=tuple(losses),
-        faults=faults.of(database, entry),
+        faults=faults.from_replies(replies[database.shards :], entry),
     )
     dues = [int(series.due[~series.mature].min()) for series in stored.series if not series.mature.all()]
     is_loose = any(series.loose.any() for series in stored.series) or periods.has_work(stored)

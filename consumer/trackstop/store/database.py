@@ -1,7 +1,7 @@
 """A connection to a store, checked against the format that this program knows."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,12 +11,13 @@ from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
 from trackstop.store import layout
 from trackstop.store.keys import StoreKeys
-from trackstop.store.scripts import script
+from trackstop.store.scripts import script, text_of
 from trackstop_allocator.common.connection import REDIS_ERRORS, connect, describe, unavailable
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError, UnavailableError
 
 Argument = bytes | str | int
+Command = tuple[Argument, ...]
 
 _TIMEOUT = 5.0
 
@@ -27,6 +28,10 @@ class RolledBackError(UnavailableError):
 
 class ReadOnlyError(UnavailableError):
     """This server, or this user of it, takes no writes."""
+
+
+def script_command(name: str, keys: Sequence[bytes], arguments: Sequence[Argument] = ()) -> Command:
+    return "EVALSHA", script(name).sha, len(keys), *keys, *arguments
 
 
 class Database:
@@ -67,17 +72,18 @@ class Database:
         self.format, self.shards, self.id = int(found[0]), int(found[1]), found[2].decode()
 
     def call(self, *command: Argument) -> Any:
-        with self.translating_errors():
-            return self.client.execute_command(*command)  # type: ignore[no-untyped-call]
-
-    def run(self, name: str, keys: Sequence[bytes], arguments: Sequence[Argument] = ()) -> Any:
-        lua = script(name)
         client: Any = self.client
         with self.translating_errors():
             try:
-                return client.evalsha(lua.sha, len(keys), *keys, *arguments)
+                return client.execute_command(*command)
             except NoScriptError:
-                return client.eval(lua.text, len(keys), *keys, *arguments)
+                return client.execute_command("EVAL", text_of(command[1]), *command[2:])
+
+    def call_each(self, commands: Iterable[Command]) -> list[Any]:
+        return [self.call(*command) for command in commands]
+
+    def run(self, name: str, keys: Sequence[bytes], arguments: Sequence[Argument] = ()) -> Any:
+        return self.call(*script_command(name, keys, arguments))
 
     def evicting_policies(self) -> set[str]:
         """Settings of `maxmemory-policy` under which a server may silently drop counts."""

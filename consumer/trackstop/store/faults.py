@@ -5,16 +5,16 @@ touches, where the journal keeps it and only a rebuild ends it. A shared group l
 each store keeps its own offsets, so that fault ends by itself.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import structlog
 from msgspec.structs import replace
 
 from trackstop.store import buckets
 from trackstop.store.catalog import Catalog, ConflictError
-from trackstop.store.database import Database
+from trackstop.store.database import Command, Database, script_command
 from trackstop.store.stored_experiment import StoredExperiment, Tally
 
 log = structlog.get_logger()
@@ -38,12 +38,22 @@ class _Lost(NamedTuple):
 
 
 def of(database: Database, entry: StoredExperiment) -> tuple[str, ...]:
-    """One sentence for each fault. Call it after the counts are read, so that it covers all of them."""
+    """One sentence for each fault."""
+    return from_replies(database.call_each(commands(database)), entry)
+
+
+def commands(database: Database) -> list[Command]:
+    """Send them after those for the counts, so that the faults cover all of these."""
+    return [*_flag_commands(database), ("GET", _shared_group_key(database))]
+
+
+def from_replies(replies: Sequence[Any], entry: StoredExperiment) -> tuple[str, ...]:
+    *flags, sharing = replies
     found = list(entry.tally.faults)
-    if LOST_KEYS not in found and any(lost.touches(entry) for lost in _flags(database)):
+    if LOST_KEYS not in found and any(_Lost(*lost).touches(entry) for lost in flags):
         found.append(LOST_KEYS)
-    if sharing := shared_group(database):
-        found.append(sharing)
+    if sharing:
+        found.append(sharing.decode())
     return tuple(found)
 
 
@@ -91,7 +101,11 @@ def set_shared_group(database: Database, sentence: str | None) -> None:
 
 
 def _flags(database: Database) -> list[_Lost]:
-    return [_Lost(*database.run("losses", database.keys.shard(shard))) for shard in range(database.shards)]
+    return [_Lost(*lost) for lost in database.call_each(_flag_commands(database))]
+
+
+def _flag_commands(database: Database) -> list[Command]:
+    return [script_command("losses", database.keys.shard(shard)) for shard in range(database.shards)]
 
 
 def _with_fault(entry: StoredExperiment) -> StoredExperiment:

@@ -1,8 +1,9 @@
 """One view of a tally's stored rows, from every shard."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,7 @@ from trackstop.model.experiment import Metric
 from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import cells, layout, specs
-from trackstop.store.database import Database
+from trackstop.store.database import Command, Database, script_command
 from trackstop.store.details import Details
 from trackstop.store.maturity import near_seconds
 from trackstop.store.stored_experiment import StoredExperiment
@@ -53,12 +54,21 @@ class StoredRows:
 
 def read(database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]) -> StoredRows:
     """`metrics` are by their index in the tally."""
-    tally, experiment = entry.tally.id, entry.experiment
+    return from_replies(database.call_each(commands(database, entry, metrics)), entry, metrics)
+
+
+def commands(database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]) -> list[Command]:
+    """One for each shard."""
+    tally = entry.tally.id
     wanted = b"".join(layout.series_name(tally, index) for index in metrics)
     arguments = [layout.tally_name(tally), wanted, *layout.note_fields(tally)]
-    replies = [
-        database.run("read", database.keys.shard(shard), arguments) for shard in range(database.shards)
-    ]
+    return [script_command("read", database.keys.shard(shard), arguments) for shard in range(database.shards)]
+
+
+def from_replies(
+    replies: Sequence[Any], entry: StoredExperiment, metrics: Mapping[int, Metric]
+) -> StoredRows:
+    experiment = entry.experiment
     watermarks, shard_notes, shard_details, shard_series = zip(*replies, strict=True)
 
     notes: Counter[str] = Counter()

@@ -17,6 +17,14 @@ class Script(NamedTuple):
     sha: str
 
 
+_texts: dict[object, str] = {}
+
+
+def text_of(sha: object) -> str:
+    """Of a script that `script` has given."""
+    return _texts[sha]
+
+
 @cache
 def script(name: str) -> Script:
     text = _source(name)
@@ -24,7 +32,9 @@ def script(name: str) -> Script:
     if on_shard and "no-writes" not in head.partition("\n")[0]:
         text = f"{head}{on_shard}--include watch\nreturn watched(function()\n{body}end)\n"
     text = _expand(text)
-    return Script(text, hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest())
+    sha = hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
+    _texts[sha] = text
+    return Script(text, sha)
 
 
 def _expand(text: str) -> str:
