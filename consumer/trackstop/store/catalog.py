@@ -3,7 +3,7 @@
 import secrets
 import threading
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import TypeVar
 
 import msgspec
@@ -13,7 +13,8 @@ from xxhash import xxh3_64_hexdigest
 from trackstop.planner.history import Epoch
 from trackstop.planner.routing import plan_of
 from trackstop.store import layout
-from trackstop.store.database import Argument, Database
+from trackstop.store.database import Argument, Database, script_command
+from trackstop.store.reading_ahead import read_ahead
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import NewerFormatError, UnknownExperimentError
 
@@ -22,6 +23,11 @@ T = TypeVar("T")
 _NEVER_READ = b""
 _LEASE_LOST, _EPOCHS_LOST = -1, -2
 """Answers of commit.lua."""
+_ENTRIES_A_CALL = 100
+
+
+class _Uid(msgspec.Struct):
+    uid: int
 
 
 class ConflictError(Exception):
@@ -64,6 +70,7 @@ class Catalog:
                 self._database.identify()
             if stamp != self._stamp:
                 stamps = self._database.call("HGETALL", self._database.keys.revisions)
+                self._load_ahead([name for name in map(bytes.decode, stamps) if name not in self._entries])
                 current = (self._refresh(name.decode(), stamp.decode()) for name, stamp in stamps.items())
                 self._entries = {entry.name: entry for entry in current if entry}
                 self._view, self._stamp = dict(self._entries), stamp
@@ -142,6 +149,20 @@ class Catalog:
         """Whether an experiment of this name was ever deleted."""
         return bool(self._database.call("SISMEMBER", self._database.keys.deleted, _name_hash(name)))
 
+    def _load_ahead(self, names: list[str]) -> None:
+        """Fills the cache without waiting for each experiment. `_refresh` sees to any that is not whole."""
+        uids: dict[str, int] = {}
+        database = self._database
+        for first in range(0, len(names), _ENTRIES_A_CALL):
+            part = names[first : first + _ENTRIES_A_CALL]
+            texts = zip(part, database.call("HMGET", database.keys.entries, *part), strict=True)
+            uids |= {name: self._decode(text, _Uid).uid for name, text in texts if text}
+        fetches = [[script_command("fetch", self._keys(uid), [name, 0])] for name, uid in uids.items()]
+        with closing(read_ahead(database, fetches)) as replies:
+            for name, [(_, text, epochs)] in zip(uids, replies, strict=True):
+                if text and epochs and (entry := self._decode(text, StoredExperiment)).uid == uids[name]:
+                    self._entries[name] = with_epochs(entry, self._decode_epochs(epochs))
+
     def _refresh(self, name: str, stamp: str) -> StoredExperiment | None:
         cached = self._entries.get(name)
         if cached and cached.stamp == stamp:
@@ -155,11 +176,14 @@ class Catalog:
                 if found and not self._read_only:  # The rest must make way for the journal's copy.
                     self._database.run("discard", self._keys(uid), [name, found, secrets.token_hex(8)])
                 return None
-            epochs = self._decode(b"[%b]" % b",".join(texts), tuple[Epoch, ...])
+            epochs = self._decode_epochs(texts)
             if entry.uid == uid and (not known or epochs[:1] == known[-1:]):
                 self._entries[name] = with_epochs(entry, known[:-1] + epochs)
                 return self._entries[name]
             uid, known = entry.uid, ()
+
+    def _decode_epochs(self, texts: list[bytes]) -> tuple[Epoch, ...]:
+        return self._decode(b"[%b]" % b",".join(texts), tuple[Epoch, ...])
 
     def _decode(self, text: bytes, kind: type[T]) -> T:
         try:

@@ -42,10 +42,12 @@ def unpack(rows: Sequence[bytes], shape: tuple[int, int], metric: Metric) -> Flo
 def sums(cells: Floats, starts: Ints, metric: Metric, *, began_in_format_1: bool) -> Sums:
     """Add up runs of rows, each from one of `starts` up to the next."""
     plain = _add(cells, starts)
-    users, nonzero = plain[..., USERS], plain[..., NONZERO]
+    users, nonzero = plain[..., USERS].copy(), plain[..., NONZERO].copy()  # Contiguous, they add up faster.
     is_whole = metric.family == "bernoulli" or (metric.family == "poisson" and metric.cap is None)
     if is_whole and cells.shape[-1] == _PLAIN:  # Doubles add whole numbers exactly.
-        return Sums.from_squares(users=users, total=plain[..., _Y], squares=plain[..., _YY], nonzero=nonzero)
+        return Sums.from_squares(
+            users=users, total=plain[..., _Y].copy(), squares=plain[..., _YY], nonzero=nonzero
+        )
 
     def pair(at: int, holders: Floats) -> _Pair:
         """What is withdrawn can leave a trace in the last digit. It is 0 if nobody has a value."""
