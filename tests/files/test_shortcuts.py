@@ -13,6 +13,7 @@ import pytest
 from tests.events.records import TEN
 from tests.files.reading import NOW, approximately, conversion, experiment_with, exposure, json_lines
 from trackstop.files import chunks, count_users, log_loader, sheet, source
+from trackstop.files.line_patterns import LinePatterns
 from trackstop.files.rows import UserReader
 from trackstop.model.units import DAY, MINUTE
 from trackstop_allocator.common.placeholders import PLACEHOLDERS
@@ -188,9 +189,11 @@ def test_python_reads_only_the_first_rows_of_an_ordinary_table(analyze, monkeypa
     assert len(calls) < 6_000
 
 
-def test_python_reads_none_of_an_ordinary_log(analyze, monkeypatch):
+@pytest.mark.parametrize("whole_times", [False, True])
+def test_python_reads_none_of_an_ordinary_log(analyze, monkeypatch, whole_times):
     calls = count_calls(monkeypatch, log_loader.LogLoader, "_exposure")
-    assert analyze(random_events(random.Random(0), 2_000), EXPERIMENT).report["users"] > 400
+    events = random_events(random.Random(0), 2_000, whole_time if whole_times else spelt_time)
+    assert analyze(events, EXPERIMENT).report["users"] > 400
     assert not calls
 
 
@@ -264,7 +267,11 @@ def test_a_bad_row_far_into_a_large_table_is_named_by_its_line(analyze):
         analyze(text + "b,1,5\n")
 
 
-def random_events(rng, count=200):
+def whole_time(rng, ts):
+    return ts // rng.choice([1, 1_000, 1_000_000])
+
+
+def random_events(rng, count=200, spelt_time=spelt_time):
     events = []
     for _ in range(count):
         number, ts = rng.randrange(count // 3), spelt_time(rng, TEN + rng.randrange(12) * 10 * MINUTE)
@@ -351,6 +358,38 @@ def test_any_value_in_an_event_is_read_the_same_either_way(both_ways, monkeypatc
     ]
     lines = [*events, *odd, b"", b" ", b"[]", b"{}"]
     assert both_ways(json_lines([events[0], *rng.sample(lines, len(lines))]))["report"]["users"] > 50
+
+
+def test_times_that_the_sampled_lines_did_not_show_are_read_the_same_either_way(both_ways, monkeypatch):
+    rng = random.Random(0)
+    events = random_events(rng, 300, whole_time)
+    times = [*ODD_VALUES, *("1" + "0" * zeros for zeros in range(8, 19)), "9" * 10, "9" * 13, '"1796119200"']
+    odd = [json.dumps(rng.choice(events) | {"ts": "@@"}).replace('"@@"', ts).encode() for ts in times]
+    learn = LinePatterns.learn
+    monkeypatch.setattr(LinePatterns, "learn", lambda *given: given[1] in odd or learn(*given))
+    assert (
+        both_ways(json_lines([events[0], *rng.sample([*events, *odd], 300 + len(odd))]))["report"]["users"]
+        > 50
+    )
+
+
+@pytest.mark.parametrize(
+    "opening",
+    [
+        '"type": "exposure", "experiment": "f", "experiment": "e"',
+        '"type": "conversion", "type": "exposure", "experiment": "e"',
+        '"experiment": "e", "type": "Exposure"',
+        '"type": "exposure", "experiment": " e"',
+        '"type" :"exposure","experiment":"e"',
+        '"type": "exposure", "metric": "buy", "experiment": "e"',
+    ],
+)
+def test_a_common_opening_is_read_the_same_either_way(both_ways, opening):
+    lines = [
+        f'{{{opening}, "user": "u{n}", "arm": "a", "segment": "web", "ts": {TEN}}}'.encode()
+        for n in range(60)
+    ]
+    both_ways(json_lines([exposure("first", "a", TEN, segment="web"), *lines]))
 
 
 def test_no_placeholder_ends_in_a_digit_that_lets_an_id_pass_unchecked():

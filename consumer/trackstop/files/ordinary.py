@@ -17,6 +17,8 @@ from trackstop.model.units import Micros
 from trackstop_allocator.common.placeholders import PLACEHOLDERS
 
 DECLINED_NUMBER = "'nan'::DOUBLE"
+WHOLE_TIME = "[1-9][0-9]{9}(?:[0-9]{3}){0,2}"
+"""Unix seconds, milliseconds or microseconds."""
 
 _FEW_NAMES = 8
 _DAY = r"(?:19[89]\d|2\d\d\d)-\d\d-\d\d"
@@ -96,13 +98,20 @@ def time(text: str) -> str:
     sign = f"CASE {text}[-6] WHEN '-' THEN -1 ELSE 1 END"
     offset = f"{sign} * ({text}[-5:-4]::BIGINT * 60 + {text}[-2:]::BIGINT) * 60000000"
     return f"""CASE
-        WHEN {matches(text, "[1-9][0-9]{9}(?:[0-9]{3}){0,2}")} THEN {text}::BIGINT
+        WHEN {matches(text, WHOLE_TIME)} THEN {text}::BIGINT
             * CASE strlen({text}) WHEN 10 THEN 1000000 WHEN 13 THEN 1000 ELSE 1 END
         WHEN {matches(text, f"{_DAY}(?:{_CLOCK}Z?)?")} THEN epoch_us(try_cast({text} AS TIMESTAMP))
         WHEN {matches(text, "[1-9][0-9]{9}[.][0-9]{1,9}")} THEN ({text}::DOUBLE * 1000000)::BIGINT
         WHEN {matches(text, _DAY + _CLOCK + _OFFSET)}
             THEN epoch_us(try_cast({text}[:-7] AS TIMESTAMP)) - {offset}
         END"""
+
+
+def whole_time(number: str) -> str:
+    """Microseconds, from a BIGINT that was spelt as a WHOLE_TIME."""
+    return (
+        f"{number} * CASE WHEN {number} < {10**10} THEN 1000000 WHEN {number} < {10**13} THEN 1000 ELSE 1 END"
+    )
 
 
 def is_usual_time(ts: str, now: Micros) -> str:
