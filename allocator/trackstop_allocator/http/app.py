@@ -12,7 +12,8 @@ from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 from trackstop_allocator.http import cors, events, ofrep, openapi
-from trackstop_allocator.http.messages import JSON_HEADERS, Headers, header_text, read_query, send_json
+from trackstop_allocator.http.assign_query import read_assign_query
+from trackstop_allocator.http.messages import JSON_HEADERS, Headers, header_text, send_json
 from trackstop_allocator.http.metrics import CONTENT_TYPE, Metrics
 from trackstop_allocator.waiting import wait_async
 
@@ -20,8 +21,6 @@ MAX_VALUE_HEADER_LENGTH = 2_000
 """Proxies refuse an answer with long headers: nginx, by default, past 4 KiB in all."""
 
 _ASSIGN = "/v1/assign"
-_COVARIATE = "covariate."
-_SWITCH = {"true": True, "1": True, "false": False, "0": False}
 _READING = ("GET", "HEAD")
 
 _encode = json.Encoder().encode
@@ -54,7 +53,7 @@ class App:
 
     def __rsgi__(self, scope: Scope, protocol: HTTPProtocol) -> Awaitable[None]:
         if scope.path == _ASSIGN and scope.method == "GET" and not self._origins:
-            return self._assign(scope, protocol)
+            return self._assign(scope, protocol, True)
         return self._route(scope, protocol)
 
     async def _route(self, scope: Scope, protocol: HTTPProtocol) -> None:
@@ -76,20 +75,13 @@ class App:
                 protocol, 405, f"use {route.methods[0]}", ("allow", ", ".join(route.methods))
             )
 
-    async def _assign(self, scope: Scope, protocol: HTTPProtocol) -> None:
+    async def _assign(self, scope: Scope, protocol: HTTPProtocol, is_get: bool = False) -> None:
         began = perf_counter()
         metrics = self._metrics
         try:
-            text = scope.query_string
-            query = read_query(text)
-            experiment, user = query.get("experiment"), query.get("user")
-            if not experiment or user is None:
-                raise InvalidInputError(f"the {'user' if experiment else 'experiment'} parameter is missing")
-            if (expose := _SWITCH.get(query["expose"].lower()) if "expose" in query else True) is None:
-                raise InvalidInputError("the expose parameter must be true or false")
-            covariates = _covariates(query) if _COVARIATE in text else None
+            user, wanted = read_assign_query(scope.query_string)
             step = self._engine.begin(
-                experiment, user, query.get("segment"), query.get("token"), expose, covariates
+                wanted.experiment, user, wanted.segment, wanted.token, wanted.expose, wanted.covariates
             )
         except InvalidInputError as error:
             metrics.refuse(protocol, 400, error)
@@ -99,7 +91,7 @@ class App:
             metrics.refuse(protocol, 503, error)
         else:
             answer = step if isinstance(step, Assignment) else await wait_async(self._engine, step)
-            headers = _arm_headers(answer.arm) if scope.method == "GET" else _all_headers(answer)
+            headers = _arm_headers(answer.arm) if is_get or scope.method == "GET" else _all_headers(answer)
             protocol.response_bytes(200, headers, _encode(answer))
             metrics.answers[answer.reason] += 1
             metrics.observe(perf_counter() - began)
@@ -124,12 +116,6 @@ class App:
             send_json(protocol, 503, {"error": str(error)})
         else:
             send_json(protocol, 200, {"status": "ok"})
-
-
-def _covariates(query: dict[str, str]) -> dict[str, str]:
-    return {
-        name.removeprefix(_COVARIATE): text for name, text in query.items() if name.startswith(_COVARIATE)
-    }
 
 
 @lru_cache(maxsize=4_096)
