@@ -5,6 +5,7 @@ sidecar knows whether a metric sums it, and the sender can still mend it.
 """
 
 import json
+from collections.abc import Sequence
 from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -29,7 +30,14 @@ _Whole = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Id = Annotated[str, Meta(min_length=1, max_length=MAX_USER_LENGTH)] | _Whole
 
 
-class _Ordinary(Struct, gc=False):
+class Checked(Struct, gc=False, kw_only=True):
+    """What routing an event needs to know of it."""
+
+    type: str
+    ts: object = None
+
+
+class _Ordinary(Checked, gc=False, kw_only=True):
     """An exposure or a conversion in its usual spelling, which C code can check."""
 
     type: Literal["exposure", "conversion"]
@@ -50,18 +58,18 @@ _decode_ordinary_list = msgspec.json.Decoder(list[_Ordinary]).decode
 _DECODE_ERRORS = (msgspec.DecodeError, ValueError, RecursionError)
 
 
-def check_event(data: bytes, now: float) -> tuple[str, bool]:
-    """The event's type, and whether it has a time. `now` is in Unix seconds. Raises InvalidInputError."""
+def check_event(data: bytes, now: float) -> Checked:
+    """`now` is in Unix seconds. Raises InvalidInputError."""
     try:
         event = _decode_ordinary(data)
     except _DECODE_ERRORS:
         return _check_fully(data, now)
     if _may_nest_deeply(data) or not _are_usable([event], now):
         return _check_fully(data, now)
-    return event.type, event.ts is not None
+    return event
 
 
-def check_list(body: bytes, items: list[bytes], now: float) -> list[tuple[str, bool]] | None:
+def check_list(body: bytes, items: list[bytes], now: float) -> Sequence[Checked] | None:
     """`check_event` for all the `items` of a JSON list, in one pass. None unless all are ordinary."""
     try:
         events = _decode_ordinary_list(body)
@@ -69,7 +77,7 @@ def check_list(body: bytes, items: list[bytes], now: float) -> list[tuple[str, b
         return None
     if max(map(len, items), default=0) > 2 * MAX_NESTING and any(map(_may_nest_deeply, items)):
         return None
-    return [(event.type, event.ts is not None) for event in events] if _are_usable(events, now) else None
+    return events if _are_usable(events, now) else None
 
 
 def _may_nest_deeply(data: bytes) -> bool:
@@ -98,7 +106,7 @@ def parser_fault(error: Exception) -> str:
     return _TOO_DEEP if isinstance(error, RecursionError) else f"it is not JSON: {error}"
 
 
-def _check_fully(data: bytes, now: float) -> tuple[str, bool]:
+def _check_fully(data: bytes, now: float) -> Checked:
     event = {name: value for name, value in _parse(data).items() if value is not None and value != ""}
     kind = _read_name(event, "type").strip().lower()
     if kind == "exposure":
@@ -110,7 +118,7 @@ def _check_fully(data: bytes, now: float) -> tuple[str, bool]:
     _check_ids(event, needs_both=kind == "identify")
     if "ts" in event:
         fields.check_time(event["ts"], now)
-    return kind, "ts" in event
+    return Checked(type=kind, ts=event.get("ts"))
 
 
 def _check_exposure(event: dict[str, Any]) -> None:

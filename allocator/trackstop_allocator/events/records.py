@@ -3,10 +3,9 @@
 import codecs
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from decimal import Decimal
-from itertools import count
 from time import time_ns
 from uuid import UUID
 
@@ -14,7 +13,14 @@ import msgspec
 
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, TooLargeError
-from trackstop_allocator.events.native import PARSER, PARSER_ERRORS, check_event, check_list, parser_fault
+from trackstop_allocator.events.native import (
+    PARSER,
+    PARSER_ERRORS,
+    Checked,
+    check_event,
+    check_list,
+    parser_fault,
+)
 
 MAX_EVENTS = 1_000
 """In one list."""
@@ -22,7 +28,7 @@ MAX_LIST_BYTES = 1_000_000
 MAX_EVENT_BYTES = 65_536
 
 _WHITE_SPACE = b" \t\r\n"
-_WITH_TIME = b'%b,"ts":%d}'  # If the event has a null `ts` already, the later key wins.
+_TIME_KEY = b',"ts":'  # If the event has a null `ts` already, the later key wins.
 _AFTER_ITEM = re.compile(r"[ \t\r\n]*(?:(?P<end>\]\Z)|,[ \t\r\n]*)")
 
 _split_plain_list = msgspec.json.Decoder(list[msgspec.Raw]).decode
@@ -60,8 +66,8 @@ def read_records(body: bytes) -> Records:
         raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events, not {len(events)}")
     now = time_ns() // 1_000
     fits = max(map(len, events), default=0) <= MAX_EVENT_BYTES
-    if fits and (found := check_list(body, events, now / 1e6)):
-        return _by_topic(events, found, now)
+    if fits and (ordinary := check_list(body, events, now / 1e6)):
+        return _by_topic(events, ordinary, now)
     found = []
     for index, event in enumerate(events):
         try:
@@ -82,22 +88,28 @@ def encode_event(event: Mapping[str, object]) -> Records:
     return _by_topic([data], [_check(data, now)], now)
 
 
-def _check(event: bytes, now: int) -> tuple[str, bool]:
+def _check(event: bytes, now: int) -> Checked:
     if len(event) > MAX_EVENT_BYTES:
         raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
     return check_event(event, now / 1e6)
 
 
-def _by_topic(events: list[bytes], found: list[tuple[str, bool]], now: int) -> Records:
-    """By topic, given each event's type and whether it has a time. The others get `now`, in microseconds."""
-    exposures, conversions = [], []
-    for moment, event, (kind, has_time) in zip(count(now), events, found, strict=False):
-        if kind == "conversion":
+def _by_topic(events: list[bytes], found: Sequence[Checked], now: int) -> Records:
+    """An event without a time gets `now`, in microseconds."""
+    exposures, conversions, endings = [], [], _endings(now, len(events))
+    for event, checked, ending in zip(events, found, endings, strict=False):
+        if checked.type == "conversion":
             # Each gets its own microsecond, or two alike would count as one. None precedes an exposure.
-            conversions.append(event if has_time else _WITH_TIME % (event[:-1], moment))
+            conversions.append(event[:-1] + ending if checked.ts is None else event)
         else:
-            exposures.append(event if has_time else _WITH_TIME % (event[:-1], now))
+            exposures.append(event[:-1] + endings[0] if checked.ts is None else event)
     return Records(exposures, conversions)
+
+
+def _endings(first: int, count: int) -> list[bytes]:
+    """Texts that end an object with each of `count` times. Writing them at once is twice as fast."""
+    times = msgspec.json.encode(list(range(first, first + count)))[1:-1]
+    return (_TIME_KEY + times.replace(b",", b"}\n" + _TIME_KEY) + b"}").split(b"\n")
 
 
 def _split_list(body: bytes) -> list[bytes]:
