@@ -37,9 +37,12 @@ class Run(NamedTuple):
     """Of those calls, in microseconds."""
 
 
-def drain(backlog: Backlog, *, of_release: bool) -> Run:
+def drain(backlog: Backlog, program: str | None, *, of_release: bool) -> Run:
     slow_log = ["--slowlog-log-slower-than", str(_SLOW_MICROSECONDS), "--slowlog-max-len", "100000"]
-    with valkey(options=slow_log) as server, Drain(backlog, server.url, of_release=of_release) as run:
+    with (
+        valkey(options=slow_log, program=program) as server,
+        Drain(backlog, server.url, of_release=of_release) as run,
+    ):
         run.start()
         before = run.cpu_seconds()
         rate = run.finish()
@@ -58,10 +61,10 @@ def describe(run: Run) -> str:
     return f"{run.rate:,.0f}/s (CPU a record: {cpu})"
 
 
-def in_turn(backlogs: dict[str, Backlog], repeats: int) -> dict[str, list[Run]]:
+def in_turn(backlogs: dict[str, Backlog], repeats: int, program: str | None) -> dict[str, list[Run]]:
     """They take turns, so that a slow minute of the machine slows them all."""
     rounds = [
-        {name: drain(backlog, of_release=name == _RELEASE) for name, backlog in backlogs.items()}
+        {name: drain(backlog, program, of_release=name == _RELEASE) for name, backlog in backlogs.items()}
         for _ in range(repeats)
     ]
     return {name: [each[name] for each in rounds] for name in backlogs}
@@ -98,7 +101,7 @@ def measure(broker: str, given: argparse.Namespace) -> Iterator[Row]:
         for title, (keys, _) in _VARIANTS.items()
         if re.search(given.only, title)
     }
-    runs = in_turn({_RELEASE: backlog, "native": backlog, **variants}, given.repeats)
+    runs = in_turn({_RELEASE: backlog, "native": backlog, **variants}, given.repeats, given.server)
     native = statistics.median_low(runs["native"])
     yield Row(f"ingest of {backlog.records:,} records", describe(native))
     yield paired(_RELEASE, runs["native"], runs[_RELEASE], 1, shown=runs[_RELEASE])
@@ -119,6 +122,7 @@ def main() -> None:
     parser.add_argument(
         "--only", default="", help="a regular expression for the variants' titles, or `peers`"
     )
+    parser.add_argument("--server", help="a valkey-server or redis-server, in place of the embedded one")
     given = parser.parse_args()
     with ApacheKafka() as broker:
         print_table(measure(broker.address, given))

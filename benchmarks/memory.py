@@ -26,9 +26,11 @@ class Size(NamedTuple):
     consumer_megabytes: float
 
 
-def grow(backlog: Backlog, sizes: Iterable[int], *, of_release: bool = False) -> Iterator[Size]:
+def grow(
+    program: str | None, backlog: Backlog, sizes: Iterable[int], *, of_release: bool = False
+) -> Iterator[Size]:
     """Fills a new store up to each of these numbers of users."""
-    with valkey() as server, Drain(backlog, server.url, of_release=of_release) as run:
+    with valkey(program=program) as server, Drain(backlog, server.url, of_release=of_release) as run:
         empty = run.redis.info("memory")["used_memory"]
         for size in sizes:
             if size > backlog.users.total() + 1:
@@ -43,14 +45,16 @@ def grow(backlog: Backlog, sizes: Iterable[int], *, of_release: bool = False) ->
             yield Size(rate, 1e6 * seconds / records, used / backlog.users.total(), megabytes)
 
 
-def measure(broker: str, large: int) -> Iterator[Row]:
+def measure(broker: str, large: int, program: str | None) -> Iterator[Row]:
     small = Backlog(fresh_topics(broker))
-    (before,) = grow(small, [_STRETCH], of_release=True)
-    (two_ids,) = grow(Backlog(fresh_topics(broker), style="segment with two ids"), [_STRETCH])
+    (before,) = grow(program, small, [_STRETCH], of_release=True)
+    (two_ids,) = grow(program, Backlog(fresh_topics(broker), style="segment with two ids"), [_STRETCH])
     # A new store and the large one take turns, so that a slow minute of the machine slows both.
-    stretches = grow(Backlog(fresh_topics(broker)), range(large - _PAIRS * _STRETCH, large + 1, _STRETCH))
+    stretches = grow(
+        program, Backlog(fresh_topics(broker)), range(large - _PAIRS * _STRETCH, large + 1, _STRETCH)
+    )
     next(stretches)
-    lasts, firsts = zip(*((last, *grow(small, [_STRETCH])) for last in stretches), strict=True)
+    lasts, firsts = zip(*((last, *grow(program, small, [_STRETCH])) for last in stretches), strict=True)
     for title, size, most in (
         (f"at {_STRETCH:,} users, by {released.COMMIT[:7]}", before, 64),
         (f"at {_STRETCH:,} users", firsts[-1], before.bytes_a_user),
@@ -73,9 +77,10 @@ def main() -> None:
     parser.add_argument(
         "--users", type=int, default=10_000_000, help="in the large store; at least 4 million"
     )
-    large = parser.parse_args().users
+    parser.add_argument("--server", help="a valkey-server or redis-server, in place of the embedded one")
+    given = parser.parse_args()
     with ApacheKafka() as broker:
-        print_table(measure(broker.address, large))
+        print_table(measure(broker.address, given.users, given.server))
 
 
 if __name__ == "__main__":

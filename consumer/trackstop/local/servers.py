@@ -35,13 +35,18 @@ class Server:
 
 
 @contextmanager
-def valkey(*, port: int = 0, directory: Path | None = None, options: Sequence[str] = ()) -> Iterator[Server]:
-    """Listens on `port` if that is free, else on any. Its data lasts only if it has a `directory`."""
+def valkey(
+    *, port: int = 0, directory: Path | None = None, options: Sequence[str] = (), program: str | None = None
+) -> Iterator[Server]:
+    """Listens on `port` if that is free, else on any. Its data lasts only if it has a `directory`.
+
+    `program` is another build of Valkey or Redis to run.
+    """
     storage = ["--appendonly", "no", "--dbfilename", f"unused-{os.getpid()}.rdb"]
     if directory:
         directory.mkdir(parents=True, exist_ok=True)
         storage = ["--appendonly", "yes", "--dir", str(directory.resolve())]
-    common = [valkey_binary(), "--bind", LOOPBACK, "--save", "", *storage, *options]
+    common = [program or valkey_binary(), "--bind", LOOPBACK, "--save", "", *storage, *options]
     child, port = start_listening(
         "the embedded Redis",
         lambda at: [*common, "--port", str(at)],
