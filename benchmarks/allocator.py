@@ -18,6 +18,7 @@ from benchmarks.allocator_load.generators import flood, pace
 from benchmarks.allocator_load.release import against_release
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import ARMS, Backlog, experiment
+from benchmarks.pairs import ratio_by_round
 from benchmarks.table import Row, print_table
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.commands import Process, Service, Trackstop, http
@@ -119,13 +120,15 @@ def _microseconds_in_process(allocator: Allocator, test: growthbook.Experiment) 
 def throughput(bench: Bench) -> Iterator[Row]:
     rounds = [
         {kind: flood(port, path, users=n, seconds=3)[1] for kind, (port, path, n) in bench.kinds().items()}
-        for _ in range(5)
+        for _ in range(7)
     ]
-    rates = {kind: statistics.median(each[kind] for each in rounds) for kind in rounds[0]}
+    rates = {kind: [each[kind] for each in rounds] for kind in rounds[0]}
     for kind, floor in (("known", 0.8), ("new", 0.5)):
-        share = rates[kind] / rates["empty"]
-        result = f"{share:.0%} ({rates[kind]:,.0f}/s against {rates['empty']:,.0f}/s)"
-        yield Row(f"HTTP, {kind} users, against the empty handler", result, f"{floor:.0%}", share >= floor)
+        ratio = ratio_by_round(rates[kind], rates["empty"])
+        result = f"{ratio}; {statistics.median(rates[kind]):,.0f}/s"
+        yield Row(
+            f"HTTP, {kind} users, against the empty handler", result, f"{floor:g} ×", ratio.median >= floor
+        )
 
 
 def latency(bench: Bench, *, rounds: int, when: str = "") -> list[Row]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from benchmarks.ingest_load import peers
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import Backlog
+from benchmarks.pairs import ratio_by_round
 from benchmarks.table import Row, print_table
 from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
@@ -71,13 +72,9 @@ def in_turn(backlogs: dict[str, Backlog], repeats: int, program: str | None) -> 
 
 
 def paired(title: str, runs: list[Run], others: list[Run], floor: float, shown: list[Run]) -> Row:
-    """The median ratio of the rates in one round, with its range."""
-    ratios = [run.rate / other.rate for run, other in zip(runs, others, strict=True)]
-    ratio = statistics.median(ratios)
-    result = (
-        f"{ratio:.2f} × ({min(ratios):.2f} to {max(ratios):.2f}); {describe(statistics.median_low(shown))}"
-    )
-    return Row(title, result, f"{floor:g} ×", ratio >= floor)
+    ratio = ratio_by_round((run.rate for run in runs), (run.rate for run in others))
+    result = f"{ratio}; {describe(statistics.median_low(shown))}"
+    return Row(title, result, f"{floor:g} ×", ratio.median >= floor)
 
 
 def against_peers(backlog: Backlog, native: Run) -> Iterator[Row]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import CONVERSION_SHARE, DUPLICATE_SHARE, Backlog
+from benchmarks.pairs import ratio_by_round
 from benchmarks.table import Row, print_table
 from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
@@ -64,12 +65,13 @@ def measure(broker: str, large: int, program: str | None) -> Iterator[Row]:
         result = f"{size.bytes_a_user:.1f} bytes a user; the consumer {size.consumer_megabytes:.0f} MB"
         yield Row(f"Redis memory {title}", result, f"{most:.1f}", size.bytes_a_user <= most)
     first, last = (sorted(sizes)[_PAIRS // 2] for sizes in (firsts, lasts))
+    ratio = ratio_by_round((size.rate for size in lasts), (size.rate for size in firsts))
     result = (
-        f"{last.rate:,.0f}/s, {last.rate / first.rate:.0%} of {first.rate:,.0f}/s; "
+        f"{ratio}; {last.rate:,.0f}/s against {first.rate:,.0f}/s; "
         f"Redis {last.redis_microseconds:.1f} µs a record against {first.redis_microseconds:.1f}"
     )
     title = f"ingest over the last {_PAIRS} million users, against the first million"
-    yield Row(title, result, "85%", last.rate >= 0.85 * first.rate)
+    yield Row(title, result, "0.85 ×", ratio.median >= 0.85)
 
 
 def main() -> None:

@@ -16,6 +16,7 @@ from msgspec.structs import replace
 
 from benchmarks.ingest_load.drain import Drain
 from benchmarks.ingest_load.workload import ARMS, SEGMENTS, Backlog, experiment
+from benchmarks.pairs import ratio_by_round
 from benchmarks.table import Row, print_table
 from tests.support import released
 from tests.support.apache_kafka import ApacheKafka
@@ -149,15 +150,16 @@ def one_round(broker: str, experiments: int, *, of_release: bool) -> tuple[float
 def paired(broker: str, experiments: int, pairs: int) -> Iterator[Row]:
     rounds = [[one_round(broker, experiments, of_release=old) for old in (True, False)] for _ in range(pairs)]
     for clock, name in enumerate((f"planning {experiments:,} experiments", "its CPU, outside Redis")):
-        before, now = (statistics.median(pair[side][clock] for pair in rounds) for side in (0, 1))
-        result = f"{now:.1f} s, {before / now:.2f} times as fast as {released.COMMIT[:7]}"
-        yield Row(name, result) if clock else Row(name, result, f"{TARGET} times", before / now >= TARGET)
+        before, now = ([pair[side][clock] for pair in rounds] for side in (0, 1))
+        ratio = ratio_by_round(before, now)
+        result = f"{statistics.median(now):.1f} s; {ratio} as fast as {released.COMMIT[:7]}"
+        yield Row(name, result) if clock else Row(name, result, f"{TARGET} ×", ratio.median >= TARGET)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=1_000)
-    parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument("--pairs", type=int, default=5)
     parser.add_argument("--paired-only", action="store_true", help="leave out the idle round and ingest")
     arguments = parser.parse_args()
     slow_the_collector()  # As `trackstop consumer` does.

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from confluent_kafka import KafkaError, Message, Producer
 
 from benchmarks.allocator_load.generators import flood_with_body
+from benchmarks.pairs import ratio_by_round
 from benchmarks.table import Row
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.commands import Service, Trackstop
@@ -58,15 +59,11 @@ def events_over_http(redis_url: str) -> Iterator[Row]:
                     bare_rate(kafka, wait_for_each_list=False),
                     bare_rate(kafka, wait_for_each_list=True),
                 )
-                for _ in range(4)
+                for _ in range(6)
             ]
-    ours, streaming, waiting = map(
-        statistics.median, zip(*rounds[1:], strict=True)
-    )  # The first warms Java up.
-    yield Row(
-        "events over HTTP in lists of 100, against a bare producer that never waits",
-        f"{ours / streaming:.0%} ({ours:,.0f}/s against {streaming:,.0f}/s)",
-        "50%",
-        ours >= streaming / 2,
-    )
-    yield Row("the same, against one that waits for each list", f"{ours / waiting:.0%} ({waiting:,.0f}/s)")
+    ours, streaming, waiting = zip(*rounds[1:], strict=True)  # The first round warms Java up.
+    yield Row("events over HTTP in lists of 100", f"{statistics.median(ours):,.0f}/s")
+    for habit, rates in (("never waits", streaming), ("waits for each list", waiting)):
+        ratio = ratio_by_round(ours, rates)
+        result = f"{ratio}; {statistics.median(rates):,.0f}/s"
+        yield Row(f"against a bare producer that {habit}", result, "0.5 ×", ratio.median >= 0.5)

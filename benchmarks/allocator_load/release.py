@@ -1,5 +1,6 @@
 """Today's allocator against release 0.1's. They take turns, on one Redis."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -7,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 from benchmarks.allocator_load.generators import flood
+from benchmarks.pairs import ratio_by_round
 from benchmarks.table import Row
 from tests.support.commands import Service, Trackstop
 from tests.support.released import ReleasedTrackstop
@@ -26,10 +28,14 @@ def _in_process(environments: list[dict[str, str]], redis_url: str, name: str) -
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with ExitStack() as stack:
         workers = [stack.enter_context(subprocess.Popen(command, env=env, **pipes)) for env in environments]
+        core = {min(os.sched_getaffinity(0))}  # One core can be much slower than another for minutes.
+        for worker in workers:
+            os.sched_setaffinity(worker.pid, core)
         rounds = [[_microseconds(worker) for worker in workers] for _ in range(301)]
-    today, released = map(statistics.median, zip(*rounds, strict=True))
-    result = f"{released / today:.2f} × ({today:.2f} µs against {released:.2f} µs)"
-    return Row("against release 0.1: a known user in process", result, "1 ×", today <= released)
+    today, released = zip(*rounds, strict=True)
+    ratio = ratio_by_round(released, today)
+    result = f"{ratio}; {statistics.median(today):.2f} µs"
+    return Row("against release 0.1: a known user in process", result, "1 ×", ratio.median >= 1)
 
 
 def _microseconds(worker: subprocess.Popen[str]) -> float:
@@ -49,6 +55,7 @@ def _over_http(environments: list[dict[str, str]], path: str) -> Iterator[Row]:
                 starts = [f"{path}known-" if kind == "known" else f"{path}{port}-{turn}-" for port in ports]
                 both = zip(ports, starts, strict=True)
                 rounds.append([flood(port, start, users=users, seconds=1)[1] for port, start in both])
-            today, released = map(statistics.median, zip(*rounds, strict=True))
-            result = f"{today / released:.2f} × ({today:,.0f}/s against {released:,.0f}/s)"
-            yield Row(f"against release 0.1: HTTP, {kind} users", result, "1 ×", today >= released)
+            today, released = zip(*rounds, strict=True)
+            ratio = ratio_by_round(today, released)
+            result = f"{ratio}; {statistics.median(today):,.0f}/s"
+            yield Row(f"against release 0.1: HTTP, {kind} users", result, "1 ×", ratio.median >= 1)
