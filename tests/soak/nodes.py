@@ -11,7 +11,7 @@ import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from tests.soak.clocks import SkewedClock
+from tests.support.clocks import SkewedClock
 from tests.support.commands import COMMAND, Process, http
 from tests.support.ports import free_port
 from tests.support.waiting import wait_for

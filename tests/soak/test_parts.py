@@ -8,11 +8,11 @@ from itertools import islice
 
 import pytest
 
-from tests.soak.clocks import SkewedClock
 from tests.soak.faults import KINDS
 from tests.soak.network import Network
 from tests.soak.schedule import draw_faults
 from tests.soak.verdicts import Verdicts
+from tests.support.clocks import SkewedClock
 
 
 def connect(port, name):

@@ -9,7 +9,7 @@ class SkewedClock:
         file.write_bytes(bytes(8))
         with file.open("r+b") as opened:
             self._shift = memoryview(mmap.mmap(opened.fileno(), 8)).cast("q")
-        self.env = {"PYTHONPATH": str(Path(__file__).parent / "skewed_clock"), "SOAK_CLOCK_FILE": str(file)}
+        self.env = {"PYTHONPATH": str(Path(__file__).parent / "skewed_clock"), "SKEWED_CLOCK_FILE": str(file)}
         """Gives a process this clock."""
 
     def shift(self, seconds):
