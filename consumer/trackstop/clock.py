@@ -3,9 +3,12 @@
 import time
 from collections.abc import Callable
 
-from trackstop.model.units import Micros
+from trackstop.model.units import SECOND, Micros
 
 Clock = Callable[[], Micros]
+
+MOST_SKEW: Micros = 2 * SECOND
+"""Clocks that differ by more are worth a warning."""
 
 
 def now() -> Micros:

@@ -9,14 +9,13 @@ from typing import Any
 from redis import RedisCluster
 from redis.exceptions import ResponseError
 
-from trackstop.clock import Clock
+from trackstop.clock import MOST_SKEW, Clock
 from trackstop.doctor.check import Check
-from trackstop.model.units import SECOND, Micros
+from trackstop.model.units import SECOND
 from trackstop.store.database import Database
 
 _OLDEST_VERSION = (7, 0)
 _MOST_MEMORY_IN_USE = 0.8
-_MOST_SKEW: Micros = 2 * SECOND
 _COMMAND_IN_SCRIPT = re.compile(r"call(?:_in_parts)?\('([A-Z]+)'")
 _COMMANDS_OUTSIDE_SCRIPTS = {
     "DEL",
@@ -131,10 +130,10 @@ def _clock(server: Any, clock: Clock) -> Check:
         return Check("redis.clock", "unknown", "The server does not tell this user the time (+time).")
     theirs = seconds * SECOND + micros
     skew = max(asked_at - theirs, theirs - answered_at)
-    if skew > _MOST_SKEW:
+    if skew > MOST_SKEW:
         message = f"Its clock and this machine's differ by {skew / SECOND:,.0f} s: run NTP on both."
         return Check("redis.clock", "problem", message)
-    return Check("redis.clock", "ok", f"Its clock is within {_MOST_SKEW // SECOND} s of this machine's.")
+    return Check("redis.clock", "ok", f"Its clock is within {MOST_SKEW // SECOND} s of this machine's.")
 
 
 def _permissions(database: Database) -> Check:

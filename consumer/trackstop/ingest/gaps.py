@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 import structlog
 
+from trackstop.ingest.clocks import Clocks
 from trackstop.ingest.position import Position
 from trackstop.ingest.truncation import find_truncations
 from trackstop.kafka.partition import Partition
@@ -24,12 +25,18 @@ class Gaps:
     """Moves stored offsets that Kafka cannot serve. Every call blocks, and raises UnavailableError."""
 
     def __init__(
-        self, settings: KafkaSettings, ends_reader: PartitionEndsReader, database: Database, writer: Writer
+        self,
+        settings: KafkaSettings,
+        ends_reader: PartitionEndsReader,
+        database: Database,
+        writer: Writer,
+        clocks: Clocks,
     ) -> None:
         self._settings = settings
         self._ends_reader = ends_reader
         self._database = database
         self._writer = writer
+        self._clocks = clocks
 
     def follow_new_topics(self, ends: PartitionEnds, known_ends: Mapping[str, int]) -> None:
         """Make the store wait for today's partitions, and no longer for those of a topic that was replaced.
@@ -46,7 +53,7 @@ class Gaps:
                     message = (
                         f"The topic {topic} was made anew, so its last events may never have been counted."
                     )
-                    self._record(f"{topic} {topic_id}", message, until=ends.at, found_at=ends.at)
+                    self._record(f"{topic} {topic_id}", message, ends)
         for topic in {topic_and_id(name)[0] for name in replaced}:
             log.warning("topic made anew", topic=topic)
         partitions.declare(self._database, ends.names.values(), replaced)
@@ -61,12 +68,12 @@ class Gaps:
             stored = progress[name].offset if name in progress else 0
             if stored < beginning:
                 # On a first read, only experiments older than the oldest record can have lost anything.
-                until = ends.at if stored else first_record_time(self._settings, *partition) or ends.at
+                until = None if stored else first_record_time(self._settings, *partition)
                 message = (
                     f"Kafka deleted offsets {stored} to {beginning - 1} of {partition} "
                     "before they were counted."
                 )
-                self._record(f"{name} {beginning}", message, until=until, found_at=ends.at)
+                self._record(f"{name} {beginning}", message, ends, until=until)
             elif partition in out_of_range and stored > ends.ends[partition]:
                 self._record_truncation(ends, partition, ends.ends[partition])
                 self._writer.resume(restart=[name])
@@ -110,8 +117,9 @@ class Gaps:
             "Later records that had been read stay counted; any others are lost."
         )
         name = f"{ends.names[partition]} truncated {offset}"
-        self._record(name, message, until=ends.at, found_at=ends.at)
+        self._record(name, message, ends)
 
-    def _record(self, name: str, message: str, *, until: Micros, found_at: Micros) -> None:
+    def _record(self, name: str, message: str, ends: PartitionEnds, *, until: Micros | None = None) -> None:
+        """The lost events were written before `until`, which defaults to now."""
         log.error("events lost", cause=message)
-        partitions.record_loss(self._database, name, Loss(until, found_at, message))
+        partitions.record_loss(self._database, name, Loss(until or self._clocks.later(), ends.at, message))

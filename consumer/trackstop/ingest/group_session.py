@@ -14,8 +14,8 @@ from typing import cast
 import structlog
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
+from trackstop.ingest.clocks import Clocks
 from trackstop.ingest.figures import IngestFigures
 from trackstop.ingest.gaps import Gaps
 from trackstop.ingest.position import Position
@@ -59,7 +59,7 @@ class IngestContext:
     entries: Callable[[], Mapping[str, StoredExperiment]]
     dead_letters: DeadLetters
     figures: IngestFigures
-    clock: Clock
+    clocks: Clocks
 
 
 class GroupSession:
@@ -103,7 +103,7 @@ class GroupSession:
         )
         with clients.translating_errors(self._given.settings):
             records = self._consumer.consume(_BATCH_RECORDS, _BATCH_SECONDS)
-        now, batch = self._given.clock(), Batch(self._shards)
+        now, batch = self._given.clocks.earlier(), Batch(self._shards)
         rejections = self._read(records, batch, now) if records else {}
         # In a backlog, a second batch in flight keeps Redis busy whenever one takes longer to read.
         self._store_offsets(but_for_last_batch=len(records) == _BATCH_RECORDS)
@@ -142,7 +142,7 @@ class GroupSession:
         if (entries := given.entries()) is not self._entries:
             self._entries, self._encoder = entries, Encoder(entries.values())
             self._writer.install(self._encoder.specs())
-        self._encoder.now, self._encoder.watermark = now, self._writer.watermark
+        self._encoder.now, self._encoder.watermark = given.clocks.later(), self._writer.watermark
         rejections: dict[tuple[str, int, str], list[int]] = defaultdict(list)
         first = 0
         # Runs of one partition's records, found without a step of Python for each record.
@@ -223,7 +223,7 @@ class GroupSession:
                 raise StartAgainError("the group has a partition that the store does not know")
             item.offset = offsets[name].offset
             self._positions[partition] = Position(
-                name, item.offset, self._given.clock(), leader_epoch=offsets[name].leader_epoch
+                name, item.offset, self._given.clocks.earlier(), leader_epoch=offsets[name].leader_epoch
             )
         groups.accept(consumer, self._given.settings, assigned)
         self.joined = True

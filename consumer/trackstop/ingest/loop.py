@@ -36,7 +36,7 @@ class Ingest:
         self._given = given
         self._topics = topics
         self._database = database
-        self._ends_reader = PartitionEndsReader(given.settings, topics, given.clock)
+        self._ends_reader = PartitionEndsReader(given.settings, topics, given.clocks.earlier)
         self._group_watch = GroupWatch(given.settings, topics, database)
         self._session: GroupSession | None = None
         self._ends = PartitionEnds(at=0, names={}, ends={}, leader_epochs={})
@@ -72,14 +72,15 @@ class Ingest:
 
     def claim(self) -> None:
         """Call it every CLAIM_SECONDS. A topic that no consumer reads stops holding the watermark."""
-        now = self._given.clock()
-        claims = partitions.claim_topics(self._database, self._topics, now)
+        clocks = self._given.clocks
+        claims = partitions.claim_topics(self._database, self._topics, clocks.later())
+        now = clocks.earlier()
         if now - self._claimed_at > _UNCLAIMED / 2:  # After an outage, the others need time to claim theirs.
             self._claiming_since = now
         self._claimed_at = now
         if now - self._claiming_since <= _UNCLAIMED:
             return
-        # A consumer whose clock is behind may have written an old time for our own topics.
+        # A consumer that was frozen may have written an old time for our own topics.
         unread = {
             topic for topic, at in claims.items() if at < now - _UNCLAIMED and topic not in self._topics
         }
@@ -102,9 +103,9 @@ class Ingest:
         self._given.entries()  # Experiments that Redis lost come back before their events are replayed.
         self._group_watch.require_no_other_store()
         with closing(Writer(self._database)) as writer:
-            partitions.claim_topics(self._database, self._topics, self._given.clock())
+            partitions.claim_topics(self._database, self._topics, self._given.clocks.later())
             ends = self._ends = self._ends_reader.read()
-            gaps = Gaps(self._given.settings, self._ends_reader, self._database, writer)
+            gaps = Gaps(self._given.settings, self._ends_reader, self._database, writer, self._given.clocks)
             gaps.follow_new_topics(ends, self._known_ends)
             gaps.move_into_range(ends, self._out_of_range)
             self._out_of_range.clear()

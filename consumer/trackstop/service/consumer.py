@@ -12,6 +12,7 @@ from trackstop.doctor.check import Check
 from trackstop.doctor.checks import check_store
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
+from trackstop.ingest.clocks import Clocks
 from trackstop.ingest.group_session import IngestContext
 from trackstop.ingest.loop import CLAIM_SECONDS, MAKE_TOPICS_AFTER_SECONDS, READ_ENDS_SECONDS, Ingest
 from trackstop.kafka.cluster import MissingTopicError
@@ -33,6 +34,7 @@ log = structlog.get_logger()
 _WATCH_SECONDS = 0.2
 _CHECK_JOURNAL_SECONDS = 3.0
 _CHECK_KEYS_SECONDS = 2.0
+_CHECK_CLOCKS_SECONDS = 2.0
 _RETRY_SECONDS = 0.5
 _TIDY_SECONDS = 1.0
 _SHUTDOWN_SECONDS = 20.0
@@ -83,13 +85,14 @@ class ConsumerService:
         self._catalog = RecoveringCatalog(experiments, self._journal, restore=restore)
         experiments.repair = self._catalog.entries
         self._dead_letters = DeadLetters(settings)
+        self._clocks = Clocks(experiments.clock, experiments.database.time)
         given = IngestContext(
             settings=settings,
             decoder=Decoder(mapping, settings),
             entries=self._catalog.entries,
             dead_letters=self._dead_letters,
             figures=self.health,
-            clock=experiments.clock,
+            clocks=self._clocks,
         )
         self._ingest = Ingest(given, topics, experiments.database)
         finishing = Finishing(experiments.database, self._ingest.ends_since)
@@ -107,6 +110,7 @@ class ConsumerService:
             "partitions": (self._ingest.read_ends, READ_ENDS_SECONDS),
             "group": (self._ingest.watch_group, CLAIM_SECONDS),
             "topics": (self._ingest.claim, CLAIM_SECONDS),
+            "clocks": (self._clocks.refresh, _CHECK_CLOCKS_SECONDS),
             "journal": (self._write_journal, _WATCH_SECONDS),
             "journal topic": (self._check_journal, _CHECK_JOURNAL_SECONDS),
             "keys": (self._check_keys, _CHECK_KEYS_SECONDS),

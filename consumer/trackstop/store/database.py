@@ -9,6 +9,7 @@ from redis import RedisCluster
 from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError, ResponseError
 from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
+from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.keys import StoreKeys
 from trackstop.store.scripts import script, text_of
@@ -84,6 +85,11 @@ class Database:
 
     def run(self, name: str, keys: Sequence[bytes], arguments: Sequence[Argument] = ()) -> Any:
         return self.call(*script_command(name, keys, arguments))
+
+    def time(self) -> Micros | None:
+        """By the server's clock. None if this user may not ask."""
+        reply = self.run("time", [self.keys.meta])
+        return int(reply[0]) * SECOND + int(reply[1]) if reply else None
 
     def evicting_policies(self) -> set[str]:
         """Settings of `maxmemory-policy` under which a server may silently drop counts."""
