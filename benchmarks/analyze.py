@@ -1,8 +1,8 @@
 """The speed and memory of `analyze`, each paired with c7a062f, DuckDB or tea-tasting on the same data.
 
 Run it with `python -m benchmarks.analyze`. At ten million rows it needs about 3 GB in the temporary
-directory, and most of its time goes to c7a062f. That runs once, and all else three times. Every
-run's counts are checked.
+directory, and most of its time goes to c7a062f. Everything runs three times, and every run's counts are
+checked.
 """
 
 import argparse
@@ -12,13 +12,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import duckdb
 
+from benchmarks.pairs import Ratio, ratio_by_round
 from benchmarks.table import Row, print_table
 from tests.support import released
 
@@ -110,13 +111,22 @@ def _timed(call: Callable[[], object]) -> Run:
     return Run(time.perf_counter() - start, time.process_time() - cpu_start)
 
 
-def _medians(*runs: Callable[[], Run]) -> list[Run]:
-    """The median time of each, with its highest peak of memory. They take turns, to meet the same machine."""
-    rounds = [[run() for run in runs] for _ in range(_ROUNDS)]
-    return [
-        sorted(times)[_ROUNDS // 2]._replace(peak_bytes=max(each.peak_bytes for each in times))
-        for times in zip(*rounds, strict=True)
-    ]
+def _in_turn(*calls: Callable[[], Run]) -> list[tuple[Run, ...]]:
+    """The runs of each. They take turns, to meet the same machine."""
+    return list(zip(*([call() for call in calls] for _ in range(_ROUNDS)), strict=True))
+
+
+def _median(runs: Sequence[Run]) -> Run:
+    """The median time, with the highest peak of memory."""
+    return sorted(runs)[_ROUNDS // 2]._replace(peak_bytes=max(run.peak_bytes for run in runs))
+
+
+def _medians(*calls: Callable[[], Run]) -> list[Run]:
+    return list(map(_median, _in_turn(*calls)))
+
+
+def _time_ratio(runs: Sequence[Run], others: Sequence[Run]) -> Ratio:
+    return ratio_by_round((run.seconds for run in runs), (run.seconds for run in others))
 
 
 def _file_rows(folder: Path, kind: str, rows: int, *, with_release: bool) -> Iterator[Row]:
@@ -128,16 +138,24 @@ def _file_rows(folder: Path, kind: str, rows: int, *, with_release: bool) -> Ite
     expected = write(path, rows // 10)
     (small,) = _medians(lambda: _run(command, expected))
     expected = write(path, rows)
-    peers = [lambda: _run(["-c", _PEER, str(path)], expected)] if kind == "table" else []
-    ours, *theirs = _medians(lambda: _run(command, expected), *peers)
-    yield Row(what, str(ours))
+    calls = {"ours": partial(_run, command, expected)}
+    if kind == "table":
+        calls["DuckDB"] = partial(_run, ["-c", _PEER, str(path)], expected)
     if with_release:
-        old = _run(command, expected, released.environment())
-        ratio = old.seconds / ours.seconds
-        yield Row(f"against c7a062f, at {old}", f"{ratio:.2f}× as fast", f"{speedup}×", ratio >= speedup)
-    for peer in theirs:
-        ratio = ours.seconds / peer.seconds
-        yield Row(f"against DuckDB's own grouping, at {peer}", f"{ratio:.1f}× the time", "3×", ratio <= 3)
+        calls["release"] = partial(_run, command, expected, released.environment())
+    runs = dict(zip(calls, _in_turn(*calls.values()), strict=True))
+    ours = _median(runs["ours"])
+    yield Row(what, str(ours))
+    if old := runs.get("release"):
+        gain = _time_ratio(old, runs["ours"])
+        yield Row(
+            f"against c7a062f, at {_median(old)}", f"{gain} as fast", f"{speedup}×", gain.median >= speedup
+        )
+    if peer := runs.get("DuckDB"):
+        cost = _time_ratio(runs["ours"], peer)
+        yield Row(
+            f"against DuckDB's own grouping, at {_median(peer)}", f"{cost} the time", "3×", cost.median <= 3
+        )
     ratio = ours.seconds / small.seconds
     yield Row(f"against a tenth of the rows, at {small}", f"{ratio:.1f}× the time", "12×", ratio <= 12)
     yield Row("peak memory", f"{ours.peak_bytes / 1e6:.0f} MB", "1 GB", ours.peak_bytes <= _ONE_GB)
