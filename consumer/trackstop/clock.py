@@ -13,3 +13,8 @@ MOST_SKEW: Micros = 2 * SECOND
 
 def now() -> Micros:
     return time.time_ns() // 1_000
+
+
+def least_skew(*, asked_at: Micros, theirs: Micros, answered_at: Micros) -> Micros:
+    """How far another clock is from ours at least. The wait for its answer is no skew."""
+    return max(asked_at - theirs, theirs - answered_at)

@@ -9,7 +9,7 @@ from typing import Any
 from redis import RedisCluster
 from redis.exceptions import ResponseError
 
-from trackstop.clock import MOST_SKEW, Clock
+from trackstop.clock import MOST_SKEW, Clock, least_skew
 from trackstop.doctor.check import Check
 from trackstop.model.units import SECOND
 from trackstop.store.database import Database
@@ -129,7 +129,7 @@ def _clock(server: Any, clock: Clock) -> Check:
     except ResponseError:
         return Check("redis.clock", "unknown", "The server does not tell this user the time (+time).")
     theirs = seconds * SECOND + micros
-    skew = max(asked_at - theirs, theirs - answered_at)
+    skew = least_skew(asked_at=asked_at, theirs=theirs, answered_at=answered_at)
     if skew > MOST_SKEW:
         message = f"Its clock and this machine's differ by {skew / SECOND:,.0f} s: run NTP on both."
         return Check("redis.clock", "problem", message)

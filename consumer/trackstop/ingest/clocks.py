@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import structlog
 
-from trackstop.clock import MOST_SKEW, Clock
+from trackstop.clock import MOST_SKEW, Clock, least_skew
 from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import SECOND, Micros
 
@@ -44,7 +44,7 @@ class Clocks:
         if theirs is None:
             return
         self._redis_at_zero = theirs - self._elapsed()
-        skew = max(asked_at - theirs, theirs - answered_at)
+        skew = least_skew(asked_at=asked_at, theirs=theirs, answered_at=answered_at)
         if skew > MOST_SKEW and self._throttle.admit("skew"):
             log.warning(
                 "the clocks differ: run NTP here and on Redis",

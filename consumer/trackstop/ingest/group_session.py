@@ -200,7 +200,8 @@ class GroupSession:
         self._writer.wait(but_for_last_batch=but_for_last_batch)
         self._given.figures.events.update(self._writer.outcomes)
         self._writer.outcomes.clear()
-        while len(self._unstored) > but_for_last_batch:
+        still_in_flight = 1 if but_for_last_batch else 0
+        while len(self._unstored) > still_in_flight:
             self._given.dead_letters.flush()
             self._writer.advance(*self._unstored.popleft())
 

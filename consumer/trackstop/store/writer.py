@@ -13,7 +13,7 @@ from redis import RedisCluster
 from trackstop.model.units import Micros
 from trackstop.store import details, layout
 from trackstop.store.batch import Batch
-from trackstop.store.database import Argument, Database
+from trackstop.store.database import Argument, Database, script_command
 from trackstop.store.scripts import script
 from trackstop.store.upgrade import upgrade
 from trackstop_allocator.errors import UnavailableError
@@ -62,9 +62,7 @@ class _ShardConnection:
 
     def call(self, name: str, *arguments: Argument) -> None:
         self._step += 1
-        self._queue(
-            "EVALSHA", script(name).sha, len(self._keys), *self._keys, self._step, *arguments, name=name
-        )
+        self._queue(*script_command(name, self._keys, (self._step, *arguments)), name=name)
 
     def begin_batch(self) -> None:
         self._in_last_batch = 0
