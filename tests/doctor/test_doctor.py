@@ -83,6 +83,8 @@ def test_what_the_server_will_not_tell_is_unknown_and_what_it_forbids_is_named(v
         statuses = redis_statuses(redis.url)
         assert (statuses["redis.eviction"], statuses["redis.version"]) == ("unknown", "ok")
         assert problems(redis.url, kafka) == {}
+        redis.nodes[0].client.execute_command("ACL", "SETUSER", "trackstop", "-time")
+        assert problems(redis.url, kafka)["redis.permissions"].endswith("+time")
         redis.nodes[0].client.execute_command("ACL", "SETUSER", "trackstop", "-zadd")
         assert problems(redis.url, kafka)["redis.permissions"].endswith("+zadd")
         redis.nodes[0].client.execute_command("ACL", "SETUSER", "trackstop", "resetkeys", "~other:*")
