@@ -17,11 +17,9 @@ from tests.store.harness import PARTITION, START, Store, experiment
 from tests.support.agreement import SEVERAL_METRICS, assert_agrees, random_events
 from trackstop.files import chunks, log_loader, source
 from trackstop.files.analysis import analyze
-from trackstop.ingest.reading import read_records
+from trackstop.ingest.pipeline import Pipeline
 from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import SECOND, to_iso
-from trackstop.store.batch import Batch
-from trackstop.store.operations import Encoder
 from trackstop.store.writer import Progress
 
 SEEDS = range(int(os.environ.get("FUZZ_ROUNDS", "3000")) // 1_500)
@@ -75,23 +73,22 @@ def arrivals(rng, stream, latest):
 
 
 def count_live(store, rng, arrived):
-    """The clock and the watermark follow the arrivals, and what has expired is freed on the way."""
-    decoder, offset = decoder_for(), 0
+    """The clock and the watermark follow the arrivals, and what has expired is freed on the way.
+
+    Some batches begin with records that were read before, as after a crash.
+    """
+    entries, offset = store.experiments.catalog.entries, 0
+    pipeline = Pipeline(store.writer, decoder_for(), entries, lambda: store.now)
     while offset < len(arrived):
-        part = arrived[offset : offset + rng.choice([1, 7, 90, 300])]
+        first = max(0, offset - rng.choice([0, 0, 0, 5]))
+        part = arrived[first : offset + rng.choice([1, 7, 90, 300])]
         records = [Record(sent.record) for _, sent in part]
-        for at, record in enumerate(records, offset):
+        for at, record in enumerate(records, first):
             record.offset = at.__int__
-        offset, store.now = offset + len(part), START + int(part[-1][0] * SECOND)
-        encoder, batch = Encoder(store.experiments.catalog.entries().values()), Batch(store.database.shards)
-        encoder.now, encoder.watermark = store.now, store.writer.watermark
-        store.writer.install(encoder.specs())
-        read = read_records(records, decoder, encoder, batch)
-        store.writer.fold(batch)
-        store.writer.wait()
-        notes = {(PARTITION, *key): offsets for key, offsets in read.notes.items()}
-        store.writer.advance({PARTITION: Progress(offset, store.now)}, notes)
-        store.writer.wait()
+        offset, store.now = first + len(part), START + int(part[-1][0] * SECOND)
+        pipeline.read(PARTITION, records)
+        pipeline.fold({PARTITION: Progress(offset, store.now)})
+        pipeline.drain()
         store.tidy()
     store.pass_time((END - START) / SECOND, offset=offset)
 

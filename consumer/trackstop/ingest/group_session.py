@@ -4,7 +4,6 @@ Nothing here tries to mend a fault in place. The fold is idempotent, so the one 
 leave the group and begin again from the offsets that Redis holds.
 """
 
-from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,8 +17,8 @@ from trackstop.events.decoding import Decoder
 from trackstop.ingest.clocks import Clocks
 from trackstop.ingest.figures import IngestFigures
 from trackstop.ingest.gaps import Gaps
+from trackstop.ingest.pipeline import Pipeline
 from trackstop.ingest.position import Position
-from trackstop.ingest.reading import read_records
 from trackstop.kafka import clients, groups
 from trackstop.kafka.dead_letters import DeadLetters
 from trackstop.kafka.partition import Partition
@@ -27,11 +26,9 @@ from trackstop.kafka.partition_ends import NO_EPOCH, PartitionEnds, known_epoch
 from trackstop.kafka.scanning import partition_of
 from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MILLISECOND, SECOND, Micros
-from trackstop.store.batch import Batch
 from trackstop.store.database import Database
-from trackstop.store.operations import Encoder
 from trackstop.store.stored_experiment import StoredExperiment
-from trackstop.store.writer import Progress, Rejections, Writer
+from trackstop.store.writer import Writer
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 
 log = structlog.get_logger()
@@ -75,12 +72,10 @@ class GroupSession:
         self._names = ends.names
         self._writer = writer
         self._gaps = gaps
-        self._shards = database.shards
         self._positions: dict[Partition, Position] = {}
-        self._entries: Mapping[str, StoredExperiment] | None = None
-        self._encoder = Encoder(())
-        self._unstored: deque[tuple[dict[str, Progress], Rejections]] = deque()
-        """How far each batch in flight reaches."""
+        self._pipeline = Pipeline(
+            writer, given.decoder, given.entries, given.clocks.later, before_advance=given.dead_letters.flush
+        )
         self._stored_at = self._committed_at = 0
         self._throttle = Throttle()
         self._closing = False
@@ -103,22 +98,20 @@ class GroupSession:
         )
         with clients.translating_errors(self._given.settings):
             records = self._consumer.consume(_BATCH_RECORDS, _BATCH_SECONDS)
-        now, batch = self._given.clocks.earlier(), Batch(self._shards)
-        rejections = self._read(records, batch, now) if records else {}
-        # In a backlog, a second batch in flight keeps Redis busy whenever one takes longer to read.
-        self._store_offsets(but_for_last_batch=len(records) == _BATCH_RECORDS)
-        self._writer.fold(batch)
+        now, reached = self._given.clocks.earlier(), None
+        self._read(records, now)
         if records or now - self._stored_at >= _HEARTBEAT:
             for partition, position in self._positions.items():
                 if partition in ends.ends:
                     position.compare(ends.ends[partition], ends.at)
             reached = {position.name: position.progress for position in self._positions.values()}
-            self._unstored.append((reached, rejections))
             self._stored_at = now
             self._given.figures.lag = {
                 partition: max(0, ends.ends.get(partition, 0) - position.offset)
                 for partition, position in self._positions.items()
             }
+        self._pipeline.fold(reached, in_backlog=len(records) == _BATCH_RECORDS)
+        self._tell_outcomes()
         if now - self._committed_at >= _COMMIT_EVERY:
             self._commit(now)
 
@@ -127,8 +120,8 @@ class GroupSession:
 
     def drain(self) -> None:
         """Store all that has been read."""
-        self._store_offsets()
-        self._writer.wait()
+        self._pipeline.drain()
+        self._tell_outcomes()
 
     def close(self) -> None:
         self._closing = True
@@ -136,15 +129,8 @@ class GroupSession:
         with suppress(KafkaException):
             self._consumer.close()
 
-    def _read(self, records: list[Message], batch: Batch, now: Micros) -> Rejections:
-        given = self._given
-        # After the fetch, so that an event sent once `apply` has returned always finds its experiment.
-        if (entries := given.entries()) is not self._entries:
-            self._entries, self._encoder = entries, Encoder(entries.values())
-            self._writer.install(self._encoder.specs())
-        self._encoder.now, self._encoder.watermark = given.clocks.later(), self._writer.watermark
-        rejections: dict[tuple[str, int, str], list[int]] = defaultdict(list)
-        first = 0
+    def _read(self, records: list[Message], now: Micros) -> None:
+        given, first = self._given, 0
         # Runs of one partition's records, found without a step of Python for each record.
         faults = map(type, map(Message.error, records))
         for (topic, number, _), run in groupby(
@@ -161,17 +147,14 @@ class GroupSession:
                 if position.may_be_truncated(leader_epoch):
                     self._require_intact([partition])
                 position.leader_epoch = max(position.leader_epoch, leader_epoch)
-                read = read_records(records[first:last], given.decoder, self._encoder, batch)
+                read = self._pipeline.read(position.name, records[first:last])
                 position.read(records[last - 1].offset() or 0, read.times, now)
                 given.figures.events["skipped"] += read.skipped
                 given.figures.events["rejected"] += len(read.rejected)
                 for record, refusal in read.rejected:
                     given.dead_letters.send(record, refusal)
                     given.figures.rejections[refusal.reason] += 1
-                    if entry := self._encoder.entries.get(refusal.experiment or ""):
-                        rejections[position.name, entry.tally.id, refusal.reason].append(record.offset() or 0)
             first = last
-        return rejections
 
     def _notice(self, message: Message, position: Position | None, now: Micros) -> None:
         error = cast(KafkaError, message.error())
@@ -195,15 +178,9 @@ class GroupSession:
             if self._gaps.go_back_if_truncated({where: self._positions[where] for where in partitions}):
                 raise StartAgainError("a partition no longer holds the records that were read")
 
-    def _store_offsets(self, *, but_for_last_batch: bool = False) -> None:
-        """Wait for the batches in flight, then queue the offsets that they cover."""
-        self._writer.wait(but_for_last_batch=but_for_last_batch)
+    def _tell_outcomes(self) -> None:
         self._given.figures.events.update(self._writer.outcomes)
         self._writer.outcomes.clear()
-        still_in_flight = 1 if but_for_last_batch else 0
-        while len(self._unstored) > still_in_flight:
-            self._given.dead_letters.flush()
-            self._writer.advance(*self._unstored.popleft())
 
     def _commit(self, now: Micros) -> None:
         """Only for other people's lag monitors: these offsets are never read back."""
@@ -215,7 +192,7 @@ class GroupSession:
     def _take(self, consumer: Consumer, assigned: list[TopicPartition]) -> None:
         if self._closing:
             return
-        self._store_offsets()
+        self.drain()
         offsets = self._writer.resume()
         for item in assigned:
             partition = Partition(item.topic, item.partition)

@@ -36,8 +36,8 @@ class Progress(NamedTuple):
         return cls(*layout.PROGRESS.unpack(stored.ljust(layout.PROGRESS.size, b"\xff")))
 
 
-Rejections = Mapping[tuple[str, int, str], Sequence[int]]
-"""Offsets by partition, tally and reason."""
+Notes = Mapping[tuple[str, int, str], Sequence[int]]
+"""The offsets of rejected events and of those with a placeholder, by partition, tally and kind."""
 
 
 class _ShardConnection:
@@ -97,6 +97,7 @@ class Writer:
 
     def __init__(self, database: Database) -> None:
         self._database = database
+        self.shards = database.shards
         self._installed: set[bytes] = set()
         self._connections: list[_ShardConnection] = []
         self.outcomes: Counter[str] = Counter()
@@ -155,13 +156,13 @@ class Writer:
                     connection.call("fold", stamp, call.kind, call.operations)
                 connection.send()
 
-    def advance(self, progress: Mapping[str, Progress], rejections: Rejections | None = None) -> None:
+    def advance(self, progress: Mapping[str, Progress], notes: Notes | None = None) -> None:
         """Queue offsets for every shard. Call `wait` first, so that all which they cover is folded."""
         arguments: list[Argument] = [secrets.token_hex(6), len(progress)]
         for partition, reached in progress.items():
             arguments += (partition, layout.PROGRESS.pack(*reached))
         rejected: list[Argument] = []
-        for (partition, tally, reason), offsets in (rejections or {}).items():
+        for (partition, tally, reason), offsets in (notes or {}).items():
             rejected += (
                 partition,
                 layout.note_field(tally, reason),

@@ -1,0 +1,173 @@
+"""Takes records to the store: decode, encode, note, fold and advance. It knows no Kafka client."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from trackstop.clock import Clock
+from trackstop.events.decoding import Decoder
+from trackstop.model.events import Conversion, Exposure, Identify, Rejected
+from trackstop.model.units import Micros
+from trackstop.store import layout
+from trackstop.store.batch import Batch
+from trackstop.store.operations import Encoder
+from trackstop.store.stored_experiment import StoredExperiment
+from trackstop.store.writer import Notes, Progress, Writer
+
+if TYPE_CHECKING:
+    from confluent_kafka import Message
+
+
+@dataclass
+class Read:
+    """What a run of records held, besides the operations."""
+
+    times: list[Micros] = field(default_factory=list)
+    """Of every event, whoever it was for."""
+    skipped: int = 0
+    rejected: list[tuple[Message, Rejected]] = field(default_factory=list)
+    notes: dict[tuple[int, str], list[int]] = field(default_factory=lambda: defaultdict(list))
+    """The offsets of rejected events and of those with a placeholder, by tally and kind of note."""
+
+
+class Pipeline:
+    """Call `read` for each run of one partition's records, and then `fold`. For one thread.
+
+    Every method raises UnavailableError, after which the pipeline is spent, like its writer.
+    """
+
+    def __init__(
+        self,
+        writer: Writer,
+        decoder: Decoder,
+        entries: Callable[[], Mapping[str, StoredExperiment]],
+        clock: Clock,
+        *,
+        private: bool = False,
+        before_advance: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`entries` gives the same object until the catalog changes. `private` is as for `Encoder`."""
+        self._writer = writer
+        self._decoder = decoder
+        self._entries = entries
+        self._clock = clock
+        self._private = private
+        self._before_advance = before_advance
+        self._encoded_for: Mapping[str, StoredExperiment] | None = None
+        self._encoder = Encoder(())
+        self._batch: Batch | None = None
+        self._notes: dict[tuple[str, int, str], list[int]] = defaultdict(list)
+        self._unstored: deque[tuple[Mapping[str, Progress], Notes]] = deque()
+        """How far each batch in flight reaches."""
+
+    def read(self, partition: str, records: Iterable[Message]) -> Read:
+        """Add the records' events to the batch."""
+        batch = self._batch or self._begin_batch()
+        read = _read_records(records, self._decoder, self._encoder, batch, Read())
+        for (tally, kind), offsets in read.notes.items():
+            self._notes[partition, tally, kind] += offsets
+        return read
+
+    def fold(
+        self,
+        reached: Mapping[str, Progress] | None,
+        *,
+        in_backlog: bool = False,
+        only: Collection[str] | None = None,
+    ) -> None:
+        """Send the batch, or `only` some kinds of its operations, and do not wait for it.
+
+        `reached` covers all that was read, and is stored with the notes once the batch is folded.
+        `in_backlog` leaves the last batch in flight too, which keeps Redis busy while the next is read.
+        """
+        batch, self._batch = self._batch or Batch(self._writer.shards), None
+        if only is not None:
+            batch.keep_only(only)
+        self._advance(but_for_last_batch=in_backlog)
+        self._writer.fold(batch)
+        if reached is not None:
+            self._unstored.append((reached, self._notes))
+            self._notes = defaultdict(list)
+
+    def drain(self) -> None:
+        """Block until all that `fold` has sent is stored."""
+        self._advance()
+        self._writer.wait()
+
+    def _begin_batch(self) -> Batch:
+        # After the fetch, so that an event sent once `apply` has returned always finds its experiment.
+        if (entries := self._entries()) is not self._encoded_for:
+            self._encoded_for, self._encoder = entries, Encoder(entries.values(), private=self._private)
+            self._writer.install(self._encoder.specs())
+        self._encoder.now, self._encoder.watermark = self._clock(), self._writer.watermark
+        self._batch = Batch(self._writer.shards)
+        return self._batch
+
+    def _advance(self, *, but_for_last_batch: bool = False) -> None:
+        """Wait for the batches in flight, then queue the offsets that they cover."""
+        self._writer.wait(but_for_last_batch=but_for_last_batch)
+        still_in_flight = 1 if but_for_last_batch else 0
+        while len(self._unstored) > still_in_flight:
+            self._before_advance()
+            self._writer.advance(*self._unstored.popleft())
+
+
+def _read_records(
+    records: Iterable[Message], decoder: Decoder, encoder: Encoder, batch: Batch, read: Read
+) -> Read:
+    decode, exposure, conversion, now = decoder.read, encoder.exposure, encoder.conversion, encoder.now
+    times = read.times
+    for record in records:
+        try:
+            event = decode(record, now)
+            if type(event) is Exposure:
+                if not exposure(event, batch):
+                    read.skipped += 1
+                elif event.had_placeholder:
+                    _note(read, encoder.entries[event.experiment].tally.id, layout.PLACEHOLDERS, record)
+                times.append(event.ts)
+            elif type(event) is Conversion:
+                if not conversion(event, batch):
+                    read.skipped += 1
+                elif event.had_placeholder or event.value_problem:
+                    _note_conversion(read, encoder, event, record)
+                times.append(event.ts)
+            elif type(event) is Identify:
+                read.skipped += not encoder.identify(event, batch)
+                times.append(event.ts)
+            elif type(event) is list:
+                _read_records(event, decoder, encoder, batch, read)
+            else:
+                read.skipped += 1
+        except Rejected as refusal:
+            _note_refusal(read, encoder, refusal.with_traceback(None), record)
+    return read
+
+
+def _note(read: Read, tally: int, kind: str, record: Message) -> None:
+    read.notes[tally, kind].append(record.offset() or 0)
+
+
+def _note_conversion(read: Read, encoder: Encoder, event: Conversion, record: Message) -> None:
+    listeners = encoder.listeners(event.experiment, event.metric, event.user, event.anonymous_id)
+    for listener in listeners:
+        if listener.tally is listener.entry.tally:  # A rebuild makes its own notes.
+            if event.had_placeholder:
+                _note(read, listener.tally.id, layout.PLACEHOLDERS, record)
+            if event.value_problem and listener.sums_values:
+                _note(read, listener.tally.id, "bad_value", record)
+    if event.value_problem and any(listener.sums_values for listener in listeners):
+        read.rejected.append((record, Rejected("bad_value", event.value_problem, event.experiment)))
+
+
+def _note_refusal(read: Read, encoder: Encoder, refusal: Rejected, record: Message) -> None:
+    read.rejected.append((record, refusal))
+    if entry := encoder.entries.get(refusal.experiment or ""):
+        _note(read, entry.tally.id, refusal.reason, record)
+    elif refusal.reason == "placeholder_id" and not refusal.experiment:
+        for listener in encoder.listeners(None, refusal.metric):
+            if listener.tally is listener.entry.tally:
+                _note(read, listener.tally.id, refusal.reason, record)
