@@ -20,6 +20,7 @@ Reason = Literal[
     "other_layer",
     "forced",
     "placeholder_id",
+    "unsupported_plan",
 ]
 
 

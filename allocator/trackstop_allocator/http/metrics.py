@@ -60,11 +60,11 @@ class Metrics(Collector):
         yield _counters("errors", "Requests that got an error.", "status", errors)
         links = [part.link for part in (engine.poller, engine.writer) if part]
         yield _gauge("redis_up", "1 while Redis answers in time.", all(link.is_good() for link in links))
-        yield _gauge("plans", "Experiments that can be routed.", len(engine.plan_cache.routes))
-        yield _gauge(
-            "unreadable_plans", "Plans in Redis that are ignored.", len(engine.plan_cache.unreadable)
-        )
-        confirmed_at = engine.plan_cache.confirmed_at
+        plans = engine.plan_cache
+        yield _gauge("plans", "Experiments that can be routed.", len(plans.routes))
+        yield _gauge("unreadable_plans", "Plans in Redis that are ignored.", len(plans.unreadable))
+        yield _gauge("unsupported_plans", "Plans that need a later release.", len(plans.unsupported))
+        confirmed_at = plans.confirmed_at
         age = monotonic() - (engine.started_at if confirmed_at is None else confirmed_at)
         yield _gauge("plan_age_seconds", "Time since Redis last confirmed every plan in use.", age)
         if engine.writer:

@@ -31,11 +31,13 @@ class _Page:
 
 
 class PlanCache:
-    """One thread writes. `routes` and `unreadable` are replaced whole, so any thread may read them."""
+    """One thread writes. Its public tables are replaced whole, so any thread may read them."""
 
     def __init__(self) -> None:
         self.routes: dict[str, Route] = {}
         self.unreadable: dict[str, bytes] = {}
+        self.unsupported: dict[str, set[str]] = {}
+        """By experiment, the features that its plan requires and this release lacks."""
         self.confirmed_at: float | None = None
         """When Redis last agreed with every plan in use. None until there is anything to go by."""
         self.settled = False
@@ -107,6 +109,11 @@ class PlanCache:
     def _publish(self, pages: dict[str, _Page], now: float) -> None:
         self._pages = pages
         self.routes = {name: page.route for name, page in pages.items()}
+        missing = {name: route.plan.missing_features for name, route in self.routes.items()}
+        for name, features in missing.items():
+            if features and features != self.unsupported.get(name):
+                log(WARNING, "a plan needs a later release", experiment=name, features=sorted(features))
+        self.unsupported = {name: features for name, features in missing.items() if features}
         floor = now if self.confirmed_at is None else self.confirmed_at
         self.confirmed_at = min((max(page.confirmed_at, floor) for page in pages.values()), default=now)
 

@@ -100,7 +100,7 @@ def _in_disabled_arm(plan: Plan) -> Test:
 GATES = (
     Gate("stopped", "anyone", _all_if(lambda plan: plan.state == "stopped")),
     Gate("paused", "anyone", _all_if(lambda plan: plan.state == "paused")),
-    Gate("decided", "anyone", _all_if(lambda plan: plan.serve is not None)),
+    Gate("decided", "anyone", _all_if(lambda plan: plan.served is not None)),
     Gate("disabled", "anyone", _forced_to_disabled_arm),
     Gate("forced", "anyone", _forced),
     Gate("external", "anyone", _all_if(lambda plan: plan.external)),
@@ -108,6 +108,7 @@ GATES = (
     Gate("other_layer", "anyone", _outside_layer),
     # The ramp never reached these users, so they cannot be enrolled, and Redis need not be asked.
     Gate("not_in_traffic", "anyone", lambda plan: _beyond(plan.highest_traffic, plan), is_constant=True),
+    Gate("unsupported_plan", "new", _all_if(lambda plan: bool(plan.missing_features))),
     Gate("decided", "new", _all_if(lambda plan: plan.split is None and plan.state == "decided")),
     Gate("user_limit", "new", _all_if(lambda plan: plan.split is None)),
     Gate("not_in_traffic", "new", lambda plan: _beyond(plan.traffic, plan)),

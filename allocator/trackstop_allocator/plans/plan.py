@@ -5,12 +5,13 @@ from contextlib import suppress
 from math import isclose
 from typing import Any, Literal
 
-from msgspec import DecodeError, Struct, json
+from msgspec import UNSET, DecodeError, Struct, UnsetType, json
 
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError
 
 PLAN_FORMAT = 1
-
+FEATURES: frozenset[str] = frozenset()
+"""Those that a plan may require of this release."""
 
 Probabilities = tuple[tuple[float, ...], ...]
 """[arm][segment], P(arm | segment) for a new user, with one column when there are no segments."""
@@ -24,10 +25,23 @@ class LayerRange(Struct, frozen=True, kw_only=True):
     end: float
 
 
+class Requirement(Struct, frozen=True, kw_only=True):
+    """The split and the served arm, for a sidecar that has all the `features`.
+
+    Any other goes by the rest of the plan, as releases 0.1 and 0.2 do. So the writer gives no split there,
+    and serves the control in place of an arm that depends on a feature.
+    """
+
+    features: tuple[str, ...]
+    split: Probabilities | None = None
+    serve: str | None = None
+
+
 class Plan(Struct, frozen=True, kw_only=True):
     """Sidecars of every release read format 1 and skip the keys that they do not know.
 
-    One that cannot read a plan keeps its last, and would miss a stop. So a new key must be safe to skip.
+    One that cannot read a plan keeps its last, and would miss a stop. So a new key must be safe to skip,
+    or else its feature is named in `requires`.
     """
 
     format: int = PLAN_FORMAT
@@ -68,10 +82,22 @@ class Plan(Struct, frozen=True, kw_only=True):
     """By user, the arm that they are served outside the experiment."""
     values: tuple[str, ...] | None = None
     """Each arm's flag value, as JSON text."""
+    requires: Requirement | UnsetType = UNSET
+
+    @property
+    def missing_features(self) -> set[str]:
+        return set() if self.requires is UNSET else set(self.requires.features) - FEATURES
+
+    @property
+    def served(self) -> str | None:
+        """The arm that this sidecar gives to everyone, if any."""
+        return self.serve if self.requires is UNSET or self.missing_features else self.requires.serve
 
     @property
     def split(self) -> Probabilities | None:
         """None when nobody is enrolled: known users keep their arms, and new ones are left out."""
+        if self.requires is not UNSET:
+            return None if self.missing_features else self.requires.split
         return self.probabilities if self.gated_probabilities is None else self.gated_probabilities
 
     @property
@@ -118,7 +144,7 @@ def _faults(plan: Plan) -> Iterator[str]:
         yield "it has no arms, or too many arms or segments"
     if not (0 <= plan.uid < 2**32 and 0 <= plan.epoch < 2**32 and 0 < plan.shards < 2**32):
         yield "its uid, epoch or shards is out of range"
-    if not {plan.serve, *plan.disabled, *plan.overrides.values()} <= {None, *plan.arms}:
+    if not {plan.served, *plan.disabled, *plan.overrides.values()} <= {None, *plan.arms}:
         yield "it serves, forces or disables an arm that it does not have"
     if plan.segments and plan.default_segment not in (None, *plan.segments):
         yield "its default segment is not one of its segments"

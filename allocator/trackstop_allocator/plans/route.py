@@ -19,6 +19,7 @@ class Route:
         self._arm_draws = [Draw(column) for column in zip(*plan.split or (), strict=True)]
         self._segment_draw = Draw(plan.segment_probabilities) if plan.segment_probabilities else None
         self._segments = SegmentIndex(plan)
+        self._outside_arm = plan.arms[0] if plan.served is None else plan.served
         self._values = plan.values_by_arm()
         self._gates_for_anyone = gates_of(plan, "anyone")
         self._gates_for_cached = gates_of(plan, "anyone", for_cached=True)
@@ -58,7 +59,7 @@ class Route:
         """An answer outside the experiment. The arm defaults to the served one, and then to the control."""
         plan = self.plan
         if arm is None:
-            arm = plan.arms[0] if plan.serve is None else plan.serve
+            arm = self._outside_arm
         return Assignment(plan.experiment, arm, None, plan.epoch, False, reason, None, self._values.get(arm))
 
     def _work_out_answer(self, visit: Visit, reason: Reason) -> Assignment:
