@@ -38,6 +38,12 @@ WarningKind = Literal[
     "little_overlap",
     "uncounted_metric",
     "empty_baseline",
+    "silent_metric",
+    "late_events",
+    "covariate_imbalance",
+    "segment_harm",
+    "assumed_goal",
+    "busy_id",
 ]
 GuardrailStatus = Literal["open", "passed", "failed"]
 Interval = tuple[float, float]

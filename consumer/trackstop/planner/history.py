@@ -120,6 +120,8 @@ class History(Struct, frozen=True, kw_only=True):
     """The highest `traffic` that an edit has replaced. Users may have been enrolled up to it."""
     guardrails: tuple[StoredGuardrail, ...] = ()
     """A status whose label the experiment no longer has counts for nothing."""
+    unbalanced: tuple[str, ...] = ()
+    """The covariates that have differed between the arms. No metric is adjusted by them any more."""
 
     @property
     def open_arms(self) -> list[int]:

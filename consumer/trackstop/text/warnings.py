@@ -26,6 +26,8 @@ SERIOUS: dict[WarningKind, tuple[str, str | None]] = {
         "Events or counts were lost",
         "Ask whoever runs the service to rebuild the experiment. If the events are gone, start again.",
     ),
+    "silent_metric": ("A metric's events are missing", None),
+    "late_events": ("Exposures came too late for their conversions", None),
     "early_harm": ("An early sign of harm", None),
     "unmatched_conversions": (
         "Conversions are not meeting their exposures",
@@ -78,6 +80,10 @@ OTHERS: dict[WarningKind, tuple[str, str | None]] = {
     "best_unproven": ("The best of the winners is not proven", None),
     "placeholder_ids": ("Some ids are placeholders", None),
     "uncounted_metric": ("A metric has not been counted", None),
+    "covariate_imbalance": ("A covariate differs between the arms", None),
+    "segment_harm": ("The winner does harm in a segment", None),
+    "assumed_goal": ("A guardrail does not say which way is good", None),
+    "busy_id": ("An id is busier than any person", None),
     "empty_baseline": ("The control has no events to compare with", None),
 }
 _UNKNOWN = ("Something needs a look", None)
