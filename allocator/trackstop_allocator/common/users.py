@@ -3,11 +3,10 @@
 from numbers import Integral
 from uuid import UUID
 
+from trackstop_allocator.common.fields import MAX_ID_LENGTH
 from trackstop_allocator.errors import InvalidInputError
 
 UserId = str | int | UUID
-
-MAX_USER_LENGTH = 1_024
 
 
 def user_text(user: object) -> str:
@@ -15,8 +14,8 @@ def user_text(user: object) -> str:
     text = user if type(user) is str else _spell(user)
     if not text or text.isspace():
         raise InvalidInputError("the user is empty")
-    if len(text) > MAX_USER_LENGTH:
-        raise InvalidInputError(f"the user is longer than {MAX_USER_LENGTH} characters")
+    if len(text) > MAX_ID_LENGTH:
+        raise InvalidInputError(f"the user is longer than {MAX_ID_LENGTH} characters")
     if not text.isascii():
         try:
             text.encode()
@@ -36,5 +35,5 @@ def _spell(user: object) -> str:
         try:
             return str(int(user))
         except ValueError:
-            raise InvalidInputError(f"the user is longer than {MAX_USER_LENGTH} characters") from None
+            raise InvalidInputError(f"the user is longer than {MAX_ID_LENGTH} characters") from None
     raise InvalidInputError(f"the user must be text or a whole number, not {type(user).__name__}")

@@ -13,12 +13,10 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
+from trackstop_allocator.common import fields
+from trackstop_allocator.common.fields import MAX_NESTING, Micros, Rejected
 from trackstop_allocator.common.placeholders import PLACEHOLDERS, is_placeholder
-from trackstop_allocator.common.users import MAX_USER_LENGTH
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.events import fields
-
-MAX_NESTING = 256
 
 PARSER = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal, parse_constant=Decimal)
 PARSER_ERRORS = (ValueError, ArithmeticError, RecursionError)
@@ -27,7 +25,7 @@ _TOO_DEEP = f"it is nested more than {MAX_NESTING} deep"
 
 _Name = Annotated[str, Meta(min_length=1, max_length=fields.MAX_NAME_LENGTH)]
 _Whole = Annotated[int, Meta(ge=0, le=2**63 - 1)]
-_Id = Annotated[str, Meta(min_length=1, max_length=MAX_USER_LENGTH)] | _Whole
+_Id = Annotated[str, Meta(min_length=1, max_length=fields.MAX_ID_LENGTH)] | _Whole
 
 
 class Checked(Struct, gc=False, kw_only=True):
@@ -58,18 +56,21 @@ _decode_ordinary_list = msgspec.json.Decoder(list[_Ordinary]).decode
 _DECODE_ERRORS = (msgspec.DecodeError, ValueError, RecursionError)
 
 
-def check_event(data: bytes, now: float) -> Checked:
-    """`now` is in Unix seconds. Raises InvalidInputError."""
+def check_event(data: bytes, now: Micros) -> Checked:
+    """Raises InvalidInputError."""
     try:
         event = _decode_ordinary(data)
     except _DECODE_ERRORS:
+        event = None
+    if event is not None and not _may_nest_deeply(data) and _are_usable([event], now):
+        return event
+    try:
         return _check_fully(data, now)
-    if _may_nest_deeply(data) or not _are_usable([event], now):
-        return _check_fully(data, now)
-    return event
+    except Rejected as rejection:
+        raise InvalidInputError(str(rejection)) from None
 
 
-def check_list(body: bytes, items: list[bytes], now: float) -> Sequence[Checked] | None:
+def check_list(body: bytes, items: list[bytes], now: Micros) -> Sequence[Checked] | None:
     """`check_event` for all the `items` of a JSON list, in one pass. None unless all are ordinary."""
     try:
         events = _decode_ordinary_list(body)
@@ -84,8 +85,9 @@ def _may_nest_deeply(data: bytes) -> bool:
     return len(data) > 2 * MAX_NESTING and data.count(b"[") + data.count(b"{") > MAX_NESTING
 
 
-def _are_usable(events: list[_Ordinary], now: float) -> bool:
+def _are_usable(events: list[_Ordinary], now: Micros) -> bool:
     """What their types cannot say. False only means that `_check_fully` must decide."""
+    latest = now + fields.MAX_AHEAD
     for event in events:
         if not (event.metric if event.type == "conversion" else event.experiment and event.arm):
             return False
@@ -93,8 +95,8 @@ def _are_usable(events: list[_Ordinary], now: float) -> bool:
         if type(user) is str and user.strip().lower() in PLACEHOLDERS:  # `is_placeholder`, without the call.
             return False
         if ts is not None:
-            seconds = fields.seconds_of(ts) if isinstance(ts, datetime) else fields.unix_seconds(ts)
-            if not 0 <= seconds <= now + fields.MAX_SECONDS_AHEAD:
+            moment = fields.from_datetime(ts) if isinstance(ts, datetime) else fields.from_unix(ts)
+            if not 0 <= moment <= latest:
                 return False
     return True
 
@@ -106,7 +108,7 @@ def parser_fault(error: Exception) -> str:
     return _TOO_DEEP if isinstance(error, RecursionError) else f"it is not JSON: {error}"
 
 
-def _check_fully(data: bytes, now: float) -> Checked:
+def _check_fully(data: bytes, now: Micros) -> Checked:
     event = {name: value for name, value in _parse(data).items() if value is not None and value != ""}
     kind = _read_name(event, "type").strip().lower()
     if kind == "exposure":
@@ -117,7 +119,7 @@ def _check_fully(data: bytes, now: float) -> Checked:
         raise InvalidInputError(f"type must be exposure, conversion or identify, not {kind[:50]!r}")
     _check_ids(event, needs_both=kind == "identify")
     if "ts" in event:
-        fields.check_time(event["ts"], now)
+        fields.refuse_future(fields.read_time("ts", event["ts"]), now)
     return Checked(type=kind, ts=event.get("ts"))
 
 
@@ -127,7 +129,7 @@ def _check_exposure(event: dict[str, Any]) -> None:
     if "segment" in event:
         _read_name(event, "segment")
     if "epoch" in event:
-        fields.check_epoch(event["epoch"])
+        fields.read_epoch("epoch", event["epoch"])
 
 
 def _check_conversion(event: dict[str, Any]) -> None:
@@ -138,7 +140,7 @@ def _check_conversion(event: dict[str, Any]) -> None:
         raise InvalidInputError("metric is missing")
     _read_id(event, "id")
     if "value" in event:
-        fields.check_value(event["value"])
+        fields.read_value("value", event["value"])
 
 
 def _check_ids(event: dict[str, Any], *, needs_both: bool) -> None:
@@ -154,7 +156,7 @@ def _read_id(event: dict[str, Any], field: str) -> str:
     """Empty if the event has none."""
     value = event.get(field, "")
     is_nan = isinstance(value, Decimal) and value.is_nan()
-    return "NaN" if is_nan else fields.read_text(field, value, MAX_USER_LENGTH)
+    return "NaN" if is_nan else fields.read_id(field, value)
 
 
 def _read_name(event: dict[str, Any], field: str) -> str:

@@ -1,6 +1,7 @@
 """The thread that publishes events for which nobody waits: exposures, and what `track` is given."""
 
 from collections import Counter, deque
+from collections.abc import Mapping
 from concurrent.futures import Future
 from logging import WARNING
 from threading import Event
@@ -11,10 +12,10 @@ from msgspec import Struct, json
 
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.background import log, start_thread
+from trackstop_allocator.common.fields import read_covariates
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.events.fields import usable_covariates
 from trackstop_allocator.events.producer import ThrottledWarnings, open_producer
 from trackstop_allocator.events.records import Records
 from trackstop_allocator.plans.gates import Visit
@@ -68,8 +69,8 @@ class Publisher:
         }
         if answer.segment is not None:
             event["segment"] = answer.segment
-        if visit.covariates is not None:
-            event["covariates"] = usable_covariates(visit.covariates)
+        if isinstance(visit.covariates, Mapping):
+            event["covariates"] = read_covariates(visit.covariates)
         key = f"{answer.experiment}:{answer.segment or ''}"
         if self._queue(_Record(self._settings.exposures_topic, key, json.encode(event))):
             self._recent.put(uid, visit.user_hash, _PRESENT, confirmed=True)

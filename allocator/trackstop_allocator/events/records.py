@@ -66,7 +66,7 @@ def read_records(body: bytes) -> Records:
         raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events, not {len(events)}")
     now = time_ns() // 1_000
     fits = max(map(len, events), default=0) <= MAX_EVENT_BYTES
-    if fits and (ordinary := check_list(body, events, now / 1e6)):
+    if fits and (ordinary := check_list(body, events, now)):
         return _by_topic(events, ordinary, now)
     found = []
     for index, event in enumerate(events):
@@ -91,7 +91,7 @@ def encode_event(event: Mapping[str, object]) -> Records:
 def _check(event: bytes, now: int) -> Checked:
     if len(event) > MAX_EVENT_BYTES:
         raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
-    return check_event(event, now / 1e6)
+    return check_event(event, now)
 
 
 def _by_topic(events: list[bytes], found: Sequence[Checked], now: int) -> Records:

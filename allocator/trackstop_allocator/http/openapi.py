@@ -3,7 +3,7 @@
 from typing import Any, get_args
 
 from trackstop_allocator.assignment import Reason
-from trackstop_allocator.common.users import MAX_USER_LENGTH
+from trackstop_allocator.common.fields import MAX_ID_LENGTH
 from trackstop_allocator.events.records import MAX_EVENTS
 
 Json = dict[str, Any]
@@ -11,7 +11,7 @@ Json = dict[str, Any]
 _TEXT = {"type": "string"}
 _BOOLEAN = {"type": "boolean"}
 _COUNT = {"type": "integer", "minimum": 0}
-_ID = {"type": ["string", "integer"], "maxLength": MAX_USER_LENGTH}
+_ID = {"type": ["string", "integer"], "maxLength": MAX_ID_LENGTH}
 _REASON = {"enum": list(get_args(Reason))}
 _FLAG_VALUE = {"type": ["boolean", "number", "string", "array", "object"]}
 _COVARIATES = {"type": "object", "additionalProperties": {"type": ["number", "null"]}}
@@ -39,7 +39,7 @@ def description() -> Json:
 def _assign() -> Json:
     parameters = [
         _query("experiment", _TEXT, "The experiment's name.", required=True),
-        _query("user", _TEXT | {"maxLength": MAX_USER_LENGTH}, "The user's id.", required=True),
+        _query("user", _TEXT | {"maxLength": MAX_ID_LENGTH}, "The user's id.", required=True),
         _query("segment", _TEXT, "The user's segment."),
         _query("token", _TEXT, "The token of this user's last answer."),
         _query("expose", _BOOLEAN, "False holds back the exposure that the sidecar would publish."),

@@ -10,12 +10,12 @@ from typing import Any
 
 import msgspec
 
-from trackstop.events.fields import MILLISECONDS_BELOW, SECONDS_BELOW, from_unix, read_currency
 from trackstop.events.layout import FIELDS, FieldPath, Kind, Layout
 from trackstop.events.ordinary import FIELD_TYPES, Number
 from trackstop.model import limits
 from trackstop.model.events import Conversion, Event, Exposure, Identify
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import MILLISECONDS_BELOW, SECONDS_BELOW, from_unix, read_currency
 
 
 class Declined(Exception):

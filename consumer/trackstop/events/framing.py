@@ -9,9 +9,9 @@ from decimal import Decimal
 from itertools import accumulate
 from typing import Any
 
-from trackstop.events.fields import quote
 from trackstop.model import limits
 from trackstop.model.events import Rejected
+from trackstop_allocator.common.fields import quote
 
 ALWAYS_WITHIN_LIMITS = 2 * limits.MAX_NESTING
 """A record of at most this many bytes is too short to break a limit."""

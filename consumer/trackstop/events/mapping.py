@@ -13,10 +13,10 @@ from typing import Any
 
 from trackstop.config.document_checks import refuse, unknown_key
 from trackstop.config.documents import load_document
-from trackstop.events.fields import quote, read_name
 from trackstop.events.layout import FIELDS, FieldPath, Layout
 from trackstop.model import limits
 from trackstop.model.events import Rejected
+from trackstop_allocator.common.fields import quote, read_name
 from trackstop_allocator.common.placeholders import spellings
 from trackstop_allocator.errors import InvalidInputError
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 from msgspec import Meta
 
-from trackstop.events.fields import SECONDS_BELOW
 from trackstop.model import limits
+from trackstop_allocator.common.fields import SECONDS_BELOW
 
 NAME_FIELDS = ("event", "call", "experiment", "conversion_experiment", "metric", "segment")
 """Text of 1 to `limits.MAX_NAME_LENGTH` characters, taken as it stands."""

@@ -1,10 +1,10 @@
 """Finds the cell that an exposure belongs to, the same way for streams and for files."""
 
-import unicodedata
 from collections.abc import Sequence
 
 from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment
+from trackstop_allocator.common.fields import loosely
 
 
 def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, int]:
@@ -27,10 +27,6 @@ def _find(names: Sequence[str], wanted: str) -> int | None:
     """An exact match, or else the only name that differs just in letter case, spaces and Unicode form."""
     if wanted in names:
         return names.index(wanted)
-    loose = _loosely(wanted)
-    matches = [index for index, name in enumerate(names) if _loosely(name) == loose]
+    loose = loosely(wanted)
+    matches = [index for index, name in enumerate(names) if loosely(name) == loose]
     return matches[0] if len(matches) == 1 else None
-
-
-def _loosely(name: str) -> list[str]:
-    return unicodedata.normalize("NFKC", name).casefold().split()

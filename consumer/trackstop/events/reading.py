@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, TypeVar
 
-from trackstop.events import fields
 from trackstop.events.framing import parse_object
 from trackstop.events.layout import FieldPath, Kind, Layout
-from trackstop.model import limits
 from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.units import Micros
+from trackstop_allocator.common import fields
 from trackstop_allocator.common.placeholders import is_placeholder
 
 T = TypeVar("T")
@@ -161,8 +160,7 @@ class _Record:
         for name, paths in self.layout.covariates.items():
             if (value := self._first(paths)) is not None:
                 given[name] = value
-        numbers = {name: fields.read_covariate(value) for name, value in given.items() if _is_name(name)}
-        return {name: number for name, number in numbers.items() if number is not None}
+        return fields.read_covariates(given)
 
     def name(self, field: str, aliases: Mapping[str, str] | None = None) -> str | None:
         name = self.read(field, fields.read_name) or self.layout.defaults.get(field)
@@ -203,10 +201,6 @@ class _Record:
         for path in paths:
             if (value := _find(self._document, path)) is not None and value != "":
                 yield ".".join(path), value
-
-
-def _is_name(text: str) -> bool:
-    return 0 < len(text) <= limits.MAX_NAME_LENGTH and not any("\ud800" <= char <= "\udfff" for char in text)
 
 
 def _find(node: Any, path: FieldPath) -> object:

@@ -9,10 +9,10 @@ from functools import lru_cache
 
 import msgspec
 
-from trackstop.events.fields import from_unix, quote, read_id, read_time
 from trackstop.model import limits
 from trackstop.model.events import Rejected
 from trackstop.model.units import Micros, from_datetime
+from trackstop_allocator.common.fields import from_unix, quote, read_id, read_time
 
 EMPTY = frozenset(
     (

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from trackstop.events.fields import refuse_future
 from trackstop.events.placement import place
 from trackstop.files.columnar import WHOLE_TYPES, reading
 from trackstop.files.database import Database, Unreadable
@@ -23,6 +22,7 @@ from trackstop.model.counts import Counts
 from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import refuse_future
 
 
 class _Loaded(Struct, gc=False):

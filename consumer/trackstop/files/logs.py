@@ -10,7 +10,6 @@ import msgspec
 
 from trackstop.config.encoding import code_page_that_spells
 from trackstop.events.decoding import JsonReader, native_log
-from trackstop.events.fields import to_unix
 from trackstop.events.layout import FieldPath, Layout
 from trackstop.events.ordinary import ID_FIELDS, NUMBER_FIELDS
 from trackstop.files.cells import Ambiguous, read_cell_id, read_name
@@ -21,6 +20,7 @@ from trackstop.files.sheet import Sheet, loose
 from trackstop.files.source import Source
 from trackstop.model.events import Event, Rejected
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import to_unix
 
 Outcome = Event | Rejected | None
 """None is a record of some other kind."""

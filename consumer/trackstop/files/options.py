@@ -7,12 +7,12 @@ from datetime import date
 from difflib import get_close_matches
 from typing import Any, Literal, TypedDict
 
-from trackstop.events.fields import read_time
 from trackstop.events.layout import Layout
 from trackstop.events.mapping import NATIVE, load_mapping, preset
 from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import read_time
 from trackstop_allocator.errors import InvalidInputError
 
 COLUMNS = (

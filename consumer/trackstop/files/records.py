@@ -12,7 +12,6 @@ import msgspec
 import xxhash
 
 from trackstop.events import framing
-from trackstop.events.fields import to_unix
 from trackstop.events.placement import place
 from trackstop.files.data import Data
 from trackstop.files.database import writing_temporary_files
@@ -24,6 +23,7 @@ from trackstop.kafka.publishing import Outgoing
 from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment, FamilyName
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import to_unix
 from trackstop_allocator.errors import InvalidInputError
 
 _BATCH = 10_000

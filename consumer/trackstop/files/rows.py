@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from trackstop.events.fields import quote, read_epoch
 from trackstop.files.cells import EMPTY, Numbers, read_cell_id, read_name
 from trackstop.files.notes import ReadNotes
 from trackstop.files.tables import CountRow, Table, UserRow, sum_key
@@ -12,6 +11,7 @@ from trackstop.model import limits
 from trackstop.model.events import Rejected
 from trackstop.model.experiment import FamilyName
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import quote, read_epoch
 from trackstop_allocator.common.placeholders import is_placeholder
 from trackstop_allocator.errors import InvalidInputError
 

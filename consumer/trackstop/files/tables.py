@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from msgspec import Struct
 
-from trackstop.events.fields import quote
 from trackstop.files.cells import as_text_cell
 from trackstop.files.options import COLUMNS, ReadOptions
 from trackstop.files.sheet import Sheet, loose
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import quote
 from trackstop_allocator.errors import InvalidInputError
 
 SUMS = (

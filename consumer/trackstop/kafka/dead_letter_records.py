@@ -8,13 +8,13 @@ import msgspec
 from confluent_kafka import Message
 
 from trackstop.events.decoding import Decoder
-from trackstop.events.fields import to_unix
 from trackstop.events.mapping import TopicMapping
 from trackstop.events.placement import place
 from trackstop.kafka.publishing import Outgoing
 from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import MILLISECOND, Micros
+from trackstop_allocator.common.fields import to_unix
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.placeholders import is_placeholder
 

@@ -1,10 +1,10 @@
 """The events, and the refusal of a record that is none."""
 
-from typing import Literal
-
 from msgspec import Struct
 
 from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import Reason as Reason
+from trackstop_allocator.common.fields import Rejected as Rejected
 
 
 class Exposure(Struct, frozen=True, gc=False):
@@ -49,28 +49,3 @@ class Identify(Struct, frozen=True, gc=False):
 
 
 Event = Exposure | Conversion | Identify
-
-Reason = Literal[
-    "empty",
-    "too_large",
-    "malformed",
-    "missing_field",
-    "bad_field",
-    "bad_time",
-    "future_time",
-    "bad_value",
-    "unknown_arm",
-    "unknown_segment",
-    "placeholder_id",
-]
-
-
-class Rejected(Exception):
-    """A record cannot be used. `reason` is safe as a metric label; the message may quote the record."""
-
-    def __init__(self, reason: Reason, message: str, experiment: str | None = None) -> None:
-        super().__init__(message)
-        self.reason: Reason = reason
-        self.experiment = experiment
-        self.metric: str | None = None
-        """The event name of a rejected conversion, which may concern several experiments."""

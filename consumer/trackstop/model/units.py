@@ -1,19 +1,19 @@
 """Time. Every instant and duration is a whole number of microseconds; instants count from 1970, UTC."""
 
 import re
-from datetime import UTC, datetime, timedelta
 
-Micros = int
+from trackstop_allocator.common.fields import SECOND as SECOND
+from trackstop_allocator.common.fields import Micros as Micros
+from trackstop_allocator.common.fields import from_datetime as from_datetime
+from trackstop_allocator.common.fields import to_iso as to_iso
 
 MILLISECOND: Micros = 1_000
-SECOND: Micros = 1_000_000
 MINUTE: Micros = 60 * SECOND
 HOUR: Micros = 60 * MINUTE
 DAY: Micros = 24 * HOUR
 
 _UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "ms": MILLISECOND, "m": MINUTE, "s": SECOND}
 _PART = re.compile(r"(\d{1,12}(?:\.\d{1,9})?)\s*(ms|[wdhms])\s*")
-_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def parse_duration(text: str) -> Micros:
@@ -30,14 +30,3 @@ def format_duration(duration: Micros) -> str:
     """As `parse_duration` reads it, in the largest unit up to a day that gives a whole number."""
     unit = next((unit for unit in ("d", "h", "m", "s") if duration % _UNITS[unit] == 0), "ms")
     return f"{duration / _UNITS[unit]:.15g}{unit}" if duration else "0"
-
-
-def from_datetime(moment: datetime) -> Micros:
-    """A time with no zone is UTC."""
-    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return (aware - _ORIGIN) // timedelta(microseconds=1)
-
-
-def to_iso(moment: Micros) -> str:
-    """ISO 8601 to the second, in UTC."""
-    return (_ORIGIN + timedelta(microseconds=moment)).strftime("%Y-%m-%dT%H:%M:%SZ")

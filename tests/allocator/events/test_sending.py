@@ -49,7 +49,7 @@ def test_a_list_is_stored_whole_before_the_answer_or_not_at_all(trackstop, kafka
     sidecar = trackstop.allocator("--accept-events", "--kafka-option", "acks=0")
     assert post(sidecar, [PURCHASE, EXPOSURE, PURCHASE | {"ts": "soon"}]) == (
         400,
-        {"error": "event 2: ts must be an ISO 8601 or Unix time since 1970, not 'soon'", "index": 2},
+        {"error": "event 2: ts is not an ISO 8601 or Unix time since 1970: 'soon'", "index": 2},
     )
     assert post(sidecar, [PURCHASE] * 1_001)[0] == 413
     too_large = [PURCHASE | {"note": "x" * 5_000}] * 1_000

@@ -105,6 +105,7 @@ def test_the_draw_never_changes_between_releases():
     [
         ("Smart TV", None, 1),
         (" smart  tv", None, 1),
+        ("Smart \N{FULLWIDTH LATIN CAPITAL LETTER T}V", "mobile", 1),
         (2, None, 2),
         (True, None, 3),
         ("watch", "Smart TV", 1),

@@ -1,18 +1,35 @@
-"""What each field of an event may hold. Every reader raises Rejected with the field's name."""
+"""What each field of an event may hold, at the sidecar and at the consumer.
+
+Every reader raises Rejected with the field's name.
+"""
 
 import re
 import reprlib
-from datetime import datetime
+import unicodedata
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal
 from uuid import UUID
 
 import msgspec
 
-from trackstop.model import limits
-from trackstop.model.events import Rejected
-from trackstop.model.units import SECOND, Micros, from_datetime, to_iso
 from trackstop_allocator.common.placeholders import is_placeholder
 
+Micros = int
+SECOND: Micros = 1_000_000
+
+MAX_NAME_LENGTH = 200
+"""Characters in the name of an experiment, arm, segment or metric."""
+MAX_ID_LENGTH = 1_024
+"""Characters in a user's or a conversion's id."""
+MAX_EPOCH = 100_000
+MAX_NESTING = 256
+MAX_VALUE = 1e12
+"""The largest absolute value of one conversion."""
+MAX_AHEAD = 3_600 * SECOND
+"""How far ahead of the clock an event may be dated."""
 MAX_CURRENCY_LENGTH = 16
 
 # Unix times in different units cannot be confused: each bound is 1973 in one unit and 5138 in the next.
@@ -20,7 +37,8 @@ SECONDS_BELOW = 10**11
 MILLISECONDS_BELOW = 10**14
 MICROSECONDS_BELOW = 10**17
 _NANOSECONDS_BELOW = 10**20
-_LAST_TIME = from_datetime(datetime(9999, 1, 1))
+_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
+_LAST_TIME = (datetime(9999, 1, 1, tzinfo=UTC) - _ORIGIN) // timedelta.resolution
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _COMPACT_DATE = re.compile(r"20\d{6}")
@@ -33,13 +51,38 @@ _quoting = reprlib.Repr()
 _quoting.maxstring = _quoting.maxother = 80
 _quoting.maxlevel = 1
 
+Reason = Literal[
+    "empty",
+    "too_large",
+    "malformed",
+    "missing_field",
+    "bad_field",
+    "bad_time",
+    "future_time",
+    "bad_value",
+    "unknown_arm",
+    "unknown_segment",
+    "placeholder_id",
+]
+
+
+class Rejected(Exception):
+    """A record cannot be used. `reason` is safe as a metric label; the message may quote the record."""
+
+    def __init__(self, reason: Reason, message: str, experiment: str | None = None) -> None:
+        super().__init__(message)
+        self.reason: Reason = reason
+        self.experiment = experiment
+        self.metric: str | None = None
+        """The event name of a rejected conversion, which may concern several experiments."""
+
 
 def quote(value: object) -> str:
     """A short, printable form of something found in a record."""
     return f"{value:.30g}" if isinstance(value, Decimal) else _quoting.repr(value)
 
 
-def read_id(field: str, value: object, limit: int = limits.MAX_ID_LENGTH) -> str:
+def read_id(field: str, value: object, limit: int = MAX_ID_LENGTH) -> str:
     """Text as it stands, or a whole number as its decimal text."""
     if isinstance(value, str | UUID):  # Avro has a type for UUIDs.
         text = str(value)
@@ -60,27 +103,37 @@ def read_id(field: str, value: object, limit: int = limits.MAX_ID_LENGTH) -> str
 def read_name(field: str, value: object) -> str:
     if isinstance(value, bool):
         return "true" if value else "false"
-    return read_id(field, value, limits.MAX_NAME_LENGTH)
+    return read_id(field, value, MAX_NAME_LENGTH)
+
+
+def loosely(name: str) -> str:
+    """The same for all spellings of a name that differ only in letter case, spaces and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def read_epoch(field: str, value: object) -> int:
     epoch = _whole(_number(value))
-    if epoch is None or not 0 <= epoch <= limits.MAX_EPOCH:
-        problem = f"must be a whole number from 0 to {limits.MAX_EPOCH:,}"
+    if epoch is None or not 0 <= epoch <= MAX_EPOCH:
+        problem = f"must be a whole number from 0 to {MAX_EPOCH:,}"
         raise Rejected("bad_field", f"{field} {problem}, not {quote(value)}")
     return epoch
 
 
 def read_value(field: str, value: object) -> float:
     number = _number(value)
-    if number is None or not abs(amount := float(number)) <= limits.MAX_VALUE:
-        problem = f"must be a number within ±{limits.MAX_VALUE:g}"
+    if number is None or not abs(amount := float(number)) <= MAX_VALUE:
+        problem = f"must be a number within ±{MAX_VALUE:g}"
         raise Rejected("bad_value", f"{field} {problem}, not {quote(value)}")
     return amount + 0.0  # -0.0 and 0.0 are one value when conversions are compared.
 
 
-def read_covariate(value: object) -> float | None:
-    """None for anything but a usable number, since an exposure counts without its covariates too."""
+def read_covariates(given: Mapping[Any, object]) -> dict[str, float]:
+    """Those with a usable name and number, since an exposure counts without the others."""
+    numbers = {str(name): _read_covariate(value) for name, value in given.items() if _is_name(name)}
+    return {name: number for name, number in numbers.items() if number is not None}
+
+
+def _read_covariate(value: object) -> float | None:
     try:
         return float(value) if isinstance(value, bool) else read_value("a covariate", value)
     except Rejected:
@@ -110,6 +163,17 @@ def read_time(field: str, value: object) -> Micros:
     return moment
 
 
+def from_datetime(moment: datetime) -> Micros:
+    """A time with no zone is UTC."""
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return (aware - _ORIGIN) // timedelta.resolution
+
+
+def to_iso(moment: Micros) -> str:
+    """ISO 8601 to the second, in UTC."""
+    return (_ORIGIN + timedelta(microseconds=moment)).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
 def from_unix(number: float) -> Micros:
     if number < SECONDS_BELOW:
         return round(number * SECOND)
@@ -124,9 +188,15 @@ def to_unix(ts: Micros) -> float:
 
 
 def refuse_future(ts: Micros, now: Micros) -> None:
-    if ts > now + limits.MAX_AHEAD:
+    if ts > now + MAX_AHEAD:
         when = to_iso(min(ts, _LAST_TIME))
         raise Rejected("future_time", f"the time {when} is over an hour ahead of the clock")
+
+
+def _is_name(name: object) -> bool:
+    if not isinstance(name, str) or not 0 < len(name) <= MAX_NAME_LENGTH:
+        return False
+    return not any("\ud800" <= char <= "\udfff" for char in name)
 
 
 def _from_iso(text: str) -> Micros | None:
@@ -146,14 +216,14 @@ def _from_iso(text: str) -> Micros | None:
 def _number(value: object) -> Decimal | None:
     if isinstance(value, str):
         return Decimal(value.strip()) if _NUMBER.fullmatch(value.strip()) else None
-    if isinstance(value, bool) or not isinstance(value, int | float | Decimal):
+    if isinstance(value, bool) or not isinstance(value, int | float | Decimal | Real):  # Real is NumPy's.
         return None
-    number = Decimal(value)
+    number = Decimal(value if isinstance(value, int | Decimal) else float(value))
     return number if number.is_finite() else None
 
 
 def _whole(value: object) -> int | None:
     number = None if isinstance(value, str) else _number(value)
-    if number is None or number.adjusted() > limits.MAX_ID_LENGTH or number != number.to_integral_value():
+    if number is None or number.adjusted() > MAX_ID_LENGTH or number != number.to_integral_value():
         return None
     return int(number)
