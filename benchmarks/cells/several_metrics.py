@@ -80,6 +80,11 @@ def guardrails() -> Iterator[tuple[str, Trial, bool]]:
     revenue.chances[1] = revenue.chances[1] * 0.8 + 0.2 * (revenue.values[1] == 0)
     capped = {"family": "gaussian", "goal": "increase", "cap": float(revenue.values.max())}
     yield "capped revenue, tolerance 20%", _guarded(Distribution(**described(revenue)), "20%", capped), False
+    hidden = Distribution(means=np.array([[0.02, 0.02], [0.02, 0.024]]))
+    segments = {"a": {"share": 0.5, "importance": 1}, "b": {"share": 0.5, "importance": 0}}
+    for mode in ("proportional", "active"):
+        name = f"errors only in a segment of importance 0, tolerance 10%, {mode}"
+        yield name, _guarded(hidden, "10%", segments=segments, mode=mode), False
     yield "25% more errors, tolerance 10%", _guarded(errors(2e-2, 25), "10%"), False
     yield "no more errors, tolerance 10%", _guarded(errors(2e-2, 0), "10%"), True
     yield (
@@ -96,5 +101,5 @@ def _guarded(
     experiment = experiment_with(1, margin="20%", power=0.99, guardrails={"guarded": guardrail}, **keys)
     # Under drift, an arm stays exactly at a tolerance only if that is in percent.
     drift = Drift(period_users=2_000, factors=_WAVE) if isinstance(tolerance, str) else None
-    traffic = Traffic(means=lifted([0.1], 30), metrics={"guarded": truth}, drift=drift)
+    traffic = Traffic(means=lifted([0.1] * truth.means.shape[1], 30), metrics={"guarded": truth}, drift=drift)
     return closely(Trial(experiment=experiment, traffic=traffic, visitors=DEFAULT_MAX_USERS))

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from trackstop.model.counts import slice_width
-from trackstop.model.experiment import Experiment
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.planner.differences import Difference, differences
 from trackstop.planner.history import History
 from trackstop.planner.population import declared_importances
@@ -80,6 +80,8 @@ def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, 
         yield "metric.variances", _ASKED
     if old.segment_names == new.segment_names and not _same_importances(old, new):
         yield "segments", f"importances, or the shares that stand for them, are fixed: {_ASKED}"
+    elif history.guardrails and old.guardrails and not _same_importances(old, new, old.guardrails[0]):
+        yield "segments", "guardrails weigh segments by their shares, and an arm has passed or failed one"
     if new.delta > old.delta:
         yield "delta", "it can be lowered, but raising it after seeing the evidence voids the error guarantee"
     elif any(
@@ -107,8 +109,8 @@ def _against_guardrail(history: History, difference: Difference) -> str | None:
     return None
 
 
-def _same_importances(old: Experiment, new: Experiment) -> bool:
-    before, after = declared_importances(old), declared_importances(new)
+def _same_importances(old: Experiment, new: Experiment, metric: Metric | None = None) -> bool:
+    before, after = declared_importances(old, metric), declared_importances(new, metric)
     if before is None or after is None:
         return before is after
-    return bool(np.allclose(before, after, rtol=1e-9, atol=0))
+    return before.shape == after.shape and bool(np.allclose(before, after, rtol=1e-9, atol=0))

@@ -60,10 +60,25 @@ def declared_shares(experiment: Experiment) -> Floats | None:
     return None if shares[0] is None else np.array(shares)
 
 
-def declared_importances(experiment: Experiment) -> Floats | None:
-    if experiment.reads_segments and experiment.segments[0].importance is not None:
-        return np.array([segment.importance for segment in experiment.segments])
-    return declared_shares(experiment)
+def declared_importances(experiment: Experiment, metric: Metric | None = None) -> Floats | None:
+    """For the goal or `metric`. A guardrail takes the shares, since harm counts wherever users are."""
+    shares, segments = declared_shares(experiment), experiment.segments
+    if metric is not None and metric.label and metric.tolerance is not None:
+        # The active mode picks its users' segments, so their mix says nothing of the population.
+        is_unknown = shares is None and experiment.mode == "active"
+        return np.full(len(segments), 1 / len(segments)) if is_unknown else shares
+    if experiment.reads_segments and segments[0].importance is not None:
+        return np.array([segment.importance for segment in segments])
+    return shares
+
+
+def with_guardrails_served(experiment: Experiment, segments: Floats) -> Floats:
+    """[J]: the active mode's mix of `segments` for the goal, with half of the users left to guardrails."""
+    if not experiment.guardrails:
+        return segments
+    shares = declared_importances(experiment, experiment.guardrails[0])
+    assert shares is not None
+    return (segments + shares) / 2
 
 
 def population_of(history: History, counts: Counts, metric: Metric) -> Population:
@@ -73,7 +88,7 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
     experiment, arrivals = history.experiment, counted.arrivals
     window = experiment.wait_for(metric) - experiment.lateness
     pauses, seen = pauses_of(history, arrivals, window), np.einsum("eaj->j", counted.mature.users)
-    shares, importances = declared_shares(experiment), declared_importances(experiment)
+    shares, importances = declared_shares(experiment), declared_importances(experiment, metric)
     waits_for: Awaited | None = None
     cycle = experiment.cycle
     if arrivals and importances is None and not cycle:

@@ -9,7 +9,7 @@ from trackstop.model.sums import Floats
 from trackstop.model.units import Micros
 from trackstop.planner.history import Epoch, History, Look
 from trackstop.planner.methods.evidence import Allocation
-from trackstop.planner.population import declared_importances
+from trackstop.planner.population import declared_importances, with_guardrails_served
 
 _DECIMALS = 6
 """Every epoch is stored for good, and short numbers keep the history small."""
@@ -80,7 +80,7 @@ def _with_probabilities(epoch: Epoch, history: History, allocation: Allocation |
         chosen = allocation.segments if allocation else None
         if chosen is None:
             chosen = np.abs(np.asarray(declared_importances(experiment)))
-        segments = tuple((chosen / chosen.sum()).tolist())
+        segments = tuple(with_guardrails_served(experiment, chosen / chosen.sum()).tolist())
     weights = None
     if allocation and allocation.weights is not None:
         weights = tuple(map(tuple, allocation.weights.round(_DECIMALS).tolist()))

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct, structs
 
+from trackstop.inference import tracking
 from trackstop.model.counts import slice_width
 from trackstop.model.experiment import Experiment, Margin, Metric, Mode
 from trackstop.model.sums import Floats
 from trackstop.model.units import DAY
+from trackstop.planner.population import with_guardrails_served
 from trackstop.simulation import bounds, durations, paths
 from trackstop.simulation.measures import Measure, measures_of
 from trackstop.simulation.problem import Problem, as_counted, true_problem
@@ -52,6 +54,9 @@ class Design:
         weights = problem.shares[None].repeat(arms, axis=0)
         if self.split is None and len(problem.shares) > 1:
             weights = durations.allocation(problem, np.arange(arms), np.ones(arms - 1), self.mode)
+            if self.mode == self.experiment.mode == "active":
+                segments = weights.sum(axis=0)
+                weights = tracking.conditional(weights) * with_guardrails_served(self.experiment, segments)
         return measures_of(self.experiment, self.traffic, self.mode, weights / weights.sum(1, keepdims=True))
 
     @cached_property

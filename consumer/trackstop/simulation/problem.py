@@ -29,12 +29,8 @@ class Problem:
 
 def true_problem(experiment: Experiment, traffic: Traffic, metric: Metric | None = None) -> Problem:
     """For the goal or `metric`, with every declared segment, whether or not the mode reads them."""
-    shares = importances = traffic.shares_in(experiment)
-    if experiment.reads_segments and experiment.segments[0].importance is not None:
-        importances = np.array([segment.importance for segment in experiment.segments])
-    elif experiment.reads_segments and experiment.segments[0].share is not None:
-        importances = np.array([segment.share for segment in experiment.segments])
     metric = metric or experiment.metric
+    shares, importances = traffic.shares_in(experiment), traffic.importances_in(experiment, metric)
     truth = traffic.of(metric)
     assert truth is not None
     means, variances = truth.means, truth.variances_of(metric) * (1 - truth.correlation**2)

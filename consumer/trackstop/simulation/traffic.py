@@ -73,6 +73,11 @@ class Traffic(Distribution):
         declared /= declared.sum()
         return declared
 
+    def importances_in(self, experiment: Experiment, metric: Metric) -> Floats:
+        """[J], as the planner weighs the segments in the long run."""
+        importances = declared_importances(experiment, metric) if experiment.reads_segments else None
+        return self.shares_in(experiment) if importances is None else importances
+
     def of(self, metric: Metric) -> Distribution | None:
         return self.metrics.get(metric.label) if metric.label else self
 
@@ -88,8 +93,7 @@ class Traffic(Distribution):
         metric = metric or experiment.metric
         truth = self.of(metric)
         assert truth is not None
-        importances = declared_importances(experiment) if experiment.reads_segments else None
-        weights = self.shares_in(experiment) if importances is None else importances
+        weights = self.importances_in(experiment, metric)
         factor = float(np.mean(self.drift.factors)) if self.drift else 1.0
         if metric.per is not None and (units := self.of(experiment.labelled(metric.per))):
             totals = units.means @ weights
