@@ -7,17 +7,27 @@ that comes back with older data. `journal_pages` describes the records.
 import math
 import time
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import chain
 
 import msgspec
 import structlog
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message
+from msgspec.structs import replace
 
 from trackstop.kafka import clients, cluster
-from trackstop.kafka.journal_pages import FORMAT, Contents, JournalIndex, Page, epoch_keys, epoch_records
+from trackstop.kafka.journal_pages import (
+    FORMAT,
+    Contents,
+    JournalIndex,
+    Page,
+    epoch_keys,
+    epoch_records,
+    records_of,
+)
 from trackstop.kafka.partition import Partition
 from trackstop.kafka.scanning import read_between, read_to_end
-from trackstop.store.catalog import without_epochs
+from trackstop.store.catalog import with_epochs, without_epochs
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
@@ -25,12 +35,15 @@ from trackstop_allocator.errors import UnavailableError
 log = structlog.get_logger()
 
 _MOST_QUEUED = 10_000
+_MOST_QUEUED_BYTES = 8_000_000
+"""What is queued must reach Kafka within `message.timeout.ms`, so a long history goes bit by bit."""
 _SIGN_OF_LIFE_SECONDS = 60.0
 _RETRY_SECONDS = 2.0
 _PRODUCER = {
     "linger.ms": 25,  # A round of planning then sends several changes a request.
     "max.in.flight": 1,  # Compaction keeps a key's last record, so a retry must not change their order.
     "message.timeout.ms": 15_000,
+    "queue.buffering.max.messages": 1_000_000,  # A deletion takes a record for each epoch.
     "allow.auto.create.topics": False,  # A broker would make it without compaction.
 }
 
@@ -59,6 +72,11 @@ class Journal:
         self._notes: dict[str, Page] = {}
         """By key: the pages that no experiment in Redis would have written again, such as deletions."""
         self._unsent_notes: set[str] = set()
+        self._pieces: dict[str, set[str]] = {}
+        """By key: the pieces that the topic may hold of its values."""
+        self._last_sent: dict[str, set[str]] = {}
+        """By key, for those that have had pieces: the records of the last value."""
+        self._queued_bytes = 0
         self._failures: dict[str, str] = {}
         """By the key of a page."""
         self._failed_at = self._alive_at = -math.inf
@@ -73,6 +91,7 @@ class Journal:
         self.begin(store)
         self._written = {entry.uid: entry for entry in contents.entries if entry.uid not in contents.outdated}
         self._notes = {f"{store}/{uid}": Page(FORMAT) for uid in contents.deleted}
+        self._pieces = contents.pieces
         return contents
 
     def read_again(self) -> Contents:
@@ -99,7 +118,7 @@ class Journal:
             self._note(self._store, Page(FORMAT))
         for entry in entries:
             before = self._written.get(entry.uid)
-            if (not before or before.stamp != entry.stamp) and len(self._producer) < _MOST_QUEUED:
+            if (not before or before.stamp != entry.stamp) and self._has_room():
                 self._send_entry(entry, before)
         unsent, self._unsent_notes = self._unsent_notes, set()
         for key in unsent:
@@ -160,7 +179,10 @@ class Journal:
         self._producer.poll(0)
         self._producer = clients.make_producer(self._settings, _PRODUCER)  # The old one knows the old leader.
         self._written, self._failures, self._failed_at = {}, {}, -math.inf
-        self._unsent_notes = set(self._notes)
+        self._unsent_notes, self._queued_bytes = set(self._notes), 0
+
+    def _has_room(self) -> bool:
+        return len(self._producer) < _MOST_QUEUED and self._queued_bytes < _MOST_QUEUED_BYTES
 
     def _forget(self, entry: StoredExperiment, page: Page) -> None:
         self._written.pop(entry.uid, None)
@@ -176,16 +198,31 @@ class Journal:
         self._notes.pop(key, None)
         self._unsent_notes.discard(key)
         epochs, known = entry.history.epochs, before.history.epochs if before else ()
-        for part, text in epoch_records(epochs, len(known) if epochs[: len(known)] == known else 0):
+        for at, part, text in epoch_records(epochs, len(known) if epochs[: len(known)] == known else 0):
+            if not self._has_room():
+                if entry.uid in self._written:
+                    self._written[entry.uid] = replace(with_epochs(entry, epochs[:at]), stamp="")
+                return
             self._send(f"{key}/{part}", text, uid=entry.uid)
         self._send(key, msgspec.json.encode(Page(FORMAT, without_epochs(entry), len(epochs))), uid=entry.uid)
 
     def _send(self, key: str, text: bytes | None, *, uid: int | None = None) -> None:
         page_key = "/".join(key.split("/")[:2])
+        records = records_of(key, text)
+        names, awaited = set(records), set(records)
+        if key not in records or key in self._pieces:
+            self._pieces.setdefault(key, set()).update(names - {key})
+            self._last_sent[key] = awaited
 
-        def delivered(error: object, _: object = None) -> None:
+        def delivered(name: str, size: int, error: object, _: object = None) -> None:
+            self._queued_bytes -= size
             if error is None:
-                if key == page_key and (uid is None or uid in self._written):
+                awaited.remove(name)
+                if not awaited and self._last_sent.get(key) is awaited:  # Only now may the older value go.
+                    older, self._pieces[key] = self._pieces[key] - names, self._pieces[key] & names
+                    for piece in older:
+                        self._send(piece, None)
+                if not awaited and key == page_key and (uid is None or uid in self._written):
                     self._failures.pop(page_key, None)
                 return
             if page_key in self._notes:
@@ -198,7 +235,10 @@ class Journal:
             self._failures[page_key] = f"the topic {self._partition.topic} cannot be written: {cause}"
             self._failed_at = time.monotonic()
 
-        try:
-            self._producer.produce(self._partition.topic, text, key, partition=0, on_delivery=delivered)
-        except (KafkaException, BufferError) as error:
-            delivered(error)
+        for name, value in records.items():
+            self._queued_bytes += (size := len(value or b""))
+            note = partial(delivered, name, size)
+            try:
+                self._producer.produce(self._partition.topic, value, name, partition=0, on_delivery=note)
+            except (KafkaException, BufferError) as error:
+                note(error)

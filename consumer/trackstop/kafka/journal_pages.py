@@ -6,17 +6,21 @@
 | `STORE/UID/N-M` | a list of its epochs N to M, when that many are written at once |
 | `STORE` | an empty Page, written now and then to show that the store is in use |
 | `STORE<SOURCE` | an empty Page: this store has restored experiments from that one |
+| `KEY+HASH.I.N` | piece I of N of the compressed value of `KEY`, if that is too large for one record |
 
 An epoch may be both alone and in a list. Compaction keeps both records, and the later one holds.
+Pieces count once all are there. Each value has keys of its own, so one that is half written destroys nothing.
 """
 
 import re
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import msgspec
 from confluent_kafka import Message
+from xxhash import xxh3_64_hexdigest
 
 from trackstop.planner.history import Epoch
 from trackstop.store import layout
@@ -30,6 +34,9 @@ _KEY = re.compile(
     rb"(?P<store>[0-9a-f]+)"
     rb"(?:/(?P<uid>[0-9]+)(?:/(?P<epoch>[0-9]+)(?P<list>-[0-9]+)?)?|<(?P<source>[0-9a-f]+))?"
 )
+_PIECE = re.compile(rb"(?P<whole>(?P<key>[0-9a-f/]+)\+[0-9a-f]+)\.(?P<index>[0-9]+)\.(?P<count>[0-9]+)")
+_MAX_RECORD_BYTES = 900_000
+"""Kafka's clients and brokers take a million by default."""
 _EPOCHS_A_LIST = 16
 _MAX_LIST_BYTES = 64_000
 """Larger epochs go one by one, to stay far below a broker's limit."""
@@ -46,16 +53,25 @@ class Page(msgspec.Struct, frozen=True):
     """Redis lost the experiment, and another has its name now."""
 
 
-def epoch_records(epochs: Sequence[Epoch], first: int) -> Iterator[tuple[str, bytes]]:
-    """The end of the key, and the value, of each record for the epochs from the index `first` on."""
+def records_of(key: str, value: bytes | None) -> dict[str, bytes | None]:
+    """The value under its own key, or its pieces under theirs."""
+    if not value or len(value) <= _MAX_RECORD_BYTES:
+        return {key: value}
+    packed = zlib.compress(value, 1)
+    whole, starts = f"{key}+{xxh3_64_hexdigest(packed)}", range(0, len(packed), _MAX_RECORD_BYTES)
+    return {f"{whole}.{i}.{len(starts)}": packed[at : at + _MAX_RECORD_BYTES] for i, at in enumerate(starts)}
+
+
+def epoch_records(epochs: Sequence[Epoch], first: int) -> Iterator[tuple[int, str, bytes]]:
+    """The first epoch's index, the end of the key, and the value, for the epochs from `first` on."""
     at = first
     while at < len(epochs):
         fills_list = at % _EPOCHS_A_LIST == 0 and at + _EPOCHS_A_LIST <= len(epochs)
         if fills_list and len(text := _encode(epochs[at : at + _EPOCHS_A_LIST])) <= _MAX_LIST_BYTES:
-            yield _list_key(at), text
+            yield at, _list_key(at), text
             at += _EPOCHS_A_LIST
         else:
-            yield str(at), _encode(epochs[at])
+            yield at, str(at), _encode(epochs[at])
             at += 1
 
 
@@ -88,6 +104,8 @@ class Contents:
     """The uids that an operator has deleted."""
     foreign: list[ForeignExperiment] = field(default_factory=list)
     """Experiments that this store has never held, the latest written first."""
+    pieces: dict[str, set[str]] = field(default_factory=dict)
+    """The keys of this store's pieces, by the key that they stand for."""
 
 
 @dataclass
@@ -131,8 +149,13 @@ class JournalIndex:
         self._copies: dict[int, dict[str, _Copy]] = {}
         self._last_offsets: dict[str, int] = {}
         self._sources: dict[str, set[str]] = {}
+        self._piece_keys: dict[str, set[str]] = {}
+        self._unjoined: dict[bytes, dict[int, bytes]] = {}
         for record in records:
-            if (key := _KEY.fullmatch(record.key() or b"")) and (value := record.value()):
+            name, value = record.key() or b"", record.value()
+            if piece := _PIECE.fullmatch(name):
+                name, value = piece["key"], self._join(piece, value)
+            if (key := _KEY.fullmatch(name)) and value:
                 self._add(key, value, record.offset() or 0)
 
     def contents(self, store: str) -> Contents:
@@ -145,7 +168,22 @@ class JournalIndex:
             if not copies[source].deleted_in_format_1 and (entry := copies[source].entry()):
                 foreign.append((copies[source].offset, ForeignExperiment(source, entry)))
         contents.foreign = [other for _, other in sorted(foreign, key=lambda pair: -pair[0])]
+        contents.pieces = {key: own for key, own in self._piece_keys.items() if key.startswith(f"{store}/")}
         return contents
+
+    def _join(self, piece: re.Match[bytes], value: bytes | None) -> bytes | None:
+        """The whole value, if this is the last of its pieces to come."""
+        keys = self._piece_keys.setdefault(piece["key"].decode(), set())
+        if not value:
+            keys.discard(piece[0].decode())
+            return None
+        keys.add(piece[0].decode())
+        found = self._unjoined.setdefault(piece["whole"], {})
+        found[int(piece["index"])] = value
+        if len(found) < int(piece["count"]):
+            return None
+        del self._unjoined[piece["whole"]]
+        return zlib.decompress(b"".join(found[index] for index in sorted(found)))
 
     def _add_own(self, contents: Contents, uid: int, own: _Copy, others: list[_Copy]) -> None:
         """A deletion in format 1 is surely an operator's only if no other store has written here."""
