@@ -4,9 +4,9 @@ import structlog
 from confluent_kafka import KafkaException, Message
 
 from trackstop.kafka import clients
-from trackstop.kafka.throttle import Throttle
 from trackstop.model.events import Rejected
 from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.logs import Throttle
 
 log = structlog.get_logger()
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import structlog
 
 from trackstop.ingest.figures import IngestFigures
-from trackstop.kafka.throttle import Throttle
+from trackstop_allocator.common.logs import Throttle
 
 log = structlog.get_logger()
 
