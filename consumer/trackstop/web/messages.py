@@ -5,7 +5,7 @@ from typing import Annotated, TypeVar
 import msgspec
 from msgspec import Meta, Struct
 from starlette.exceptions import HTTPException
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 
 from trackstop.model.limits import MAX_NAME_LENGTH
 from trackstop.model.report import Report
@@ -57,10 +57,13 @@ class Problem(Struct, frozen=True):
 
 async def read_body(request: Request) -> bytes:
     body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > MAX_BODY_BYTES:
-            raise HTTPException(413, f"a body may have at most {MAX_BODY_BYTES} bytes")
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MAX_BODY_BYTES:
+                raise HTTPException(413, f"a body may have at most {MAX_BODY_BYTES} bytes")
+    except ClientDisconnect:
+        raise InvalidInputError("the body broke off") from None
     return bytes(body)
 
 
