@@ -97,6 +97,9 @@ def _memory(info: Mapping[str, Any]) -> Check:
 
 
 def _persistence(server: Any, info: Mapping[str, Any]) -> Check:
+    if "err" in (info.get("rdb_last_bgsave_status"), info.get("aof_last_write_status")):
+        message = "Its last write to disk failed, so it may refuse every change: make room on its disk."
+        return Check("redis.persistence", "problem", message)
     settings: Mapping[str, str] = {}
     with suppress(ResponseError):
         settings = server.config_get("save") | server.config_get("appendonly")

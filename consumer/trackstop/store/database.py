@@ -31,6 +31,10 @@ class ReadOnlyError(UnavailableError):
     """This server, or this user of it, takes no writes."""
 
 
+class DiskError(UnavailableError):
+    """Redis cannot write to its disk, so it takes no writes. It can still be read."""
+
+
 def script_command(name: str, keys: Sequence[bytes], arguments: Sequence[Argument] = ()) -> Command:
     return "EVALSHA", script(name).sha, len(keys), *keys, *arguments
 
@@ -114,6 +118,8 @@ class Database:
                 raise RolledBackError(f"Redis at {self.place} came back with older data") from None
             if isinstance(error, OutOfMemoryError):
                 raise UnavailableError(f"Redis at {self.place} is out of memory (maxmemory)") from None
+            if str(error).startswith("MISCONF"):
+                raise DiskError(str(unavailable(self._url, error))) from None
             if isinstance(error, NoPermissionError | ReadOnlyReplicaError):
                 raise ReadOnlyError(str(unavailable(self._url, error))) from None
             raise unavailable(self._url, error) from None
