@@ -2,12 +2,17 @@
 
 # ruff: noqa: E402 - assertions are rewritten only in modules imported after the request.
 
+import os
+
 import pytest
 
+# Before NumPy is imported. The matrices are small, and each process would spin a thread on every core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support.apache_kafka import ApacheKafka
 from tests.support.commands import Trackstop
+from tests.support.forks import ForkServers
 from tests.support.ports import free_port
 from tests.support.redis_servers import HAS_SYSTEM_REDIS, RedisServer
 from tests.support.released import NoHistoryError, ReleasedTrackstop, install
@@ -42,6 +47,12 @@ def pytest_unconfigure(config):
     reasons = [report.longrepr[-1] for report in terminal.stats.get("skipped", ())]
     if line := skip_summary(reasons, has_system_redis=HAS_SYSTEM_REDIS):
         terminal.write_line(line)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _commands_are_forks():
+    with ForkServers() as Trackstop.forks:
+        yield
 
 
 @pytest.fixture(scope="session")

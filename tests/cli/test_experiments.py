@@ -1,5 +1,4 @@
 import json
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -77,7 +76,7 @@ def test_a_reason_in_another_encoding_does_not_block_a_stop(run, spec):
 
 def test_a_script_cannot_delete_without_yes(run, spec, redis_url):
     run("apply", spec)
-    done = Trackstop(redis_url=redis_url).run("delete", "copy", status=2, stdin=subprocess.DEVNULL)
+    done = Trackstop(redis_url=redis_url).run("delete", "copy", status=2)
     assert (done.stdout, done.stderr) == (
         "",
         "trackstop: deleting 'copy' cannot be undone: add --yes to do it\n",

@@ -11,6 +11,7 @@ import urllib.request
 import weakref
 from contextlib import ExitStack
 
+from tests.support.forks import ForkedChild
 from tests.support.ports import free_port
 from tests.support.waiting import wait_for
 from trackstop.local.child import Child
@@ -32,13 +33,24 @@ def http(url, *, method="GET", body=None, headers=None):
             return error.code, error.read().decode()
 
 
-class Process(Child):
-    """A program in the background, with both of its streams in `log`."""
+class Process:
+    """A program in the background, with both of its streams in `log`. `forks` is for `COMMAND` alone."""
 
-    def __init__(self, command, *, env=None, cwd=None, grace=30):
+    def __init__(self, command, *, env=None, cwd=None, grace=30, forks=None):
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 - read after the process ends
         weakref.finalize(self, self._log.close)
-        super().__init__([str(part) for part in command], output=self._log, env=env, cwd=cwd, grace=grace)
+        self.command = [str(part) for part in command]
+        if forks:
+            streams = (None, self._log, self._log)
+            fork = forks.start(self.command[len(COMMAND) :], env=env, cwd=cwd, streams=streams)
+            self._child = ForkedChild(fork, grace)
+        else:
+            self._child = Child(self.command, output=self._log, env=env, cwd=cwd, grace=grace)
+        self.process = self._child.process
+
+    @property
+    def running(self):
+        return self.process.poll() is None
 
     @property
     def log(self):
@@ -61,16 +73,22 @@ class Process(Child):
 
     def stop(self):
         self.thaw()
-        return super().stop()
+        return self._child.stop()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
 
 
 class Service(Process):
     """A consumer or an allocator."""
 
-    def __init__(self, name, *arguments, env):
+    def __init__(self, name, *arguments, env, forks=None):
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
-        super().__init__([*COMMAND, name, "--port", self.port, *arguments], env=env)
+        super().__init__([*COMMAND, name, "--port", self.port, *arguments], env=env, forks=forks)
 
     def get(self, path):
         status, text = http(self.url + path)
@@ -92,6 +110,9 @@ class Service(Process):
 class Trackstop(ExitStack):
     """The command line, pointed at the given servers. On exit it stops all that it started."""
 
+    forks = None
+    """The test run's ForkServers. A test of what a command loads at its start sets its own to None."""
+
     def __init__(self, *, redis_url=None, kafka=None, env=None):
         super().__init__()
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("TRACKSTOP_")}
@@ -109,10 +130,11 @@ class Trackstop(ExitStack):
 
     def run(self, *arguments, status=0, timeout=180, **options):
         """The CompletedProcess, whose exit status must be `status` unless that is None."""
-        command = [*COMMAND, *map(str, arguments)]
-        done = subprocess.run(
-            command, env=self.env, capture_output=True, text=True, timeout=timeout, **options
-        )
+        arguments, given = [str(each) for each in arguments], {"env": self.env, "timeout": timeout, **options}
+        if self.forks and options.keys() <= {"cwd", "stdin"}:
+            done = self.forks.run(arguments, **given)
+        else:
+            done = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, **given)
         assert status in (None, done.returncode), (
             f"exited with {done.returncode}:\n{done.stdout}{done.stderr}"
         )
@@ -122,7 +144,7 @@ class Trackstop(ExitStack):
         return json.loads(self.run(*arguments, "--json").stdout)
 
     def start(self, *arguments):
-        return self._keep(Process([*COMMAND, *arguments], env=self.env))
+        return self._keep(Process([*COMMAND, *arguments], env=self.env, forks=self.forks))
 
     def consumer(self, *arguments, wait=True):
         return self._service("consumer", *arguments, wait=wait)
@@ -132,10 +154,11 @@ class Trackstop(ExitStack):
         return self._service("allocator", "--deadline", "30s", *arguments, wait=wait)
 
     def _service(self, name, *arguments, wait):
-        service = self._keep(Service(name, *arguments, env=self.env))
+        forks = None if name == "allocator" else self.forks  # The sidecar is light, and a fork is not.
+        service = self._keep(Service(name, *arguments, env=self.env, forks=forks))
         return service.wait_until_ready() if wait else service
 
     def _keep(self, process):
         # pytest shows what was printed only for a test that fails.
-        self.callback(lambda: print(f"--- {' '.join(process.process.args[3:6])}\n{process.log[-6000:]}"))
+        self.callback(lambda: print(f"--- {' '.join(process.command[3:6])}\n{process.log[-6000:]}"))
         return self.enter_context(process)
