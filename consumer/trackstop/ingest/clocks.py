@@ -6,8 +6,8 @@ from collections.abc import Callable
 import structlog
 
 from trackstop.clock import MOST_SKEW, Clock, least_skew
-from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import SECOND, Micros
+from trackstop_allocator.common.logs import Throttle
 
 log = structlog.get_logger()
 

@@ -24,12 +24,12 @@ from trackstop.kafka.dead_letters import DeadLetters
 from trackstop.kafka.partition import Partition
 from trackstop.kafka.partition_ends import NO_EPOCH, PartitionEnds, known_epoch
 from trackstop.kafka.scanning import partition_of
-from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.store.database import Database
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Writer
 from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.logs import Throttle
 
 log = structlog.get_logger()
 

@@ -1,5 +1,6 @@
 """What operators do with experiments, from a command or through the API."""
 
+import dataclasses
 import secrets
 import time
 from collections.abc import Callable, Mapping
@@ -26,7 +27,7 @@ from trackstop.planner.verdicts import is_news
 from trackstop.service.advice import advice_on
 from trackstop.store import cleanup, faults, partitions, tallies
 from trackstop.store.catalog import Catalog, ConflictError, with_epochs
-from trackstop.store.database import Database, ReadOnlyError
+from trackstop.store.database import Database, DiskError, ReadOnlyError
 from trackstop.store.report_store import PostedReport, ReportStore, has_live_planner
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop.store.upgrade import upgrade_for
@@ -95,16 +96,21 @@ class Experiments:
             report = report_of(entry.history, counts, now)
             if not is_news(report, entry.history):
                 return report
-            with suppress(ReadOnlyError):
-                if not counts.faults and faults.has_lost_keys(self.database, entry):
-                    continue
-            stepped = step(self._past_lost_epochs(entry).history, counts, now)
-            with suppress(ConflictError):
+            try:
+                with suppress(ReadOnlyError):
+                    if not counts.faults and faults.has_lost_keys(self.database, entry):
+                        continue
+                stepped = step(self._past_lost_epochs(entry).history, counts, now)
                 with suppress(ReadOnlyError):
                     self.catalog.commit(entry, replace(entry, history=stepped.history))
                 if self.repair:  # It also takes note of the verdict, in case Redis loses it now.
                     self.repair()
                 return stepped.report
+            except ConflictError:
+                continue
+            except DiskError as error:  # The verdict cannot be stored, so it waits.
+                held = dataclasses.replace(counts, faults=(*counts.faults, f"{error}."))
+                return report_of(entry.history, held, now)
 
     def reports(self) -> list[Report]:
         """Of every experiment, from current counts."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import structlog
 from msgspec.structs import replace
 
-from trackstop.kafka.throttle import Throttle
 from trackstop.model.units import MINUTE, SECOND, Micros
 from trackstop.planner.step import step
 from trackstop.planner.verdicts import is_news
@@ -22,6 +21,7 @@ from trackstop.store.catalog import ConflictError
 from trackstop.store.reading_ahead import read_ahead
 from trackstop.store.report_store import Lease
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
+from trackstop_allocator.common.logs import Throttle
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()

@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import closing, suppress
 from typing import TypeVar
 
@@ -148,6 +148,13 @@ class Catalog:
     def had_predecessor(self, name: str) -> bool:
         """Whether an experiment of this name was ever deleted."""
         return bool(self._database.call("SISMEMBER", self._database.keys.deleted, _name_hash(name)))
+
+    def note_predecessors(self, names: Collection[str]) -> None:
+        """Experiments of these names were deleted, in case Redis has lost that."""
+        key = self._database.keys.deleted
+        known = self._database.call("SMEMBERS", key) if names else ()
+        if lost := {_name_hash(name).encode() for name in names}.difference(known):
+            self._database.call("SADD", key, *lost)
 
     def _load_ahead(self, names: list[str]) -> None:
         """Fills the cache without waiting for each experiment. `_refresh` sees to any that is not whole."""

@@ -26,6 +26,8 @@ class Tally(Struct, frozen=True, kw_only=True):
     """The goal first. Format 1 stored none, and counted the goal alone."""
     lateness: Micros | None = None
     """The experiment's when the tally was made. An exposure that is counted under another stores its own."""
+    counts_from: Micros = 0
+    """Events dated before it belong to an earlier run of the name, and are left out."""
 
     @property
     def since(self) -> int:
@@ -33,7 +35,9 @@ class Tally(Struct, frozen=True, kw_only=True):
         return max(self.generation, self.started_at // SECOND) if self.metrics else self.generation
 
     @classmethod
-    def new(cls, experiment: Experiment, now: Micros, *, generation: int = 0) -> "Tally":
+    def new(
+        cls, experiment: Experiment, now: Micros, *, generation: int = 0, counts_from: Micros = 0
+    ) -> "Tally":
         width = slice_width(experiment)
         return cls(
             id=secrets.randbits(32),
@@ -43,6 +47,7 @@ class Tally(Struct, frozen=True, kw_only=True):
             rebuilt=generation > 0,
             metrics=experiment.all_metrics,
             lateness=experiment.lateness,
+            counts_from=counts_from,
         )
 
 
