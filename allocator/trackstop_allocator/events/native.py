@@ -89,7 +89,8 @@ def _are_usable(events: list[_Ordinary], now: Micros) -> bool:
     """What their types cannot say. False only means that `_check_fully` must decide."""
     latest = now + fields.MAX_AHEAD
     for event in events:
-        if not (event.metric if event.type == "conversion" else event.experiment and event.arm):
+        has_names = event.metric if event.type == "conversion" else event.experiment and event.arm
+        if not has_names:
             return False
         user, ts = event.user, event.ts
         if type(user) is str and user.strip().lower() in PLACEHOLDERS:  # `is_placeholder`, without the call.

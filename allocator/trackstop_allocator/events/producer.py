@@ -1,17 +1,15 @@
 """A Kafka producer that reports its faults through our log."""
 
-from collections.abc import Mapping
-from logging import WARNING
-from time import monotonic
+from abc import ABC, abstractmethod
+from concurrent.futures import Future
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Producer
 
-from trackstop_allocator.background import log
+from trackstop_allocator.background import ThrottledWarnings, start_thread
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError
 
-_WARNING_INTERVAL = 60.0
 _DEFAULTS = {
     "client.id": "trackstop-allocator",
     "reconnect.backoff.max.ms": 1_000,
@@ -23,33 +21,43 @@ _DEFAULTS = {
 }
 
 
-class ThrottledWarnings:
-    """Logs each kind of warning at most once a minute."""
+class ProducerThread(ABC):
+    """Owns one producer. The operator's options win over `defaults`, and `fixed` over them."""
 
-    def __init__(self) -> None:
-        self._next_at: dict[str, float] = {}
+    def __init__(self, name: str, settings: KafkaSettings, defaults: dict[str, Any], **fixed: Any) -> None:
+        self.started: Future[None] = Future()
+        """Fails with InvalidInputError if Kafka's client refuses the settings."""
+        self._settings = settings
+        self._warnings = ThrottledWarnings()
+        self.thread = start_thread(name, lambda: self._start(_DEFAULTS | defaults, fixed))
 
-    def warn(self, event: str, cause: str) -> None:
-        if monotonic() >= self._next_at.get(event, 0):
-            self._next_at[event] = monotonic() + _WARNING_INTERVAL
-            log(WARNING, event, cause=cause)
+    @abstractmethod
+    def _run(self, producer: Producer) -> None:
+        """Keep `producer` in local variables: freeing it in a forked child would wait for ever."""
+
+    def _start(self, defaults: dict[str, Any], fixed: dict[str, Any]) -> None:
+        try:
+            producer = _open_producer(self._settings, defaults, fixed | {"error_cb": self._on_error})
+        except InvalidInputError as error:
+            self.started.set_exception(error)
+        else:
+            self.started.set_result(None)
+            self._run(producer)
+
+    def _on_error(self, error: KafkaError) -> None:
+        self._warnings.warn(f"Kafka at {self._settings.brokers} is not available", error.str())
 
 
-def open_producer(settings: KafkaSettings, defaults: Mapping[str, Any], **fixed: Any) -> Producer:
-    """The operator's options win over `defaults`, and `fixed` over them. Raises InvalidInputError.
-
-    Keep it in a local variable of its thread: freeing it in a forked child would wait for ever.
-    """
-    warnings = ThrottledWarnings()
-
-    def on_error(error: KafkaError) -> None:
-        warnings.warn(f"Kafka at {settings.brokers} is not available", error.str())
-
-    config = settings.client_config({**_DEFAULTS, **defaults})
+def _open_producer(settings: KafkaSettings, defaults: dict[str, Any], fixed: dict[str, Any]) -> Producer:
+    config = settings.client_config(defaults)
     try:
-        return Producer(config | {"error_cb": on_error} | fixed)
+        return Producer(config | fixed)
     except (KafkaException, TypeError, ValueError) as error:
-        cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+        cause = cause_of(error)
         for value in settings.options.values():  # Any of them may be a secret.
             cause = cause.replace(f'"{value}"', '"..."')
         raise InvalidInputError(f"Kafka's client refuses its settings: {cause}") from None
+
+
+def cause_of(error: Exception) -> str:
+    return str(error.args[0].str() if isinstance(error, KafkaException) else error)

@@ -2,7 +2,6 @@
 
 from collections import Counter, deque
 from collections.abc import Mapping
-from concurrent.futures import Future
 from logging import WARNING
 from threading import Event
 from time import monotonic, time_ns
@@ -11,23 +10,22 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from msgspec import Struct, json
 
 from trackstop_allocator.assignment import Assignment
-from trackstop_allocator.background import log, start_thread
+from trackstop_allocator.background import log
 from trackstop_allocator.common.fields import read_covariates
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.keys import ASSIGNMENT
-from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.events.producer import ThrottledWarnings, open_producer
+from trackstop_allocator.events.producer import ProducerThread
 from trackstop_allocator.events.records import Records
 from trackstop_allocator.plans.gates import Visit
 from trackstop_allocator.sticky.cache import Cache
 
-MAX_WAITING_BYTES = 8_000_000
+MAX_PUBLISHER_BYTES = 8_000_000
 FLUSH_SECONDS = 3.0
 
 _RECENT_USERS = 65_536
-_INTERVAL = 0.02
+_HAND_OVER_INTERVAL = 0.02
 _PRESENT = bytes(ASSIGNMENT.size)
-_PRODUCER_DEFAULTS = {
+_PUBLISHER_DEFAULTS = {
     "message.timeout.ms": 0,  # A late event still counts, so none is given up on.
     "queue.buffering.max.messages": 5_000,  # The rest wait here, where their size is known.
 }
@@ -39,20 +37,16 @@ class _Record(Struct, gc=False):
     value: bytes
 
 
-class Publisher:
-    """Events wait in memory while Kafka is away. Past MAX_WAITING_BYTES they are dropped and counted."""
+class Publisher(ProducerThread):
+    """Events wait in memory while Kafka is away. Past MAX_PUBLISHER_BYTES they are dropped and counted."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self.outcomes = Counter({"delivered": 0, "dropped": 0})
-        self.started: Future[None] = Future()
-        """Fails with InvalidInputError if Kafka's client refuses the settings."""
-        self._settings = settings
         self._recent = Cache(_RECENT_USERS)
         self._waiting: deque[_Record] = deque()
         self._bytes_in = self._bytes_out = 0
-        self._warnings = ThrottledWarnings()
         self._closing = Event()
-        self.thread = start_thread("publisher", self._run)
+        super().__init__("publisher", settings, _PUBLISHER_DEFAULTS, on_delivery=self._on_delivery)
 
     def expose(self, uid: int, visit: Visit, answer: Assignment) -> None:
         """Never blocks. Only a user's first exposure counts, so recent repeats are left out."""
@@ -89,7 +83,7 @@ class Publisher:
         if self._closing.is_set():
             self._drop("the allocator is closed")
             return False
-        if self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
+        if self._bytes_in - self._bytes_out > MAX_PUBLISHER_BYTES:
             self._drop("too many are waiting for Kafka")
             return False
         size = _size(record)
@@ -97,19 +91,13 @@ class Publisher:
         self._waiting.append(record)
         return True
 
-    def _run(self) -> None:
-        try:
-            producer = open_producer(self._settings, _PRODUCER_DEFAULTS, on_delivery=self._on_delivery)
-        except InvalidInputError as error:
-            self.started.set_exception(error)
-            return
-        self.started.set_result(None)
-        while not self._closing.wait(_INTERVAL):
+    def _run(self, producer: Producer) -> None:
+        while not self._closing.wait(_HAND_OVER_INTERVAL):
             self._hand_over(producer)
         give_up_at = monotonic() + FLUSH_SECONDS
         while (self._waiting or len(producer)) and monotonic() < give_up_at:
             self._hand_over(producer)
-            producer.flush(_INTERVAL)
+            producer.flush(_HAND_OVER_INTERVAL)
         if left := len(self._waiting) + len(producer):
             log(WARNING, "events were not delivered before the end", count=left)
 

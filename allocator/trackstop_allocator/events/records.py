@@ -109,7 +109,8 @@ def _by_topic(events: list[bytes], found: Sequence[Checked], now: int) -> Record
 def _endings(first: int, count: int) -> list[bytes]:
     """Texts that end an object with each of `count` times. Writing them at once is twice as fast."""
     times = msgspec.json.encode(list(range(first, first + count)))[1:-1]
-    return (_TIME_KEY + times.replace(b",", b"}\n" + _TIME_KEY) + b"}").split(b"\n")
+    lines = _TIME_KEY + times.replace(b",", b"}\n" + _TIME_KEY) + b"}"  # 1,2 gives ,"ts":1} and ,"ts":2}
+    return lines.split(b"\n")
 
 
 def _split_list(body: bytes) -> list[bytes]:

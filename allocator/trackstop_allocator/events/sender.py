@@ -6,28 +6,28 @@ It sends all the lists that are waiting in one round, so they share Kafka's roun
 from collections import Counter
 from concurrent.futures import Future
 from contextlib import suppress
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from threading import Lock
 from time import monotonic
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
-from trackstop_allocator.background import start_thread
+from trackstop_allocator.background import take_all
 from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.errors import InvalidInputError, UnavailableError
-from trackstop_allocator.events.producer import ThrottledWarnings, open_producer
+from trackstop_allocator.errors import UnavailableError
+from trackstop_allocator.events.producer import ProducerThread, cause_of
 from trackstop_allocator.events.records import Records
 
 PATIENCE = 5.0
 """Seconds that a list may wait for Kafka."""
 MAX_WAITING_LISTS = 1_000
 """Each holds a connection of the sidecar's, and most of those must stay free for assignments."""
-MAX_WAITING_BYTES = 16_000_000
+MAX_SENDER_BYTES = 16_000_000
 
 _AWAY = "it does not answer"
 _IDLE_INTERVAL = 0.2
 _PROBE_SECONDS = 1.0
-_PRODUCER_DEFAULTS = {"queue.buffering.max.messages": 0}  # No limit, as MAX_WAITING_BYTES is one.
+_SENDER_DEFAULTS = {"queue.buffering.max.messages": 0}  # No limit, as MAX_SENDER_BYTES is one.
 _FIXED = {
     "acks": "all",  # Success promises that Kafka has the events, so no option may weaken this.
     "delivery.report.only.error": True,  # A call for each stored record would double the cost.
@@ -46,15 +46,12 @@ class _Batch:
         self.done.set_running_or_notify_cancel()  # A caller that stops waiting cancels nothing.
 
 
-class Sender:
+class Sender(ProducerThread):
     """Once Kafka has missed a deadline, lists are refused at once until it answers a probe."""
 
     def __init__(self, settings: KafkaSettings) -> None:
         self.outcomes = Counter({"stored": 0, "failed": 0})
         """Events, by what their caller was told."""
-        self.started: Future[None] = Future()
-        """Fails with InvalidInputError if Kafka's client refuses the settings."""
-        self._settings = settings
         self._batches: SimpleQueue[_Batch | None] = SimpleQueue()
         self._bytes_in = self._bytes_out = 0
         self._refused: dict[object, str] = {}
@@ -62,8 +59,7 @@ class Sender:
         self._is_away = False
         self._closing = False
         self._lock = Lock()
-        self._warnings = ThrottledWarnings()
-        self.thread = start_thread("sender", self._run)
+        super().__init__("sender", settings, _SENDER_DEFAULTS, on_delivery=self._on_failure, **_FIXED)
 
     def submit(self, records: Records) -> Future[None]:
         """Never blocks. The future fails with UnavailableError unless Kafka has stored every record."""
@@ -86,33 +82,17 @@ class Sender:
             return "the allocator is closed"
         if self._is_away:
             return _AWAY
-        if self._batches.qsize() >= MAX_WAITING_LISTS or self._bytes_in - self._bytes_out > MAX_WAITING_BYTES:
+        if self._batches.qsize() >= MAX_WAITING_LISTS or self._bytes_in - self._bytes_out > MAX_SENDER_BYTES:
             return "too many are waiting for it"
         return None
 
-    def _run(self) -> None:
-        try:
-            producer = open_producer(
-                self._settings, _PRODUCER_DEFAULTS, on_delivery=self._on_failure, **_FIXED
-            )
-        except InvalidInputError as error:
-            self.started.set_exception(error)
-            return
-        self.started.set_result(None)
+    def _run(self, producer: Producer) -> None:
         while not self._closing or not self._batches.empty():
-            if batches := self._take_waiting():
+            if batches := [batch for batch in take_all(self._batches, wait=_IDLE_INTERVAL) if batch]:
                 self._send(producer, batches)
             elif self._is_away and not self._closing:
                 self._probe(producer)
             producer.poll(0)
-
-    def _take_waiting(self) -> list[_Batch]:
-        taken = []
-        with suppress(Empty):
-            taken.append(self._batches.get(timeout=_IDLE_INTERVAL))
-            while not self._batches.empty():
-                taken.append(self._batches.get())
-        return [batch for batch in taken if batch]
 
     def _send(self, producer: Producer, batches: list[_Batch]) -> None:
         """One round. A record is stored if the producer holds none any more, and has reported no failure."""
@@ -139,7 +119,7 @@ class Sender:
                 for value in values:
                     produce(topic, value)
         except (KafkaException, BufferError) as error:
-            batch.fault = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+            batch.fault = cause_of(error)
 
     def _on_failure(self, error: KafkaError | None, message: Message) -> None:
         if error is not None:

@@ -53,7 +53,7 @@ class App:
 
     def __rsgi__(self, scope: Scope, protocol: HTTPProtocol) -> Awaitable[None]:
         if scope.path == _ASSIGN and scope.method == "GET" and not self._origins:
-            return self._assign(scope, protocol, True)
+            return self._assign(scope, protocol, is_get=True)
         return self._route(scope, protocol)
 
     async def _route(self, scope: Scope, protocol: HTTPProtocol) -> None:
@@ -75,7 +75,8 @@ class App:
                 protocol, 405, f"use {route.methods[0]}", ("allow", ", ".join(route.methods))
             )
 
-    async def _assign(self, scope: Scope, protocol: HTTPProtocol, is_get: bool = False) -> None:
+    async def _assign(self, scope: Scope, protocol: HTTPProtocol, *, is_get: bool = False) -> None:
+        """`is_get` saves the usual request a second reading of its method."""
         began = perf_counter()
         metrics = self._metrics
         try:

@@ -7,17 +7,14 @@ from typing import cast
 from granian.rsgi import HTTPProtocol, Scope
 
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.http.messages import Headers
+from trackstop_allocator.http.messages import ANSWER_HEADERS, Headers
 
 ANY_ORIGIN = "*"
 
 _ORIGIN = re.compile(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:.]+\])(:\d{1,5})?")
 _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 _PREFLIGHT_SECONDS = "7200"  # The longest that Chromium keeps an answer.
-_READABLE_HEADERS = (
-    "etag, retry-after, x-trackstop-arm, x-trackstop-epoch, x-trackstop-in-experiment, "
-    "x-trackstop-reason, x-trackstop-segment, x-trackstop-token, x-trackstop-value"
-)
+_READABLE_HEADERS = ", ".join(("etag", "retry-after", *ANSWER_HEADERS)).lower()
 
 
 def read_origins(given: Iterable[str]) -> frozenset[str]:

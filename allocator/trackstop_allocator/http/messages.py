@@ -17,6 +17,9 @@ MAX_BODY_SECONDS = 2
 Headers = list[tuple[str, str]]
 
 JSON_HEADERS: Headers = [("content-type", "application/json"), ("cache-control", "no-store")]
+ANSWER_HEADERS = tuple(
+    f"X-Trackstop-{name}" for name in ("Arm", "Epoch", "In-Experiment", "Reason", "Segment", "Token", "Value")
+)
 
 _DISCARDED_BYTES = 16_000_000
 """A body that is too large is read this far, since a client that is cut off never sees why."""

@@ -5,6 +5,7 @@ from typing import Any, get_args
 from trackstop_allocator.assignment import Reason
 from trackstop_allocator.common.fields import MAX_ID_LENGTH
 from trackstop_allocator.events.records import MAX_EVENTS
+from trackstop_allocator.http.messages import ANSWER_HEADERS
 
 Json = dict[str, Any]
 
@@ -15,7 +16,6 @@ _ID = {"type": ["string", "integer"], "maxLength": MAX_ID_LENGTH}
 _REASON = {"enum": list(get_args(Reason))}
 _FLAG_VALUE = {"type": ["boolean", "number", "string", "array", "object"]}
 _COVARIATES = {"type": "object", "additionalProperties": {"type": ["number", "null"]}}
-_HEADERS = ("Arm", "Segment", "Epoch", "In-Experiment", "Reason", "Token", "Value")
 
 
 def description() -> Json:
@@ -45,7 +45,7 @@ def _assign() -> Json:
         _query("expose", _BOOLEAN, "False holds back the exposure that the sidecar would publish."),
     ]
     errors = {"400": "A parameter cannot be used.", "404": "No such experiment.", "503": "No plan yet."}
-    headers = {f"X-Trackstop-{name}": {"schema": _TEXT} for name in _HEADERS}
+    headers = {name: {"schema": _TEXT} for name in ANSWER_HEADERS}
     return {
         "get": {
             "operationId": "assign",

@@ -114,15 +114,18 @@ class PlanCache:
             if features and features != self.unsupported.get(name):
                 log(WARNING, "a plan needs a later release", experiment=name, features=sorted(features))
         self.unsupported = {name: features for name, features in missing.items() if features}
-        floor = now if self.confirmed_at is None else self.confirmed_at
-        self.confirmed_at = min((max(page.confirmed_at, floor) for page in pages.values()), default=now)
+        oldest = min((page.confirmed_at for page in pages.values()), default=now)
+        # `confirm` dates no page, so a page may be newer than its own time says.
+        self.confirmed_at = now if self.confirmed_at is None else max(oldest, self.confirmed_at)
 
 
 def _is_step_back(held: Plan, found: Plan) -> bool:
     """An order to halt is obeyed whatever its epoch: an operator may have given it after the restore."""
-    is_older = found.uid == held.uid and found.epoch < held.epoch
-    halts = _RESTRAINT[found.state] > _RESTRAINT[held.state] or not set(found.disabled) <= set(held.disabled)
-    return is_older and (not halts or held.state == "stopped")
+    if found.uid != held.uid or found.epoch >= held.epoch:
+        return False
+    disables_an_arm = any(arm not in held.disabled for arm in found.disabled)
+    halts = disables_an_arm or _RESTRAINT[found.state] > _RESTRAINT[held.state]
+    return held.state == "stopped" or not halts
 
 
 def _holds(page: _Page, now: float) -> bool:

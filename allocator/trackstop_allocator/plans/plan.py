@@ -148,7 +148,7 @@ def _faults(plan: Plan) -> Iterator[str]:
         yield "it serves, forces or disables an arm that it does not have"
     if plan.segments and plan.default_segment not in (None, *plan.segments):
         yield "its default segment is not one of its segments"
-    if plan.values is not None and {len(plan.values), len(plan.values_by_arm())} != {len(plan.arms)}:
+    if plan.values is not None and not len(plan.values) == len(plan.values_by_arm()) == len(plan.arms):
         yield "its values do not match its arms"
     if not 0 <= plan.traffic <= plan.highest_traffic <= 1:
         yield "its traffic is out of range"

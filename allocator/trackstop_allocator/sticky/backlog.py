@@ -13,8 +13,7 @@ MAX_BACKLOG = 200_000
 class Backlog:
     """Any thread may add; one thread takes."""
 
-    def __init__(self, limit: int = MAX_BACKLOG) -> None:
-        self._limit = limit
+    def __init__(self) -> None:
         self._records = bytearray()
         self.dropped = 0
 
@@ -22,7 +21,7 @@ class Backlog:
         return len(self._records) // _RECORD.size
 
     def add(self, claim: Claim) -> None:
-        if len(self) < self._limit:
+        if len(self) < MAX_BACKLOG:
             self._records.extend(_RECORD.pack(claim.uid, claim.shards, claim.user_hash, claim.proposal))
         else:
             self.dropped += 1

@@ -8,7 +8,11 @@ inherit; two threads that race can lose an entry, but never mix two.
 
 import mmap
 
-_ENTRY = 16
+from trackstop_allocator.common.keys import ASSIGNMENT
+
+_KEY = 8
+_GENERATION_AT = _KEY + ASSIGNMENT.size
+_ENTRY = _GENERATION_AT + 1
 _SET = 8 * _ENTRY
 _UNCONFIRMED = b"\0"
 
@@ -24,20 +28,22 @@ class Cache:
         key = user_hash ^ uid
         start = key % self._sets * _SET
         entries = self._table[start : start + _SET]
-        at = entries.find(key.to_bytes(8))
-        if at % _ENTRY:  # -1 included.
+        at = entries.find(key.to_bytes(_KEY))
+        if at % _ENTRY:  # Not found, which is -1, or found where no entry starts.
             return None, False
-        if at >= _SET // 2:
+        if at >= _SET // 2:  # Moving it to the front costs a write, so only the older half does.
             self._table[start : start + _SET] = entries[at : at + _ENTRY] + _without(entries, at)
-        return entries[at + 8 : at + 15], entries[at + 15] == self._generation
+        end = at + _GENERATION_AT
+        return entries[at + _KEY : end], entries[end] == self._generation
 
     def put(self, uid: int, user_hash: int, packed: bytes, *, confirmed: bool) -> None:
         key = user_hash ^ uid
         start = key % self._sets * _SET
         entries = self._table[start : start + _SET]
-        name = key.to_bytes(8)
+        name = key.to_bytes(_KEY)
         at = entries.find(name)
-        others = entries[:-_ENTRY] if at % _ENTRY else _without(entries, at)
+        is_held = at % _ENTRY == 0
+        others = _without(entries, at) if is_held else entries[:-_ENTRY]
         generation = self._generation.to_bytes() if confirmed else _UNCONFIRMED
         self._table[start : start + _SET] = name + packed + generation + others
 

@@ -5,13 +5,11 @@ holds through name look-ups, handshakes, redirections and failovers, and concurr
 """
 
 from collections.abc import Callable, Container, Sequence
-from contextlib import suppress
-from logging import WARNING
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from threading import Event
 from time import monotonic
 
-from trackstop_allocator.background import log, start_thread
+from trackstop_allocator.background import ThrottledWarnings, start_thread, take_all
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.link import Link
 from trackstop_allocator.sticky.backlog import Backlog
@@ -19,7 +17,6 @@ from trackstop_allocator.sticky.cache import Cache
 from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, ClaimRunner
 
 _RETRY_INTERVAL = 0.2
-_WARNING_INTERVAL = 60.0
 
 _Job = tuple[Sequence[Claim], Callable[[], object]]
 
@@ -45,7 +42,7 @@ class AssignmentWriter:
         self._jobs: SimpleQueue[_Job] = SimpleQueue()
         self._probe = [Claim(0, 1, 0, None)]
         self._retry_at = 0.0
-        self._warn_at = 0.0
+        self._warnings = ThrottledWarnings()
         self._closing = False
         self.thread = start_thread("assignments", self._run)
 
@@ -69,12 +66,8 @@ class AssignmentWriter:
         self.link.close()
 
     def _serve(self, *, wait: float) -> None:
-        jobs = []
-        with suppress(Empty):
-            jobs.append(self._jobs.get(timeout=wait))
-            while not self._jobs.empty():
-                jobs.append(self._jobs.get())
-        claims = [claim for claims, _ in jobs for claim in claims]
+        jobs = take_all(self._jobs, wait=wait)
+        claims = [claim for submitted, _ in jobs for claim in submitted]
         for start in range(0, len(claims), MAX_BATCH):
             if not self.link.error:
                 self._settle(claims[start : start + MAX_BATCH])
@@ -85,7 +78,9 @@ class AssignmentWriter:
         """One step back to normal. Returns whether another can follow at once."""
         if not self.link.is_good():
             self._settle(self._probe)
-        return not self.link.error and bool(self.backlog) and self._store_backlog()
+        if self.link.error or not self.backlog:
+            return False
+        return self._store_backlog()
 
     def _store_backlog(self) -> bool:
         if monotonic() < self._retry_at or (live := self._live_uids()) is None:
@@ -109,9 +104,8 @@ class AssignmentWriter:
             self._probe = [Claim(claim.uid, claim.shards, claim.user_hash, None) for claim in claims]
             if was_up:
                 self._cache.unconfirm()
-        elif refusals and monotonic() >= self._warn_at:
-            self._warn_at = monotonic() + _WARNING_INTERVAL
-            log(WARNING, "Redis does not store assignments", cause=refusals[0])
+        elif refusals:
+            self._warnings.warn("Redis does not store assignments", refusals[0])
         for claim in claims:
             if claim.outcome:
                 self._cache.put(claim.uid, claim.user_hash, claim.outcome, confirmed=True)

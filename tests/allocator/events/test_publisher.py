@@ -60,7 +60,7 @@ def test_exposures_wait_for_a_kafka_that_starts_late(server, open_allocator):
 
 
 def test_with_kafka_away_the_wait_is_bounded_and_the_loss_is_counted(monkeypatch):
-    monkeypatch.setattr(publishing, "MAX_WAITING_BYTES", 10_000)
+    monkeypatch.setattr(publishing, "MAX_PUBLISHER_BYTES", 10_000)
     monkeypatch.setattr(publishing, "FLUSH_SECONDS", 0)
     with closed_port() as port:
         options = {"queue.buffering.max.messages": "10"}

@@ -105,7 +105,7 @@ def test_while_kafka_is_away_events_get_503_and_assignments_do_not_wait_for_them
 
 
 def test_lists_past_the_limit_are_refused_without_waiting(monkeypatch):
-    monkeypatch.setattr(sender, "MAX_WAITING_BYTES", 100)
+    monkeypatch.setattr(sender, "MAX_SENDER_BYTES", 100)
     monkeypatch.setattr(sender, "PATIENCE", 1)
     with closed_port() as port:
         away = sender.Sender(KafkaSettings(brokers=f"127.0.0.1:{port}"))

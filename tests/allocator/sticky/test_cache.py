@@ -57,8 +57,9 @@ def test_doubt_keeps_the_assignment_but_not_its_confirmation():
     assert cache.get(7, HASHES[0]) == (b"1234567", False)
 
 
-def test_the_backlog_keeps_the_oldest_and_counts_the_rest():
-    backlog = Backlog(limit=3)
+def test_the_backlog_keeps_the_oldest_and_counts_the_rest(monkeypatch):
+    monkeypatch.setattr("trackstop_allocator.sticky.backlog.MAX_BACKLOG", 3)
+    backlog = Backlog()
     claims = [Claim(7, 16, user_hash, b"\0\0\0\0\0\0\0") for user_hash in HASHES[:5]]
     for claim in claims:
         backlog.add(claim)
