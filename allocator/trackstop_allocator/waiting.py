@@ -21,7 +21,7 @@ def wait(engine: Engine, pending: Pending) -> Assignment:
 async def wait_async(engine: Engine, pending: Pending) -> Assignment:
     loop = asyncio.get_running_loop()
     key = loop, pending.writer
-    group = _gathering.get(key) or _gathering.setdefault(key, _Group(*key, engine.deadline))
+    group = _gathering.get(key) or _gathering.setdefault(key, _Waiters(*key, engine.deadline))
     waiter = loop.create_future()
     group.claims.append(pending.claim)
     group.waiters.append(waiter)
@@ -29,7 +29,7 @@ async def wait_async(engine: Engine, pending: Pending) -> Assignment:
     return engine.finish(pending)
 
 
-class _Group:
+class _Waiters:
     """The claims of one turn of a loop. They share a timer, and one wake-up of each thread."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop, writer: AssignmentWriter, deadline: float) -> None:
@@ -54,4 +54,4 @@ class _Group:
                 waiter.set_result(None)
 
 
-_gathering: dict[tuple[asyncio.AbstractEventLoop, AssignmentWriter], _Group] = {}
+_gathering: dict[tuple[asyncio.AbstractEventLoop, AssignmentWriter], _Waiters] = {}

@@ -28,7 +28,7 @@ _AWAY = "it does not answer"
 _IDLE_INTERVAL = 0.2
 _PROBE_SECONDS = 1.0
 _SENDER_DEFAULTS = {"queue.buffering.max.messages": 0}  # No limit, as MAX_SENDER_BYTES is one.
-_FIXED = {
+_SENDER_FIXED = {
     "acks": "all",  # Success promises that Kafka has the events, so no option may weaken this.
     "delivery.report.only.error": True,  # A call for each stored record would double the cost.
 }
@@ -59,7 +59,7 @@ class Sender(ProducerThread):
         self._is_away = False
         self._closing = False
         self._lock = Lock()
-        super().__init__("sender", settings, _SENDER_DEFAULTS, on_delivery=self._on_failure, **_FIXED)
+        super().__init__("sender", settings, _SENDER_DEFAULTS, on_delivery=self._on_failure, **_SENDER_FIXED)
 
     def submit(self, records: Records) -> Future[None]:
         """Never blocks. The future fails with UnavailableError unless Kafka has stored every record."""

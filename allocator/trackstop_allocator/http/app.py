@@ -11,8 +11,9 @@ from msgspec import json
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.engine import Engine
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.http import cors, events, ofrep, openapi
+from trackstop_allocator.http import cors, ofrep, openapi
 from trackstop_allocator.http.assign_query import read_assign_query
+from trackstop_allocator.http.events import EVENTS_PATH, Events
 from trackstop_allocator.http.messages import JSON_HEADERS, Headers, header_text, send_json
 from trackstop_allocator.http.metrics import CONTENT_TYPE, Metrics
 from trackstop_allocator.waiting import wait_async
@@ -40,11 +41,11 @@ class App:
         self._engine = engine
         self._metrics = Metrics(engine)
         self._origins = origins
-        accept = events.Events(engine, self._metrics, origins).accept if accept_events else self._no_events
+        accept = Events(engine, self._metrics, origins).accept if accept_events else self._no_events
         self._routes = {
             _ASSIGN: _Route(_READING, self._assign, for_browsers=True),
             ofrep.PATH: _Route(("POST",), ofrep.Ofrep(engine, self._metrics).evaluate, for_browsers=True),
-            events.PATH: _Route(("POST",), accept, for_browsers=True),
+            EVENTS_PATH: _Route(("POST",), accept, for_browsers=True),
             "/openapi.json": _Route(_READING, self._describe, for_browsers=True),
             "/metrics": _Route(_READING, self._show_metrics),
             "/healthz": _Route(_READING, self._probe),

@@ -11,9 +11,9 @@ from trackstop_allocator.http import cors
 from trackstop_allocator.http.messages import read_body, send_json
 from trackstop_allocator.http.metrics import Metrics
 
-PATH = "/v1/events"
+EVENTS_PATH = "/v1/events"
 
-_BODY_SECONDS = 10  # A phone may be slow to send a long list.
+_EVENTS_SECONDS = 10  # A phone may be slow to send a long list.
 
 
 class Events:
@@ -32,7 +32,7 @@ class Events:
             self._metrics.refuse(protocol, 415, "the body must not be compressed")
             return
         try:
-            body = await read_body(scope, protocol, limit=MAX_LIST_BYTES, seconds=_BODY_SECONDS)
+            body = await read_body(scope, protocol, limit=MAX_LIST_BYTES, seconds=_EVENTS_SECONDS)
             records = read_records(body)
             await asyncio.wrap_future(self._engine.send(records))
         except BadEventError as error:

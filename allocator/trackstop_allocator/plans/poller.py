@@ -15,8 +15,8 @@ from trackstop_allocator.common.connection import Client
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.errors import TrackstopError
 from trackstop_allocator.link import Link
-from trackstop_allocator.plans import saved_plans
 from trackstop_allocator.plans.cache import PlanCache
+from trackstop_allocator.plans.saved_plans import load_plans, save_plans
 
 POLL_INTERVAL = 0.2
 _PATIENCE = 0.5
@@ -84,7 +84,7 @@ class PlanPoller:
 
     def _load(self, file: Path) -> None:
         try:
-            documents, age = saved_plans.load(file)
+            documents, age = load_plans(file)
             self._plan_cache.restore(documents, saved_at=monotonic() - age)
         except FileNotFoundError:
             pass
@@ -96,7 +96,7 @@ class PlanPoller:
         if documents == self._saved:
             return
         try:
-            saved_plans.save(file, documents)
+            save_plans(file, documents)
         except OSError as error:
             if self._can_save:
                 log(WARNING, "the plans cannot be saved", file=str(file), cause=str(error))

@@ -9,25 +9,25 @@ from msgspec import DecodeError, Raw, Struct, json
 
 from trackstop_allocator.errors import InvalidInputError
 
-_OPENING = b'{"plans":'
+_FILE_OPENING = b'{"plans":'
 
 
-class _File(Struct):
+class _SavedPlans(Struct):
     plans: list[Raw]
 
 
-def load(path: Path) -> tuple[list[bytes], float]:
+def load_plans(path: Path) -> tuple[list[bytes], float]:
     """The plans, and their age in seconds. Raises OSError or InvalidInputError."""
     if path.exists() and not path.is_file():
         raise InvalidInputError("it is not a plain file")
     try:
-        plans = json.decode(path.read_bytes(), type=_File).plans
+        plans = json.decode(path.read_bytes(), type=_SavedPlans).plans
     except (DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise InvalidInputError(f"it is not a file of saved plans: {error}") from None
     return [bytes(plan) for plan in plans], max(0.0, time() - path.stat().st_mtime)
 
 
-def save(path: Path, plans: list[bytes]) -> None:
+def save_plans(path: Path, plans: list[bytes]) -> None:
     """Replaces the file in one step, so that processes may share it and a crash leaves a whole one."""
     path = path.resolve()
     if path.exists() and not (path.is_file() and _is_ours(path)):
@@ -36,7 +36,7 @@ def save(path: Path, plans: list[bytes]) -> None:
     with NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.", delete=False) as file:
         draft = Path(file.name)
         try:
-            file.write(json.encode(_File([Raw(plan) for plan in plans])))
+            file.write(json.encode(_SavedPlans([Raw(plan) for plan in plans])))
             file.flush()
             os.fsync(file.fileno())
             draft.replace(path)
@@ -46,4 +46,4 @@ def save(path: Path, plans: list[bytes]) -> None:
 
 def _is_ours(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(len(_OPENING)) in (_OPENING, b"")
+        return file.read(len(_FILE_OPENING)) in (_FILE_OPENING, b"")
