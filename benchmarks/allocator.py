@@ -31,7 +31,7 @@ from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
 from trackstop_allocator.common import defaults
 from trackstop_allocator.common.keys import ASSIGNMENT, Keys, hash_user
-from trackstop_allocator.sticky.claims import MAX_BATCH, Claim, ClaimRunner
+from trackstop_allocator.sticky import MAX_BATCH, Claim, ClaimRunner
 
 NAME = "routed"
 PATH = f"/v1/assign?experiment={NAME}&segment=night&user="

@@ -14,10 +14,9 @@ from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.common import defaults
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.users import UserId
-from trackstop_allocator.engine import Engine
+from trackstop_allocator.engine import Engine, wait, wait_async
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
-from trackstop_allocator.events.records import encode_event, encode_events
-from trackstop_allocator.waiting import wait, wait_async
+from trackstop_allocator.events import encode_event, encode_events
 
 
 class _Client:

@@ -1,4 +1,4 @@
-"""One answer, from the request to the assignment. The clients add only the wait for Redis.
+"""One answer, from the request to the assignment. A client waits for Redis by `wait` or `wait_async`.
 
 While Redis is away, a user whom this process does not remember is drawn from the last plan and stays *in*
 the experiment. A new user is then enrolled exactly as usual, only stored later. A known user mostly draws the
@@ -6,9 +6,11 @@ arm that they hold, and their first exposure stands whatever they draw. Giving t
 experiment would bias it: see `plans.gates`.
 """
 
+import asyncio
 import atexit
 import os
 from concurrent.futures import Future
+from contextlib import suppress
 from pathlib import Path
 from threading import Lock
 from time import monotonic
@@ -24,21 +26,16 @@ from trackstop_allocator.common.keys import Keys, hash_user
 from trackstop_allocator.common.namespace import read_namespace
 from trackstop_allocator.common.users import user_text
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.events.records import Records
-from trackstop_allocator.plans.cache import PlanCache
+from trackstop_allocator.events import Records
 from trackstop_allocator.plans.gates import Visit
-from trackstop_allocator.plans.poller import PlanPoller
+from trackstop_allocator.plans.poller import PlanCache, PlanPoller
 from trackstop_allocator.plans.route import Route
-from trackstop_allocator.sticky.cache import Cache
-from trackstop_allocator.sticky.claims import UNASSIGNED, Claim
-from trackstop_allocator.sticky.tokens import Tokens
-from trackstop_allocator.sticky.writer import AssignmentWriter
+from trackstop_allocator.sticky import UNASSIGNED, AssignmentWriter, Cache, Claim, Tokens
 
 if TYPE_CHECKING:
     from threading import Thread
 
-    from trackstop_allocator.events.publisher import Publisher
-    from trackstop_allocator.events.sender import Sender
+    from trackstop_allocator.delivery import Publisher, Sender
 
 _MAX_DEADLINE = 60
 _MAX_CACHE_SIZE = 1_000_000_000
@@ -185,7 +182,7 @@ class Engine:
                 url, self._keys, self._cache, deadline=self.deadline, live_uids=self._live_uids
             )
         if self._publish_to:
-            from trackstop_allocator.events.publisher import Publisher  # Kafka's client takes megabytes.
+            from trackstop_allocator.delivery import Publisher  # Kafka's client takes megabytes.
 
             self.publisher = Publisher(self._publish_to)
         self._starting_sender = Lock()
@@ -234,7 +231,7 @@ class Engine:
 
 
 def _start_sender(settings: KafkaSettings) -> "Sender":
-    from trackstop_allocator.events.sender import Sender  # Kafka's client takes megabytes.
+    from trackstop_allocator.delivery import Sender  # Kafka's client takes megabytes.
 
     return Sender(settings)
 
@@ -255,3 +252,50 @@ def _close_all() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_restart_all)
+
+
+def wait(engine: Engine, pending: Pending) -> Assignment:
+    settled = Lock()
+    settled.acquire()
+    pending.writer.submit([pending.claim], settled.release)
+    settled.acquire(timeout=engine.deadline)
+    return engine.finish(pending)
+
+
+async def wait_async(engine: Engine, pending: Pending) -> Assignment:
+    loop = asyncio.get_running_loop()
+    key = loop, pending.writer
+    group = _gathering.get(key) or _gathering.setdefault(key, _Waiters(*key, engine.deadline))
+    waiter = loop.create_future()
+    group.claims.append(pending.claim)
+    group.waiters.append(waiter)
+    await waiter
+    return engine.finish(pending)
+
+
+class _Waiters:
+    """The claims of one turn of a loop. They share a timer, and one wake-up of each thread."""
+
+    def __init__(self, loop: asyncio.AbstractEventLoop, writer: AssignmentWriter, deadline: float) -> None:
+        self.claims: list[Claim] = []
+        self.waiters: list[asyncio.Future[None]] = []
+        self._loop = loop
+        loop.call_soon(self._submit, writer, deadline)
+
+    def _submit(self, writer: AssignmentWriter, deadline: float) -> None:
+        del _gathering[self._loop, writer]
+        self._timer = self._loop.call_later(deadline, self._release)
+        writer.submit(self.claims, self._on_settled)
+
+    def _on_settled(self) -> None:
+        with suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(self._release)
+
+    def _release(self) -> None:
+        self._timer.cancel()
+        for waiter in self.waiters:
+            if not waiter.done():
+                waiter.set_result(None)
+
+
+_gathering: dict[tuple[asyncio.AbstractEventLoop, AssignmentWriter], _Waiters] = {}

@@ -1,22 +1,33 @@
 """The sidecar's routes, as an RSGI application."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from functools import lru_cache
 from time import perf_counter
 from typing import NamedTuple
 
 from granian.rsgi import HTTPProtocol, Scope
-from msgspec import json
+from msgspec import Struct, json
 
 from trackstop_allocator.assignment import Assignment
-from trackstop_allocator.engine import Engine
-from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
+from trackstop_allocator.engine import Engine, wait_async
+from trackstop_allocator.errors import (
+    InvalidInputError,
+    TooLargeError,
+    UnavailableError,
+    UnknownExperimentError,
+)
+from trackstop_allocator.events import MAX_LIST_BYTES, BadEventError, read_records
 from trackstop_allocator.http import cors, ofrep, openapi
-from trackstop_allocator.http.assign_query import read_assign_query
-from trackstop_allocator.http.events import EVENTS_PATH, Events
-from trackstop_allocator.http.messages import JSON_HEADERS, Headers, header_text, send_json
 from trackstop_allocator.http.metrics import CONTENT_TYPE, Metrics
-from trackstop_allocator.waiting import wait_async
+from trackstop_allocator.http.server import (
+    JSON_HEADERS,
+    Headers,
+    header_text,
+    read_body,
+    read_query,
+    send_json,
+)
 
 MAX_VALUE_HEADER_LENGTH = 2_000
 """Proxies refuse an answer with long headers: nginx, by default, past 4 KiB in all."""
@@ -25,6 +36,15 @@ _ASSIGN = "/v1/assign"
 _READING = ("GET", "HEAD")
 
 _encode = json.Encoder().encode
+
+_COVARIATE = "covariate."
+_SWITCH = {"true": True, "1": True, "false": False, "0": False}
+_MOST_REMEMBERED = 2_048
+_LONGEST_REMEMBERED = 500
+
+EVENTS_PATH = "/v1/events"
+
+_EVENTS_SECONDS = 10  # A phone may be slow to send a long list.
 
 
 class _Route(NamedTuple):
@@ -41,7 +61,7 @@ class App:
         self._engine = engine
         self._metrics = Metrics(engine)
         self._origins = origins
-        accept = Events(engine, self._metrics, origins).accept if accept_events else self._no_events
+        accept = _Events(engine, self._metrics, origins).accept if accept_events else self._no_events
         self._routes = {
             _ASSIGN: _Route(_READING, self._assign, for_browsers=True),
             ofrep.PATH: _Route(("POST",), ofrep.Ofrep(engine, self._metrics).evaluate, for_browsers=True),
@@ -142,3 +162,82 @@ def _all_headers(answer: Assignment) -> Headers:
         if len(value) <= MAX_VALUE_HEADER_LENGTH:
             headers.append(("x-trackstop-value", value))
     return headers
+
+
+class Wanted(Struct, frozen=True, gc=False):
+    experiment: str
+    segment: str | None
+    token: str | None
+    expose: bool
+    covariates: dict[str, str] | None
+
+
+_remembered: dict[tuple[str, str], Wanted] = {}
+"""By the text before the user and after it."""
+
+
+def read_assign_query(text: str) -> tuple[str, Wanted]:
+    """The user, and the other parameters. Raises InvalidInputError.
+
+    Queries mostly differ in the user alone, so the rest is read only once.
+    """
+    before, has_user, rest = f"&{text}".partition("&user=")
+    user, _, after = rest.partition("&")
+    wanted = _remembered.get((before, after))
+    if wanted and has_user and "%" not in user and "+" not in user:
+        return user, wanted
+    user, wanted = _read(text)
+    if has_user and wanted.token is None and not wanted.covariates and len(text) <= _LONGEST_REMEMBERED:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        _remembered[before, after] = wanted
+    return user, wanted
+
+
+def _read(text: str) -> tuple[str, Wanted]:
+    query = read_query(text)
+    experiment, user = query.get("experiment"), query.get("user")
+    if not experiment or user is None:
+        raise InvalidInputError(f"the {'user' if experiment else 'experiment'} parameter is missing")
+    if (expose := _SWITCH.get(query.get("expose", "true").lower())) is None:
+        raise InvalidInputError("the expose parameter must be true or false")
+    covariates = _covariates(query) if _COVARIATE in text else None
+    return user, Wanted(experiment, query.get("segment"), query.get("token"), expose, covariates)
+
+
+def _covariates(query: dict[str, str]) -> dict[str, str]:
+    return {
+        name.removeprefix(_COVARIATE): text for name, text in query.items() if name.startswith(_COVARIATE)
+    }
+
+
+class _Events:
+    """POST /v1/events: native events to Kafka, for an app that has no Kafka client."""
+
+    def __init__(self, engine: Engine, metrics: Metrics, origins: frozenset[str]) -> None:
+        self._engine = engine
+        self._metrics = metrics
+        self._origins = origins
+
+    async def accept(self, scope: Scope, protocol: HTTPProtocol) -> None:
+        # A browser sends a plain-text POST without asking first, so any page could otherwise add events.
+        origin = scope.headers.get("origin")
+        if origin is not None and not cors.is_allowed(origin, self._origins):
+            self._metrics.refuse(protocol, 403, f"pages of {origin[:200]!r} need --allow-origin")
+            return
+        if (scope.headers.get("content-encoding") or "identity") != "identity":
+            self._metrics.refuse(protocol, 415, "the body must not be compressed")
+            return
+        try:
+            body = await read_body(scope, protocol, limit=MAX_LIST_BYTES, seconds=_EVENTS_SECONDS)
+            records = read_records(body)
+            await asyncio.wrap_future(self._engine.send(records))
+        except BadEventError as error:
+            self._metrics.errors[400] += 1
+            send_json(protocol, 400, {"error": str(error), "index": error.index})
+        except InvalidInputError as error:
+            self._metrics.refuse(protocol, 413 if isinstance(error, TooLargeError) else 400, error)
+        except UnavailableError as error:
+            self._metrics.refuse(protocol, 503, error, ("retry-after", "1"))
+        else:
+            send_json(protocol, 202, {"accepted": len(records)})

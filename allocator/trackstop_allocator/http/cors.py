@@ -7,7 +7,7 @@ from typing import cast
 from granian.rsgi import HTTPProtocol, Scope
 
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.http.messages import ANSWER_HEADERS, Headers
+from trackstop_allocator.http.server import ANSWER_HEADERS, Headers
 
 ANY_ORIGIN = "*"
 

@@ -14,7 +14,7 @@ from prometheus_client.registry import Collector
 
 from trackstop_allocator.assignment import Reason
 from trackstop_allocator.engine import Engine
-from trackstop_allocator.http.messages import send_json
+from trackstop_allocator.http.server import send_json
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -10,11 +10,10 @@ from xxhash import xxh3_64_hexdigest
 
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.common.users import user_text
-from trackstop_allocator.engine import Engine
+from trackstop_allocator.engine import Engine, wait_async
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
-from trackstop_allocator.http.messages import JSON_HEADERS, read_body, send_json
 from trackstop_allocator.http.metrics import Metrics
-from trackstop_allocator.waiting import wait_async
+from trackstop_allocator.http.server import JSON_HEADERS, read_body, send_json
 
 PATH = "/ofrep/v1/evaluate/flags"
 

@@ -4,8 +4,8 @@ from typing import Any, get_args
 
 from trackstop_allocator.assignment import Reason
 from trackstop_allocator.common.fields import MAX_ID_LENGTH
-from trackstop_allocator.events.records import MAX_EVENTS
-from trackstop_allocator.http.messages import ANSWER_HEADERS
+from trackstop_allocator.events import MAX_EVENTS
+from trackstop_allocator.http.server import ANSWER_HEADERS
 
 Json = dict[str, Any]
 

@@ -15,8 +15,7 @@ from xxhash import xxh3_64_intdigest
 from trackstop_allocator.assignment import Reason
 from trackstop_allocator.common.keys import ASSIGNMENT
 from trackstop_allocator.common.placeholders import is_placeholder
-from trackstop_allocator.plans.plan import Plan
-from trackstop_allocator.plans.segments import SegmentIndex
+from trackstop_allocator.plans.plan import Plan, SegmentIndex
 
 
 class Visit(Struct, gc=False):

@@ -1,5 +1,6 @@
 """The plan: all that a sidecar needs to route one experiment. The planner writes it as JSON."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from math import isclose
@@ -7,6 +8,7 @@ from typing import Any, Literal
 
 from msgspec import UNSET, DecodeError, Struct, UnsetType, json
 
+from trackstop_allocator.common.fields import loosely
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError
 
 PLAN_FORMAT = 1
@@ -169,3 +171,25 @@ def _faults(plan: Plan) -> Iterator[str]:
 
 def _is_distribution(values: Sequence[float]) -> bool:
     return min(values) >= 0 and isclose(sum(values), 1, abs_tol=1e-3)
+
+
+class SegmentIndex:
+    """Matches names as the consumer does: exactly, then `loosely`, then the default."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._exact = {name: index for index, name in enumerate(plan.segments)}
+        spellings = [loosely(name) for name in plan.segments]
+        uses = Counter(spellings)
+        self._loose = {spelling: index for index, spelling in enumerate(spellings) if uses[spelling] == 1}
+        self._default = None if plan.default_segment is None else self._exact.get(plan.default_segment)
+
+    def find(self, segment: object) -> int | None:
+        """The segment's index, which is 0 in a plan without segments. None if nothing matches."""
+        if not self._exact:
+            return 0
+        if isinstance(segment, int):
+            segment = str(segment).lower()  # As events spell numbers and booleans.
+        if not isinstance(segment, str):
+            return self._default
+        found = self._exact.get(segment)
+        return self._loose.get(loosely(segment), self._default) if found is None else found

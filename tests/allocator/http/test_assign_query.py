@@ -5,8 +5,8 @@ import itertools
 import pytest
 
 from trackstop_allocator.errors import InvalidInputError
-from trackstop_allocator.http import assign_query
-from trackstop_allocator.http.assign_query import Wanted, read_assign_query
+from trackstop_allocator.http import app
+from trackstop_allocator.http.app import Wanted, read_assign_query
 
 PARTS = [
     *(
@@ -42,12 +42,12 @@ def outcome(text):
 
 def test_what_is_remembered_changes_no_reading(monkeypatch):
     queries = ["&".join(parts) for size in (1, 2, 3) for parts in itertools.product(PARTS, repeat=size)]
-    monkeypatch.setattr(assign_query, "_remembered", {})
+    monkeypatch.setattr(app, "_remembered", {})
     with monkeypatch.context() as patch:
-        patch.setattr(assign_query, "_LONGEST_REMEMBERED", -1)
+        patch.setattr(app, "_LONGEST_REMEMBERED", -1)
         afresh = list(map(outcome, queries))
     assert list(map(outcome, queries * 2)) == afresh * 2
-    assert assign_query._remembered
+    assert app._remembered
 
 
 def test_the_parameters_are_read_in_any_order():
@@ -57,7 +57,7 @@ def test_the_parameters_are_read_in_any_order():
 
 @pytest.mark.parametrize("part", ["segment=", "token=", "covariate.x="])
 def test_queries_that_all_differ_take_bounded_memory(monkeypatch, part):
-    monkeypatch.setattr(assign_query, "_remembered", {})
+    monkeypatch.setattr(app, "_remembered", {})
     for number in range(5_000):
         read_assign_query(f"experiment=e&user=u&{part}{number}")
-    assert len(assign_query._remembered) <= (2_048 if part == "segment=" else 0)
+    assert len(app._remembered) <= (2_048 if part == "segment=" else 0)

@@ -6,7 +6,7 @@ import pytest
 from msgspec import json
 
 from tests.allocator.example_plans import NAME, make_plan
-from trackstop_allocator.plans.cache import GRACE, PlanCache
+from trackstop_allocator.plans.poller import GRACE, PlanCache
 
 OURS = make_plan(epoch=5)
 OLDER = make_plan(epoch=3)

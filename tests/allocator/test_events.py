@@ -10,7 +10,7 @@ import pytest
 from trackstop.events.decoding import JsonReader, native_topic
 from trackstop.model.events import Conversion, Rejected
 from trackstop_allocator import InvalidInputError
-from trackstop_allocator.events.records import read_records
+from trackstop_allocator.events import read_records
 
 NOW = int(time.time())
 READER = JsonReader(native_topic("exposure"))
