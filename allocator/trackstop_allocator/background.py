@@ -14,13 +14,10 @@ import structlog
 from redis import RedisCluster
 
 from trackstop_allocator.common.connection import Client, connect, describe, unavailable
+from trackstop_allocator.common.logs import Throttle
 from trackstop_allocator.errors import TrackstopError, UnavailableError
 
 T = TypeVar("T")
-
-_WARNING_INTERVAL = 60.0
-
-Result = TypeVar("Result")
 
 _MIN_TIMEOUT = 1.0
 
@@ -50,15 +47,14 @@ def log(level: int, event: str, **fields: object) -> None:
 
 
 class ThrottledWarnings:
-    """Logs each kind of warning at most once a minute."""
+    """Logs each kind of warning at most once in a while."""
 
     def __init__(self) -> None:
-        self._next_at: dict[str, float] = {}
+        self._throttle = Throttle()
 
     def warn(self, event: str, cause: str) -> None:
-        if monotonic() >= self._next_at.get(event, 0):
-            self._next_at[event] = monotonic() + _WARNING_INTERVAL
-            log(logging.WARNING, event, cause=cause)
+        if self._throttle.admit(event):
+            log(WARNING, event, cause=cause)
 
 
 class Link:
@@ -80,7 +76,7 @@ class Link:
     def is_good(self) -> bool:
         return monotonic() < self.good_until
 
-    def call(self, action: Callable[[Client], Result]) -> Result | None:
+    def call(self, action: Callable[[Client], T]) -> T | None:
         """Blocks until Redis answers or times out. None means that the call failed."""
         due = monotonic() + self._patience
         self.good_until = min(self.good_until, due)

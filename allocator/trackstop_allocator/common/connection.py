@@ -46,9 +46,19 @@ def describe(url: str) -> str:
     return _parse(url).place
 
 
+def is_disk_error(error: BaseException) -> bool:
+    return str(error).startswith("MISCONF")
+
+
 def unavailable(url: str, error: BaseException) -> UnavailableError:
     """The error to show a person for one of REDIS_ERRORS."""
     cause = str(error)
+    if is_disk_error(error):
+        kind = "append-only file" if "AOF" in cause else "snapshot"
+        return UnavailableError(
+            f"Redis at {describe(url)} takes no changes, as it cannot write its {kind} to disk (MISCONF): "
+            "make room on its disk, or see its log for another cause"
+        )
     if isinstance(error, MasterNotFoundError):
         cause = "no Sentinel knows a master of that name"
     elif isinstance(error, AskError):  # Also MOVED, whose own text is only a number and an address.
@@ -67,10 +77,10 @@ def connect(url: str, *, timeout: float) -> Client:
         if address.sentinels:
             sentinel = redis.Sentinel(address.sentinels, sentinel_kwargs=limits | address.sentinel_options)
             master: redis.Redis = sentinel.master_for(address.service, **options)
-            master.ping()
+            _ping(master)
             return master
         single = redis.Redis(**options)
-        single.ping()
+        _ping(single)
         try:
             single.execute_command("CLUSTER SLOTS")  # type: ignore[no-untyped-call]
         except ResponseError:  # Cluster support is off, or this user may not ask.
@@ -81,6 +91,15 @@ def connect(url: str, *, timeout: float) -> Client:
         raise unavailable(url, error) from None
     except TypeError as error:
         raise InvalidInputError(f"the Redis URL has an unknown option: {error}") from None
+
+
+def _ping(server: redis.Redis) -> None:
+    """A server that cannot write to its disk refuses PING too, but it can be read."""
+    try:
+        server.ping()
+    except ResponseError as error:
+        if not is_disk_error(error):
+            raise
 
 
 def _limits(timeout: float) -> dict[str, Any]:
