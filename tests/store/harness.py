@@ -1,18 +1,20 @@
 """Drives the store without Kafka, on a clock that the test moves."""
 
+from types import SimpleNamespace
+
 from msgspec.structs import replace
 
 from trackstop.config.experiment_schema import parse_experiment
+from trackstop.ingest.pipeline import Pipeline
 from trackstop.model.units import SECOND
 from trackstop.service.experiments import Experiments
 from trackstop.store import cleanup, partitions, tallies
-from trackstop.store.batch import Batch
-from trackstop.store.operations import Encoder
 from trackstop.store.stored_experiment import PendingDeletion
 from trackstop.store.writer import Progress, Writer
 
 START = 1_796_000_000 * SECOND
 PARTITION = "events 0 id"
+_ALREADY_DECODED = SimpleNamespace(read=lambda record, _: record.event)
 
 
 def experiment(name="test", *, family="bernoulli", window="100s", cap=None, **keys):
@@ -42,15 +44,14 @@ class Store:
         for item in experiments:
             self.experiments.apply(item, by="test")
 
-    def fold(self, *events, encoder=None, leave_in_flight=False):
-        encoder = encoder or Encoder(self.experiments.catalog.entries().values())
-        encoder.now, encoder.watermark = self.now, self.writer.watermark
-        self.writer.install(encoder.specs())
-        batch = Batch(self.database.shards)
-        for event in events:
-            getattr(encoder, type(event).__name__.lower())(event, batch)
-        self.writer.fold(batch)
+    def fold(self, *events, entries=None, leave_in_flight=False):
+        """`entries` stands for an older state of the catalog. No offset or note is stored."""
+        entries = entries or self.experiments.catalog.entries()
+        pipeline = Pipeline(self.writer, _ALREADY_DECODED, lambda: entries, lambda: self.now)
+        read = pipeline.read(PARTITION, [SimpleNamespace(event=event, offset=int) for event in events])
+        pipeline.fold(None, in_backlog=leave_in_flight)
         self.writer.wait(but_for_last_batch=leave_in_flight)
+        return read
 
     def pass_time(self, seconds, *, offset=0):
         """Move the clock and the watermark to this many seconds after START."""

@@ -1,7 +1,6 @@
 from tests.store.harness import START, experiment
 from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import DAY, SECOND
-from trackstop.store.operations import Encoder
 from trackstop_allocator.common import keys
 from trackstop_allocator.common.keys import Keys
 
@@ -73,7 +72,7 @@ def test_links_go_with_the_last_experiment(store):
 
 def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
     store.apply(experiment(family="poisson"))
-    stale = Encoder(store.experiments.catalog.entries().values())
+    stale = store.experiments.catalog.entries()
     store.fold(*visits("test", 200))
     user = keys.hash_user("u1")
     store.database.call(
@@ -82,7 +81,7 @@ def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
     store.pass_time(1_000)
     store.finish("test")
     store.tidy()
-    store.fold(Exposure("test", "straggler", "a", START, None, 0), encoder=stale)
+    store.fold(Exposure("test", "straggler", "a", START, None, 0), entries=stale)
     assert store.keys(*PER_USER) == []
     assert (store.counts().mature_users.sum(), store.counts().mature_total.sum()) == (200, 300)
 
