@@ -1,6 +1,8 @@
 """Drives the store without Kafka, on a clock that the test moves."""
 
+from contextlib import contextmanager
 from types import SimpleNamespace
+from unittest import mock
 
 from msgspec.structs import replace
 
@@ -8,7 +10,8 @@ from trackstop.config.experiment_schema import parse_experiment
 from trackstop.ingest.pipeline import Pipeline
 from trackstop.model.units import SECOND
 from trackstop.service.experiments import Experiments
-from trackstop.store import cleanup, partitions, tallies
+from trackstop.store import cleanup, database, partitions, tallies
+from trackstop.store.scripts import Script, script
 from trackstop.store.stored_experiment import PendingDeletion
 from trackstop.store.writer import Progress, Writer
 
@@ -52,6 +55,17 @@ class Store:
         pipeline.fold(None, in_backlog=leave_in_flight)
         self.writer.wait(but_for_last_batch=leave_in_flight)
         return read
+
+    @contextmanager
+    def altered_fold(self, replacements):
+        """Meanwhile the fold runs with these pieces of its text replaced."""
+        text = script("fold").text
+        for old, new in replacements.items():
+            assert text.count(old) == 1, old
+            text = text.replace(old, new)
+        altered = Script(text, self.database.client.script_load(text))
+        with mock.patch.object(database, "script", lambda name: altered if name == "fold" else script(name)):
+            yield
 
     def pass_time(self, seconds, *, offset=0):
         """Move the clock and the watermark to this many seconds after START."""

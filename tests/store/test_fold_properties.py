@@ -9,9 +9,7 @@ from tests.support.agreement import SEVERAL_METRICS, SMALL_VALUES, assert_agrees
 from tests.support.redis_servers import cluster
 from trackstop.model.events import Conversion, Exposure
 from trackstop.model.units import SECOND
-from trackstop.store import writer
 from trackstop.store.batch import Batch
-from trackstop.store.scripts import Script, script
 
 SEGMENTS = {"x": {}, "y": {}}
 EXPERIMENTS = [
@@ -143,20 +141,22 @@ def stored_users(store):
     return users, [store.database.client.zrange(key, 0, -1, withscores=True) for key in store.keys("waiting")]
 
 
-def test_the_shortcuts_store_the_same_bytes_as_the_full_merge(store, monkeypatch):
+@pytest.mark.parametrize("ids", ["one", "devices"])
+def test_the_shortcuts_store_the_same_bytes_as_the_full_merge(redis_url, ids):
     items = EXPERIMENTS[:2]
-    events = list(random_events(random.Random(0), items, START, people=1_000, events=6_000, ids="devices"))
-    store.apply(*items)
-    deliver(store, events, random.Random(1))
-    with_shortcuts = stored_users(store)
+    events = list(random_events(random.Random(0), items, START, people=1_000, events=6_000, ids=ids))
+    with Store(redis_url) as store:
+        store.apply(*items)
+        deliver(store, events, random.Random(1))
+        with_shortcuts = stored_users(store)
 
-    store.database.client.delete(*store.keys("u", "spill", "waiting"))
-    text = script("fold").text.replace("SHORTCUTS[kind] or fold_any", "fold_any")
-    assert text != script("fold").text
-    plain = Script(text, store.database.client.script_load(text))
-    monkeypatch.setattr(writer, "script", lambda name: plain if name == "fold" else script(name))
-    deliver(store, events, random.Random(1))
-    assert stored_users(store) == with_shortcuts
+        store.database.client.delete(*store.keys("u", "spill", "waiting"))
+        with store.altered_fold(
+            {"SHORTCUTS[kind] or fold_any": "redis.call('SET', 'merged', 1) and fold_any"}
+        ):
+            deliver(store, events, random.Random(1))
+        assert store.database.client.delete("merged")
+        assert stored_users(store) == with_shortcuts
 
 
 @pytest.mark.parametrize("sender", ["bot", "device"])
