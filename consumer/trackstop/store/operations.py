@@ -60,6 +60,8 @@ class Encoder:
         """
         self.now: Micros = 0
         self.watermark: Micros = 0
+        self.joined_until: Micros = 0
+        """A rebuild has folded every exposure that is older, so conversions need not wait for one."""
         self.entries = {entry.name: entry for entry in entries if entry.finished_at is None}
         self._private = private
         self._places: dict[tuple[str, str, str | None], _Place] = {}
@@ -97,6 +99,8 @@ class Encoder:
             if not entry.history.experiment.external:
                 queues = batch.lookups
         for target in targets:
+            if ts < target.counts_from:
+                continue
             tally, low = target.tally, user & LOW_BITS
             # A backfill waits from its arrival, since its conversions may still be on their way.
             held = (
@@ -121,6 +125,8 @@ class Encoder:
                         SILENT, visitor, visitor & LOW_BITS, _LINK_BYTES, RECORD, LINK, tally, user, ts
                     )
                 )
+        if outcome != SILENT:  # No tally took it.
+            return False
         if batch.exposures_to_sample:
             batch.exposures_to_sample -= 1
             batch.clues[entry.tally.id].sample(event)
@@ -149,6 +155,11 @@ class Encoder:
         identity = _UNNAMED.pack(ts, value) if event.id is None else event.id.encode()
         name = xxh3_64_intdigest(identity, route.event)
         keep = ((ts if ts > self.now else self.now) + route.lateness + _GRACE) // SECOND
+        if self._private:
+            if ts < route.listeners[0].tally.counts_from:
+                return False
+            if ts + route.lateness + _GRACE < self.joined_until:
+                keep = 0
         endings = [rest]
         if not route.is_shared:
             tag += layout.ONE_TALLY
@@ -196,7 +207,7 @@ class Encoder:
 
     def _place(self, event: Exposure) -> _Place | None:
         entry = self.entries.get(event.experiment)
-        if entry is None:
+        if entry is None or all(event.ts < tally.counts_from for tally in entry.tallies):
             return None
         experiment = entry.experiment
         arm, segment = place(experiment, event.arm, event.segment)

@@ -15,6 +15,7 @@ class Target:
 
     tally: int
     started_at: Micros
+    counts_from: Micros
     shortest_wait: Micros
     own_lateness: Micros | None
     """The experiment's `lateness`, if it is not the one in the tally's spec."""
@@ -84,6 +85,7 @@ def targets(entry: StoredExperiment, *, holds_backfills: bool) -> tuple[Target, 
         return Target(
             tally=tally.id,
             started_at=tally.started_at if holds_backfills else 0,
+            counts_from=tally.counts_from,
             shortest_wait=min(metric.window for metric in metrics) + lateness,
             own_lateness=own_lateness,
             covariates=covariates,

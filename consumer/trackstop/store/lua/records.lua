@@ -89,18 +89,19 @@ local function is_needed(record, conversion)
 end
 
 -- What no exposure needs is noted here, to be dropped once the watermark passes `keep`, in seconds. Links wait
--- far longer than conversions, so they have a list of their own, and LINKS in place of a page's number.
+-- far longer than conversions, so they have a list of their own, and LINKS in place of a page's number. So do
+-- a rebuild's old conversions, whose `keep` is 0, since it frees them at once.
 local LINKS = 255
-local waiting_conversions, waiting_links = {keep = 0}, {keep = 0}
+local waiting_conversions, waiting_links, not_waiting = {keep = 0}, {keep = 0}, {keep = 0}
 
 local function wait(user, number, keep)
-  local list = number == LINKS and waiting_links or waiting_conversions
+  local list = number == LINKS and waiting_links or keep == 0 and not_waiting or waiting_conversions
   list[#list + 1] = user .. char(number)
   if keep > list.keep then list.keep = keep end
 end
 
 local function write_records()
-  for _, list in ipairs({waiting_conversions, waiting_links}) do
+  for _, list in ipairs({waiting_conversions, waiting_links, not_waiting}) do
     if #list > 0 then call('ZADD', WAITING, 'GT', list.keep, concat(list)) end
   end
   write_record_counts()
