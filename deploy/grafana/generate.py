@@ -51,11 +51,12 @@ def risk_panel(title: str, legend: str, query: str) -> timeseries.Panel:
     return panel(title, queries, "sci").scale_distribution(scale).max(1)
 
 
-def lift_panel(title: str, gauge: str, *labels: str) -> timeseries.Panel:
-    """`gauge` with the two ends of its interval, for each value of `labels`."""
+def lift_panel(title: str, gauge: str, *labels: str, corrected: str | None = None) -> timeseries.Panel:
+    """`gauge`, or `corrected` where there is one, with its interval, for each value of `labels`."""
     legend, by = " ".join("{{" + label + "}}" for label in labels), ", ".join(labels)
     ends = {f"{legend} {end}": chosen(f"{gauge}_{end}", by) for end in ("lower", "upper")}
-    return panel(title, {legend: chosen(gauge, by), **ends})
+    lift = " or ".join(chosen(name, by) for name in (corrected, gauge) if name)
+    return panel(title, {legend: lift, **ends})
 
 
 def words_panel(title: str, legend: str, query: str) -> stat.Panel:
@@ -92,7 +93,9 @@ def experiment_board() -> dashboard.Dashboard:
         words_panel("Guardrails", "{{arm}} {{guardrail}}: {{status}}", statuses),
         panel("Progress", {"progress": chosen("progress_ratio")}, "percentunit").min(0).max(1),
         panel("Further users until the end", further),
-        lift_panel("Lifts on the goal, and their intervals", "arm_lift", "arm"),
+        lift_panel(
+            "Lifts on the goal, and their intervals", "arm_lift", "arm", corrected="arm_expected_lift"
+        ),
         lift_panel("Lifts on the guardrails", "guardrail_lift", "arm", "guardrail"),
         lift_panel("Lifts on the secondary metrics", "metric_lift", "arm", "metric"),
         panel("Where conversions went", {"{{outcome}}": chosen("conversions", "outcome")}),

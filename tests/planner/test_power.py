@@ -114,14 +114,16 @@ def test_looks_that_thin_data_held_back_do_not_count_either():
 
 
 @pytest.mark.parametrize(("goal", "sign"), [("increase", 1), ("decrease", -1)])
-def test_a_win_found_by_watching_is_corrected_towards_zero_and_stays_so(goal, sign):
+def test_a_win_found_by_watching_is_corrected_towards_zero_and_later_users_narrow_it(goal, sign):
     *_, last = growing(started(metric={"goal": goal}, **POWER), [0.1, 0.1 + sign * 0.012], users_a_look=200)
     arm = last.report.arms["a"]
     assert 0 < min(sign * end for end in arm.interval) < sign * arm.expected_lift < 0.97 * sign * arm.lift
     assert min(sign * end for end in arm.relative_interval) > 0
     restored = msgspec.json.decode(msgspec.json.encode(last.history), type=History)
     later = report_of(restored, counts([1e5] * 2, [1e4, 1e4 + sign * 1_100]), 0).arms["a"]
-    assert (later.expected_lift, later.interval, later.path) == (arm.expected_lift, arm.interval, arm.path)
+    assert later.path == arm.path
+    assert sign * arm.expected_lift < sign * later.expected_lift < sign * later.lift
+    assert np.ptp(later.interval) == pytest.approx(2 * Z * later.standard_error, rel=0.02)
 
 
 def test_the_path_runs_between_the_lines_and_ends_on_one():

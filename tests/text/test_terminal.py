@@ -30,8 +30,8 @@ def test_the_description_and_the_decision_come_first_and_every_metric_after_them
     assert lines[4].startswith("Expect purchase to change by +")
     text = "\n".join(lines)
     for words in (
-        "one-click failed +0.0",
-        "one-click clearly down -0.0",
+        "one-click failed 0.0",
+        "one-click clearly down 0.",
         "\nmobile short ",
         "after the window",
     ):

@@ -73,9 +73,9 @@ def test_lifts_share_one_scale_around_zero():
 def test_the_margin_lies_on_the_side_of_the_goal_and_a_limit_on_the_side_of_harm():
     subject = experiment(margin=Margin(size=0.6, relative=True))
     _, report = planned(DECISIVE, replace(subject, metric=Metric(name="x", goal="decrease")))
-    assert comparisons.goal(report).threshold == pytest.approx(-0.06)
+    assert comparisons.goal(report).margin == pytest.approx(-0.06)
     (errors,) = comparisons.guardrails(shop.decided().report)
-    assert errors.threshold == pytest.approx(0.2 * 0.02, rel=0.15)
+    assert errors.rows[0].limit == pytest.approx(0.2 * 0.02, rel=0.15)
 
 
 def arm_at(information, score):

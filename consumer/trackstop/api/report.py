@@ -11,7 +11,7 @@ from trackstop.text.terminal import report_view
 
 _COLUMNS = (
     *("arm", "metric", "role", "segment", "users", "mean", "lift", "relative_lift"),
-    *("standard_error", "lower", "upper", "verdict"),
+    *("standard_error", "lower", "upper", "verdict", "level", "expected_lift", "expected_relative_lift"),
 )
 
 

@@ -39,6 +39,30 @@ def estimate(lines: Triangle, end: Point, *, first: float, previous: float) -> E
     return Estimate(course.gain_at(-z), course.gain_at(0.0), course.gain_at(z))
 
 
+class Seen(NamedTuple):
+    """A lift at one time, as in `Lift`."""
+
+    value: float
+    variance: float
+    size: float
+
+
+def with_later_users(at_end: Estimate, z: float, then: Seen, now: Seen) -> Estimate:
+    """Combine a test's result, whose ends are where P is Φ(±z), with the users who have matured since.
+
+    Φ⁻¹(P) is a fixed test's z-score plus a correction for the stop. The weighted sum of that and the later
+    users' z-score is the present z-score plus ρ times the correction, where ρ is the correlation of the two
+    lifts. So no lift of the later users is needed, and the result follows a lift that was weighted anew.
+    The correction is known at three gains. It is taken as straight between them, and as level beyond.
+    """
+    error, earlier_error = math.sqrt(now.variance), math.sqrt(then.variance)
+    correlation = min(min(then.size / now.size, 1.0) * earlier_error / error, 1.0)
+    gains, scores = np.sort(at_end), np.array([-z, 0.0, z])
+    corrections = correlation * (scores - (gains - then.value) / earlier_error)
+    reached = (gains - now.value) / error + corrections
+    return Estimate(*(now.value + error * (scores - np.interp(scores, reached, corrections))).tolist())
+
+
 @dataclass(frozen=True)
 class _Course:
     lines: Triangle

@@ -102,6 +102,8 @@ class GuardrailReport(Struct, frozen=True, kw_only=True):
     variance_reduction: float | None = None
     early_harm: bool = False
     """It is clearly down among all users, mature or not."""
+    level: float | None = None
+    """The coverage of `interval`."""
 
 
 class MetricReport(Struct, frozen=True, kw_only=True):
@@ -115,11 +117,17 @@ class MetricReport(Struct, frozen=True, kw_only=True):
     relative_lift: float | None = None
     variance_reduction: float | None = None
     """The part of the lift's variance that the covariate saved."""
+    level: float | None = None
+    """The coverage of `interval`."""
 
 
 class SegmentReport(Struct, frozen=True, kw_only=True):
     lift: float | None = None
     interval: Interval | None = None
+    standard_error: float | None = None
+    relative_lift: float | None = None
+    level: float | None = None
+    """The coverage of `interval`."""
 
 
 class ArmReport(Struct, frozen=True, kw_only=True):
@@ -139,7 +147,11 @@ class ArmReport(Struct, frozen=True, kw_only=True):
     disabled: bool = False
     standard_error: float | None = None
     expected_lift: float | None = None
-    """The lift, corrected for stopping on success."""
+    """The lift on all mature users, corrected for the stop. If it is not null, `interval` belongs to it."""
+    expected_relative_lift: float | None = None
+    """The same as a part of the control's mean, inside `relative_interval`."""
+    level: float | None = None
+    """The coverage of `interval` and `relative_interval`."""
     variance_reduction: float | None = None
     """The part of the lift's variance that the goal's covariate saved."""
     guardrails: dict[str, GuardrailReport] = {}

@@ -10,6 +10,7 @@ from trackstop.model.report import Decision, Report
 from trackstop.model.units import DAY
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History
+from trackstop.planner.settled import with_levels
 from trackstop.planner.wording import listed, quoted
 
 SHORT_RUN = 7 * DAY
@@ -69,6 +70,7 @@ def decision_of(history: History, assessment: Assessment) -> Decision:
 
 def completed(history: History, report: Report) -> Report:
     """A stopped experiment's report, with what an older release did not store, and no disabled winner."""
+    report = with_levels(history, report)
     if report.decision.reason and not set(report.winners) & set(history.disabled):
         return report
     experiment, winners, kinds = history.experiment, history.winners, {each.kind for each in report.warnings}

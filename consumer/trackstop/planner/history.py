@@ -9,6 +9,7 @@ from typing import Literal
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from trackstop.inference.stagewise import Seen
 from trackstop.model.experiment import Experiment
 from trackstop.model.report import GuardrailStatus, Interval, PathPoint, Report, State, Verdict
 from trackstop.model.units import Micros
@@ -82,6 +83,9 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
     """As they stood when the verdict fell."""
     expected_lift: float | None = None
     """Only a triangular test gives one."""
+    level: float | None = None
+    seen: Seen | None = None
+    """The level of `interval` if it is that test's, and the lift at its end. Release 0.2 stored neither."""
     point: PathPoint | None = None
     span: Micros | None = None
     """How much traffic the verdict rests on, in time."""
@@ -99,6 +103,10 @@ class StoredGuardrail(Struct, frozen=True, kw_only=True):
     at: Micros
     log_delta_hat: float
     interval: Interval | None = None
+    expected_lift: float | None = None
+    level: float | None = None
+    seen: Seen | None = None
+    """As in a verdict. None for a pass that was overturned."""
 
 
 class History(Struct, frozen=True, kw_only=True):

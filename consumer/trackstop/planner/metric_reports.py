@@ -14,6 +14,7 @@ from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History
 from trackstop.planner.methods.epoch import estimate_of
 from trackstop.planner.methods.evidence import Estimate
+from trackstop.planner.settled import after_status
 
 
 def means(assessment: Assessment, metric: Metric) -> list[float | None]:
@@ -52,12 +53,16 @@ def guardrails(
         for arm in range(1, len(names)):
             stored, question = history.stored_guardrail(names[arm], label), assessment.guardrails(arm)[label]
             estimate = estimate_of(question) if question else Estimate()
+            if stored:
+                level = 1 - 2 * history.experiment.delta / assessment.multiplicities[arm - 1]
+                estimate = after_status(stored, question, estimate, level)
             reports[arm][label] = GuardrailReport(
                 status=stored.status if stored else "open",
                 goal=metric.goal,
                 mean=by_arm[arm],
                 lift=estimate.lift,
-                interval=stored.interval if stored else estimate.interval,
+                interval=estimate.interval,
+                level=estimate.level,
                 relative_lift=estimate.relative_lift,
                 tolerance=question.gain.margin if question else None,
                 standard_error=estimate.error,
@@ -74,8 +79,8 @@ def secondary(assessment: Assessment) -> list[dict[str, MetricReport]]:
     for metric in experiment.metrics:
         comparison, by_arm = assessment.comparison(metric), means(assessment, metric)
         lifts = comparison.lifts if comparison else [None] * (len(reports) - 1)
-        level = math.log(len(lifts) * len(experiment.metrics)) - math.log(experiment.delta)
-        intervals = _intervals(lifts, metric, level)
+        risk = experiment.delta / (len(lifts) * len(experiment.metrics))
+        intervals = _intervals(lifts, metric, risk)
         reports[0][metric.label] = MetricReport(goal=metric.goal, mean=by_arm[0])
         for arm, (lift, interval) in enumerate(zip(lifts, intervals, strict=True), start=1):
             reports[arm][metric.label] = MetricReport(
@@ -84,6 +89,7 @@ def secondary(assessment: Assessment) -> list[dict[str, MetricReport]]:
                 lift=lift.value if lift else None,
                 standard_error=lift.standard_error if lift else None,
                 interval=interval,
+                level=1 - risk if interval else None,
                 relative_lift=lift.relative if lift else None,
                 variance_reduction=lift.variance_reduction if lift else None,
             )
@@ -97,18 +103,25 @@ def segments(assessment: Assessment) -> list[dict[str, SegmentReport]]:
     if not experiment.reads_segments:
         return reports
     names, lifts = experiment.segment_names, assessment.goal_comparison.by_segment()
-    intervals = _intervals(lifts, experiment.metric, math.log(len(lifts)) - math.log(experiment.delta))
+    risk = experiment.delta / len(lifts)
+    intervals = _intervals(lifts, experiment.metric, risk)
     for row, (lift, interval) in enumerate(zip(lifts, intervals, strict=True)):
         arm, segment = divmod(row, len(names))
-        reports[arm + 1][names[segment]] = SegmentReport(lift=lift.value if lift else None, interval=interval)
+        reports[arm + 1][names[segment]] = SegmentReport(
+            lift=lift.value if lift else None,
+            standard_error=lift.standard_error if lift else None,
+            interval=interval,
+            level=1 - risk if interval else None,
+            relative_lift=lift.relative if lift else None,
+        )
     return reports
 
 
-def _intervals(lifts: Sequence[Lift | None], metric: Metric, log_level: float) -> list[Interval | None]:
+def _intervals(lifts: Sequence[Lift | None], metric: Metric, risk: float) -> list[Interval | None]:
     """Confidence sequences, where the data is not too thin for one."""
     return [
         sequences.interval(
-            lift, sequences.critical_z_squared(log_level, lift.size), hypotheses.reach(lift, metric)
+            lift, sequences.critical_z_squared(-math.log(risk), lift.size), hypotheses.reach(lift, metric)
         )
         if lift and hypotheses.variance_at_zero(lift, metric)
         else None

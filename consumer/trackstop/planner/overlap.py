@@ -45,8 +45,9 @@ def lift_note(
     if difference * estimate.lift >= 0 and apart < (estimate.error or np.inf):
         return None
     adjusted = f", and allows for {experiment.metric.covariate!r}" if experiment.metric.covariate else ""
+    shown = estimate.lift if estimate.expected_lift is None else estimate.expected_lift
     return (
-        f"The means differ by {difference:+.3g} and the lift is {estimate.lift:+.3g}. The means mix times at "
+        f"The means differ by {difference:+.3g} and the lift is {shown:+.3g}. The means mix times at "
         f"which the arms had different shares of the users. The lift compares users who came at the same "
         f"time{adjusted}, so go by the lift."
     )

@@ -6,15 +6,16 @@ import numpy as np
 
 from trackstop.inference.boundaries import Triangular
 from trackstop.model.experiment import Metric
-from trackstop.model.report import ArmReport, CellReport, Interval, Lines, PathPoint, Report
+from trackstop.model.report import ArmReport, CellReport, Lines, PathPoint, Report
 from trackstop.model.units import Micros
 from trackstop.planner import decision, metric_reports, risks
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.early_harm import early_harm
-from trackstop.planner.history import History, StoredVerdict
-from trackstop.planner.methods.evidence import Estimate, Evidence
+from trackstop.planner.history import History
+from trackstop.planner.methods.evidence import Estimate
 from trackstop.planner.overlap import lift_note
 from trackstop.planner.remaining import remaining
+from trackstop.planner.settled import after_verdict
 from trackstop.planner.warnings import warnings_of
 
 _CLEARLY = 2
@@ -70,18 +71,20 @@ def _arms(
         stored, evidence = history.stored_verdict(name), assessment.goal.evidence[arm - 1]
         verdict = stored.verdict if stored else "undecided"
         clearly_negative = (evidence.gain or 0) < -_CLEARLY * (estimate.error or math.inf)
-        interval, relative_interval = _intervals(stored, evidence, estimate, delta=experiment.delta)
+        figure = after_verdict(history, stored, evidence, estimate) if stored else estimate
         arms[name] = ArmReport(
             users=int(users[arm]),
             mean=means[arm],
             lift=estimate.lift,
-            lift_note=lift_note(experiment, estimate, control=means[0], arm=means[arm]),
+            lift_note=lift_note(experiment, figure, control=means[0], arm=means[arm]),
             standard_error=estimate.error,
-            expected_lift=stored.expected_lift if stored else None,
+            expected_lift=figure.expected_lift,
+            expected_relative_lift=figure.expected_relative_lift,
             variance_reduction=estimate.variance_reduction,
-            interval=interval,
+            interval=figure.interval,
+            level=figure.level,
             relative_lift=_finite(estimate.relative_lift),
-            relative_interval=relative_interval,
+            relative_interval=figure.relative_interval,
             glr=_finite(assessment.pooled.statistics[arm - 1]) if experiment.metric.per is None else None,
             delta_hat=risks.arm_delta_hat(history, assessment, arm),
             verdict=verdict,
@@ -134,31 +137,6 @@ def _recommended(history: History, assessment: Assessment) -> tuple[str, ...]:
         if (evidence[arm - 1].gain or 0) > evidence[arm - 1].margin / 2
     }
     return tuple(name for name in names if name in better or name in likely)
-
-
-def _intervals(
-    stored: StoredVerdict | None, evidence: Evidence, estimate: Estimate, *, delta: float
-) -> tuple[Interval | None, Interval | None]:
-    """An arm's interval and relative interval, which go on agreeing with its verdict while its lift does.
-
-    A triangular test's are those of its end. Under the other rule, users who mature after a verdict can pull
-    the present interval back over the line. A confidence sequence holds at all times at once, so it may then
-    be cut by the interval that gave the verdict.
-    """
-    if stored and stored.expected_lift is not None:
-        return stored.interval, stored.relative_interval
-    if stored is None or evidence.log_risks.get(stored.verdict, 0) <= math.log(delta):
-        return estimate.interval, estimate.relative_interval
-    return (
-        _cut(estimate.interval, stored.interval, estimate.lift),
-        _cut(estimate.relative_interval, stored.relative_interval, estimate.relative_lift),
-    )
-
-
-def _cut(present: Interval | None, earlier: Interval | None, lift: float | None) -> Interval | None:
-    if present is None or earlier is None or lift is None or not earlier[0] <= lift <= earlier[1]:
-        return present
-    return max(present[0], earlier[0]), min(present[1], earlier[1])
 
 
 def _lines(assessment: Assessment, arm: int) -> Lines | None:

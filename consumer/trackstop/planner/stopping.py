@@ -8,6 +8,8 @@ from scipy.special import ndtri
 
 from trackstop.inference import hypotheses, sequences, stagewise
 from trackstop.inference.boundaries import Triangular, points
+from trackstop.inference.lift import Lift
+from trackstop.inference.stagewise import Seen
 from trackstop.model.report import Interval
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History, Look
@@ -22,8 +24,9 @@ class FinalEstimate:
     expected_lift: float
     """Too high in half of all experiments."""
     interval: Interval
-    """At the level 1 − 2α."""
     relative_interval: Interval | None
+    level: float
+    seen: Seen
     at_first_look: bool
 
 
@@ -63,7 +66,7 @@ def final_estimate(history: History, arm: int, question: Question, *, upper: boo
         question.gain.margin,
         question.boundary.lines,
     )
-    z = -float(ndtri(lines.alpha))
+    z, level, seen = -float(ndtri(lines.alpha)), 1 - 2 * lines.alpha, seen_of(lift)
     sizes = [
         look.size / lift.size * end.information
         for epoch in history.epochs
@@ -78,6 +81,8 @@ def final_estimate(history: History, arm: int, question: Question, *, upper: boo
             expected_lift=lift.value,
             interval=sequences.interval(lift, z * z, reach),
             relative_interval=sequences.relative_interval(lift, z * z, reach),
+            level=level,
+            seen=seen,
             at_first_look=True,
         )
     else:
@@ -88,15 +93,27 @@ def final_estimate(history: History, arm: int, question: Question, *, upper: boo
     offset = 0 if metric.tolerance is None else 1
     low, median, high = (metric.sign * margin * (gain - offset) for gain in (low, median, high))
     low, high = sorted((low, high))
-    centred = replace(lift, value=(low + high) / 2)
     return FinalEstimate(
         expected_lift=median,
         interval=(low, high),
-        relative_interval=sequences.relative_interval(centred, (high - low) ** 2 / (4 * lift.variance))
-        if lift.variance > 0
-        else None,
+        relative_interval=as_relative((low, high), lift),
+        level=level,
+        seen=seen,
         at_first_look=not sizes,
     )
+
+
+def seen_of(lift: Lift) -> Seen:
+    return Seen(lift.value, lift.variance, lift.size)
+
+
+def as_relative(interval: Interval, lift: Lift) -> Interval | None:
+    """Fieller's interval for a lift that has this absolute one."""
+    if lift.variance <= 0:
+        return None
+    low, high = interval
+    centred = replace(lift, value=(low + high) / 2)
+    return sequences.relative_interval(centred, (high - low) ** 2 / (4 * lift.variance))
 
 
 def _short(number: float) -> float:

@@ -94,7 +94,7 @@ def _verdict_of(history: History, assessment: Assessment, arm: int, now: Micros)
     stored = _stored(assessment, arm, verdict, evidence.log_risk_of(verdict), now)
     final = evidence.question and final_estimate(history, arm, evidence.question, upper=verdict == "better")
     if final:
-        stored = replace(stored, expected_lift=final.expected_lift)
+        stored = replace(stored, expected_lift=final.expected_lift, level=final.level, seen=final.seen)
     # `worse` is the confidence sequence's verdict, and only that interval is sure to lie below 0.
     if final and (verdict != "worse" or final.at_first_look):
         return replace(stored, interval=final.interval, relative_interval=final.relative_interval)
@@ -143,7 +143,11 @@ def _with_intervals(stored: StoredVerdict, estimate: Estimate) -> StoredVerdict:
     if expected is not None and interval is not None:
         expected = min(max(expected, interval[0]), interval[1])
     return replace(
-        stored, expected_lift=expected, interval=interval, relative_interval=estimate.relative_interval
+        stored,
+        expected_lift=expected,
+        interval=interval,
+        relative_interval=estimate.relative_interval,
+        level=None,
     )
 
 
@@ -169,6 +173,9 @@ def _statuses(history: History, assessment: Assessment, now: Micros) -> tuple[St
                 at=now,
                 log_delta_hat=question.log_risks["better"] if passed else risk,
                 interval=final.interval if final else estimate_of(question).interval,
+                expected_lift=final.expected_lift if final else None,
+                level=final.level if final else None,
+                seen=final.seen if final else None,
             )
     return tuple(statuses.values())
 

@@ -1,10 +1,12 @@
 """Each arm against the control, as rows with a result in words: on the goal, other metrics and segments."""
 
+import math
 from dataclasses import dataclass, replace
 
 from trackstop.model.experiment import Goal
 from trackstop.model.report import ArmReport, GuardrailReport, Interval, MetricReport, Report
-from trackstop.text.summary import Tone, expected_lift
+from trackstop.text.figures import quoted
+from trackstop.text.summary import Tone, shown_lift, zero_note
 
 _VERDICTS: dict[str, tuple[Tone, str]] = {
     "undecided": ("open", "undecided"),
@@ -28,9 +30,14 @@ class Row:
     result: str
     lift: float | None
     interval: Interval | None
+    level: float | None
     relative_lift: float | None = None
     relative_interval: Interval | None = None
     mean: float | None = None
+    baseline: float | None = None
+    """The control's mean while this arm ran, of which `relative_lift` is a part."""
+    limit: float | None = None
+    """The lift at a guardrail's tolerance. One in percent follows the arm's own baseline."""
     variance_reduction: float | None = None
 
 
@@ -41,39 +48,33 @@ class Comparison:
     name: str
     goal: Goal
     rows: list[Row]
-    control_mean: float | None = None
-    threshold: float | None = None
-    """The lift at the goal's margin, or at a guardrail's tolerance."""
+    margin: float | None = None
+    """The lift at the goal's margin."""
 
 
 def goal(report: Report) -> Comparison:
-    rows = [
-        replace(_row(name, arm, *verdict(arm)), relative_interval=arm.relative_interval)
-        for name, arm in _rivals(report).items()
-    ]
+    rows = []
+    for name, arm in _rivals(report).items():
+        row, (lift, relative) = _row(name, arm, *verdict(arm)), shown_lift(arm)
+        rows.append(replace(row, lift=lift, relative_lift=relative, relative_interval=arm.relative_interval))
     return Comparison(
         name=report.metric,
         goal=report.goal,
         rows=rows,
-        control_mean=_control(report).mean,
-        threshold=_sign(report.goal) * report.margin if report.margin else None,
+        margin=_sign(report.goal) * report.margin if report.margin else None,
     )
 
 
 def guardrails(report: Report) -> list[Comparison]:
     comparisons = []
     for label, control in _control(report).guardrails.items():
-        rows, tolerance = [], None
+        rows = []
         for name, arm in _rivals(report).items():
             guardrail = arm.guardrails.get(label, GuardrailReport())
-            tolerance = tolerance or guardrail.tolerance
-            rows.append(_row(name, guardrail, *_status(guardrail, arm)))
-        threshold = -_sign(control.goal) * tolerance if tolerance else None
-        comparisons.append(
-            Comparison(
-                name=label, goal=control.goal, rows=rows, control_mean=control.mean, threshold=threshold
-            )
-        )
+            limit = -_sign(control.goal) * guardrail.tolerance if guardrail.tolerance else None
+            row = _row(name, guardrail, *_status(guardrail, arm))
+            rows.append(replace(row, baseline=_baseline(guardrail, control.mean), limit=limit))
+        comparisons.append(Comparison(name=label, goal=control.goal, rows=rows))
     return comparisons
 
 
@@ -81,8 +82,13 @@ def secondary_metrics(report: Report) -> list[Comparison]:
     comparisons = []
     for label, control in _control(report).metrics.items():
         metrics = {name: arm.metrics.get(label, MetricReport()) for name, arm in _rivals(report).items()}
-        rows = [_row(name, one, *_change(one.interval, control.goal)) for name, one in metrics.items()]
-        comparisons.append(Comparison(name=label, goal=control.goal, rows=rows, control_mean=control.mean))
+        rows = [
+            replace(
+                _row(name, one, *_change(one.interval, control.goal)), baseline=_baseline(one, control.mean)
+            )
+            for name, one in metrics.items()
+        ]
+        comparisons.append(Comparison(name=label, goal=control.goal, rows=rows))
     return comparisons
 
 
@@ -91,7 +97,15 @@ def segments(report: Report) -> list[Comparison]:
     for name, arm in _rivals(report).items():
         for segment, part in arm.segments.items():
             tone, result = _change(part.interval, report.goal)
-            row = Row(arm=name, tone=tone, result=result, lift=part.lift, interval=part.interval)
+            row = Row(
+                arm=name,
+                tone=tone,
+                result=result,
+                lift=part.lift,
+                interval=part.interval,
+                level=part.level,
+                relative_lift=part.relative_lift,
+            )
             rows.setdefault(segment, []).append(row)
     return [Comparison(name=segment, goal=report.goal, rows=rows[segment]) for segment in rows]
 
@@ -123,12 +137,16 @@ def is_in_the_running(arm: ArmReport) -> bool:
 
 def lift_notes(arm: ArmReport) -> list[str]:
     """Short sentences that qualify an arm's lift on the goal."""
-    notes = []
-    if arm.verdict == "better" and is_in_the_running(arm) and arm.expected_lift not in (None, arm.lift):
-        notes.append(f"Expect {expected_lift(arm)}, after correcting for the early stop.")
-    if saved := variance_saved(arm.variance_reduction):
-        notes.append(saved)
-    return notes
+    return [*filter(None, (zero_note(arm), variance_saved(arm.variance_reduction)))]
+
+
+def serving_note(report: Report) -> str | None:
+    if report.state != "decided" or report.serving is None:
+        return None
+    return (
+        f"Since the decision everyone gets {quoted(report.serving)}, also users whose window was still open. "
+        "That can pull these figures towards 0."
+    )
 
 
 def variance_saved(reduction: float | None) -> str | None:
@@ -171,10 +189,22 @@ def _row(arm: str, metric: ArmReport | GuardrailReport | MetricReport, tone: Ton
         result=result,
         lift=metric.lift,
         interval=metric.interval,
+        level=metric.level,
         relative_lift=metric.relative_lift,
         mean=metric.mean,
         variance_reduction=metric.variance_reduction,
     )
+
+
+def _baseline(metric: GuardrailReport | MetricReport, control_mean: float | None) -> float | None:
+    """The control's own mean also covers the times at which this arm had few users, or none."""
+    if metric.lift is None:
+        return control_mean
+    if metric.relative_lift is None:
+        return 0.0
+    if not metric.relative_lift:
+        return metric.mean
+    return math.copysign(metric.lift / metric.relative_lift, control_mean or 1.0)
 
 
 def _control(report: Report) -> ArmReport:

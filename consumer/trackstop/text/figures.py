@@ -1,5 +1,6 @@
 """Numbers and names as people read them, the same in the terminal and on the page."""
 
+import math
 import unicodedata
 
 MISSING = "–"
@@ -66,6 +67,14 @@ def risk(value: float | None) -> str:
     if value is None:
         return MISSING
     return "<1e-300" if value < 1e-300 else f"{value:.3g}"
+
+
+def level(value: float | None) -> str:
+    """An interval's coverage, with the digits that tell it from 100%."""
+    if value is None:
+        return MISSING
+    digits = max(1, -math.floor(math.log10(max(1 - value, 1e-12)) + 1e-3) - 1)
+    return f"{100 * value:.{digits}f}".rstrip("0").rstrip(".") + "%" if value < 1 else ">99.9999%"
 
 
 def interval(bounds: tuple[float, float] | None) -> str:

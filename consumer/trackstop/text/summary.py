@@ -31,6 +31,8 @@ class NextStep:
 class Expectation:
     lift: str
     interval: str
+    interval_name: str
+    caution: str | None = None
 
 
 @dataclass(frozen=True)
@@ -88,17 +90,29 @@ def expectation(report: Report) -> Expectation | None:
     if report.decision.action != "ship":
         return None
     arm = report.arms[report.decision.arm or ""]
+    lift, relative_lift = shown_lift(arm)
     if arm.relative_interval:
-        return Expectation(expected_lift(arm), figures.relative_interval(arm.relative_interval))
-    return Expectation(expected_lift(arm), figures.interval(arm.interval))
+        change = figures.percent(relative_lift, signed=True), figures.relative_interval(arm.relative_interval)
+    else:
+        change = figures.number(lift, signed=True), figures.interval(arm.interval)
+    return Expectation(*change, interval_name(arm.level), zero_note(arm))
 
 
-def expected_lift(arm: ArmReport) -> str:
-    """The lift corrected for stopping on a win: in percent of the control, where that has a meaning."""
-    lift = arm.lift if arm.expected_lift is None else arm.expected_lift
-    if lift is not None and arm.lift and arm.relative_lift and arm.relative_interval:
-        return figures.percent(lift * arm.relative_lift / arm.lift, signed=True)
-    return figures.number(lift, signed=True)
+def shown_lift(arm: ArmReport) -> tuple[float | None, float | None]:
+    """The arm's one figure, absolute and relative: the estimate that its intervals belong to."""
+    if arm.expected_lift is None:
+        return arm.lift, arm.relative_lift
+    return arm.expected_lift, arm.expected_relative_lift
+
+
+def interval_name(level: float | None) -> str:
+    return f"{figures.level(level)} interval" if level else "interval"
+
+
+def zero_note(arm: ArmReport) -> str | None:
+    if arm.verdict != "better" or arm.interval is None or not arm.interval[0] <= 0 <= arm.interval[1]:
+        return None
+    return "With the users who matured after the verdict, the interval includes 0. There may be no gain."
 
 
 def is_waiting(report: Report) -> bool:

@@ -116,7 +116,10 @@ def _decision(report: Report, *, live: bool) -> list[Text]:
     if report.state == "stopped":
         lines.insert(0, plain(f"{headline.text}.", "bold"))
     if expected := summary.expectation(report):
-        lines.append(plain(f"Expect {report.metric} to change by {expected.lift} ({expected.interval})."))
+        figure = f"{expected.lift} ({expected.interval_name}: {expected.interval})"
+        lines.append(plain(f"Expect {report.metric} to change by {figure}."))
+        if expected.caution:
+            lines.append(plain(expected.caution, "yellow"))
     if any(remaining):
         lines.append(plain(" ".join(filter(None, remaining))))
     if live and (step := summary.next_step(report)):
@@ -144,7 +147,10 @@ def _goal(report: Report) -> list[RenderableType]:
         if sentences := [*comparisons.lift_notes(arm), *filter(None, [arm.lift_note])]:
             notes.append(plain(f"{row.arm}: {' '.join(sentences)}"))
     aim = plain(f"Goal: {report.goal} {report.metric}", "bold")
-    return [aim, table(("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">δ̂"), rows), *notes]
+    if served := comparisons.serving_note(report):
+        notes.append(plain(served))
+    headers = ("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">level", ">δ̂")
+    return [aim, table(headers, rows), *notes]
 
 
 def _comparisons(title: str, groups: Sequence[Comparison]) -> RenderableType | None:
@@ -152,26 +158,34 @@ def _comparisons(title: str, groups: Sequence[Comparison]) -> RenderableType | N
         return None
     if sum(len(group.rows) for group in groups) > _MOST_ROWS:
         return plain(f"The {len(groups):,} {title}s are too many to show here: see --json or --html.")
-    rows, notes = [], []
+    rows: list[Sequence[str | Text]] = []
+    notes = []
+    has_baselines = any(row.baseline is not None for group in groups for row in group.rows)
     for group in groups:
-        name = plain(group.name)
-        if group.threshold is not None:
-            name.append(f" (limit {figures.number(group.threshold, signed=True)})", "dim")
         for index, row in enumerate(group.rows):
             result, _mean, *measures = _measures(row)
-            rows.append(("" if index else name, row.arm, result, *measures))
+            against = [_against(row)] if has_baselines else []
+            rows.append(("" if index else group.name, row.arm, result, *against, *measures))
             if saved := comparisons.variance_saved(row.variance_reduction):
                 notes.append(plain(f"{row.arm}, {group.name}: {saved}"))
-    return Group(table((title, "arm", "result", ">lift", ">interval"), rows), *notes)
+    headers = (title, "arm", "result", *[">control"] * has_baselines, ">lift", ">interval", ">level")
+    return Group(table(headers, rows), *notes)
+
+
+def _against(row: Row) -> Text:
+    """The arm's own baseline, above its own limit."""
+    limit = figures.MISSING if row.limit is None else f"limit {figures.number(row.limit, signed=True)}"
+    return _two_lines(figures.number(row.baseline), limit)
 
 
 def _measures(row: Row) -> list[Text]:
-    """The result, the mean, the lift and its interval."""
+    """The result, the mean, the lift, its interval and that one's level."""
     return [
         Text(row.result, _STYLES[row.tone]),
         Text(figures.number(row.mean)),
         _two_lines(figures.number(row.lift, signed=True), figures.percent(row.relative_lift, signed=True)),
         _two_lines(figures.interval(row.interval), figures.relative_interval(row.relative_interval)),
+        Text(figures.level(row.level)),
     ]
 
 

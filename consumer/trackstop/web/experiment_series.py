@@ -40,7 +40,7 @@ GAUGES = {
     "arm_lift": "The arm's absolute difference from the control.",
     "arm_lift_lower": "The lower end of the lift's interval.",
     "arm_lift_upper": "The upper end of the lift's interval.",
-    "arm_expected_lift": "A better arm's lift, corrected for stopping on success.",
+    "arm_expected_lift": "After a verdict, the lift corrected for the stop. The interval then belongs to it.",
     "arm_early_harm": "1 if the goal or a guardrail is clearly down among all users, mature or not.",
     "arm_harmful": "1 if the arm is worse, or has no gain and a clearly negative estimate.",
     "arm_disabled": "1 if the arm is switched off.",
@@ -123,8 +123,7 @@ def _arm_samples(arm: ArmReport, labels: str) -> Iterator[_Sample]:
     for verdict in _VERDICTS:
         yield "arm_verdict", f'{labels},verdict="{verdict}"', verdict == arm.verdict
     yield from _lift_samples("arm_lift", arm, labels)
-    if arm.verdict == "better":
-        yield "arm_expected_lift", labels, arm.expected_lift
+    yield "arm_expected_lift", labels, arm.expected_lift
     yield "arm_early_harm", labels, arm.early_harm
     yield "arm_harmful", labels, arm.harmful
     yield "arm_disabled", labels, arm.disabled

@@ -20,10 +20,10 @@ class Scale:
 
 
 def scale_of(comparisons: Iterable[Comparison]) -> Scale:
-    """One scale that holds 0, and every threshold, lift and interval."""
+    """One scale that holds 0, and every margin, limit, lift and interval."""
     values = [0.0]
     for comparison in comparisons:
-        values.append(comparison.threshold or 0)
+        values.append(comparison.margin or 0)
         for row in comparison.rows:
-            values += [row.lift or 0, *(row.interval or ())]
+            values += [row.lift or 0, row.limit or 0, *(row.interval or ())]
     return Scale(min(values), max(values))

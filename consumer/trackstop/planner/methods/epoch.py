@@ -112,6 +112,7 @@ def estimate_of(question: Question) -> Estimate:
         error=lift.standard_error,
         interval=interval,
         relative_interval=relative_interval,
+        level=1 - question.mixture.delta / question.mixture.multiplicity if interval else None,
         variance_reduction=lift.variance_reduction,
         pairs=lift.pairs,
         pairs_needed=growth.likely and growth.likely * lift.pairs,

@@ -50,6 +50,11 @@ class Estimate:
     """The lift's standard error."""
     interval: tuple[float, float] | None = None
     relative_interval: tuple[float, float] | None = None
+    level: float | None = None
+    """The coverage of the intervals."""
+    expected_lift: float | None = None
+    expected_relative_lift: float | None = None
+    """Only after a triangular test has ended."""
     variance_reduction: float | None = None
     pairs: float = 0.0
     """n₀n_b/(n₀ + n_b), over the users that were compared."""

@@ -88,6 +88,7 @@ class GlrMethod:
             relative_lift=relative_lift,
             error=error,
             interval=(lift - radius, lift + radius),
+            level=1 - experiment.delta,
             pairs=pairs,
             pairs_needed=needed,
         )

@@ -1,0 +1,179 @@
+"""The estimate and the interval of a lift whose verdict or status has fallen, on the present counts."""
+
+import math
+from dataclasses import replace
+from typing import TypeVar
+
+from msgspec import structs
+from scipy.special import ndtri
+
+from trackstop.inference import stagewise
+from trackstop.inference.stagewise import Seen
+from trackstop.model.report import ArmReport, GuardrailReport, Interval, MetricReport, Report, SegmentReport
+from trackstop.planner.history import History, StoredGuardrail, StoredVerdict
+from trackstop.planner.methods.evidence import Estimate, Evidence
+from trackstop.planner.questions import Question
+from trackstop.planner.stopping import as_relative, seen_of
+
+_Part = TypeVar("_Part", ArmReport, GuardrailReport, MetricReport, SegmentReport)
+
+
+def after_verdict(history: History, stored: StoredVerdict, evidence: Evidence, present: Estimate) -> Estimate:
+    """`present` has the confidence sequence, which stays unless a triangular test gave the verdict."""
+    delta, question = history.experiment.delta, evidence.question
+    expected, interval = stored.expected_lift, stored.interval
+    # Later users can pull a sequence back over the line. It holds at all times at once, so it may be cut.
+    if evidence.log_risks.get(stored.verdict, 0) > math.log(delta):
+        present = replace(
+            present,
+            interval=_cut(present.interval, interval, present.lift),
+            relative_interval=_cut(
+                present.relative_interval, stored.relative_interval, present.relative_lift
+            ),
+        )
+    if expected is None or interval is None:
+        return present
+    relative, level = stored.relative_interval, _level(stored, delta)
+    if question is None or present.interval is None:
+        baseline = abs(question.lift.baseline) if question and _is_unmoved(stored, question) else None
+        return _with_figure(present, expected, interval, relative, level, baseline)
+    lift, now = question.lift, seen_of(question.lift)
+    then = stored.seen or _recovered(history, stored, question)
+    if _shows_sequence(stored):
+        expected = _moved_on(expected, (expected, expected), 0, then, now).median
+        interval, relative, level = present.interval, present.relative_interval, present.level or level
+        expected = min(max(expected, interval[0]), interval[1])
+    elif not _is_unmoved(stored, question):
+        low, expected, high = _moved_on(expected, interval, level, then, now)
+        interval, relative = (low, high), as_relative((low, high), lift)
+    return _with_figure(present, expected, interval, relative, level, abs(lift.baseline))
+
+
+def after_status(
+    stored: StoredGuardrail, question: Question | None, present: Estimate, level: float
+) -> Estimate:
+    """A guardrail's interval, which holds its lift. `level` is for a status that was stored without one."""
+    interval, level = stored.interval, stored.level or level
+    if interval is None:
+        return present
+    if question and stored.seen and stored.expected_lift is not None:
+        if (now := seen_of(question.lift)) != stored.seen and now.variance > 0:
+            low, _, high = _moved_on(stored.expected_lift, interval, level, stored.seen, now)
+            interval = low, high
+        interval = _holding(interval, now.value)
+    elif present.lift is not None and not interval[0] <= present.lift <= interval[1]:
+        return present
+    return replace(present, interval=interval, level=level)
+
+
+def with_levels(history: History, report: Report) -> Report:
+    """A report that an older release froze, with its intervals' levels and its expected relative lifts."""
+    if any(arm.level for arm in report.arms.values()) or not any(a.interval for a in report.arms.values()):
+        return report
+    delta, (control, *names) = report.delta, report.arms
+    arms = {control: report.arms[control]}
+    for name, multiplicity in zip(names, history.multiplicities, strict=False):
+        arm, stored = report.arms[name], history.stored_verdict(name)
+        risk = delta if history.experiment.method == "glr" else delta / multiplicity
+        tested = stored and arm.expected_lift is not None and not _shows_sequence(stored)
+        arms[name] = structs.replace(
+            _at_risk(arm, 2 * risk if tested else risk),
+            guardrails={
+                label: _at_risk(each, risk if each.status == "open" else 2 * risk)
+                for label, each in arm.guardrails.items()
+            },
+            metrics={
+                label: _at_risk(each, delta / len(names) / len(arm.metrics))
+                for label, each in arm.metrics.items()
+            },
+            segments={
+                label: _at_risk(each, delta / len(names) / len(arm.segments))
+                for label, each in arm.segments.items()
+            },
+        )
+        if arm.expected_lift is not None and arm.interval and arm.relative_interval:
+            figure = _with_figure(Estimate(), arm.expected_lift, arm.interval, arm.relative_interval, 0, None)
+            arms[name] = structs.replace(arms[name], expected_relative_lift=figure.expected_relative_lift)
+    return structs.replace(report, arms=arms)
+
+
+def _at_risk(part: _Part, risk: float) -> _Part:
+    return structs.replace(part, level=1 - risk if part.interval else None)
+
+
+def _level(stored: StoredVerdict, delta: float) -> float:
+    return stored.level or 1 - 2 * delta / stored.multiplicity
+
+
+def _shows_sequence(stored: StoredVerdict) -> bool:
+    """`worse` is the sequence's verdict, and gets a test's interval only at a first look."""
+    if stored.seen:
+        return stored.level is None
+    if stored.verdict != "worse" or stored.interval is None or stored.expected_lift is None:
+        return False
+    return not math.isclose(2 * stored.expected_lift, sum(stored.interval))
+
+
+def _is_unmoved(stored: StoredVerdict, question: Question) -> bool:
+    if stored.seen:
+        return stored.seen == seen_of(question.lift)
+    then, now = stored.point, question.point
+    return bool(then and now and all(map(math.isclose, (then.information, then.score), now)))
+
+
+def _moved_on(expected: float, interval: Interval, level: float, then: Seen, now: Seen) -> stagewise.Estimate:
+    if then.variance <= 0:  # The test took its variance from the margin, and saw none.
+        then = then._replace(variance=now.variance * now.size / then.size)
+    at_end = stagewise.Estimate(interval[0], expected, interval[1])
+    return stagewise.with_later_users(at_end, abs(float(ndtri((1 + level) / 2))), then, now)
+
+
+def _recovered(history: History, stored: StoredVerdict, question: Question) -> Seen:
+    """The lift at a verdict that kept only its place in the triangle, which is in the margins of its day."""
+    lift, then, now = question.lift, stored.point, question.point
+    if then is None or now is None or _is_unmoved(stored, question):
+        return seen_of(lift)
+    scale = 1.0
+    if history.experiment.margin.relative and stored.interval and stored.relative_interval:
+        scale = _baseline_of(stored.interval, stored.relative_interval) / abs(lift.baseline)
+    growth = scale**2 * now.information / then.information
+    value = question.metric.sign * scale * question.gain.margin * then.score / then.information
+    return Seen(value, lift.variance * growth, lift.size / growth)
+
+
+def _baseline_of(interval: Interval, relative: Interval) -> float:
+    """The mean by which Fieller's interval divided, if it made half of the lift's variance."""
+    stretch = sum(math.sqrt((1 + (1 + end) ** 2) / 2) for end in relative) / 2
+    return stretch * (interval[1] - interval[0]) / (relative[1] - relative[0])
+
+
+def _with_figure(
+    present: Estimate,
+    expected: float,
+    interval: Interval,
+    relative: Interval | None,
+    level: float,
+    baseline: float | None,
+) -> Estimate:
+    """Without a `baseline`, that of the intervals is used."""
+    if baseline is None and relative and relative[0] < relative[1]:
+        baseline = _baseline_of(interval, relative)
+    ratio = expected / baseline if baseline else math.inf
+    return replace(
+        present,
+        expected_lift=expected,
+        expected_relative_lift=ratio if math.isfinite(ratio) else None,
+        interval=_holding(interval, expected),
+        relative_interval=_holding(relative, ratio) if relative and math.isfinite(ratio) else None,
+        level=level,
+    )
+
+
+def _holding(interval: Interval, value: float) -> Interval:
+    return min(interval[0], value), max(interval[1], value)
+
+
+def _cut(present: Interval | None, earlier: Interval | None, lift: float | None) -> Interval | None:
+    if present is None or earlier is None or lift is None or not earlier[0] <= lift <= earlier[1]:
+        return present
+    return max(present[0], earlier[0]), min(present[1], earlier[1])
