@@ -74,7 +74,9 @@ def test_the_next_step_says_what_is_served_meanwhile(on_decision, words):
 
 def test_the_size_of_a_win_is_the_corrected_one():
     report = planned(DECISIVE)[1]
-    short = replace(report.arms["short"], expected_lift=0.08, expected_relative_lift=0.8, relative_interval=(0.5, 1.2))
+    short = replace(
+        report.arms["short"], expected_lift=0.08, expected_relative_lift=0.8, relative_interval=(0.5, 1.2)
+    )
     report = replace(report, arms=report.arms | {"short": short})
     expected = summary.Expectation("+80.0%", "+50.0% to +120.0%", "97.5% interval")
     assert summary.expectation(report) == expected

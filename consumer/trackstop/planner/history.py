@@ -54,6 +54,8 @@ class Epoch(Struct, frozen=True, kw_only=True, gc=False, omit_defaults=True):
     split: tuple[float, ...] | None = None
     """Without `probabilities`, the split that the other system was said to use."""
     looks: tuple[Look, ...] = ()
+    earlier_part: float | None = None
+    """The part of new users who were enrolled before this epoch, if it began with a change of that."""
 
     @property
     def enrols(self) -> bool:

@@ -138,7 +138,8 @@ def _recovered(history: History, stored: StoredVerdict, question: Question) -> S
         scale = _baseline_of(stored.interval, stored.relative_interval) / abs(lift.baseline)
     growth = scale**2 * now.information / then.information
     value = question.metric.sign * scale * question.gain.margin * then.score / then.information
-    return Seen(value, lift.variance * growth, lift.size / growth)
+    # Outcomes are taken to vary in step with their mean, as rates and counts do.
+    return Seen(value, lift.variance * growth, lift.size * scale / growth)
 
 
 def _baseline_of(interval: Interval, relative: Interval) -> float:

@@ -73,7 +73,7 @@ def level(value: float | None) -> str:
     """An interval's coverage, with the digits that tell it from 100%."""
     if value is None:
         return MISSING
-    digits = max(1, -math.floor(math.log10(max(1 - value, 1e-12)) + 1e-3) - 1)
+    digits = max(1, -math.floor(math.log10(max(1 - value, 1e-12)) + 1e-3) - 2)
     return f"{100 * value:.{digits}f}".rstrip("0").rstrip(".") + "%" if value < 1 else ">99.9999%"
 
 
