@@ -90,7 +90,10 @@ class Journal:
         contents = self._contents(store, read_to_end(self._settings, [self._partition]))
         self.begin(store)
         self._written = {entry.uid: entry for entry in contents.entries if entry.uid not in contents.outdated}
-        self._notes = {f"{store}/{uid}": Page(FORMAT) for uid in contents.deleted}
+        self._notes = {
+            f"{store}/{uid}": Page(FORMAT, deleted_name=contents.deleted_names.get(uid, ""))
+            for uid in contents.deleted
+        }
         self._pieces = contents.pieces
         return contents
 
@@ -126,7 +129,7 @@ class Journal:
 
     def note_deletion(self, entry: StoredExperiment) -> None:
         """Only for an operator's `delete`: a consumer that reads this removes the experiment from Redis."""
-        self._forget(entry, Page(FORMAT))
+        self._forget(entry, Page(FORMAT, deleted_name=entry.name))
         for part in epoch_keys(len(entry.history.epochs)):
             self._send(f"{self._store}/{entry.uid}/{part}", None)
 

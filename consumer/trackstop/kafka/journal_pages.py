@@ -51,6 +51,7 @@ class Page(msgspec.Struct, frozen=True):
     epochs: int = 0
     replaced: bool = False
     """Redis lost the experiment, and another has its name now."""
+    deleted_name: str = ""
 
 
 def records_of(key: str, value: bytes | None) -> dict[str, bytes | None]:
@@ -102,6 +103,8 @@ class Contents:
     """The uids of those entries whose pages are in an older format."""
     deleted: set[int] = field(default_factory=set)
     """The uids that an operator has deleted."""
+    deleted_names: dict[int, str] = field(default_factory=dict)
+    """By uid, of every store."""
     foreign: list[ForeignExperiment] = field(default_factory=list)
     """Experiments that this store has never held, the latest written first."""
     pieces: dict[str, set[str]] = field(default_factory=dict)
@@ -118,11 +121,13 @@ class _Copy:
     epochs: dict[int, bytes] = field(default_factory=dict)
     deleted: bool = False
     deleted_in_format_1: bool = False
+    deleted_name: str = ""
 
     def add(self, page: Page, offset: int) -> None:
         self.offset = offset
         if page.entry is None:
             self.deleted |= page.format > 1
+            self.deleted_name = page.deleted_name or self.deleted_name
             self.deleted_in_format_1 = page.format == 1
             return
         self.deleted_in_format_1 &= page.format == 1
@@ -161,6 +166,8 @@ class JournalIndex:
     def contents(self, store: str) -> Contents:
         contents, foreign = Contents(), []
         for uid, copies in self._copies.items():
+            if name := max(copy.deleted_name for copy in copies.values()):
+                contents.deleted_names[uid] = name
             if own := copies.get(store):
                 self._add_own(contents, uid, own, [copy for copy in copies.values() if copy is not own])
                 continue

@@ -9,11 +9,12 @@ import structlog
 from msgspec.structs import replace
 
 from trackstop.kafka.journal import Journal
-from trackstop.kafka.journal_pages import ForeignExperiment
+from trackstop.kafka.journal_pages import Contents, ForeignExperiment
 from trackstop.planner.merging import includes, merge
 from trackstop.service.experiments import Experiments
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
+from trackstop.store.database import DiskError, FullError
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
 from trackstop_allocator.errors import UnavailableError
 
@@ -38,6 +39,7 @@ class RecoveringCatalog:
         self._store = experiments.database.id
         self._known: dict[int, StoredExperiment] = {}
         self._deleted: set[int] = set()
+        self._deleted_names: set[str] = set()
         self._checked: Mapping[str, StoredExperiment] | None = None
         self._to_copy: list[ForeignExperiment] = []
         self._unread_because: str | None = None
@@ -89,6 +91,7 @@ class RecoveringCatalog:
             self._unread_because = f"the journal cannot be read yet: {error}"
             raise UnavailableError(self._unread_because) from None
         self._known, self._deleted = {entry.uid: entry for entry in contents.entries}, contents.deleted
+        self._learn_deleted_names(contents)
         if self._restore:
             self._to_copy = contents.foreign
         elif contents.foreign:
@@ -97,6 +100,10 @@ class RecoveringCatalog:
                 experiments=sorted({other.entry.name for other in contents.foreign})[:20],
             )
         self._unread_because, self._looked_at = None, time.monotonic()
+
+    def _learn_deleted_names(self, contents: Contents) -> None:
+        named = contents.deleted_names.items()
+        self._deleted_names.update(name for uid, name in named if self._restore or uid in contents.deleted)
 
     def _catch_up(self) -> None:
         """Learn what other consumers have seen. If Kafka is away too, Redis's word has to do."""
@@ -108,6 +115,7 @@ class RecoveringCatalog:
             for uid in contents.deleted & self._known.keys():
                 self._journal.note_deletion(self._known.pop(uid))
             self._deleted |= contents.deleted
+            self._learn_deleted_names(contents)
             for entry in contents.entries:
                 known = self._known.get(entry.uid)
                 if entry.uid not in self._deleted and (not known or _continues(entry, known)):
@@ -124,6 +132,8 @@ class RecoveringCatalog:
             self._store, self._known = self._experiments.database.id, {}
             self._journal.begin(self._store)
             return True
+        with suppress(FullError, DiskError):  # Reading must go on.
+            catalog.note_predecessors(self._deleted_names)
         for entry in stored.values():
             if entry.uid in self._deleted:
                 catalog.remove(entry, PendingDeletion.of(entry, self._experiments.clock()))
@@ -137,6 +147,7 @@ class RecoveringCatalog:
             if catalog.was_deleted(uid):
                 log.info("experiment removed", experiment=known.name, cause="an operator deleted it")
                 self._deleted.add(uid)
+                self._deleted_names.add(known.name)
                 self._journal.note_deletion(self._known.pop(uid))
             elif found and found.uid != uid:
                 cause = "Redis lost it, and another experiment has its name now"
@@ -182,7 +193,8 @@ class RecoveringCatalog:
         elif known.tally.generation > found.tally.generation:
             # The rebuild is lost, so the report must say so.
             tallies.unseal(experiments.database, found.tally.id)
-            base = replace(found, tally=replace(found.tally, rebuilt=True))
+            tally = replace(found.tally, rebuilt=True, counts_from=known.tally.counts_from)
+            base = replace(found, tally=tally)
         if known.tally.id == base.tally.id and known.tally.faults:
             base = replace(base, tally=replace(base.tally, faults=known.tally.faults))
         history = merge(

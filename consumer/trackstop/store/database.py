@@ -13,7 +13,7 @@ from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
 from trackstop.store.keys import StoreKeys
 from trackstop.store.scripts import script, text_of
-from trackstop_allocator.common.connection import REDIS_ERRORS, connect, describe, unavailable
+from trackstop_allocator.common.connection import REDIS_ERRORS, connect, describe, is_disk_error, unavailable
 from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError, UnavailableError
 
@@ -29,6 +29,10 @@ class RolledBackError(UnavailableError):
 
 class ReadOnlyError(UnavailableError):
     """This server, or this user of it, takes no writes."""
+
+
+class FullError(UnavailableError):
+    """Redis is at its `maxmemory`, so it takes only the writes that are marked as allowed then."""
 
 
 class DiskError(UnavailableError):
@@ -117,8 +121,8 @@ class Database:
             if str(error).startswith("ROLLBACK"):
                 raise RolledBackError(f"Redis at {self.place} came back with older data") from None
             if isinstance(error, OutOfMemoryError):
-                raise UnavailableError(f"Redis at {self.place} is out of memory (maxmemory)") from None
-            if str(error).startswith("MISCONF"):
+                raise FullError(f"Redis at {self.place} is out of memory (maxmemory)") from None
+            if is_disk_error(error):
                 raise DiskError(str(unavailable(self._url, error))) from None
             if isinstance(error, NoPermissionError | ReadOnlyReplicaError):
                 raise ReadOnlyError(str(unavailable(self._url, error))) from None

@@ -1,1 +1,0 @@
-from trackstop_allocator.common.logs import Throttle as Throttle
