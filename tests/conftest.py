@@ -21,6 +21,8 @@ from tests.support.tools import SHARED, in_ci
 from tests.support.topics import fresh_topics
 from trackstop.local import servers
 
+pytest_plugins = ["tests.support.process_mark"]
+
 
 def _fail_a_skip_in_ci(report):
     if in_ci() and report.skipped and not hasattr(report, "wasxfail"):
