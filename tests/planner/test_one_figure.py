@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 from tests.planner.builders import THREE, after, analyze, counts, started, with_metrics
+from trackstop.api.report import Report
 from trackstop.api.results import as_text
 from trackstop.inference import stagewise
 from trackstop.inference.boundaries import Point
@@ -169,12 +170,17 @@ def test_every_interval_has_its_own_level():
     errors = counts([[2_000] * 2] * 3, [[200] * 2, [600] * 2, [220] * 2])
     keys = {"segments": {"x": {}, "y": {}}, "metrics": {name: {"name": name} for name in "pqr"}}
     data = with_metrics(goal, errors=errors, p=same, q=same, r=same)
-    control, settled, still_open = analyze(data, THREE, guardrails=ERRORS, **POWER, **keys).arms.values()
+    report = analyze(data, THREE, guardrails=ERRORS, **POWER, **keys)
+    control, settled, still_open = report.arms.values()
     for arm, level in ((control, None), (settled, 0.95), (still_open, 0.975)):
         assert (arm.level, arm.guardrails["errors"].level) == (level, level)
     assert settled.metrics["p"].level == pytest.approx(1 - 0.05 / 6)
     segment = settled.segments["x"]
     assert (segment.level, segment.relative_lift) == pytest.approx((1 - 0.05 / 4, 1.0))
+    for text in texts(None, report):
+        assert [text.count(f"{level}% interval") for level in (97.5, 98.8, 99.2)] == [2, 4, 6]
+        assert text.count("95% interval") == 2
+    assert all((row["level"] is None) == (row["lower"] is None) for row in Report._of(report).rows())
     assert segment.standard_error == pytest.approx(math.sqrt(0.15 * 0.85 / 1_000), rel=1e-3)
 
 
@@ -207,3 +213,27 @@ def test_a_guardrail_shows_each_arm_against_its_own_baseline_and_limit(stored_as
     assert "control 5%, limit +1.00 points" in page
     assert "control 10%, limit +2.00 points" in page
     assert re.search(r"a failed 0.05 \+0.15 .* limit \+0.01 .* limit \+0.02", terminal)
+
+
+@pytest.mark.parametrize("on_decision", ["hold", "ship_best"])
+def test_a_ship_that_cuts_into_the_later_users_windows_is_named(on_decision):
+    history, early = watched([0.2, 0.23], on_decision=on_decision)
+    for text in texts(history, report_of(history, in_turn(early, early), 2)):
+        assert ("pull these figures towards 0" in text) == (on_decision == "ship_best")
+
+
+def test_a_guardrails_interval_narrows_with_the_users_who_mature_after_its_pass():
+    def data(*periods):
+        return with_metrics(in_turn(*periods), errors=in_turn(*periods))
+
+    history, users = started(guardrails=ERRORS), 0
+    while not history.guardrails:
+        users += 250
+        history = after(history, data((users, [0.1, 0.1])))
+    errors = (
+        report_of(history, data((users, [0.1, 0.1]), (30 * users, [0.1, 0.11])), 2)
+        .arms["a"]
+        .guardrails["errors"]
+    )
+    radius = Z * errors.standard_error
+    assert errors.interval == pytest.approx((errors.lift - radius, errors.lift + radius), abs=0.1 * radius)

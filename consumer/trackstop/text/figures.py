@@ -69,12 +69,12 @@ def risk(value: float | None) -> str:
     return "<1e-300" if value < 1e-300 else f"{value:.3g}"
 
 
-def level(value: float | None) -> str:
+def level(value: float) -> str:
     """An interval's coverage, with the digits that tell it from 100%."""
-    if value is None:
-        return MISSING
-    digits = max(1, -math.floor(math.log10(max(1 - value, 1e-12)) + 1e-3) - 2)
-    return f"{100 * value:.{digits}f}".rstrip("0").rstrip(".") + "%" if value < 1 else ">99.9999%"
+    if value > 0.999999:
+        return ">99.9999%"
+    digits = max(1, -math.floor(math.log10(1 - value) + 1e-3) - 2)
+    return f"{100 * value:.{digits}f}".rstrip("0").rstrip(".") + "%"
 
 
 def interval(bounds: tuple[float, float] | None) -> str:

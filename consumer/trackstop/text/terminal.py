@@ -149,8 +149,7 @@ def _goal(report: Report) -> list[RenderableType]:
     aim = plain(f"Goal: {report.goal} {report.metric}", "bold")
     if served := comparisons.serving_note(report):
         notes.append(plain(served))
-    headers = ("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">level", ">δ̂")
-    return [aim, table(headers, rows), *notes]
+    return [aim, table(("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">δ̂"), rows), *notes]
 
 
 def _comparisons(title: str, groups: Sequence[Comparison]) -> RenderableType | None:
@@ -168,31 +167,29 @@ def _comparisons(title: str, groups: Sequence[Comparison]) -> RenderableType | N
             rows.append(("" if index else group.name, row.arm, result, *against, *measures))
             if saved := comparisons.variance_saved(row.variance_reduction):
                 notes.append(plain(f"{row.arm}, {group.name}: {saved}"))
-    headers = (title, "arm", "result", *[">control"] * has_baselines, ">lift", ">interval", ">level")
+    headers = (title, "arm", "result", *[">control"] * has_baselines, ">lift", ">interval")
     return Group(table(headers, rows), *notes)
 
 
 def _against(row: Row) -> Text:
     """The arm's own baseline, above its own limit."""
     limit = figures.MISSING if row.limit is None else f"limit {figures.number(row.limit, signed=True)}"
-    return _two_lines(figures.number(row.baseline), limit)
+    return _stacked(figures.number(row.baseline), limit)
 
 
 def _measures(row: Row) -> list[Text]:
-    """The result, the mean, the lift, its interval and that one's level."""
+    """The result, the mean, the lift, and its interval above its level."""
+    level = summary.interval_name(row.level) if row.level else figures.MISSING
     return [
         Text(row.result, _STYLES[row.tone]),
         Text(figures.number(row.mean)),
-        _two_lines(figures.number(row.lift, signed=True), figures.percent(row.relative_lift, signed=True)),
-        _two_lines(figures.interval(row.interval), figures.relative_interval(row.relative_interval)),
-        Text(figures.level(row.level)),
+        _stacked(figures.number(row.lift, signed=True), figures.percent(row.relative_lift, signed=True)),
+        _stacked(figures.interval(row.interval), figures.relative_interval(row.relative_interval), level),
     ]
 
 
-def _two_lines(absolute: str, relative: str) -> Text:
-    if relative == figures.MISSING:
-        return Text(absolute)
-    return Text.assemble(absolute, "\n", (relative, "dim"))
+def _stacked(first: str, *below: str) -> Text:
+    return Text.assemble(first, *((f"\n{line}", "dim") for line in below if line != figures.MISSING))
 
 
 def _conversions(report: Report) -> Text | None:
