@@ -7,6 +7,8 @@ import json
 import random
 from dataclasses import dataclass, field
 
+from tests.support.released import V0_1, V0_2
+
 START = 1_750_000_000
 """In Unix seconds, and long enough ago that every user is mature."""
 
@@ -30,7 +32,13 @@ class Case:
     """`users`, `counts` or `log`."""
     users: int = 1_500
     simulate: tuple = ()
+    plan: tuple = ()
     """Further flags."""
+    hours: int = 3
+    errors: list | None = None
+    """The rates of the metric `errors`, in the shape of `means`."""
+    orders: list | None = None
+    """The means of the metric `orders`. With them, `means` are those of one order's value."""
 
     @property
     def arms(self):
@@ -46,29 +54,45 @@ class Case:
         metric = {"name": "purchase", **self.metric}
         spec.write_text(json.dumps({"name": "trial", "arms": self.arms, "metric": metric, **self.keys}))
         variances = {"variances": _SPEND_VARIANCE} if self.family == "gaussian" else {}
-        means.write_text(json.dumps({"means": self.means, **variances, **self.traffic}))
+        further = {label: {"means": rows} for label in ("errors", "orders") if (rows := getattr(self, label))}
+        metrics = {"metrics": further} if further else {}
+        means.write_text(json.dumps({"means": self.means, **variances, **metrics, **self.traffic}))
         data = folder / ("data.jsonl" if self.data == "log" else "data.csv")
-        lines = {"users": _table_of_users, "counts": _table_of_counts, "log": _log}[self.data](self._visits())
+        write = {"users": _table_of_users, "counts": _table_of_counts, "log": _log}[self.data]
+        lines = write(list(self._visits()))
         data.write_text("\n".join(lines) + "\n")
         runs = ["--runs", 3, "--seed", 7, "--workers", 1, "--max-users", 20_000]
         return {
             "analyze": ["analyze", spec, data],
-            "plan": ["plan", spec, means, "--daily-users", 500],
+            "plan": ["plan", spec, means, "--daily-users", 500, *self.plan],
             "simulate": ["simulate", spec, means, *runs, *self.simulate],
         }
 
     def _visits(self):
-        """Three hours of users. Only `random()` is drawn, as it alone is the same in every Python."""
+        """Only `random()` is drawn, as it alone is the same in every Python."""
         draw = random.Random(1).random
         for number in range(self.users):
             arm = int(draw() * len(self.arms))
             segment = int(draw() >= 0.6) if len(self.means[0]) == 2 else 0
+            mean, further = self.means[arm][segment], {}
+            if self.orders:
+                further["orders"] = len(_conversion_values("poisson", self.orders[arm][segment], draw))
+            values = [
+                value
+                for _ in range(further.get("orders", 1))
+                for value in _conversion_values(self.family, mean, draw)
+            ]
+            if self.errors:
+                further["errors"] = int(draw() < self.errors[arm][segment])
+            if "covariate" in self.metric:  # It follows the user's own luck, and so not the arm.
+                further["prior"] = round(10 + sum(values) - mean + 6 * draw(), 2)
             yield _Visit(
                 user=f"u{number}",
-                ts=START + number * 3 * _HOUR // self.users,
+                ts=START + number * self.hours * _HOUR // self.users,
                 arm=self.arms[arm],
                 segment="xy"[segment],
-                values=_conversion_values(self.family, self.means[arm][segment], draw),
+                values=values,
+                further=further,
             )
 
 
@@ -79,6 +103,8 @@ class _Visit:
     arm: str
     segment: str
     values: list
+    further: dict
+    """The further metrics and the covariate, by label."""
 
 
 def _conversion_values(family, mean, draw):
@@ -89,9 +115,10 @@ def _conversion_values(family, mean, draw):
 
 
 def _table_of_users(visits):
-    yield "user,ts,arm,segment,value"
+    yield ",".join(["user,ts,arm,segment,value", *visits[0].further])
     for visit in visits:
-        yield f"{visit.user},{visit.ts},{visit.arm},{visit.segment},{sum(visit.values)}"
+        row = (visit.user, visit.ts, visit.arm, visit.segment, sum(visit.values), *visit.further.values())
+        yield ",".join(map(str, row))
 
 
 def _table_of_counts(visits):
@@ -111,6 +138,18 @@ def _log(visits):
         anonymous = {"anonymous_id": f"device-{number}"} if number % 10 == 0 else {}
         place = {"experiment": "trial", "arm": visit.arm, "segment": visit.segment}
         events = [{"type": "exposure", **(anonymous or {"user": visit.user}), **place, "ts": visit.ts}]
+        if "prior" in visit.further:
+            events[0]["covariates"] = {"prior": visit.further["prior"]}
+        if visit.further.get("errors"):
+            events.append(
+                {
+                    "type": "conversion",
+                    "metric": "errors",
+                    "user": visit.user,
+                    **anonymous,
+                    "ts": visit.ts + 5,
+                }
+            )
         bought = {"type": "conversion", "metric": "purchase", "user": visit.user, **anonymous}
         for order, value in enumerate(visit.values):
             events.append({**bought, "value": value, "id": f"order-{order}", "ts": visit.ts + 60 + order})
@@ -128,7 +167,7 @@ _GLR = {"method": "glr", "segments": _SHARES}
 _EPOCH = {"segments": _SHARES}
 _WEIGHTED = {"x": {"share": 0.6, "importance": 0.3}, "y": {"share": 0.4, "importance": 0.7}}
 
-CASES = {
+_OF_0_1 = {
     "defaults": Case(means=[[0.2], [0.35]]),
     "bernoulli-proportional": Case(keys=_EPOCH | {"margin": "5%", "cycle": "7d"}, means=_RATES, data="log"),
     "bernoulli-active": Case(keys={"mode": "active", "segments": _WEIGHTED}, means=_RATES),
@@ -192,3 +231,60 @@ CASES = {
         keys=_GLR, means=[[0.1, 0.3], [0.5, 0.7]], users=200, simulate=("--round-by-round",)
     ),
 }
+
+_POWER = {"margin": "20%", "power": 0.8}
+_ERRORS = {"guardrails": {"errors": {"goal": "decrease", "tolerance": "50%"}}}
+_ORDERS_METRIC = {"orders": {"name": "purchase", "family": "poisson"}}
+_WEEKS = {"hours": 15 * 24, "data": "counts", "simulate": ("--daily-users", 500)}
+
+_OF_0_2 = {
+    "power": Case(keys=_POWER, means=[[0.2], [0.3]], plan=("--days", 14)),
+    "power-open": Case(keys=_POWER | {"max_users": 2_000}, means=[[0.2], [0.22]], users=400),
+    "power-tie": Case(keys=_POWER, means=[[0.3], [0.3]], users=4_000, data="counts"),
+    "power-segments": Case(keys=_POWER | {"segments": _WEIGHTED}, means=_RATES),
+    "find-best": Case(keys=_POWER | {"find": "best"}, means=[[0.2], [0.3], [0.45]]),
+    "find-any": Case(keys=_POWER | {"find": "any", "min_users": 300}, means=[[0.2], [0.21], [0.4]]),
+    "guardrail-passed-and-failed": Case(
+        keys=_POWER | _ERRORS, means=[[0.2], [0.35], [0.4]], errors=[[0.2], [0.2], [0.5]], data="log"
+    ),
+    "guardrail-segments": Case(
+        keys=_ERRORS | {"segments": _WEIGHTED},
+        means=_RATES[:2],
+        errors=[[0.2, 0.3], [0.2, 0.33]],
+        users=3_000,
+    ),
+    "ratio-goal": Case(
+        keys={"margin": "5%", "power": 0.9, "metrics": _ORDERS_METRIC},
+        metric=_GAUSSIAN | {"per": "orders", "cap": 40},
+        means=_first_segment(_SPEND[:2]),
+        orders=[[1.0], [1.1]],
+        users=4_000,
+    ),
+    "ratio-secondary": Case(
+        keys={"metrics": _ORDERS_METRIC | {"basket": _GAUSSIAN | {"name": "purchase", "per": "orders"}}},
+        metric=_GAUSSIAN | {"cap": 40},
+        means=_first_segment(_SPEND[:2]),
+        orders=[[1.0], [1.3]],
+        data="log",
+    ),
+    "covariate": Case(
+        keys={"margin": "5%", "power": 0.8},
+        metric=_GAUSSIAN | {"covariate": "prior", "cap": 15},
+        means=_first_segment(_SPEND[:2]),
+        traffic={"correlation": 0.7},
+        data="log",
+    ),
+    "covariate-segments": Case(
+        keys=_EPOCH, metric=_GAUSSIAN | {"covariate": "prior"}, means=_SPEND[:2], traffic={"correlation": 0.7}
+    ),
+    "cycle": Case(keys=_POWER | _EPOCH | {"cycle": "7d"}, means=_RATES[:2], users=7_500, **_WEEKS),
+    "cycle-ramp": Case(
+        keys=_POWER | {"cycle": "1d", "traffic": "50%"},
+        means=[[0.2], [0.3]],
+        hours=60,
+        users=3_000,
+        simulate=("--daily-users", 2_000),
+    ),
+}
+
+CASES = {V0_1: _OF_0_1, V0_2: _OF_0_2}

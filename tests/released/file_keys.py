@@ -1,5 +1,7 @@
 """Experiment and mapping files that use every released key, and a record for each preset."""
 
+from tests.support.released import V0_1, V0_2
+
 _BASE = {"name": "trial", "arms": ["a", "b"], "metric": {"name": "purchase"}}
 _SEGMENTS = {"segments": {"x": {"share": 0.6, "importance": 0.6}, "y": {"share": 0.4, "importance": 0.4}}}
 
@@ -28,20 +30,53 @@ _METRIC_VALUES = {
     "spread": [1.5],
 }
 
-EXPERIMENTS = {
-    "required keys": _BASE,
-    "segments": _BASE | _SEGMENTS,
-    "bare segments": _BASE | {"segments": {"x": {}, "y": {}}},
-    "an unknown key": _BASE | {"marjin": 0.01},
-    **{f"{key} = {value}": _BASE | _SEGMENTS | {key: value} for key in _VALUES for value in _VALUES[key]},
-    **{
-        f"metric.{key} = {value}": _BASE
-        | _SEGMENTS
-        | {"metric": {"name": "purchase", "family": "gaussian", key: value}}
-        for key in _METRIC_VALUES
-        for value in _METRIC_VALUES[key]
-    },
+
+def _files(values, metric_values, base=_BASE | _SEGMENTS):
+    metric = {"name": "purchase", "family": "gaussian"}
+    return {
+        **{f"{key} = {value}": base | {key: value} for key in values for value in values[key]},
+        **{
+            f"metric.{key} = {value}": base | {"metric": metric | {key: value}}
+            for key in metric_values
+            for value in metric_values[key]
+        },
+    }
+
+
+_FURTHER = {"name": "refund", "family": "gaussian", "window": "2d", "goal": "decrease", "cap": 50}
+_ORDERS = {"orders": {"name": "purchase", "family": "poisson"}}
+_VALUES_OF_0_2 = {
+    "description": ["A shorter text."],
+    "power": [0.6, 0.99],
+    "find": ["all", "best", "any"],
+    "min_users": [0, 500],
+    "traffic": ["25%", "100%"],
+    "layer": [{"name": "checkout", "range": [0.0, 0.5]}],
+    "overrides": [{"qa-7": "b"}],
+    "values": [{"a": False, "b": True}, {"a": {"size": 1}, "b": {"size": 2}}],
+    "guardrails": [
+        {"errors": {"tolerance": "10%"}},
+        {"refunds": _FURTHER | {"tolerance": 0.5, "covariate": "prior"}},
+        {"basket": {"family": "gaussian", "per": "orders", "tolerance": "5%"}},
+    ],
+    "metrics": [{"clicks": {}}, {"refunds": _FURTHER | {"per": "purchase"}}],
 }
+
+EXPERIMENTS = {
+    V0_1: {
+        "required keys": _BASE,
+        "segments": _BASE | _SEGMENTS,
+        "bare segments": _BASE | {"segments": {"x": {}, "y": {}}},
+        "an unknown key": _BASE | {"marjin": 0.01},
+        **_files(_VALUES, _METRIC_VALUES),
+    },
+    V0_2: _files(
+        _VALUES_OF_0_2,
+        {"per": ["orders"], "covariate": ["prior"]},
+        _BASE | {"margin": "2%", "metrics": _ORDERS},
+    ),
+}
+"""By the release that brought the keys."""
 
 _TIME = "2025-06-01T10:00:00Z"
 _SEEN = {"type": "exposure", "experiment": "trial", "user": "u1", "arm": "b", "ts": _TIME}
@@ -56,7 +91,7 @@ _POSTHOG = {"distinct_id": "u1", "timestamp": _TIME}
 _AMPLITUDE = {"user_id": "u1", "device_id": "d1", "time": 1748772060000}
 _CLOUD = {"specversion": "1.0", "id": "e1", "source": "shop", "subject": "u1", "time": _TIME}
 
-MAPPINGS = {
+_MAPPINGS_OF_0_1 = {
     "native": (
         {"preset": "native"},
         [
@@ -151,4 +186,58 @@ MAPPINGS = {
         ],
     ),
 }
+
+_GA4 = {"user_id": "u1", "user_pseudo_id": "d1", "event_timestamp": 1748772060000000}
+_MAPPINGS_OF_0_2 = {
+    "native": (
+        {"preset": "native"},
+        [
+            _SEEN | {"covariates": {"prior": 12.5}},
+            _BOUGHT | {"currency": "EUR"},
+            {"type": "identify", "user": "u1", "anonymous_id": "d1", "ts": _TIME},
+            _SEEN | {"user": "undefined"},
+        ],
+    ),
+    "fields, covariates and identifies": (
+        {
+            "identifies": ["alias"],
+            "covariates": {"prior": "traits.spend"},
+            "fields": {
+                "price": "each",
+                "quantity": "n",
+                "currency": "in",
+                "previous_id": "was",
+                "call": "call",
+            },
+        },
+        [
+            _SEEN | {"traits": {"spend": 3}},
+            _BOUGHT | {"value": None, "each": 2.5, "n": 3, "in": "USD"},
+            {"call": "alias", "user": "u1", "was": "d1", "ts": _TIME},
+        ],
+    ),
+    "extra_placeholders and real_ids": (
+        {"extra_placeholders": ["nobody"], "real_ids": ["guest"]},
+        [_SEEN | {"user": user} for user in ("nobody", "guest")],
+    ),
+    "placeholders": ({"placeholders": ["nobody"]}, [_SEEN | {"user": user} for user in ("nobody", "null")]),
+    "batch": ({"batch": "events"}, [{"events": [_SEEN, _BOUGHT]}]),
+    "envelope": ({"envelope": "data"}, [{"data": _SEEN}]),
+    "segment": ({"preset": "segment"}, [{"batch": [_SEGMENT_CALL | {"type": "identify"}, _SEGMENT_ORDER]}]),
+    "ga4": (
+        {"preset": "ga4"},
+        [
+            _GA4
+            | {
+                "event_name": "experiment_viewed",
+                "event_params": {"experiment_id": "trial", "variation_id": "b"},
+            },
+            _GA4
+            | {"event_name": "purchase", "event_params": [{"key": "value", "value": {"double_value": 5}}]},
+            _GA4 | {"event_name": "login"},
+        ],
+    ),
+}
+
+MAPPINGS = {V0_1: _MAPPINGS_OF_0_1, V0_2: _MAPPINGS_OF_0_2}
 """A topic's table in the mapping file, and records to read by it."""

@@ -6,10 +6,20 @@ from http.client import HTTPConnection
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.released import format_1
-from tests.released.pins import as_set
-from tests.released.visits import PATIENT, Visits, apply, assign, expect_cells, report_of
+from tests.released.pins import as_set, without_wording
+from tests.released.recordings import TOKEN_SECRET
+from tests.released.visits import (
+    GUARDED,
+    HALF_JUDGED_RATES,
+    PATIENT,
+    Visits,
+    apply,
+    assign,
+    expect_cells,
+    report_of,
+)
 from tests.support.commands import http
+from tests.support.released import V0_1
 from tests.support.topics import admin, produce
 from tests.support.waiting import wait_for
 
@@ -20,6 +30,7 @@ _EXPERIMENT = {
     "lateness": "4s",
     "margin": "5%",
 }
+_GUARDED = _EXPERIMENT | GUARDED | {"metrics": {"orders": {"name": "purchase", "family": "poisson"}}}
 _WHY = {"by": "ann", "reason": "a test"}
 _ALERT = {
     "status": "firing",
@@ -57,6 +68,21 @@ _ALLOCATOR_REQUESTS = [
     ("POST /ofrep/v1/evaluate/flags/absent", _CONTEXT),
     ("POST /ofrep/v1/evaluate/flags", _CONTEXT),
 ]
+_CONSUMER_REQUESTS_OF_0_2 = [
+    ("PUT /v1/experiments/other?dry_run=true", _EXPERIMENT | {"name": "other"}),
+    ("PUT /v1/experiments/other?by=ann", _EXPERIMENT | {"name": "other"}),
+    ("PUT /v1/experiments/misnamed", _EXPERIMENT),
+    ("DELETE /v1/experiments/other", None),
+]
+_ALLOCATOR_REQUESTS_OF_0_2 = [
+    ("POST /v1/events", {"type": "conversion", "metric": "other", "user": "u1"}),
+    (
+        "POST /v1/events?batch",
+        [{"type": "conversion", "metric": "other", "user": "u1"}, {"type": "exposure"}],
+    ),
+]
+_PASSING_SERIES = ("trackstop_time_needed_seconds", "trackstop_time_at_most_seconds")
+"""Whether these have a sample depends on the moment."""
 _LATE_SERIES = (
     "trackstop_users_needed{",
     "trackstop_arm_lift_lower{",
@@ -67,32 +93,65 @@ _LATE_SERIES = (
 _FIXED_LABELS = ("state", "verdict", "outcome", "reason", "le")
 """Alert rules select by these labels' values."""
 _STABLE_KEYS = ("state", "users", "mature_users", "decided", "better", "best", "serving", "arms", "cells")
+_STABLE_KEYS += ("winners", "decision", "conversions", "margin")
 
 
-def services(trackstop, kafka):
+def services(release, trackstop, kafka):
     """The routes and the metrics of both services, during one experiment."""
-    apply(trackstop, _EXPERIMENT)
+    first = release == V0_1
+    visits = Visits(_EXPERIMENT if first else _GUARDED)
+    apply(trackstop, visits.experiment)
     consumer = trackstop.consumer()
-    sidecar = trackstop.allocator(*PATIENT, "--token-secret", format_1.TOKEN_SECRET, "--publish-exposures")
-    visits = Visits(_EXPERIMENT)
-    produce(kafka, [b"not JSON", *visits.at_rates("user", 200, a=0.3, b=0.36, c=0.25)])
+    flags = ["--publish-exposures"] if first else ["--publish-exposures", "--accept-events"]
+    sidecar = trackstop.allocator(*PATIENT, "--token-secret", TOKEN_SECRET, *flags)
+    if first:
+        events = visits.at_rates("user", 200, a=0.3, b=0.36, c=0.25)
+    else:
+        events = visits.with_errors("user", 200, **HALF_JUDGED_RATES)
+    produce(kafka, [b"not JSON", *events])
     expect_cells(consumer, "trial", visits.cells, mature=True)
     wait_for(
         lambda: '\ntrackstop_mature_users{experiment="trial"} 600' in consumer.get("/metrics"), "a round"
     )
     wait_for(lambda: all(name in consumer.get("/metrics") for name in _LATE_SERIES), "every series")
-    return {
+    if not first:
+        wait_for(lambda: "trackstop_arm_expected_lift{" in consumer.get("/metrics"), "a verdict")
+    found = {
         "metrics": {"consumer": _metrics(consumer), "allocator": _metrics(sidecar)},
         "routes": {
-            "allocator": _routes(sidecar, _ALLOCATOR_REQUESTS),
-            "consumer": _routes(consumer, _CONSUMER_REQUESTS),
+            "allocator": _routes(
+                sidecar, _ALLOCATOR_REQUESTS + ([] if first else _ALLOCATOR_REQUESTS_OF_0_2)
+            ),
+            "consumer": _routes(consumer, _CONSUMER_REQUESTS + ([] if first else _CONSUMER_REQUESTS_OF_0_2)),
         },
+    }
+    if not first:
+        found["openapi"] = {"consumer": _operations(consumer), "allocator": _operations(sidecar)}
+        for request, answer in found["routes"]["consumer"].items():
+            if request != "GET /v1/experiments/trial" and isinstance(answer["body"], dict):
+                answer["body"] = as_set(answer["body"])  # One whole report is enough.
+    return found
+
+
+def _operations(service):
+    """Each documented route, with the id by which generated clients call it, and its statuses."""
+    return {
+        f"{method.upper()} {path}": {
+            "id": operation["operationId"],
+            "statuses": as_set(operation["responses"]),
+        }
+        for path, item in service.json("/openapi.json")["paths"].items()
+        for method, operation in item.items()
+        if method != "parameters"
     }
 
 
 def _metrics(service):
     found = {}
     for family in text_string_to_metric_families(service.get("/metrics")):
+        if family.name in _PASSING_SERIES:
+            found[family.name] = {"type": family.type}
+            continue
         for sample in family.samples if family.name.startswith("trackstop_") else ():
             labels = found.setdefault(sample.name, {"type": family.type, "labels": {}})["labels"]
             for label, value in sample.labels.items():
@@ -128,7 +187,7 @@ def _types(value):
     """A document's keys with the types of their values. A list stands for its first item."""
     if isinstance(value, dict):
         # Whether these are there at all depends on the moment.
-        passing = ("warnings", "seconds_needed")
+        passing = ("warnings", "seconds_needed", "seconds_at_most")
         return {key: "present" if key in passing else _types(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_types(item) for item in value[:1]]
@@ -141,8 +200,9 @@ def settings(trackstop, kafka, folder):
     usual = trackstop.consumer()
     topics = admin(kafka).list_topics(timeout=60).topics
     assert usual.stop() == 0
-    trackstop.env["TRACKSTOP_LOG_LEVEL"] = "error"
+    trackstop.env |= {"TRACKSTOP_LOG_LEVEL": "error", "TRACKSTOP_NAMESPACE": "staging"}
     quiet = trackstop.consumer()
+    with_namespace = admin(kafka).list_topics(timeout=60).topics.keys() - topics.keys()
     assert quiet.stop() == 0
 
     mapping, log = folder / "mapping.json", folder / "log.jsonl"
@@ -156,6 +216,7 @@ def settings(trackstop, kafka, folder):
     refusal = trackstop.run("send", log, status=None)
     return {
         "topics": as_set(name for name in topics if name.startswith("trackstop.")),
+        "TRACKSTOP_NAMESPACE": {"topics": as_set(name for name in with_namespace if "staging" in name)},
         "TRACKSTOP_LOG_LEVEL": {
             "info lines by default": _has_info_lines(usual),
             "info lines at error": _has_info_lines(quiet),
@@ -175,34 +236,41 @@ def _has_info_lines(service):
     return bool(re.search(r'"level": ?"info"', service.log))
 
 
-def stored_reports(trackstop, consumer):
-    """Each experiment of the format 1 store, which `consumer` has opened, once its last users are mature."""
-    expect_cells(consumer, "maturing", format_1.cells("maturing"), mature=True)
-    reports = {name: trackstop.json("status", name) for name in format_1.EXPERIMENTS}
-    return {name: {key: report[key] for key in _STABLE_KEYS} for name, report in reports.items()}
+def stored_reports(stored, trackstop, consumer):
+    """Each experiment of the store, which `consumer` has opened, once its last users are mature."""
+    expect_cells(consumer, "maturing", stored.cells("maturing"), mature=True)
+    reports = {name: without_wording(trackstop.json("status", name)) for name in stored.experiments}
+    return {name: {key: each[key] for key in _STABLE_KEYS if key in each} for name, each in reports.items()}
 
 
-def decisions(consumer):
-    """What no replay of events could bring back, for each experiment of format 1."""
+def decisions(stored, consumer):
+    """What no replay of events could bring back, for each experiment."""
     found = {}
-    for name in format_1.EXPERIMENTS:
+    for name in stored.experiments:
         report, changes = report_of(consumer, name), consumer.json(f"/v1/audit/{name}")["changes"]
         found[name] = {
             **{key: report[key] for key in ("state", "decided", "serving")},
             "arms": {arm: [each["verdict"], each["disabled"]] for arm, each in report["arms"].items()},
+            "guardrails": {
+                f"{arm} {label}": guardrail["status"]
+                for arm, each in report["arms"].items()
+                for label, guardrail in each.get("guardrails", {}).items()
+            },
             "changes": {str(place): change for place, change in enumerate(changes)},
         }
     return found
 
 
-def draws(sidecar):
-    """What 40 users who were never seen are given in each experiment of format 1."""
+def draws(stored, sidecar):
+    """What 40 users who were never seen are given in each experiment."""
     found = {}
-    for name in format_1.EXPERIMENTS:
+    for name in stored.experiments:
         answers = [assign(sidecar, name, f"new-{number}", segment="desktop") for number in range(40)]
         found[name] = {
             "arms": "".join(answer["arm"] for answer in answers),
             **{key: answers[0][key] for key in ("segment", "epoch", "in_experiment")},
+            "enrolled": "".join(str(int(answer["in_experiment"])) for answer in answers),
+            "value": answers[0].get("value"),
             "left out as": None if answers[0]["in_experiment"] else answers[0]["reason"],
         }
     return found

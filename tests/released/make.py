@@ -1,4 +1,4 @@
-"""Writes the files of `pinned/` that are missing, by running the release: `python -m tests.released.make`."""
+"""Writes the missing files of `pinned/` by running the releases: `python -m tests.released.make`."""
 
 import json
 import subprocess
@@ -7,7 +7,8 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from tests.released import format_1, live, pins
+from tests.released import live, pins
+from tests.released.recordings import STORED
 from tests.released.visits import PATIENT
 from tests.support import released
 from tests.support.tools import REPOSITORY
@@ -17,40 +18,43 @@ from trackstop.local import servers
 _LINE_LENGTH = 160
 
 
-def _offline():
-    command = [sys.executable, "-m", "tests.released.offline"]
-    env = released.ReleasedTrackstop().env
+def _offline(release):
+    command = [sys.executable, "-m", "tests.released.offline", release.version]
+    env = released.ReleasedTrackstop(release=release).env
     done = subprocess.run(command, env=env, cwd=REPOSITORY, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
 
 
 @contextmanager
-def _servers():
+def _running(release, *, own_topics=True):
     with servers.valkey() as server, servers.tansu() as broker:
-        yield server.url, fresh_topics(broker.address)
+        kafka = fresh_topics(broker.address)
+        given = {"redis_url": server.url, "kafka": kafka if own_topics else None}
+        with released.ReleasedTrackstop(release=release, **given) as trackstop:
+            yield trackstop, server.url, kafka
 
 
-def _services():
-    with _servers() as (url, kafka), released.ReleasedTrackstop(redis_url=url, kafka=kafka) as trackstop:
-        return live.services(trackstop, kafka)
+def _services(release):
+    with _running(release) as (trackstop, _, kafka):
+        return live.services(release, trackstop, kafka)
 
 
-def _settings():
+def _settings(release):
     with (
-        _servers() as (url, kafka),
-        released.ReleasedTrackstop(redis_url=url) as trackstop,
+        _running(release, own_topics=False) as (trackstop, _, kafka),
         tempfile.TemporaryDirectory() as folder,
     ):
         return {"settings": live.settings(trackstop, kafka, Path(folder))}
 
 
-def _stored():
-    with _servers() as (url, kafka), released.ReleasedTrackstop(redis_url=url, kafka=kafka) as trackstop:
-        format_1.load_store(url)
-        draws = live.draws(trackstop.allocator(*PATIENT))
+def _stored(release):
+    stored = STORED[release]
+    with _running(release) as (trackstop, url, _):
+        stored.load_store(url)
+        draws = live.draws(stored, trackstop.allocator(*PATIENT))
         consumer = trackstop.consumer()
-        reports = live.stored_reports(trackstop, consumer)
-        return {"stored": {"draws": draws, "reports": reports, "decisions": live.decisions(consumer)}}
+        reports = live.stored_reports(stored, trackstop, consumer)
+        return {"stored": {"draws": draws, "reports": reports, "decisions": live.decisions(stored, consumer)}}
 
 
 def _laid_out(value, indent=""):
@@ -64,15 +68,21 @@ def _laid_out(value, indent=""):
     return "{\n" + ",\n".join(members) + f"\n{indent}}}"
 
 
+def _path(release, topic):
+    return pins.FOLDER / pins.name_in(release, f"{topic}.json")
+
+
 def main():
-    pins.FOLDER.mkdir(exist_ok=True)
-    if not format_1.PATH.exists():
-        format_1.make()
-    for observe, topics in _OBSERVERS.items():
-        missing = [topic for topic in topics if not (pins.FOLDER / f"{topic}.json").exists()]
-        observed = observe() if missing else {}
-        for topic in missing:
-            (pins.FOLDER / f"{topic}.json").write_text(_laid_out(observed[topic]) + "\n")
+    for release, stored in STORED.items():
+        stored.path.parent.mkdir(exist_ok=True)
+        if not stored.path.exists():
+            stored.make()
+        for observe, topics in _OBSERVERS.items():
+            if all(_path(release, topic).exists() for topic in topics):
+                continue
+            for topic, observed in observe(release).items():
+                if not _path(release, topic).exists():
+                    _path(release, topic).write_text(_laid_out(observed) + "\n")
 
 
 _OBSERVERS = {
@@ -81,6 +91,7 @@ _OBSERVERS = {
     _settings: ("settings",),
     _stored: ("stored",),
 }
+"""With the files that each gives for every release."""
 
 if __name__ == "__main__":
     main()

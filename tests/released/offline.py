@@ -1,6 +1,6 @@
-"""Observes what needs no server. Run as a program, it prints all of it as JSON.
+"""Observes what needs no server. Run as a program with a version, it prints that release's pins as JSON.
 
-It imports only the command and the allocator's public names, so it runs on the release as on later code.
+It imports only the command and public names, so it runs on a release as on later code.
 """
 
 import dataclasses
@@ -10,15 +10,18 @@ import sys
 import tempfile
 from enum import EnumType
 from pathlib import Path
-from typing import Literal, get_args, get_origin
+from typing import Literal, get_args, get_origin, get_type_hints
 
+import msgspec
 import typer
 from typer.testing import CliRunner
 
+import trackstop
 import trackstop_allocator
 from tests.released.cases import CASES
 from tests.released.file_keys import EXPERIMENTS, MAPPINGS
 from tests.released.pins import as_set, without_wording
+from tests.support.released import RELEASES, V0_1
 from trackstop.cli.main import app
 
 _TYPES = {int: "integer", float: "number", bool: "switch"}
@@ -58,8 +61,40 @@ def _parameter(parameter):
     return json.loads(json.dumps(described, default=str))
 
 
-def python_names():
-    return {name: _class(getattr(trackstop_allocator, name)) for name in trackstop_allocator.__all__}
+def python_names(package):
+    members = {name: getattr(package, name) for name in package.__all__}
+    return {name: (_class if inspect.isclass(each) else _signature)(each) for name, each in members.items()}
+
+
+def python_results(folder):
+    """The attributes of each function's result, the columns of `rows()`, and the keywords of `analyze`."""
+    arguments = CASES[V0_1]["defaults"].write(folder)
+    (_, spec, data), means = arguments["analyze"], arguments["plan"][2]
+    results = {
+        "analyze": trackstop.analyze(spec, data),
+        "plan": trackstop.plan(spec, means),
+        "simulate": trackstop.simulate(spec, means, runs=1, workers=1),
+    }
+    returned = {name: type(result) for name, result in results.items()}
+    returned |= {
+        name: get_type_hints(getattr(trackstop.Client, name))["return"] for name in ("audit", "preview")
+    }
+    [flags] = get_args(get_type_hints(trackstop.analyze)["flags"])
+    return {
+        "attributes": {name: _attributes(msgspec.inspect.type_info(kind)) for name, kind in returned.items()},
+        "rows": {name: as_set(result.rows()[0]) for name, result in results.items()},
+        "keywords of analyze": as_set(flags.__annotations__),
+    }
+
+
+def _attributes(kind):
+    """The fields of a type at every depth, through its containers, and the values of each choice."""
+    if hasattr(kind, "fields"):
+        return {field.name: _attributes(field.type) for field in kind.fields}
+    if isinstance(kind, msgspec.inspect.LiteralType):
+        return as_set(kind.values)
+    inner = [getattr(kind, name) for name in ("item_type", "value_type") if hasattr(kind, name)]
+    return {key: value for each in getattr(kind, "types", inner) for key, value in _attributes(each).items()}
 
 
 def _class(kind):
@@ -72,6 +107,8 @@ def _class(kind):
         for name, method in inspect.getmembers(kind, inspect.isfunction)
         if not name.startswith("_") or name in protocols
     }
+    if issubclass(kind, msgspec.Struct):  # A result, which callers never make.
+        return methods
     return {"constructor": _signature(kind), **methods}
 
 
@@ -100,10 +137,10 @@ def _default(function, parameter):
     return repr(parameter.default)
 
 
-def experiment_keys(folder):
+def experiment_keys(release, folder):
     """Whether `check` accepts each file."""
     path, outcomes = folder / "experiment.yaml", {}
-    for title, content in EXPERIMENTS.items():
+    for title, content in EXPERIMENTS[release].items():
         path.write_text(json.dumps(content))
         try:
             _run("check", path)
@@ -113,11 +150,11 @@ def experiment_keys(folder):
     return outcomes
 
 
-def mapping_keys(folder):
+def mapping_keys(release, folder):
     """How `check` reads the records under each mapping."""
     mapping, log, readings = folder / "mapping.json", folder / "log.jsonl", {}
     registry = {"url": "http://127.0.0.1:8081"}  # No record is Avro, so it is never asked.
-    for title, (table, records) in MAPPINGS.items():
+    for title, (table, records) in MAPPINGS[release].items():
         mapping.write_text(json.dumps({"topics": {"events": table}, "schema_registry": registry}))
         log.write_text("".join(f"{json.dumps(record)}\n" for record in records))
         readings[title] = answer("check", log, "--mapping", mapping)
@@ -134,19 +171,27 @@ def _run(*arguments):
     return result.stdout
 
 
-def everything(folder):
+def python(release, folder):
+    found = {"python": python_names(trackstop_allocator)}
+    if release != V0_1:
+        found |= {"python-api": python_names(trackstop), "python-results": python_results(folder)}
+    return found
+
+
+def everything(release, folder):
     return {
         "commands": commands(),
-        "python": python_names(),
-        "experiment-keys": experiment_keys(folder),
-        "mapping-keys": mapping_keys(folder),
+        **python(release, folder),
+        "experiment-keys": experiment_keys(release, folder),
+        "mapping-keys": mapping_keys(release, folder),
         "reports": {
             name: {command: answer(*arguments) for command, arguments in case.write(folder).items()}
-            for name, case in CASES.items()
+            for name, case in CASES[release].items()
         },
     }
 
 
 if __name__ == "__main__":
+    [asked] = [release for release in RELEASES if release.version == sys.argv[1]]
     with tempfile.TemporaryDirectory() as scratch:
-        json.dump(everything(Path(scratch)), sys.stdout)
+        json.dump(everything(asked, Path(scratch)), sys.stdout)

@@ -1,19 +1,19 @@
-"""What the release was seen to do, and how later behaviour is compared with it.
+"""What each release was seen to do, and how later behaviour is compared with it.
 
-A pin is a value in one of the JSON files of `pinned/`. Its name is the file's and the keys that lead to it,
-as in `reports/bernoulli/analyze/arms/b/lift`. A key that is added passes, so a set that may grow is kept
-as an object.
+A pin is a value in one of the JSON files of `pinned/`. Its name is the file's path and the keys that lead to
+it: `reports/defaults/analyze/arms/b/lift` for 0.1, and `0.2/reports/power/analyze/arms/b/lift` for 0.2.
+A key that is added passes, so a set that may grow is kept as an object.
 
-Never edit those files. When a released result was wrong, add a line to `corrections.jsonl`. A test that
-fails prints the line, with the reason left for you to give.
+Never edit those files. When a released result was wrong, record a correction with `correct.py`.
 """
 
 import json
 import math
 from pathlib import Path
 
+from tests.support.released import V0_1
+
 FOLDER = Path(__file__).parent / "pinned"
-CORRECTIONS = Path(__file__).parent / "corrections.jsonl"
 
 GONE = "(gone)"
 """What a key that no longer exists is reported as, and corrected to."""
@@ -26,25 +26,45 @@ def as_set(names):
     return dict.fromkeys(sorted(names), True)
 
 
+def name_in(release, name):
+    return name if release == V0_1 else f"{release}/{name}"
+
+
 def corrections():
-    files = sorted(CORRECTIONS.parent.glob("corrections*.jsonl"))
-    return [json.loads(line) for file in files for line in file.read_text().splitlines() if line.strip()]
+    """From every file, by `step`, so that the latest correction of a pin stands whatever its file's name."""
+    files = sorted(FOLDER.parent.glob("corrections*.jsonl"))
+    lines = [json.loads(line) for file in files for line in file.read_text().splitlines() if line.strip()]
+    return sorted(lines, key=lambda line: line.get("step", 0))
+
+
+def correction_lines(changes, reason):
+    step = 1 + max((line.get("step", 0) for line in corrections()), default=0)
+    return [json.dumps({"pin": pin, "value": now, "step": step, "reason": reason}) for pin, _, now in changes]
+
+
+def corrected():
+    """Every pin with the corrections applied, and the corrections that named no pin when their turn came."""
+    pins, stray = {}, []
+    for path in FOLDER.rglob("*.json"):
+        holder = pins if path.parent == FOLDER else pins.setdefault(path.parent.name, {})
+        holder[path.stem] = json.loads(path.read_text())
+    for correction in corrections():
+        try:
+            parent, key = _locate(pins, correction["pin"])
+        except (LookupError, TypeError, ValueError):
+            stray.append(correction)
+        else:
+            parent[key] = correction["value"]
+    return pins, stray
 
 
 def expected(name):
-    """The pin of that name, with the corrections applied in their order."""
-    topic = name.partition("/")[0]
-    pins = {topic: json.loads((FOLDER / f"{topic}.json").read_text())}
-    for correction in corrections():
-        if correction["pin"].partition("/")[0] == topic:
-            parent, key = _locate(pins, correction["pin"])
-            parent[key] = correction["value"]
-    parent, key = _locate(pins, name)
+    parent, key = _locate(corrected()[0], name)
     return parent[key]
 
 
 def _locate(pins, name):
-    """The object or list that holds the pin, and the pin's key in it. Raises LookupError."""
+    """The object or list that holds the pin, and the pin's key in it."""
     parent, key, value = None, None, pins
     for step in name.split("/"):
         parent, key = value, int(step) if isinstance(value, list) else step.replace("~1", "/")
@@ -72,13 +92,23 @@ def _same(name, pinned, found):
     return type(pinned) is type(found) and pinned == found
 
 
-def assert_holds(name, found):
-    changed = list(differences(name, expected(name), found))
-    lines = [f"{pin} was {json.dumps(was)}, and is {json.dumps(now)}" for pin, was, now in changed]
-    lines.append(f"If the release was wrong, add these to {CORRECTIONS.name}, each with its reason:")
-    lines += [json.dumps({"pin": pin, "value": now, "reason": ""}) for pin, _, now in changed]
-    if changed:
-        raise AssertionError("\n".join(lines))
+def describe(changes):
+    return [f"{pin} was {json.dumps(was)}, and is {json.dumps(now)}" for pin, was, now in changes]
+
+
+class ChangedError(AssertionError):
+    def __init__(self, changes):
+        self.changes = changes
+        advice = "If the release was wrong, see `python -m tests.released.correct --help`."
+        super().__init__("\n".join([*describe(changes), advice]))
+
+
+def assert_hold(release, found):
+    """`found` has what today's code does, by the name of the release's pin."""
+    named = {name_in(release, name): value for name, value in found.items()}
+    changes = [each for name, value in named.items() for each in differences(name, expected(name), value)]
+    if changes:
+        raise ChangedError(changes)
 
 
 def without_wording(answer):
@@ -97,6 +127,8 @@ _LOOSENED = {
     "warnings": lambda warnings: as_set(each["kind"] for each in warnings if each["message"]),
     "notes": lambda notes: type(notes).__name__,
     "message": lambda message: type(message).__name__,
+    "lift_note": lambda note: type(note).__name__,
+    "decision": lambda decision: decision | {"reason": type(decision["reason"]).__name__},
     # The gap itself is the solver's rounding. Its bound is what the docs promise.
     "duality_gap": lambda gap: "at most 1e-6" if gap <= 1e-6 else "above 1e-6",
 }

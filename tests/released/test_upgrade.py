@@ -1,9 +1,20 @@
-"""The released consumer is replaced by today's in mid-traffic, while the released sidecar keeps running."""
+"""A released consumer is replaced by today's in mid-traffic, while the released sidecar keeps running."""
 
 import random
 
-from tests.released.visits import PATIENT, QUICK_GROUP, Visits, apply, assign, expect_cells, report_of
+from tests.released.visits import (
+    GUARDED,
+    GUARDED_RATES,
+    PATIENT,
+    QUICK_GROUP,
+    Visits,
+    apply,
+    assign,
+    expect_cells,
+    report_of,
+)
 from tests.support.metrics import sample
+from tests.support.released import V0_1
 from tests.support.topics import produce
 from tests.support.waiting import repeating, wait_for, wait_until_equal
 
@@ -23,6 +34,8 @@ SIGNUP = {
     "metric": {"name": "signup", "window": "1s"},
     "lateness": "4s",
 }
+
+CHECKOUT = SIGNUP | GUARDED | {"name": "checkout", "metric": {"name": "checkout", "window": "1s"}}
 
 
 class Shop:
@@ -61,13 +74,24 @@ def verdicts(consumer):
     return {arm: each["verdict"] for arm, each in report_of(consumer, "signup")["arms"].items()}
 
 
-def test_an_upgrade_in_mid_traffic_changes_no_count_verdict_or_arm(released, trackstop, kafka):
-    for experiment in (REVENUE, SIGNUP):
+def guardrails(consumer):
+    report = report_of(consumer, "checkout")
+    statuses = {arm: each["guardrails"]["errors"]["status"] for arm, each in report["arms"].items()}
+    return report["state"], report["decision"]["arm"], statuses
+
+
+def test_an_upgrade_in_mid_traffic_changes_no_count_verdict_or_arm(release, each_released, trackstop, kafka):
+    released, has_guardrails = each_released, release != V0_1
+    experiments = [REVENUE, SIGNUP, CHECKOUT] if has_guardrails else [REVENUE, SIGNUP]
+    for experiment in experiments:
         apply(released, experiment)
     old, old_sidecar = released.consumer(*QUICK_GROUP), released.allocator(*PATIENT)
     shop, signups = Shop(old_sidecar, kafka), Visits(SIGNUP)
     produce(kafka, signups.at_rates("early", 200, a=0.1, b=0.5, c=0.1))
     fallen = {"a": None, "b": "better", "c": "undecided"}
+    shipped = ("decided", "b", {"a": None, "b": "passed", "c": "failed"})
+    if has_guardrails:
+        produce(kafka, Visits(CHECKOUT).with_errors("buyer", 200, **GUARDED_RATES))
 
     with shop.open():
         wait_until_equal(lambda: verdicts(old), fallen)
@@ -75,6 +99,8 @@ def test_an_upgrade_in_mid_traffic_changes_no_count_verdict_or_arm(released, tra
         # These bring the arm's rate down to the control's, so only the stored verdict says `better`.
         produce(kafka, signups.at_rates("late", 800, b=0))
         expect_cells(old, "signup", signups.cells, mature=True)
+        if has_guardrails:
+            wait_until_equal(lambda: guardrails(old), shipped)
         assert old.stop() == 0
         last_old_epoch = released.json("status", "revenue")["epoch"]
         shop.wait_for_more_users(30)
@@ -88,6 +114,8 @@ def test_an_upgrade_in_mid_traffic_changes_no_count_verdict_or_arm(released, tra
         kinds = {warning["kind"] for warning in report_of(new, visits.name)["warnings"]}
         assert not kinds & {"lost_events", "two_arms", "rejected"}
     assert verdicts(new) == fallen
+    if has_guardrails:
+        assert guardrails(new) == shipped
 
     for sidecar in (old_sidecar, released.allocator(*PATIENT), trackstop.allocator(*PATIENT)):
         for user, first in list(shop.answers.items())[::3]:
@@ -97,6 +125,6 @@ def test_an_upgrade_in_mid_traffic_changes_no_count_verdict_or_arm(released, tra
     wait_until_equal(lambda: assign(old_sidecar, "signup", "anyone")["reason"], "stopped")
     assert assign(old_sidecar, "signup", "anyone")["arm"] == "b"
     apply(trackstop, SIGNUP | {"name": "later"})
-    wait_until_equal(lambda: sample(old_sidecar, "trackstop_allocator_plans"), 3)
+    wait_until_equal(lambda: sample(old_sidecar, "trackstop_allocator_plans"), len(experiments) + 1)
     assert assign(old_sidecar, "later", "anyone")["reason"] == "assigned"
     assert sample(old_sidecar, "trackstop_allocator_unreadable_plans") == 0

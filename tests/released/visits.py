@@ -11,6 +11,11 @@ from tests.support.waiting import wait_until_equal
 QUICK_GROUP = ("--kafka-option", "session.timeout.ms=3000", "--kafka-option", "heartbeat.interval.ms=300")
 PATIENT = ("--deadline", "30s")
 """A sidecar with this waits for Redis, however busy the machine."""
+GUARDED = {"margin": "30%", "power": 0.8, "guardrails": {"errors": {"goal": "decrease", "tolerance": 0.2}}}
+GUARDED_RATES = {"a": (0.3, 0.2), "b": (0.7, 0.2), "c": (0.8, 0.7)}
+"""With 200 users in each arm, `b` ships, and `c` is better but fails the guardrail."""
+HALF_JUDGED_RATES = GUARDED_RATES | {"c": (0.35, 0.2)}
+"""`c` has no verdict, so the experiment runs on."""
 
 
 class Visits:
@@ -49,6 +54,16 @@ class Visits:
             for event in self.add(
                 f"{prefix}-{arm}-{number}", arm, [1] * (number < round(rate * users)), ts=ts
             )
+        ]
+
+    def with_errors(self, prefix, users, **rates):
+        """As `at_rates`, with two rates for each arm: that of the goal, and that of the metric `errors`."""
+        events = self.at_rates(prefix, users, **{arm: goal for arm, (goal, _) in rates.items()})
+        error = {"type": "conversion", "metric": "errors", "ts": events[0]["ts"]}
+        return events + [
+            error | {"user": f"{prefix}-{arm}-{users - 1 - number}"}
+            for arm, (_, rate) in rates.items()
+            for number in range(round(rate * users))
         ]
 
     @property
