@@ -54,7 +54,10 @@ def main(arguments):
     options, tests = _options(arguments)
     collector = _Collector()
     # Workers of pytest-xdist would not have the plugin.
-    status = pytest.main(["-q", "-p", "no:xdist", *tests], plugins=[collector])
+    status = pytest.main(
+        ["-q", "-p", "no:xdist", "-W", "ignore::pytest.PytestAssertRewriteWarning", *tests],
+        plugins=[collector],
+    )
     matching = [
         change
         for pin, change in collector.changes.items()

@@ -107,7 +107,7 @@ def _class(kind):
         for name, method in inspect.getmembers(kind, inspect.isfunction)
         if not name.startswith("_") or name in protocols
     }
-    if issubclass(kind, msgspec.Struct):  # A result, which callers never make.
+    if hasattr(kind, "to_dict"):  # A result, which callers never make.
         return methods
     return {"constructor": _signature(kind), **methods}
 
