@@ -61,6 +61,9 @@ def rebuild(
     *,
     name: options.Name,
     partial: Annotated[bool, typer.Option("--partial", help="Go ahead though some events are gone.")] = False,
+    since: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Leave out earlier events, now and in later rebuilds.")
+    ] = None,
     mapping: options.MappingFile = None,
     redis_url: options.RedisUrl = options.DEFAULT_REDIS_URL,
     kafka: Annotated[options.KafkaFlags, Without("dead_letters_topic", "journal_topic")],
@@ -71,9 +74,16 @@ def rebuild(
     from rich.progress import Progress, SpinnerColumn, TextColumn
 
     from trackstop.events.mapping import load_mapping
+    from trackstop.model.events import Rejected
     from trackstop.service import rebuild as service
     from trackstop.service.experiments import Experiments
+    from trackstop_allocator.common.fields import read_time, to_iso
+    from trackstop_allocator.errors import InvalidInputError
 
+    try:
+        start = None if since is None else read_time("--since", since)
+    except Rejected as error:
+        raise InvalidInputError(str(error)) from None
     settings = kafka.settings()
     topic_mapping = load_mapping(mapping)
     experiments = Experiments(redis_url, namespace=namespace)
@@ -81,13 +91,15 @@ def rebuild(
     columns = (SpinnerColumn(), TextColumn("{task.completed:,} records read"))
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=None)
-        service.rebuild(
+        start = service.rebuild(
             experiments,
             name,
             settings,
             topic_mapping,
             by=options.actor(),
             partial=partial,
+            since=start,
             progress=lambda records: bar.advance(task, records),
         )
-    print(f"Rebuilt {name!r}: {experiments.report(name).users:,} users.")
+    span = f" since {to_iso(start)}" if start else ""
+    print(f"Rebuilt {name!r}: {experiments.report(name).users:,} users{span}.")

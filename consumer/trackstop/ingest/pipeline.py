@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
 from trackstop.model.events import Conversion, Exposure, Identify, Rejected
-from trackstop.model.units import Micros
+from trackstop.model.units import MILLISECOND, Micros
 from trackstop.store import layout
 from trackstop.store.batch import Batch
 from trackstop.store.operations import Encoder
-from trackstop.store.stored_experiment import StoredExperiment
+from trackstop.store.stored_experiment import StoredExperiment, Tally
 from trackstop.store.writer import Notes, Progress, Writer
 
 if TYPE_CHECKING:
@@ -46,15 +46,15 @@ class Pipeline:
         entries: Callable[[], Mapping[str, StoredExperiment]],
         clock: Clock,
         *,
-        private: bool = False,
+        encoder_for: Callable[[Iterable[StoredExperiment]], Encoder] = Encoder,
         before_advance: Callable[[], None] = lambda: None,
     ) -> None:
-        """`entries` gives the same object until the catalog changes. `private` is as for `Encoder`."""
+        """`entries` gives the same object until the catalog changes."""
         self._writer = writer
         self._decoder = decoder
         self._entries = entries
         self._clock = clock
-        self._private = private
+        self._encoder_for = encoder_for
         self._before_advance = before_advance
         self._encoded_for: Mapping[str, StoredExperiment] | None = None
         self._encoder = Encoder(())
@@ -80,7 +80,7 @@ class Pipeline:
     ) -> None:
         """Send the batch, or `only` some kinds of its operations, and do not wait for it.
 
-        `reached` covers all that was read, and is stored with the notes once the batch is folded.
+        `reached` covers all that was read, and is stored with its partitions' notes once the batch is folded.
         `in_backlog` leaves the last batch in flight too, which keeps Redis busy while the next is read.
         """
         batch, self._batch = self._batch or Batch(self._writer.shards), None
@@ -89,7 +89,9 @@ class Pipeline:
         self._advance(but_for_last_batch=in_backlog)
         self._writer.fold(batch)
         if reached is not None:
-            self._unstored.append((reached, self._notes))
+            self._unstored.append(
+                (reached, {key: at for key, at in self._notes.items() if key[0] in reached})
+            )
             self._notes = defaultdict(list)
 
     def drain(self) -> None:
@@ -100,9 +102,11 @@ class Pipeline:
     def _begin_batch(self) -> Batch:
         # After the fetch, so that an event sent once `apply` has returned always finds its experiment.
         if (entries := self._entries()) is not self._encoded_for:
-            self._encoded_for, self._encoder = entries, Encoder(entries.values(), private=self._private)
+            self._encoded_for, self._encoder = entries, self._encoder_for(entries.values())
             self._writer.install(self._encoder.specs())
-        self._encoder.now, self._encoder.watermark = self._clock(), self._writer.watermark
+        self._encoder.now = self._clock()
+        if not self._encoder.joined_until:  # To a rebuild, nothing is late.
+            self._encoder.watermark = self._writer.watermark
         self._batch = Batch(self._writer.shards)
         return self._batch
 
@@ -127,7 +131,7 @@ def _read_records(
                 if not exposure(event, batch):
                     read.skipped += 1
                 elif event.had_placeholder:
-                    _note(read, encoder.entries[event.experiment].tally.id, layout.PLACEHOLDERS, record)
+                    _note(read, encoder.entries[event.experiment].tallies, layout.PLACEHOLDERS, record)
                 times.append(event.ts)
             elif type(event) is Conversion:
                 if not conversion(event, batch):
@@ -147,18 +151,20 @@ def _read_records(
     return read
 
 
-def _note(read: Read, tally: int, kind: str, record: Message) -> None:
-    read.notes[tally, kind].append(record.offset() or 0)
+def _note(read: Read, tallies: Iterable[Tally], kind: str, record: Message) -> None:
+    """A rejected event may have no time, so its record's says whether it is of an earlier run."""
+    for tally in tallies:
+        if not tally.counts_from or record.timestamp()[1] >= tally.counts_from // MILLISECOND:
+            read.notes[tally.id, kind].append(record.offset() or 0)
 
 
 def _note_conversion(read: Read, encoder: Encoder, event: Conversion, record: Message) -> None:
     listeners = encoder.listeners(event.experiment, event.metric, event.user, event.anonymous_id)
     for listener in listeners:
-        if listener.tally is listener.entry.tally:  # A rebuild makes its own notes.
-            if event.had_placeholder:
-                _note(read, listener.tally.id, layout.PLACEHOLDERS, record)
-            if event.value_problem and listener.sums_values:
-                _note(read, listener.tally.id, "bad_value", record)
+        if event.had_placeholder:
+            _note(read, [listener.tally], layout.PLACEHOLDERS, record)
+        if event.value_problem and listener.sums_values:
+            _note(read, [listener.tally], "bad_value", record)
     if event.value_problem and any(listener.sums_values for listener in listeners):
         read.rejected.append((record, Rejected("bad_value", event.value_problem, event.experiment)))
 
@@ -166,8 +172,7 @@ def _note_conversion(read: Read, encoder: Encoder, event: Conversion, record: Me
 def _note_refusal(read: Read, encoder: Encoder, refusal: Rejected, record: Message) -> None:
     read.rejected.append((record, refusal))
     if entry := encoder.entries.get(refusal.experiment or ""):
-        _note(read, entry.tally.id, refusal.reason, record)
+        _note(read, entry.tallies, refusal.reason, record)
     elif refusal.reason == "placeholder_id" and not refusal.experiment:
-        for listener in encoder.listeners(None, refusal.metric):
-            if listener.tally is listener.entry.tally:
-                _note(read, listener.tally.id, refusal.reason, record)
+        listeners = encoder.listeners(None, refusal.metric)
+        _note(read, [listener.tally for listener in listeners], refusal.reason, record)

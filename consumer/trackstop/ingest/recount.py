@@ -1,50 +1,133 @@
 """Counts one experiment from the start of the topics, outside the consumer group."""
 
+from array import array
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing
+from itertools import groupby
+
+import numpy as np
+from msgspec.structs import replace
 
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
-from trackstop.ingest.pipeline import Pipeline
-from trackstop.kafka.partition_ends import Partition
-from trackstop.kafka.topics import read_to_end
-from trackstop.store import tallies
+from trackstop.events.placement import place
+from trackstop.ingest.pipeline import Pipeline, Read
+from trackstop.kafka.partition import Partition
+from trackstop.kafka.scanning import partition_of, read_to_end
+from trackstop.model.events import Exposure
+from trackstop.model.periods import minute_epoch
+from trackstop.model.sums import Ints
+from trackstop.model.units import HOUR, Micros
+from trackstop.store import cleanup, periods, tallies
+from trackstop.store.batch import Batch
 from trackstop.store.database import Database
+from trackstop.store.operations import Encoder
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import Writer
 from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.keys import hash_user
+
+_EVENTS_A_TIDYING = 1_000
+_FEWEST_TO_THIN = 1 << 20
+
+
+class _ExternalEncoder(Encoder):
+    """Counts an `external` experiment's past by period, since a row for each minute would fill Redis.
+
+    Until `find_periods`, it only notes the exposures. It follows no link, so a person who was exposed under
+    two ids weighs twice in where an hour is cut. They still count once.
+    """
+
+    def __init__(self, entry: StoredExperiment) -> None:
+        super().__init__([entry], private=True)
+        self._experiment = entry.experiment
+        self._seen = array("q")
+        """User, time, arm and segment, in turn."""
+        self._thin_at = _FEWEST_TO_THIN
+        self._periods: Mapping[int, int] | None = None
+
+    def exposure(self, event: Exposure, batch: Batch) -> bool:
+        if event.epoch is not None:
+            return super().exposure(event, batch)
+        if self._periods is not None:
+            return super().exposure(replace(event, epoch=self._periods.get(minute_epoch(event.ts))), batch)
+        if taken := super().exposure(event, batch):
+            cell = place(self._experiment, event.arm, event.segment)
+            self._seen.extend((hash_user(event.user) >> 1, event.ts, *cell))
+            if len(self._seen) > self._thin_at:
+                self._seen = array("q", self._firsts().tobytes())
+                self._thin_at = max(_FEWEST_TO_THIN, 2 * len(self._seen))
+        return taken
+
+    def find_periods(self, until: Micros) -> Collection[int]:
+        """The first minute of each period, in the hours that ended by `until`."""
+        firsts = self._firsts()
+        self._periods = periods.of_exposures(firsts[firsts[:, 1] < until - until % HOUR, 1:])
+        self._seen = array("q")
+        return set(self._periods.values())
+
+    def _firsts(self) -> Ints:
+        seen = np.frombuffer(self._seen, np.int64).reshape(-1, 4)
+        seen = seen[np.lexsort((seen[:, 1], seen[:, 0]))]
+        return seen.compress(np.diff(seen[:, 0], prepend=-1) != 0, axis=0)
 
 
 def recount(
     entry: StoredExperiment,
     *,
     settings: KafkaSettings,
-    partitions: Collection[Partition],
+    partitions: Mapping[Partition, str],
     decoder: Decoder,
     database: Database,
     clock: Clock,
     progress: Callable[[int], None],
 ) -> None:
-    """Fill `entry.tally` and seal it. Blocks until every partition has been read to its end, twice.
+    """Fill `entry.tally` and seal it. Blocks until every partition has been read to its end, twice or thrice.
 
-    The consumers' watermark is already past most of these events, so a conversion read before its exposure
-    could expire. Hence the first pass takes exposures and links, and the second takes conversions.
+    Exposures and links go first. An old conversion then finds its exposure at once or never, so Redis holds
+    no more than a few batches of those that nobody needs.
     """
-    entries = {entry.name: entry}
-    notes: Counter[str] = Counter()
+    tally, entries = entry.tally.id, {entry.name: entry}
+    encoder = _ExternalEncoder(entry) if entry.experiment.external else Encoder([entry], private=True)
+    encoder.joined_until = min(clock(), database.time() or clock())
+    reached = dict.fromkeys(partitions.values(), 0)
     with closing(Writer(database)) as writer:
-        pipeline = Pipeline(writer, decoder, lambda: entries, clock, private=True)
-        pipeline.read("", ())  # Installs the tally, even if the topics are empty.
-        for first_pass in (True, False):
+        writer.install(encoder.specs())
+        pipeline = Pipeline(writer, decoder, lambda: entries, clock, encoder_for=lambda _: encoder)
+
+        def tidy() -> None:
+            writer.outcomes.clear()
+            for _ in cleanup.expire_rebuilt(database):
+                pass
+            tallies.merge_mature_rows(database, entry)
+
+        def fold_all(*kinds: str) -> Iterator[tuple[str, Read]]:
             for records in read_to_end(settings, partitions):
-                read = pipeline.read("", records)
-                if first_pass:
-                    notes.update({kind: len(offsets) for (_, kind), offsets in read.notes.items()})
+                for partition, run in groupby(records, partition_of):
+                    name, part = partitions[partition], list(run)
+                    reached[name] = (part[-1].offset() or 0) + 1
+                    yield name, pipeline.read(name, part)
                 # Advancing by nothing keeps the writer's place on shards that get nothing for a while.
-                pipeline.fold({}, only=("exposures", "lookups", "links") if first_pass else ("conversions",))
-                tallies.keep_rebuilding(database, entry.tally.id)
+                pipeline.fold({}, only=kinds)
+                if writer.outcomes.total() >= _EVENTS_A_TIDYING:
+                    tidy()
+                tallies.keep_rebuilding(database, tally)
                 progress(len(records))
-        pipeline.drain()
-        tallies.seal(database, entry.tally.id, notes)
+            pipeline.drain()
+
+        if isinstance(encoder, _ExternalEncoder):
+            for _ in fold_all():
+                pass
+            periods.store(
+                database, tally, encoder.find_periods(encoder.joined_until - entry.experiment.lateness)
+            )
+        for _ in fold_all("exposures", "lookups", "links"):
+            pass
+        ours, notes = tallies.share_notes(database, tally, reached), Counter[str]()
+        for name, read in fold_all("conversions"):
+            for (_, kind), offsets in read.notes.items():
+                notes[kind] += sum(offset < ours[name] for offset in offsets)
+        tidy()
+        tallies.seal(database, tally, notes)
         writer.resume()  # Fails if a shard lost any of the above before its seal.

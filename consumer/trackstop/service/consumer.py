@@ -25,6 +25,7 @@ from trackstop.service.health import STARTING, Health
 from trackstop.service.planning import ROUND_SECONDS, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import buckets, cleanup, faults
+from trackstop.store.database import FullError
 from trackstop.store.upgrade import upgrade
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
@@ -149,7 +150,13 @@ class ConsumerService:
             self._stop.wait(pause)
 
     def _count(self) -> None:
-        self._ingest.run(self._stop, lambda: self.health.working("ingest"))
+        try:
+            self._ingest.run(self._stop, lambda: self.health.working("ingest"))
+        except FullError as error:
+            # Only ingest can tell: with its batches gone from Redis's buffers, there may seem to be room.
+            self.health.failing("ingest", str(error))
+            self._gently(cleanup.expire(self._experiments.database, self._clocks.earlier()))
+            raise
 
     def _write_journal(self) -> None:
         try:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import secrets
+import shlex
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -168,10 +169,16 @@ class Experiments:
             summary=summary_of(changes) if changes else "",
         )
         try:
-            self._applied(old, experiment, self._entries() if experiment.layer else None, by="")
+            new = self._applied(old, experiment, self._entries() if experiment.layer else None, by="")
         except RefusedError as error:
             return replace(preview, allowed=False, reason=str(error))
-        return replace(preview, notes=tuple(advice_on(experiment, changes, self.clock())))
+        notes = list(advice_on(experiment, changes, self.clock()))
+        if old is None and new.tally.counts_from:
+            notes.append(
+                "A deleted experiment had this name, so events dated before the start are left out. "
+                f"To count them, run: trackstop rebuild {shlex.quote(experiment.name)} --since TIME"
+            )
+        return replace(preview, notes=tuple(notes))
 
     def pause(self, name: str, *, by: str, reason: str = "") -> History:
         return self.change(
@@ -238,9 +245,9 @@ class Experiments:
             require_free_range(experiment, (other.history for other in others.values()))
         if old is None:
             history = lifecycle.start(experiment, now=now, by=by)
-            return StoredExperiment(
-                uid=secrets.randbits(32), history=history, tally=Tally.new(experiment, now)
-            )
+            counts_from = now if self.catalog.had_predecessor(experiment.name) else 0
+            tally = Tally.new(experiment, now, counts_from=counts_from)
+            return StoredExperiment(uid=secrets.randbits(32), history=history, tally=tally)
         return replace(
             old, history=lifecycle.edit(old.history, experiment, now=now, by=by, counts=self.counts(old))
         )

@@ -12,7 +12,7 @@ from trackstop.kafka.clients import require_kafka
 from trackstop.kafka.partition_ends import PartitionEnds, PartitionEndsReader
 from trackstop.kafka.topics import first_record_time
 from trackstop.model.counts import Counts
-from trackstop.model.units import SECOND, to_iso
+from trackstop.model.units import SECOND, Micros, to_iso
 from trackstop.planner.history import Change
 from trackstop.service.consumer import event_topics
 from trackstop.service.experiments import Experiments
@@ -21,7 +21,7 @@ from trackstop.store.catalog import ConflictError
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop.store.upgrade import upgrade_unless_in_use
 from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.errors import RefusedError, TrackstopError
+from trackstop_allocator.errors import InvalidInputError, RefusedError, TrackstopError
 
 _NEARLY_ALL = 0.99
 """A better mapping may join a few ids, and so find fewer users."""
@@ -35,10 +35,12 @@ def rebuild(
     *,
     by: str,
     partial: bool = False,
+    since: Micros | None = None,
     progress: Callable[[int], None],
-) -> None:
+) -> Micros:
     """The old counts stand until the new ones are whole. Verdicts that have fallen stay.
 
+    Events dated before `since` are left out, also by later rebuilds. Returns that time, or 0 for none.
     Raises RefusedError if some of the experiment's events seem to be gone, unless `partial`.
     """
     entry = experiments.catalog.entry(name)
@@ -46,11 +48,12 @@ def rebuild(
         raise RefusedError(
             f"{name!r} is finished, so its report is final; apply it under a new name and rebuild that"
         )
+    counts_from = _counts_from(experiments, entry, since)
     require_kafka(settings)
     ends_reader = PartitionEndsReader(settings, event_topics(settings, mapping), experiments.clock)
     ends = ends_reader.read()
     if not partial:
-        _require_whole_history(entry, settings, ends_reader, ends)
+        _require_whole_history(name, max(entry.history.started_at, counts_from), settings, ends_reader, ends)
 
     upgrade_unless_in_use(
         experiments.database, "the running consumers cannot count into this release's rebuild"
@@ -61,8 +64,11 @@ def rebuild(
     before = None if partial or entry.tally.faults else experiments.counts(entry)
     now = experiments.clock()
     latest = max(tally.since for other in experiments.catalog.entries().values() for tally in other.tallies)
-    tally = Tally.new(entry.experiment, now, generation=max(latest + 1, now // SECOND))
+    tally = Tally.new(
+        entry.experiment, now, generation=max(latest + 1, now // SECOND), counts_from=counts_from
+    )
     tallies.keep_rebuilding(experiments.database, tally.id)
+    leaves_out_more = since is not None and since > entry.tally.counts_from
     entry = _swap(experiments, name, lambda old: (replace(old, recount=tally), old.recount))
 
     def finish(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
@@ -80,19 +86,31 @@ def rebuild(
         recount(
             replace(entry, tally=tally, recount=None),
             settings=settings,
-            partitions=ends.names.keys(),
+            partitions=ends.names,
             decoder=Decoder(mapping, settings),
             database=experiments.database,
             clock=experiments.clock,
             progress=progress,
         )
         if before:
-            _require_as_much(name, before, experiments.counts(replace(entry, tally=tally)))
+            after = experiments.counts(replace(entry, tally=tally))
+            _require_as_much(name, before, after, counts_from, leaves_out_more=leaves_out_more)
     except BaseException:
         with suppress(TrackstopError):
             _swap(experiments, name, give_up)
         raise
     _swap(experiments, name, finish)
+    return counts_from
+
+
+def _counts_from(experiments: Experiments, entry: StoredExperiment, since: Micros | None) -> Micros:
+    if since is not None:
+        if since > experiments.clock():
+            raise InvalidInputError(f"--since {to_iso(since)} lies in the future")
+        return max(since, 1)  # 0 means that nobody chose a time.
+    # Releases up to 0.2 stored none.
+    had_predecessor = experiments.catalog.had_predecessor(entry.name)
+    return entry.tally.counts_from or (entry.history.started_at if had_predecessor else 0)
 
 
 def _swap(
@@ -110,24 +128,30 @@ def _swap(
 
 
 def _require_whole_history(
-    entry: StoredExperiment, settings: KafkaSettings, ends_reader: PartitionEndsReader, ends: PartitionEnds
+    name: str, start: Micros, settings: KafkaSettings, ends_reader: PartitionEndsReader, ends: PartitionEnds
 ) -> None:
     for partition, beginning in ends_reader.beginnings(ends.names.keys()).items():
         oldest = beginning and (first_record_time(settings, *partition) or ends.at)
-        if oldest > entry.history.started_at:
+        if oldest > start:
             raise RefusedError(
                 f"Kafka holds {partition.topic} partition {partition.number} only from {to_iso(oldest)}, "
-                f"after {entry.name!r} began, so a rebuild would lose users; "
+                f"after {name!r} began, so a rebuild would lose users; "
                 "pass --partial to count what is left"
             )
 
 
-def _require_as_much(name: str, before: Counts, after: Counts) -> None:
+def _require_as_much(
+    name: str, before: Counts, after: Counts, counts_from: Micros, *, leaves_out_more: bool
+) -> None:
     """A topic that was made anew, or a forgotten mapping, shows only in the result."""
     old, new = int(before.users.sum()), int(after.users.sum())
-    if new < _NEARLY_ALL * old or (before.total.any() and not after.total.any()):
+    if new < (min(old, 1) if leaves_out_more else _NEARLY_ALL * old) or (
+        before.total.any() and not after.total.any()
+    ):
         found = f"{new:,} users" + ("" if after.total.any() else " and no conversions")
+        found += f" since {to_iso(counts_from)}" if counts_from else ""
+        flags = "--since, --mapping" if counts_from else "--mapping"
         raise RefusedError(
             f"the topics hold {found} for {name!r}, which has {old:,} users now, so its counts stay; "
-            "check --mapping and the topics, or pass --partial to take the new counts anyway"
+            f"check {flags} and the topics, or pass --partial to take the new counts anyway"
         )

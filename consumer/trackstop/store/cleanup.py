@@ -22,12 +22,20 @@ _SECOND_SWEEP: Micros = 60 * SECOND
 _KEYS_A_CALL = 256
 
 
-def expire(database: Database) -> Iterator[None]:
-    """Drop the conversions and links that have waited long enough for an exposure."""
-    before = watermark(database) // SECOND
+def expire(database: Database, until: Micros | None = None) -> Iterator[None]:
+    """Drop the conversions and links that have waited long enough for an exposure, by the watermark.
+
+    `until` stands in for it when Redis is full, since the watermark cannot move then.
+    """
+    before = (watermark(database) if until is None else until) // SECOND
     for shard in range(database.shards):
         while database.run("expire", database.keys.shard(shard), [before]):
             yield
+
+
+def expire_rebuilt(database: Database) -> Iterator[None]:
+    """Drop only the old conversions that a rebuild has folded and nobody needs, whose `keep` is 0."""
+    return expire(database, SECOND)
 
 
 def pending_deletions(database: Database) -> list[PendingDeletion]:
@@ -49,10 +57,10 @@ def free(database: Database, dead: Sequence[PendingDeletion]) -> Iterator[None]:
             bucket = database.run("purge", database.keys.shard(shard), [bucket, database.shards])
             yield
     for deletion in dead:
+        again = []
         if deletion.tallies and deletion.uid is not None:
-            again = PendingDeletion(at=deletion.at + _SECOND_SWEEP, tallies=(), uid=deletion.uid)
-            database.call("SADD", database.keys.pending_deletions, msgspec.json.encode(again))
-    database.call("SREM", database.keys.pending_deletions, *map(msgspec.json.encode, dead))
+            again.append(PendingDeletion(at=deletion.at + _SECOND_SWEEP, tallies=(), uid=deletion.uid))
+        database.run("freed", database.keys.control, [*map(msgspec.json.encode, (deletion, *again))])
 
 
 def _retire(database: Database, shard: int, deletion: PendingDeletion) -> Iterator[None]:

@@ -4,6 +4,7 @@ Once an hour is over and its users have not changed for `lateness`, its periods 
 put every row of a minute into its period, so later events land there too, and merging rows changes no count.
 """
 
+from collections.abc import Collection
 from itertools import chain
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from trackstop.inference.periods import period_starts
 from trackstop.model.periods import FIRST_MINUTE_EPOCH
 from trackstop.model.sums import Ints
-from trackstop.model.units import HOUR
+from trackstop.model.units import HOUR, MINUTE
 from trackstop.store import cells, layout
 from trackstop.store.database import Argument, Database
 from trackstop.store.rows import Series, StoredRows
@@ -33,6 +34,27 @@ def joined_epochs(epochs: Ints, periods: bytes) -> Ints:
     earlier, later = starts[np.maximum(after - 1, 0)], starts[np.minimum(after, len(starts) - 1)]
     hours = _hours(epochs)
     return np.where(_hours(earlier) == hours, earlier, np.where(_hours(later) == hours, later, epochs))
+
+
+def of_exposures(firsts: Ints) -> dict[int, int]:
+    """Each minute's period, from the time, arm and segment [users, 3] of whole hours' first exposures."""
+    firsts, found = firsts[firsts[:, 0].argsort()], dict[int, int]()
+    shape = firsts[:, 1:].max(axis=0, initial=0) + 1
+    for hour in np.split(firsts, np.flatnonzero(np.diff(firsts[:, 0] // HOUR)) + 1) if len(firsts) else ():
+        minutes, rows = np.unique(FIRST_MINUTE_EPOCH + hour[:, 0] // MINUTE, return_inverse=True)
+        users = np.zeros((len(minutes), *shape))
+        np.add.at(users, (rows, hour[:, 1], hour[:, 2]), 1)
+        starts = minutes[period_starts(minutes, users)].astype(_START).tobytes()
+        whole = minutes[0] - (minutes[0] - FIRST_MINUTE_EPOCH) % 60 + np.arange(60)
+        found.update(zip(whole.tolist(), joined_epochs(whole, starts).tolist(), strict=True))
+    return found
+
+
+def store(database: Database, tally: int, starts: Collection[int]) -> None:
+    """The first periods of a tally."""
+    note, text = layout.note_field(tally, layout.PERIODS), np.array(sorted(starts), _START).tobytes()
+    for shard in range(database.shards):
+        database.run("join_rows", database.keys.shard(shard), (note, text, 0))
 
 
 def has_work(stored: StoredRows) -> bool:

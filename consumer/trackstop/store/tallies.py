@@ -40,12 +40,24 @@ def changes(database: Database) -> Changes:
     )
 
 
+def share_notes(database: Database, tally: int, reached: Mapping[str, int]) -> dict[str, int]:
+    """By partition, the offset below which a rebuild makes the notes. Consumers make the rest.
+
+    It is the one that the rebuild has `reached`, unless a consumer began before (see advance.lua).
+    """
+    key, offsets = database.keys.in_shard(0, b"details:%08x" % tally), {}
+    for partition, offset in reached.items():
+        database.call("HSETNX", key, f"noted_from:{partition}", offset)
+        offsets[partition] = int(database.call("HGET", key, f"noted_from:{partition}") or offset)
+    return offsets
+
+
 def seal(database: Database, tally: int, notes: Mapping[str, int]) -> None:
-    """Mark a rebuild as whole, and store its numbers of rejected events and placeholders."""
+    """Mark a rebuild as whole, and add its numbers of rejected events and placeholders."""
     for shard in range(database.shards):
-        for kind, number in {layout.SEAL: 1, **(notes if shard == 0 else {})}.items():
+        for kind, number in {**(notes if shard == 0 else {}), layout.SEAL: 1}.items():
             database.call(
-                "HSET", database.keys.in_shard(shard, b"notes"), layout.note_field(tally, kind), number
+                "HINCRBY", database.keys.in_shard(shard, b"notes"), layout.note_field(tally, kind), number
             )
 
 
@@ -69,6 +81,13 @@ def is_retired(database: Database, tally: int) -> bool:
 
 def compact(database: Database, entry: StoredExperiment) -> None:
     """Merge the rows that no reader needs apart any more."""
+    merge_mature_rows(database, entry)
+    if entry.experiment.external:
+        metrics = dict(enumerate(entry.metrics_in(entry.tally)))
+        periods.join(database, entry, rows.read(database, entry, metrics))
+
+
+def merge_mature_rows(database: Database, entry: StoredExperiment) -> None:
     experiment = entry.experiment
     segments = len(experiment.segment_names)
     # A metric that was removed goes on being counted, so its rows must be merged too.
@@ -79,5 +98,3 @@ def compact(database: Database, entry: StoredExperiment) -> None:
         for shard in range(database.shards):
             while database.run("compact", database.keys.shard(shard), arguments):
                 pass
-    if experiment.external:
-        periods.join(database, entry, rows.read(database, entry, dict(enumerate(metrics))))

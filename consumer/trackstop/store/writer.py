@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from redis import RedisCluster
 
-from trackstop.model.units import Micros
+from trackstop.model.units import SECOND, Micros
 from trackstop.store import details, layout
 from trackstop.store.batch import Batch
 from trackstop.store.database import Argument, Database, script_command
@@ -104,6 +104,8 @@ class Writer:
         """Events by OUTCOMES, as far as Redis has confirmed."""
         self.watermark: Micros = 0
         """The latest that any shard has reported."""
+        self.expired_until: Micros = 0
+        """A full Redis dropped waiting conversions as if the watermark had reached this. 0 if never."""
         self._broken = False
         upgrade(database)
         with self._guard():
@@ -132,7 +134,8 @@ class Writer:
         for connection in self._connections:
             connection.call("resume", *restart)
         shards = []
-        for pairs in (reply for _, reply in self._replies()):
+        for _, (pairs, expired_until) in self._replies():
+            self.expired_until = max(self.expired_until, expired_until * SECOND)
             stored = {name.decode(): Progress.unpack(text) for name, text in _paired(pairs)}
             self.watermark = max(self.watermark, min((part.time for part in stored.values()), default=0))
             shards.append(stored)
@@ -201,7 +204,8 @@ class Writer:
                     self.outcomes[outcome] += events
                 handed += reply[-1]
             elif name == "advance":
-                self.watermark = max(self.watermark, reply)
+                self.watermark = max(self.watermark, reply[0])
+                self.expired_until = max(self.expired_until, reply[1] * SECOND)
         return handed
 
     def _replies(self, *, but_for_last_batch: bool = False) -> list[tuple[str, Any]]:

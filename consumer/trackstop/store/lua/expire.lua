@@ -1,12 +1,13 @@
 #!lua flags=allow-oom
 -- Tidies the users of the first entry of WAITING that is due, and puts back those that it had no time for.
--- ARGV: the second before which entries are due. Returns 0 if none was.
+-- ARGV: the second before which entries are due, which may lie ahead of the watermark. Returns 0 if none was.
 --include shard
 --include records
 --include tidy
 local entry, score = unpack(call('ZRANGEBYSCORE', WAITING, '-inf', '(' .. ARGV[1], 'WITHSCORES', 'LIMIT', 0, 1))
 if not entry then return 0 end
 call('ZREM', WAITING, entry)
+horizon = max(horizon, tonumber(ARGV[1]))
 local work, done = 0, {}
 for at = 1, #entry, 9 do
   if work >= WORK_AT_ONCE then
@@ -22,4 +23,5 @@ for at = 1, #entry, 9 do
   end
 end
 write_records()
+if dropped_until > expired_until() then call('HSET', NOTES, 'expired_until', dropped_until) end
 return 1

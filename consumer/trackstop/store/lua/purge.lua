@@ -15,8 +15,6 @@ while first < FIRST_SIZE and work < WORK_AT_ONCE do
   first = first + shards
 end
 write_records()
-if first >= FIRST_SIZE and horizon > 0 and listeners_of(EVERY_EVENT) == '' then
-  -- No tally is live, so this pass has dropped the links, and nothing is left to expire weeks from now.
-  call('ZREMRANGEBYSCORE', WAITING, horizon + 29 * 86400, '+inf')
-end
+-- If no tally is live, this pass has dropped all that waited.
+if first >= FIRST_SIZE and listeners_of(EVERY_EVENT) == '' and all_tallies_listen() then call('DEL', WAITING) end
 return first

@@ -23,6 +23,9 @@ local function watermark()
   return slowest or 0
 end
 
+-- The second after the latest `keep` of a conversion that was dropped ahead of the watermark, or 0.
+local function expired_until() return tonumber(call('HGET', NOTES, 'expired_until')) or 0 end
+
 -- A replica or a snapshot holds a prefix of history. So if a writer's last step is here, all its earlier
 -- ones are too; if not, Redis went back in time and the writer must start again from the stored offsets.
 local function take_step(writer, step)

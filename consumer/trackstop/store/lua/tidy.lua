@@ -1,12 +1,40 @@
 -- Drops from a record what no live tally needs and what has waited long enough. No count changes.
-local horizon = watermark() / 1e6
+-- `horizon` is the watermark in seconds, unless the script moves it.
+local watermark_second = watermark() / 1e6
+local horizon, dropped_until = watermark_second, 0
 local WORK_AT_ONCE = 500
+
+-- A tally of format 1 listens to nothing until a consumer installs it.
+local all_listen
+local function all_tallies_listen()
+  if all_listen == nil then
+    all_listen = true
+    for _, name in ipairs(call('HKEYS', SPECS)) do
+      if #name == 4 and call('HSTRLEN', SPECS, name) > 1 and call('HEXISTS', SPECS, name .. '+') == 0 then all_listen = false end
+    end
+  end
+  return all_listen
+end
+
+-- Whether an exposure could still come to need it.
+local function has_taker(conversion)
+  if conversion.tally then return spec_of(conversion.tally) end
+  local list = listeners_of(conversion.event)
+  for at = 1, #list, LISTENER_SIZE do
+    local _, since = read(LISTENER, list, at)
+    if conversion.generation >= since then return true end
+  end
+  return not all_tallies_listen()
+end
 
 local function tidy_page(record, number)
   local conversions, kept, waits = read_conversions(page_of(record, number), record.user), {}, {}
   for _, conversion in ipairs(conversions) do
-    local needed, is_young = is_needed(record, conversion), conversion.keep >= horizon
+    local needed, is_young = is_needed(record, conversion), conversion.keep >= horizon and has_taker(conversion)
     if needed or is_young then kept[#kept + 1] = conversion.text end
+    if not (needed or is_young) and conversion.keep > 0 and conversion.keep >= watermark_second and has_taker(conversion) then
+      dropped_until = max(dropped_until, conversion.keep + 1)
+    end
     if is_young and not needed then waits[page_number(conversion.id)] = conversion.keep end
   end
   for page, keep in pairs(waits) do wait(record.user, page, keep) end
