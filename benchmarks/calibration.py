@@ -10,9 +10,10 @@ import numpy as np
 from msgspec import structs
 
 from benchmarks import study
-from benchmarks.cells import misleading, one_metric, several_metrics
+from benchmarks.cells import cycles, misleading, one_metric, several_metrics
 from benchmarks.cells.with_power import POWER, gaining, tie_and_win
 from benchmarks.study import Checks, experiment_with, lifted, measure, print_header, print_row, wanted
+from trackstop.model.units import DAY
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.runner import DEFAULT_MAX_USERS
 from trackstop.simulation.scoring import Run
@@ -99,6 +100,17 @@ def _guardrails(given: argparse.Namespace, checks: Checks) -> None:
             print_row([name, "ship" if harmless else "not ship", rate])
 
 
+def _cycles(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("lifts", "should", "ships", "days")
+    for name, trial, gains in cycles.cells():
+        if wanted(name, given):
+            runs = measure(name, trial, given).runs
+            ships = [run.shipped > 0 for run in runs]
+            rate = checks.at_least(name, ships, LEAST_POWER) if gains else checks.at_most(name, ships, DELTA)
+            days = study.mean_with_error([run.elapsed / DAY for run in runs], 1)
+            print_row([name, "ship" if gains else "not ship", rate, days])
+
+
 def _best(given: argparse.Namespace, checks: Checks) -> None:
     print_header(
         "gains, in margins", "rule", "ships an arm a margin below the best", "ships none", "users, thousands"
@@ -181,6 +193,7 @@ TABLES: dict[str, Callable[[argparse.Namespace, Checks], None]] = {
     "without-power": _without_power,
     "misleading": _misleading,
     "guardrails": _guardrails,
+    "cycles": _cycles,
     "best": _best,
     "estimates": _estimates,
     "ramp": _ramp,

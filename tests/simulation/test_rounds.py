@@ -115,6 +115,7 @@ def test_every_family_reaches_the_right_verdict(family, mode):
     assert all(outcome.first_winner == outcome.users for outcome in summary.runs)
 
 
+@pytest.mark.process
 def test_results_depend_on_the_seed_and_not_on_the_workers():
     traffic, told = Traffic(means=np.array([[0.1], [0.9]])), []
     first, second, third = (

@@ -9,6 +9,7 @@ from trackstop_allocator.errors import InvalidInputError
 ONE_HARD_ARM = Traffic(means=np.array([[0.3], [0.36], [0.05]]))
 
 
+@pytest.mark.process
 def test_results_depend_on_the_seed_and_not_on_the_workers():
     told = []
     alone = simulate(experiment(THREE), ONE_HARD_ARM, runs=6, seed=3, workers=1)

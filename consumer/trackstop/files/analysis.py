@@ -52,7 +52,10 @@ def analyze(
     with open_data(data, options, progress) as opened:
         counts, notes = _count(experiment, opened, options, now), opened.notes
     counts = replace(
-        counts, rejected=dict(sorted(notes.rejected.items())), placeholder_ids=notes.placeholder_ids
+        counts,
+        rejected=dict(sorted(notes.rejected.items())),
+        placeholder_ids=notes.placeholder_ids,
+        as_of=now if options.as_of is None else options.as_of,
     )
     history = lifecycle.start(experiment, now=now, by="analyze", assigned_elsewhere=True)
     report = report_of(history, counts, now)

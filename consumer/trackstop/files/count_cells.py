@@ -1,5 +1,6 @@
 """Counts from a table of counts. All its users are mature."""
 
+import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import replace
@@ -55,7 +56,14 @@ def count_cells(experiment: Experiment, tables: Iterator[Table], name: str) -> C
         for metric in reader.metrics
         if sum_key(metric.label, "cycle_users") in first.labelled
     }
+    weights = {
+        label: array("d")
+        for label in in_cycles
+        if sum_key(label, "cycle_weight") in first.labelled and "epoch" in first.columns
+    }
     for row, sums in rows:
+        for label, column in weights.items():
+            column.append(min(max(row.given.get(sum_key(label, "cycle_weight"), 0), 0), MAX_VALUE))
         for label, users in in_cycles.items():
             users[row.cell % len(users)] += min(
                 max(row.given.get(sum_key(label, "cycle_users"), 0), 0), MAX_VALUE
@@ -70,6 +78,13 @@ def count_cells(experiment: Experiment, tables: Iterator[Table], name: str) -> C
     counts = _add_up(experiment, places, by_label)
     for label, users in in_cycles.items():
         counts = with_metric(counts, label, in_whole_cycles=users.round())
+    for label, column in weights.items():
+        by_cell, rows_of_epochs = (
+            np.zeros(counts.users.shape),
+            counts.epochs.searchsorted(places["epoch"], "right"),
+        )
+        by_cell.flat[(rows_of_epochs - 1) * math.prod(by_cell.shape[1:]) + places["cell"]] = column
+        counts = with_metric(counts, label, cycle_weights=by_cell)
     if options.cumulative is None and not first.is_export:
         by_row = np.frombuffer(others, np.int64).reshape(len(places), 1 + len(unread.labels))
         counts = _question_rising_rows(counts, places, by_row, by_label[""], first.sheet.notes)

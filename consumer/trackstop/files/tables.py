@@ -15,7 +15,7 @@ from trackstop_allocator.errors import InvalidInputError
 
 SUMS = (
     *("users", "total", "squares", "scatter", "nonzero"),
-    *("x_total", "x_squares", "x_scatter", "products", "cross", "cycle_users"),
+    *("x_total", "x_squares", "x_scatter", "products", "cross", "cycle_users", "cycle_weight"),
 )
 """What a table of counts may say of a metric. x is a ratio's denominator, or the covariate."""
 

@@ -35,16 +35,21 @@ class Comparison:
     sums: Comparisons
 
 
-def compare_arms(metric: Metric, cells: Sums, arms: Arms, baselines: Arms, weigh: Weighing) -> Comparison:
-    """Each of `arms` against its baseline, or all against one. `cells` is [A, J, E]."""
+def compare_arms(
+    metric: Metric, cells: Sums, arms: Arms, baselines: Arms, weigh: Weighing, factors: Floats | None = None
+) -> Comparison:
+    """Each of `arms` against its baseline, or all against one. `cells` is [A, J, E].
+
+    `factors` [K, J, E] weigh the epochs under a cycle.
+    """
     baseline, arm = cells.map(lambda values: values[baselines]), cells.map(lambda values: values[arms])
     if metric.per is not None:
-        return _of_ratios(baseline, arm, weigh)
-    sums = epochs.compare(baseline, arm, binary=metric.is_rate)
+        return _of_ratios(baseline, arm, weigh, factors)
+    sums = epochs.compare(baseline, arm, binary=metric.is_rate, factors=factors)
     importances = weigh(sums.weight == 0)
     if metric.covariate is None:
         return Comparison(lifts=epochs.lifts(sums, importances), importances=importances, sums=sums)
-    adjusted = _with_covariate(sums, baseline, arm, slopes(cells), binary=metric.is_rate)
+    adjusted = _with_covariate(sums, baseline, arm, slopes(cells), factors, binary=metric.is_rate)
     lifts = [
         structs.replace(lift, unadjusted_variance=plain.variance) if lift and plain else None
         for lift, plain in zip(
@@ -54,7 +59,9 @@ def compare_arms(metric: Metric, cells: Sums, arms: Arms, baselines: Arms, weigh
     return Comparison(lifts=lifts, importances=importances, sums=adjusted)
 
 
-def lifts_by_segment(metric: Metric, cells: Sums, against_control: Comparison) -> list[Lift | None]:
+def lifts_by_segment(
+    metric: Metric, cells: Sums, against_control: Comparison, factors: Floats | None = None
+) -> list[Lift | None]:
     """[K·J]: each arm against the control in each segment alone, arm by arm."""
     if metric.per is None:
         sums = against_control.sums.by_segment()
@@ -63,7 +70,10 @@ def lifts_by_segment(metric: Metric, cells: Sums, against_control: Comparison) -
     arms, segments, length = cells.users.shape
     apart = cells.map(lambda values: values.reshape(arms * segments, 1, length))
     rows = np.arange(segments, arms * segments)
-    return compare_arms(metric, apart, rows, rows % segments, lambda unmet: np.ones(unmet.shape)).lifts
+    factors = None if factors is None else factors.reshape(len(rows), 1, length)
+    return compare_arms(
+        metric, apart, rows, rows % segments, lambda unmet: np.ones(unmet.shape), factors
+    ).lifts
 
 
 def slopes(cells: Sums) -> Floats:
@@ -99,11 +109,13 @@ def _residuals(side: Sums, slope: Floats) -> Sums:
 
 
 def _with_covariate(
-    plain: Comparisons, baseline: Sums, arm: Sums, slope: Floats, *, binary: bool
+    plain: Comparisons, baseline: Sums, arm: Sums, slope: Floats, factors: Floats | None, *, binary: bool
 ) -> Comparisons:
     """CUPED (Deng et al., 2013): y − θx takes the place of y, but for the baseline's mean."""
     assert baseline.paired is not None
-    adjusted = epochs.compare(_residuals(baseline, slope), _residuals(arm, slope), binary=binary)
+    adjusted = epochs.compare(
+        _residuals(baseline, slope), _residuals(arm, slope), binary=binary, factors=factors
+    )
     shared = baseline.scatter - slope * baseline.paired.cross
     shared /= np.maximum(baseline.users * (baseline.users - 1), 1)
     return replace(
@@ -112,19 +124,19 @@ def _with_covariate(
         pooled=adjusted.pooled,
         separate=adjusted.separate,
         third_moment=adjusted.third_moment,
-        covariance=-np.vecdot(epochs.weights(baseline, arm) ** 2, shared),
+        covariance=-np.vecdot(epochs.weights(baseline, arm, factors) ** 2, shared),
     )
 
 
-def _of_ratios(baseline: Sums, arm: Sums, weigh: Weighing) -> Comparison:
+def _of_ratios(baseline: Sums, arm: Sums, weigh: Weighing, factors: Floats | None) -> Comparison:
     """The delta method: in each arm, R = Ȳ/X̄, and a user's value is u = R + (y − R·x)/X̄."""
-    h = epochs.weights(baseline, arm)
+    h = epochs.weights(baseline, arm, factors)
     weight = h.sum(axis=2)
     importances = weigh(weight == 0)
     mass = np.maximum(np.abs(importances).sum(axis=1, keepdims=True), 1e-300)
     shares = h * (importances / mass / (weight + (weight == 0)))[..., None]
     sides = [_RatioSide.of(side, shares) for side in (baseline, arm)]
-    sums = epochs.compare(sides[0].values, sides[1].values, binary=False)
+    sums = epochs.compare(sides[0].values, sides[1].values, binary=False, factors=factors)
     # A ratio has no scale to take from the importances, so only their proportions count.
     plain = epochs.lifts(sums, importances / mass)
     least_means = np.minimum(*(np.abs(side.mean_denominator) for side in sides)).tolist()

@@ -25,7 +25,7 @@ class Comparisons:
     """Sums over epochs, each [K, J], with h = n₀n_b/(n₀ + n_b) for one epoch and segment."""
 
     weight: Floats
-    """H = Σ h"""
+    """H = Σ h. Under a cycle, u·h takes the place of h, and u²·h where a variance is summed over h."""
     difference: Floats
     """Σ h (x̄_b − x̄₀)"""
     baseline: Floats
@@ -57,13 +57,21 @@ class Comparisons:
         )
 
 
-def weights(baseline: Sums, arm: Sums) -> Floats:
-    """h, [K, J, E]."""
-    return baseline.users * arm.users / np.maximum(baseline.users + arm.users, 1)
+def weights(baseline: Sums, arm: Sums, factors: Floats | None = None) -> Floats:
+    """h, [K, J, E], times any `factors`."""
+    h = baseline.users * arm.users / np.maximum(baseline.users + arm.users, 1)
+    return h if factors is None else h * factors
 
 
-def compare(baseline: Sums, arm: Sums, *, binary: bool) -> Comparisons:
-    """`binary` says that every outcome is 0 or 1."""
+def scaled(factors: Floats, h: Floats) -> Floats:
+    """u [K, J, E] such that Σ u·h = Σ u²·h. H is then the weight of as precise a comparison without them."""
+    weighed = factors * h
+    scale: Floats = weighed.sum(axis=2) / np.maximum(np.vecdot(weighed, factors), 1e-300)
+    return factors * scale[..., None]
+
+
+def compare(baseline: Sums, arm: Sums, *, binary: bool, factors: Floats | None = None) -> Comparisons:
+    """`binary` says that every outcome is 0 or 1. `factors` are from `scaled`."""
     both = baseline.users + arm.users
     arm_share = arm.users / np.maximum(both, 1)
     h = baseline.users * arm_share
@@ -90,6 +98,8 @@ def compare(baseline: Sums, arm: Sums, *, binary: bool) -> Comparisons:
         gap_variance = np.where(alone, gap_squared, gap_variance)
         baseline_error = np.where(baseline_alone, pooled_variance, baseline_error)
 
+    if factors is not None:
+        h, pooled_variance, arm_share = h * factors, pooled_variance * factors, arm_share * factors
     weight, h_squared, thin = h.sum(axis=2), h * h, together < FEW_OUTCOMES
     return Comparisons(
         weight=weight,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trackstop.model.counts import Arrivals
 from trackstop.model.sums import Floats
@@ -15,6 +16,7 @@ _TRICKLE = 0.1
 """A slice with less than this part of a typical one's users is a trickle."""
 _FAIR_PART = 1 / 3
 """Of traffic that repeats, whole cycles hold at least half. With much less, it began after them."""
+_GROWN = 1.1
 _MOVING = 0.02
 """The mean square contingency of segment and time above which a mix is worth a warning."""
 
@@ -28,8 +30,10 @@ def span(arrivals: Arrivals) -> Micros:
 
 def whole_cycles(
     arrivals: Arrivals, cycle: Micros, pauses: Sequence[tuple[Micros, Micros]] = ()
-) -> Floats | None:
-    """Users by segment [J] in the whole cycles that are mature, or None if there is no such cycle yet.
+) -> NDArray[np.bool_] | None:
+    """The slices [T] of the whole cycles that are mature, or None if there is no such cycle yet.
+
+    Once traffic has grown and been level for a cycle, as after a ramp, that cycle stands alone.
 
     No cycle spans a silence as long as itself, or one of the `pauses` that is long enough to miss much of it.
     """
@@ -45,15 +49,21 @@ def whole_cycles(
             begin = max(begin, -(-until // width))
     stretches.append((begin, end))
 
-    users = np.zeros(arrivals.users.shape[1])
+    slices, users = arrivals.slices, arrivals.users.sum(axis=1)
+    whole, cycles = np.zeros(len(slices), np.bool_), 0.0
     slices_per_cycle = round(cycle / width, 3)
     for begin, stop in stretches:
         if begin == first and stop - first - 1 >= slices_per_cycle:
             begin += 1
-        length = round(max(stop - begin, 0) // slices_per_cycle * slices_per_cycle)
-        low, high = np.searchsorted(arrivals.slices, (begin, begin + length))
-        users += arrivals.users[low:high].sum(axis=0)
-    return users if users.sum() >= _FAIR_PART * arrivals.users.sum() else None
+        cycles += (count := max(stop - begin, 0) // slices_per_cycle)
+        whole |= (slices >= begin) & (slices < begin + round(count * slices_per_cycle))
+    if users @ whole < _FAIR_PART * users.sum():
+        return None
+    start, seventh = end - round(slices_per_cycle), round(slices_per_cycle / 7)
+    latest = (slices >= start) & (slices < end)
+    before = (slices >= start - seventh) & (slices < start)
+    is_level = users @ (latest & (slices >= end - seventh)) <= _GROWN * (users @ before)
+    return latest if count and is_level and cycles * (users @ latest) > _GROWN * (users @ whole) else whole
 
 
 def mix_moves(arrivals: Arrivals) -> bool:

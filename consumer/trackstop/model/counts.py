@@ -56,6 +56,8 @@ class MetricCounts:
     """The currencies of the values that were summed, sorted."""
     in_whole_cycles: Floats | None = None
     """[J], the mature users in whole cycles, for an export, which has no arrivals. 0 if none was whole."""
+    cycle_weights: Floats | None = None
+    """[E, A, J], likewise: each arm's u against the control, from `inference.cycles`, or else 0."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,8 @@ class Counts:
     """One sentence for each stretch of events that was lost before it was counted."""
     faults: tuple[str, ...] = ()
     """One sentence for each reason to think these counts wrong. No verdict falls while there is one."""
+    as_of: Micros | None = None
+    """The moment at which a file is judged. Of a stream, `Arrivals.complete_until` tells it."""
 
     def of(self, metric: Metric) -> MetricCounts | None:
         return self.metrics.get(metric.label) if metric.label else self.goal

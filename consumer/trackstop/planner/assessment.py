@@ -2,11 +2,14 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from trackstop.inference.periods import join_minutes
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Metric
+from trackstop.model.sums import Floats
 from trackstop.planner.assignment import Assignment
-from trackstop.planner.comparison import MetricComparison, comparable_cells
+from trackstop.planner.comparison import MetricComparison, comparable_cells, cycle_of, epoch_starts
 from trackstop.planner.history import History
 from trackstop.planner.methods.epoch import EpochMethod
 from trackstop.planner.methods.evidence import Method
@@ -56,13 +59,25 @@ class Assessment:
         if metric.label not in self._comparisons:
             if (counted := self.counts.of(metric)) is None:
                 return None
+            population = (
+                population_of(self._history, self.counts, metric) if metric.label else self.population
+            )
             self._comparisons[metric.label] = MetricComparison(
                 metric,
                 comparable_cells(counted.mature, self.counts.epochs, self.assignment.assignable),
-                population_of(self._history, self.counts, metric) if metric.label else self.population,
+                population,
+                cycle=cycle_of(self.experiment, counted, self.counts.epochs, population),
                 least_users=self.experiment.least_users_for(metric),
             )
         return self._comparisons[metric.label]
+
+    def cycle_weights(self, metric: Metric) -> Floats:
+        """As `MetricCounts.cycle_weights`, for an export."""
+        weights, counted = np.zeros(self.counts.users.shape), self.counts.of(metric)
+        if counted and (comparison := self.comparison(metric)) and comparison.factors is not None:
+            lengths = np.diff(epoch_starts(counted.mature, self.counts.epochs), append=len(weights))
+            weights[:, 1:] = comparison.factors.transpose(2, 0, 1).repeat(lengths, axis=0)
+        return weights
 
     def guardrails(self, arm: int) -> dict[str, Question | None]:
         """By label. None for one that cannot be compared yet."""

@@ -15,6 +15,7 @@ from trackstop.planner import edits
 from trackstop.planner.differences import differences, summary_of
 from trackstop.planner.history import Change, History
 from trackstop.planner.methods.evidence import Allocation
+from trackstop.planner.pauses import enrolled_part
 from trackstop.planner.publishing import first_epoch, open_epoch
 from trackstop.planner.step import stopped
 from trackstop_allocator.errors import InvalidInputError, RefusedError
@@ -58,7 +59,8 @@ def edit(
     if same_choice and has_evidence and last.probabilities and last.enrols:
         segments = np.array(last.segment_probabilities) if last.segment_probabilities else None
         allocation = Allocation(np.array(last.probabilities), segments)
-    return open_epoch(edited, now, allocation)
+    ramped = enrolled_part(old) != enrolled_part(experiment)
+    return open_epoch(edited, now, allocation, earlier_part=enrolled_part(old) if ramped else None)
 
 
 def pause(history: History, *, now: Micros, by: str, reason: str = "") -> History:

@@ -1,8 +1,9 @@
-"""When an experiment was paused, and how much of its users' treatment that took away."""
+"""When an experiment was paused or ramped, and how much of its users' treatment pauses took away."""
 
 import numpy as np
 
 from trackstop.model.counts import Arrivals
+from trackstop.model.experiment import Experiment
 from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import Micros
 from trackstop.planner.history import History
@@ -24,6 +25,24 @@ def pauses_of(history: History, arrivals: Arrivals | None, window: Micros) -> Pa
     if since is not None:
         pauses.append((since, max(since, arrivals.complete_until + window)))
     return pauses
+
+
+def enrolled_part(experiment: Experiment) -> float:
+    """The part of new users whom `traffic` and the layer let in."""
+    layer = experiment.layer
+    return experiment.traffic * (layer.end - layer.start if layer else 1.0)
+
+
+def visitors_per_user(history: History, arrivals: Arrivals) -> Floats:
+    """[T]: one over the part of new users who were enrolled in each slice, so that a ramp is no pattern."""
+    now, width = enrolled_part(history.experiment), arrivals.width
+    parts = np.full(len(arrivals.slices), now)
+    for epoch in reversed(history.epochs):
+        if epoch.earlier_part is not None:
+            parts += (epoch.earlier_part - now) * (epoch.started_at / width - arrivals.slices).clip(0, 1)
+            now = epoch.earlier_part
+    visitors: Floats = np.divide(1, parts, out=np.zeros_like(parts), where=parts > 1e-9)
+    return visitors
 
 
 def dilution(history: History, numbers: Ints, mature: Floats, pauses: Pauses, window: Micros) -> float:

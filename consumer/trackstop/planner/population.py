@@ -13,7 +13,7 @@ from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.sums import Floats
 from trackstop.model.units import DAY, Micros
 from trackstop.planner.history import History
-from trackstop.planner.pauses import dilution, pauses_of
+from trackstop.planner.pauses import Pauses, dilution, enrolled_part, pauses_of, visitors_per_user
 
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""
@@ -39,6 +39,12 @@ class Population:
     """What must be seen before any verdict."""
     dilution: float
     """The part of any effect that pauses have hidden."""
+    typical: Floats | None = None
+    """[T, J], the visitors of the whole cycles by slice, who set the weights of a declared cycle's parts."""
+    ended: bool = False
+    """Enrolment has ended and its users are mature, so nothing that is missing can still come."""
+    cut_short: bool = False
+    """It ended before a cycle was whole."""
 
     def importances_without(self, unmet: NDArray[np.bool_]) -> Floats:
         """[K, J]: each arm's importances, less its `unmet` segments if they are negligible."""
@@ -90,7 +96,7 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
     pauses, seen = pauses_of(history, arrivals, window), np.einsum("eaj->j", counted.mature.users)
     shares, importances = declared_shares(experiment), declared_importances(experiment, metric)
     waits_for: Awaited | None = None
-    cycle = experiment.cycle
+    cycle, typical = experiment.cycle, None
     if arrivals and importances is None and not cycle:
         if _may_yet_come(experiment, seen) and mix.span(arrivals) < DAY:
             waits_for = "segment"
@@ -98,16 +104,27 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
             cycle = DAY  # Shares from part of a day would weigh the segments by the hour of the look.
     if arrivals and cycle:
         whole = mix.whole_cycles(arrivals, cycle, pauses)
+        if whole is not None:
+            typical = arrivals.users * (whole * visitors_per_user(history, arrivals))[:, None]
+        visitors = np.zeros_like(seen) if typical is None else typical.sum(axis=0)
         # A segment that came only after the whole cycles is not one that never comes.
-        if whole is None or (importances is None and seen[whole == 0].sum() > NEGLIGIBLE_SHARE * seen.sum()):
-            waits_for = "cycle"
+        if not visitors.any() or (
+            importances is None and seen[visitors == 0].sum() > NEGLIGIBLE_SHARE * seen.sum()
+        ):
+            waits_for, typical = "cycle", typical if visitors.any() else None
         else:
-            seen = whole
+            seen = visitors * (arrivals.users[whole].sum() / visitors.sum())
     exported = counted.in_whole_cycles
     if exported is not None and exported.any():
         seen = exported
     elif exported is not None:
         waits_for = "cycle"
+    ended = _has_ended(history, counts, metric, pauses, cycle or DAY) if cycle or waits_for else False
+    cut_short = ended and waits_for == "cycle" and typical is None
+    if experiment.cycle and counted.cycle_weights is not None and not waits_for:
+        cut_short = not counted.cycle_weights.any()
+    if ended:
+        waits_for = None
     if shares is None:
         shares = seen / seen.sum() if seen.any() else np.full(len(seen), 1 / len(seen))
     if counts.faults:
@@ -120,7 +137,31 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
         cycle=cycle,
         waits_for=waits_for or ("backfill" if counted.inside_backfill else None),
         dilution=dilution(history, counts.epochs, counted.mature.users, pauses, window),
+        typical=typical if experiment.cycle else None,
+        ended=ended,
+        cut_short=cut_short,
     )
+
+
+def _has_ended(history: History, counts: Counts, metric: Metric, pauses: Pauses, cycle: Micros) -> bool:
+    """At `max_users`, or once nobody has come for a whole `cycle` in which they could have."""
+    experiment, counted = history.experiment, counts.of(metric)
+    assert counted is not None
+    arrivals, mature = counted.arrivals, counted.mature.users.sum()
+    if experiment.max_users is not None and mature >= experiment.max_users:
+        return True
+    if arrivals is None or not arrivals.users.any() or mature < counted.everyone.users.sum():
+        return False
+    if history.state == "paused" or not enrolled_part(experiment):
+        return False
+    last = (int(arrivals.slices[arrivals.users.any(axis=1)][-1]) + 1) * arrivals.width
+    reopened = [
+        *(until for _, until in pauses),
+        *(each.started_at for each in history.epochs if each.earlier_part == 0),
+    ]
+    # A stream's clock stands still while the consumer lags, unlike the wall's.
+    now = arrivals.complete_until + experiment.wait_for(metric) if counts.as_of is None else counts.as_of
+    return now >= max([last, *reopened]) + cycle
 
 
 def _may_yet_come(experiment: Experiment, seen: Floats) -> bool:

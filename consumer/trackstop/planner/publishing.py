@@ -6,13 +6,15 @@ import numpy as np
 from msgspec.structs import replace
 
 from trackstop.model.sums import Floats
-from trackstop.model.units import Micros
+from trackstop.model.units import DAY, Micros
 from trackstop.planner.history import Epoch, History, Look
 from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.population import declared_importances, with_guardrails_served
 
 _DECIMALS = 6
 """Every epoch is stored for good, and short numbers keep the history small."""
+_CYCLES_CUT = 30
+"""After so many cycles, a part of one hardly moves a lift."""
 
 
 def enrols(history: History, users: int) -> bool:
@@ -32,12 +34,22 @@ def adapts(history: History, users: int) -> bool:
     )
 
 
+def epoch_due_at(history: History) -> Micros | None:
+    """When a `cycle` calls for a new epoch. One that spans days could not be weighed by the day."""
+    cycle, last = history.experiment.cycle, history.epochs[-1]
+    if not cycle or last.probabilities is None or history.state != "running" or not last.enrols:
+        return None
+    due = last.started_at + min(cycle // 7, DAY)
+    return due if due < history.started_at + _CYCLES_CUT * cycle else None
+
+
 def open_epoch(
     history: History,
     now: Micros,
     allocation: Allocation | None = None,
     *,
     looks: tuple[Look, ...] = (),
+    earlier_part: float | None = None,
     **progress: Any,
 ) -> History:
     """Append an epoch. Without an `allocation` it has the fixed split, or else an even one.
@@ -47,7 +59,12 @@ def open_epoch(
     experiment = history.experiment
     last = history.epochs[-1]
     epoch = replace(
-        last, number=last.number + 1, started_at=max(now, last.started_at), looks=looks, **progress
+        last,
+        number=last.number + 1,
+        started_at=max(now, last.started_at),
+        looks=looks,
+        earlier_part=earlier_part,
+        **progress,
     )
     if last.probabilities is None:
         epoch = replace(epoch, split=experiment.split)

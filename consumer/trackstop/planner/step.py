@@ -14,7 +14,7 @@ from trackstop.planner.clearance import Clearance, clearances
 from trackstop.planner.history import PLANNER, Change, History
 from trackstop.planner.methods.evidence import Allocation
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
-from trackstop.planner.publishing import adapts, enrols, open_epoch
+from trackstop.planner.publishing import adapts, enrols, epoch_due_at, open_epoch
 from trackstop.planner.reporting import write_report
 from trackstop.planner.stopping import looks_now
 
@@ -57,7 +57,7 @@ def step(history: History, counts: Counts, now: Micros, policy: Policy = DEFAULT
     if judged.state == "stopped":
         return Step(_frozen(judged, assessment, now), None, now)
     users, mature = int(counts.users.sum()), int(counts.mature_users.sum())
-    if _routes_differently(history, judged) or _outgrown(judged, users, mature, policy):
+    if _routes_differently(history, judged) or _outgrown(judged, users, mature, now, policy):
         allocation = _allocate(judged, assessment, users, policy)
         judged = _with_epoch(judged, assessment, now, allocation)
     return Step(judged, assessment, now)
@@ -163,7 +163,7 @@ def _routes_differently(old: History, new: History) -> bool:
     return new is not old and routing(old) != routing(new)
 
 
-def _outgrown(history: History, users: int, mature: int, policy: Policy) -> bool:
+def _outgrown(history: History, users: int, mature: int, now: Micros, policy: Policy) -> bool:
     """Both kinds of growth are geometric, so a billion users take a few hundred epochs and idleness none."""
     last = history.epochs[-1]
     if last.probabilities is not None and last.enrols != enrols(history, users):
@@ -172,6 +172,8 @@ def _outgrown(history: History, users: int, mature: int, policy: Policy) -> bool
         return False
     cells = _cells(history)
     if users >= last.users + policy.epoch_size(last.users, cells):
+        return True
+    if (due := epoch_due_at(history)) and now >= due and users >= last.users + policy.epoch_size(0, cells):
         return True
     # After a burst, what is known can grow manyfold while the users hardly do.
     return mature >= 2 * last.mature_users + policy.epoch_size(0, cells)

@@ -32,7 +32,7 @@ def warnings_of(
     found += [*uncounted_metrics(assessment), *_enrolment(history, counts)]
     if counts.mature_users.any():
         found += [*overlap_warnings(history, assessment), *evidence_warnings(history, assessment)]
-        found += _time(history, counts, population)
+        found += [*_time(history, counts, population), *_missed_parts(history, assessment)]
         if history.experiment.reads_segments:
             found += _segments(history, population)
     return tuple(ReportWarning(kind=kind, message=message) for kind, message in found)
@@ -114,7 +114,13 @@ def _time(history: History, counts: Counts, population: Population) -> Warnings:
             f"About {population.dilution:.0%} of the users' windows fell in a pause, on the control. "
             "The lifts are nearer 0 than they would have been, and any margin is lowered to match.",
         )
-    if population.cycle != experiment.cycle:
+    if population.cut_short:
+        yield (
+            "cycle",
+            "Enrolment ended before one whole cycle, so the verdicts rest on a part of it. "
+            "They may not hold for users who come at other times.",
+        )
+    elif population.cycle != experiment.cycle:
         yield (
             "moving_mix",
             "The mix of segments moves over time, so verdicts wait for a whole day, and shares come from "
@@ -125,7 +131,7 @@ def _time(history: History, counts: Counts, population: Population) -> Warnings:
             "cycle",
             "No verdict falls until the users of one whole cycle, without a long pause, are mature.",
         )
-    elif experiment.cycle and arrivals is None:
+    elif experiment.cycle and arrivals is None and counts.goal.cycle_weights is None:
         yield "cycle", "The data has no times, so it is taken to cover whole cycles."
     elif not experiment.cycle and experiment.mode != "active" and arrivals and shares.mix_moves(arrivals):
         yield (
@@ -133,6 +139,23 @@ def _time(history: History, counts: Counts, population: Population) -> Warnings:
             "The mix of segments moves over time, so the users so far may not stand for those to come. "
             'If the traffic repeats, set its period, such as cycle = "1d".',
         )
+
+
+def _missed_parts(history: History, assessment: Assessment) -> Warnings:
+    """What `_time`, which speaks of the goal and all arms, leaves out."""
+    experiment, live = history.experiment, history.live_arms
+    short, ended = assessment.goal_comparison.short_arms, assessment.population.ended
+    if arms := [experiment.arms[arm] for arm in short if ended or arm in live]:
+        effect = "A verdict may not hold there." if ended else "No verdict falls on such an arm until it has."
+        yield "cycle", f"Some of the cycle has not compared {listed('arm', arms)} with the control. {effect}"
+    for metric in experiment.guardrails if live and assessment.population.waits_for is None else ():
+        population = comparison.population if (comparison := assessment.comparison(metric)) else None
+        if population and population.waits_for in ("cycle", "segment") and not experiment.cycle:
+            yield (
+                "moving_mix" if population.cycle else "empty_segment",
+                f"The guardrail {metric.label!r} weighs segments by their observed shares, so it waits "
+                "for a whole day of traffic. Declared shares need no wait.",
+            )
 
 
 def _segments(history: History, population: Population) -> Warnings:

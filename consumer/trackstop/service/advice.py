@@ -11,7 +11,8 @@ from trackstop.planner.differences import Difference
 def advice_on(experiment: Experiment, changes: Sequence[Difference], now: Micros) -> Iterator[str]:
     if added := [change.label for change in changes if change.label and not change.field and change.new]:
         yield f"To count {', '.join(added)}, run: trackstop rebuild {shlex.quote(experiment.name)}"
-    if experiment.power is not None:
+    if experiment.power is not None or experiment.cycle:
         from trackstop.simulation import cut_short  # Only now, since SciPy is slow to load.
 
         yield from cut_short.without_means(experiment, now)
+        yield from cut_short.within_cycle(experiment, now)

@@ -1,4 +1,4 @@
-"""Warnings that `max_users` or a `deadline` ends a test with `power` before its lines meet.
+"""Warnings that `max_users` or a `deadline` ends a test before its lines meet, or its cycle is whole.
 
 The promised power rests on running that long. The chance of a false win does not.
 """
@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from trackstop.model.counts import slice_width
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import DAY, Micros, to_iso
 from trackstop.simulation.measures import lines_of
@@ -35,6 +36,24 @@ def without_means(experiment: Experiment, now: Micros) -> Iterator[str]:
             f"The deadline, {to_iso(experiment.deadline)}, leaves {max(days, 0):,.1f} days to enrol users "
             "who mature in time. A test that is cut short has less power than "
             f"{experiment.power:g}. {_ASK_PLAN}"
+        )
+
+
+def within_cycle(experiment: Experiment, now: Micros, daily_users: float | None = None) -> Iterator[str]:
+    """For a limit that comes before the first cycle is whole. Without `daily_users`, for one that may."""
+    if experiment.cycle is None:
+        return
+    length, limit = experiment.cycle + slice_width(experiment), experiment.max_users
+    if limit is not None and (daily_users is None or daily_users * length > limit * DAY):
+        pace = f" if over {limit * DAY / length:,.0f} users a day are enrolled" if daily_users is None else ""
+        yield (
+            f"max_users = {limit:,} is reached before one whole cycle{pace}. The verdict then rests on "
+            "a part of the cycle, and may not hold for the rest. Raise max_users, or lower traffic."
+        )
+    if experiment.deadline is not None and experiment.deadline < now + length + experiment.wait:
+        yield (
+            f"The deadline, {to_iso(experiment.deadline)}, comes before a cycle that starts now is mature. "
+            "No verdict falls without a whole cycle, unless enrolment has ended."
         )
 
 

@@ -62,9 +62,13 @@ class Design:
     @cached_property
     def most_users(self) -> list[float]:
         """The most that each of the `measures` can take, which may be infinite."""
+        return [max(users, self._first_cycle) for users in self.users_to_meet]
+
+    @cached_property
+    def users_to_meet(self) -> list[float]:
+        """The same without a `cycle`: where the lines meet."""
         split = bounds.opening_split(self.measures, self.split)
-        most = (bounds.most_users(self.experiment, measure, split) for measure in self.measures)
-        return [max(users, self._first_cycle) for users in most]
+        return [bounds.most_users(self.experiment, measure, split) for measure in self.measures]
 
     def duration(self) -> Duration:
         ends = self._ends()
@@ -92,7 +96,8 @@ class Design:
     def days(self, metric: Metric, users: Floats | float) -> Floats:
         """To enrol the users, or see out one cycle if that is longer, and for the last of them to mature."""
         assert self.daily_users is not None
-        enrolling = np.maximum(users / self.daily_users, (self.experiment.cycle or 0) / DAY)
+        held = min((self.experiment.cycle or 0) / DAY, self._first_cycle / self.daily_users)
+        enrolling = np.maximum(users / self.daily_users, held)
         return np.asarray(enrolling + self.experiment.wait_for(metric) / DAY)
 
     def smallest_margin(self, days: float) -> Margin | None:
@@ -119,10 +124,11 @@ class Design:
 
     @property
     def _first_cycle(self) -> float:
-        """The users who come before a `cycle` allows a verdict."""
+        """The users who come before a `cycle` allows a verdict, or `max_users` ends the wait for it."""
         if self.daily_users is None or self.experiment.cycle is None:
             return 0.0
-        return self.daily_users * (self.experiment.cycle + slice_width(self.experiment)) / DAY
+        users = self.daily_users * (self.experiment.cycle + slice_width(self.experiment)) / DAY
+        return min(users, self.experiment.max_users or users)
 
     def _ends(self) -> paths.Ends | None:
         experiment = self.experiment

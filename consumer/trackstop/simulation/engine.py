@@ -13,11 +13,13 @@ from trackstop.model.units import HOUR, Micros
 from trackstop.planner import lifecycle
 from trackstop.planner.clearance import Clearance
 from trackstop.planner.history import Epoch, History
+from trackstop.planner.pauses import enrolled_part
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
+from trackstop.planner.publishing import epoch_due_at
 from trackstop.planner.step import Step, step
 from trackstop.simulation.scoring import Run, score
 from trackstop.simulation.tally import Tally
-from trackstop.simulation.traffic import Drift, Traffic, enrolled_part
+from trackstop.simulation.traffic import Drift, Traffic
 
 _SAFE_DEVIATIONS = 3.0
 _MOST_GROWTH = 0.5
@@ -75,6 +77,9 @@ class Trial:
                 growth = max(growth, _safe_growth(last.clearances, self.fastest_drift))
             size = max(self.least_batch, round(visitors * growth))
         size, rate = min(size, self.visitors - visitors), self.traffic.users_per_tick
+        if rate and (due := epoch_due_at(history)):
+            left = -(-due // self.traffic.tick) * rate - visitors
+            size = min(size, max(left, self.policy.epoch_size(0, cells)))
         return -(-size // rate) * rate if rate else size
 
     def _send(

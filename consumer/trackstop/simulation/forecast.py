@@ -11,10 +11,11 @@ from msgspec import Struct, structs
 from trackstop.model.experiment import Experiment, Margin, Mode
 from trackstop.model.sums import Floats
 from trackstop.model.units import DAY, Micros, to_iso
+from trackstop.planner.pauses import enrolled_part
 from trackstop.simulation import bounds, cut_short, notes
 from trackstop.simulation.designs import Design, Duration
 from trackstop.simulation.problem import Problem, true_problem
-from trackstop.simulation.traffic import Traffic, enrolled_part
+from trackstop.simulation.traffic import Traffic
 
 
 class ModeForecast(Duration, frozen=True, kw_only=True):
@@ -146,7 +147,8 @@ def _smallest_margin(design: Design, days: float) -> tuple[Margin | None, str]:
 
 
 def _limits(design: Design, duration: Duration, now: Micros) -> Iterator[str]:
-    experiment, most = design.experiment, design.most_users
+    experiment, most = design.experiment, design.users_to_meet
+    yield from cut_short.within_cycle(experiment, now, design.daily_users)
     if experiment.max_users is not None:
         yield from cut_short.at_limit(
             experiment, "max_users", experiment.max_users, most=max(most), goal_most=most[0]

@@ -5,9 +5,10 @@ import statistics
 from dataclasses import dataclass
 
 from trackstop.model.experiment import Experiment
+from trackstop.planner.pauses import enrolled_part
 from trackstop.simulation.samplers import Sampler
 from trackstop.simulation.scoring import Run
-from trackstop.simulation.traffic import Traffic, enrolled_part
+from trackstop.simulation.traffic import Traffic
 from trackstop.simulation.watched import watched_trial
 from trackstop.simulation.workers import Progress, in_parallel
 from trackstop_allocator.errors import InvalidInputError

@@ -128,9 +128,3 @@ class Traffic(Distribution):
             return factor
         lost = 1 - self.potency.take(hours, mode="clip")[:, None, None]
         return np.asarray(factor * (1 - lost * (1 - self.means[0] / self.means)))
-
-
-def enrolled_part(experiment: Experiment) -> float:
-    """The part of new users whom `traffic` and the layer let in."""
-    layer = experiment.layer
-    return experiment.traffic * (layer.end - layer.start if layer else 1.0)

@@ -2,7 +2,7 @@
 
 from trackstop.model.report import Report
 from trackstop.planner.history import History
-from trackstop.simulation.traffic import enrolled_part
+from trackstop.planner.pauses import enrolled_part
 from trackstop.text.figures import percent, quoted
 
 
