@@ -1,12 +1,13 @@
 """The allocator inside a Python program. It is the sidecar's own code, without the HTTP."""
 
 import asyncio
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from copy import deepcopy
 from datetime import datetime
+from functools import wraps
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Concatenate, ParamSpec, Self
 
 from msgspec.structs import replace
 
@@ -17,6 +18,8 @@ from trackstop_allocator.common.users import UserId
 from trackstop_allocator.engine import Engine, wait, wait_async
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
 from trackstop_allocator.events import encode_event, encode_events
+
+P = ParamSpec("P")
 
 
 class _Client:
@@ -148,6 +151,18 @@ class Allocator(_Client):
         self.close()
 
 
+def _awaitable(
+    method: Callable[Concatenate[Allocator, P], None],
+) -> Callable[Concatenate[Any, P], Coroutine[Any, Any, None]]:
+    """The same method as a coroutine. It must be one that never blocks."""
+
+    @wraps(method)
+    async def call(self: Any, /, *args: P.args, **options: P.kwargs) -> None:
+        method(self, *args, **options)
+
+    return call
+
+
 class AsyncAllocator(_Client):
     """`Allocator` for asyncio: no method blocks the loop. It belongs to no one event loop."""
 
@@ -173,34 +188,8 @@ class AsyncAllocator(_Client):
         answer = step if isinstance(step, Assignment) else await wait_async(self._engine, step)
         return answer if answer.value is None else _with_own_value(answer)
 
-    async def track(
-        self,
-        user: UserId,
-        metric: str,
-        *,
-        value: float | None = None,
-        id: UserId | None = None,
-        currency: str | None = None,
-        experiment: str | None = None,
-        anonymous_id: UserId | None = None,
-        ts: datetime | float | str | None = None,
-    ) -> None:
-        """As `Allocator.track`."""
-        self._publish(
-            "conversion",
-            user,
-            metric=metric,
-            value=value,
-            id=id,
-            currency=currency,
-            experiment=experiment,
-            anonymous_id=anonymous_id,
-            ts=ts,
-        )
-
-    async def identify(self, user: UserId, anonymous_id: UserId) -> None:
-        """As `Allocator.identify`."""
-        self._publish("identify", user, anonymous_id=anonymous_id)
+    track = _awaitable(Allocator.track)
+    identify = _awaitable(Allocator.identify)
 
     async def send(self, events: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         """As `Allocator.send`."""

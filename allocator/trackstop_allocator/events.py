@@ -36,8 +36,8 @@ _AFTER_ITEM = re.compile(r"[ \t\r\n]*(?:(?P<end>\]\Z)|,[ \t\r\n]*)")
 
 _split_plain_list = msgspec.json.Decoder(list[msgspec.Raw]).decode
 
-PARSER = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal, parse_constant=Decimal)
-PARSER_ERRORS = (ValueError, ArithmeticError, RecursionError)
+_PARSER = json.JSONDecoder(parse_float=Decimal, parse_int=Decimal, parse_constant=Decimal)
+_PARSER_ERRORS = (ValueError, ArithmeticError, RecursionError)
 
 _TOO_DEEP = f"it is nested more than {MAX_NESTING} deep"
 
@@ -46,7 +46,7 @@ _Whole = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Id = Annotated[str, Meta(min_length=1, max_length=fields.MAX_ID_LENGTH)] | _Whole
 
 
-class Checked(Struct, gc=False, kw_only=True):
+class _Checked(Struct, gc=False, kw_only=True):
     """What routing an event needs to know of it."""
 
     type: str
@@ -85,12 +85,12 @@ def read_records(body: bytes) -> Records:
         raise TooLargeError(f"a list may hold at most {MAX_EVENTS} events, not {len(events)}")
     now = time_ns() // 1_000
     fits = max(map(len, events), default=0) <= MAX_EVENT_BYTES
-    if fits and (ordinary := check_list(body, events, now)):
+    if fits and (ordinary := _check_list(body, events, now)):
         return _by_topic(events, ordinary, now)
     found = []
     for index, event in enumerate(events):
         try:
-            found.append(_check(event, now))
+            found.append(_check_event(event, now))
         except InvalidInputError as error:
             raise BadEventError(index, error) from None
     return _by_topic(events, found, now)
@@ -104,17 +104,11 @@ def encode_events(events: object) -> Records:
 def encode_event(event: Mapping[str, object]) -> Records:
     """For one event, whose error needs no place. Raises InvalidInputError."""
     data, now = _to_json(event), time_ns() // 1_000
-    return _by_topic([data], [_check(data, now)], now)
+    return _by_topic([data], [_check_event(data, now)], now)
 
 
-def _check(event: bytes, now: int) -> Checked:
-    if len(event) > MAX_EVENT_BYTES:
-        raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
-    return check_event(event, now)
-
-
-def _by_topic(events: list[bytes], found: Sequence[Checked], now: int) -> Records:
-    """An event without a time gets `now`, in microseconds."""
+def _by_topic(events: list[bytes], found: Sequence[_Checked], now: Micros) -> Records:
+    """An event without a time gets `now`."""
     exposures, conversions, endings = [], [], _endings(now, len(events))
     for event, checked, ending in zip(events, found, endings, strict=False):
         if checked.type == "conversion":
@@ -145,9 +139,9 @@ def _split_odd_list(text: str) -> list[bytes]:
     start = len(text) - len(text[1:].lstrip(_WHITE_SPACE.decode()))
     while len(events) <= MAX_EVENTS:
         try:
-            _, end = PARSER.raw_decode(text, start)
-        except PARSER_ERRORS as error:
-            raise BadEventError(len(events), parser_fault(error)) from None
+            _, end = _PARSER.raw_decode(text, start)
+        except _PARSER_ERRORS as error:
+            raise BadEventError(len(events), _parser_fault(error)) from None
         following = _AFTER_ITEM.match(text, end)
         if following is None:
             raise BadEventError(len(events), "neither a comma nor the end of the list follows it")
@@ -181,7 +175,7 @@ def _plain(value: object) -> object:
 _encoder = json.JSONEncoder(default=_plain, separators=(",", ":"))
 
 
-class _Ordinary(Checked, gc=False, kw_only=True):
+class _Ordinary(_Checked, gc=False, kw_only=True):
     """An exposure or a conversion in its usual spelling, which C code can check."""
 
     type: Literal["exposure", "conversion"]
@@ -202,8 +196,10 @@ _decode_ordinary_list = msgspec.json.Decoder(list[_Ordinary]).decode
 _DECODE_ERRORS = (msgspec.DecodeError, ValueError, RecursionError)
 
 
-def check_event(data: bytes, now: Micros) -> Checked:
+def _check_event(data: bytes, now: Micros) -> _Checked:
     """Raises InvalidInputError."""
+    if len(data) > MAX_EVENT_BYTES:
+        raise InvalidInputError(f"it is larger than {MAX_EVENT_BYTES} bytes")
     try:
         event = _decode_ordinary(data)
     except _DECODE_ERRORS:
@@ -216,8 +212,8 @@ def check_event(data: bytes, now: Micros) -> Checked:
         raise InvalidInputError(str(rejection)) from None
 
 
-def check_list(body: bytes, items: list[bytes], now: Micros) -> Sequence[Checked] | None:
-    """`check_event` for all the `items` of a JSON list, in one pass. None unless all are ordinary."""
+def _check_list(body: bytes, items: list[bytes], now: Micros) -> Sequence[_Checked] | None:
+    """`_check_event` for all the `items` of a JSON list, in one pass. None unless all are ordinary."""
     try:
         events = _decode_ordinary_list(body)
     except _DECODE_ERRORS:
@@ -248,14 +244,14 @@ def _are_usable(events: list[_Ordinary], now: Micros) -> bool:
     return True
 
 
-def parser_fault(error: Exception) -> str:
-    """One of PARSER_ERRORS, in words."""
+def _parser_fault(error: Exception) -> str:
+    """One of _PARSER_ERRORS, in words."""
     if isinstance(error, ArithmeticError):
         return "it holds a number with an impossible exponent"
     return _TOO_DEEP if isinstance(error, RecursionError) else f"it is not JSON: {error}"
 
 
-def _check_fully(data: bytes, now: Micros) -> Checked:
+def _check_fully(data: bytes, now: Micros) -> _Checked:
     event = {name: value for name, value in _parse(data).items() if value is not None and value != ""}
     kind = _read_name(event, "type").strip().lower()
     if kind == "exposure":
@@ -267,7 +263,7 @@ def _check_fully(data: bytes, now: Micros) -> Checked:
     _check_ids(event, needs_both=kind == "identify")
     if "ts" in event:
         fields.refuse_future(fields.read_time("ts", event["ts"]), now)
-    return Checked(type=kind, ts=event.get("ts"))
+    return _Checked(type=kind, ts=event.get("ts"))
 
 
 def _check_exposure(event: dict[str, Any]) -> None:
@@ -314,9 +310,9 @@ def _read_name(event: dict[str, Any], field: str) -> str:
 
 def _parse(data: bytes) -> dict[str, Any]:
     try:
-        document = PARSER.decode(data.decode(errors="surrogateescape"))
-    except PARSER_ERRORS as error:
-        raise InvalidInputError(parser_fault(error)) from None
+        document = _PARSER.decode(data.decode(errors="surrogateescape"))
+    except _PARSER_ERRORS as error:
+        raise InvalidInputError(_parser_fault(error)) from None
     if not isinstance(document, dict):
         raise InvalidInputError("it is not a JSON object")
     level: list[Any] = [document]

@@ -43,10 +43,8 @@ _SCRIPT = re.sub(rb"(?m)^(--.*\n| +)", b"", _SOURCE)
 
 _Command = tuple[str | bytes | int, ...]
 
-_BACKLOG_RECORD = struct.Struct(f">IIQ{ASSIGNMENT.size}s")
-
 MAX_BACKLOG = 200_000
-
+_BACKLOG_RECORD = struct.Struct(f">IIQ{ASSIGNMENT.size}s")
 _RETRY_INTERVAL = 0.2
 
 

@@ -10,7 +10,7 @@ from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError
 
 MSK_MECHANISM = "AWS_MSK_IAM"
-"""The value of `sasl.mechanism` that asks for it, as in Amazon's Java client."""
+"""The value of `sasl.mechanism` that asks for MSK's IAM login, as in Amazon's Java client."""
 
 _MECHANISM_KEYS = ("sasl.mechanism", "sasl.mechanisms")
 _REGION_IN_HOST = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")

@@ -42,8 +42,7 @@ _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 _MOST_REMEMBERED = 2_048
 _LONGEST_REMEMBERED = 500
 
-EVENTS_PATH = "/v1/events"
-
+_EVENTS_PATH = "/v1/events"
 _EVENTS_SECONDS = 10  # A phone may be slow to send a long list.
 
 
@@ -65,7 +64,7 @@ class App:
         self._routes = {
             _ASSIGN: _Route(_READING, self._assign, for_browsers=True),
             ofrep.PATH: _Route(("POST",), ofrep.Ofrep(engine, self._metrics).evaluate, for_browsers=True),
-            EVENTS_PATH: _Route(("POST",), accept, for_browsers=True),
+            _EVENTS_PATH: _Route(("POST",), accept, for_browsers=True),
             "/openapi.json": _Route(_READING, self._describe, for_browsers=True),
             "/metrics": _Route(_READING, self._show_metrics),
             "/healthz": _Route(_READING, self._probe),
@@ -186,7 +185,7 @@ def read_assign_query(text: str) -> tuple[str, Wanted]:
     wanted = _remembered.get((before, after))
     if wanted and has_user and "%" not in user and "+" not in user:
         return user, wanted
-    user, wanted = _read(text)
+    user, wanted = _read_afresh(text)
     if has_user and wanted.token is None and not wanted.covariates and len(text) <= _LONGEST_REMEMBERED:
         if len(_remembered) >= _MOST_REMEMBERED:
             _remembered.clear()
@@ -194,7 +193,7 @@ def read_assign_query(text: str) -> tuple[str, Wanted]:
     return user, wanted
 
 
-def _read(text: str) -> tuple[str, Wanted]:
+def _read_afresh(text: str) -> tuple[str, Wanted]:
     query = read_query(text)
     experiment, user = query.get("experiment"), query.get("user")
     if not experiment or user is None:
