@@ -230,6 +230,7 @@ def _may_nest_deeply(data: bytes) -> bool:
 def _are_usable(events: list[_Ordinary], now: Micros) -> bool:
     """What their types cannot say. False only means that `_check_fully` must decide."""
     latest = now + fields.MAX_AHEAD
+    latest_seconds, latest_milliseconds = latest / 1e6, latest / 1e3
     for event in events:
         has_names = event.metric if event.type == "conversion" else event.experiment and event.arm
         if not has_names:
@@ -237,10 +238,16 @@ def _are_usable(events: list[_Ordinary], now: Micros) -> bool:
         user, ts = event.user, event.ts
         if type(user) is str and user.strip().lower() in PLACEHOLDERS:  # `is_placeholder`, without the call.
             return False
-        if ts is not None:
-            moment = fields.from_datetime(ts) if isinstance(ts, datetime) else fields.from_unix(ts)
-            if not 0 <= moment <= latest:
-                return False
+        if ts is None:
+            continue
+        if isinstance(ts, datetime):
+            moment = fields.from_datetime(ts)
+        elif ts < latest_seconds or fields.SECONDS_BELOW <= ts < latest_milliseconds:
+            continue  # The usual units need no conversion.
+        else:
+            moment = fields.from_unix(ts)
+        if not 0 <= moment <= latest:
+            return False
     return True
 
 
