@@ -111,6 +111,32 @@ def _cycles(given: argparse.Namespace, checks: Checks) -> None:
             print_row([name, "ship" if gains else "not ship", rate, days])
 
 
+def _covariates(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("covariate", "false wins", "`covariate_imbalance`", "power", "users, against none")
+    for kind in ("lost in one arm", "lost for a tenth of one arm", "read after the exposure in one arm"):
+        if wanted(kind, given):
+            runs = measure(kind, several_metrics.with_covariate(kind), given).runs
+            alarms = study.rate_of(_warns(run, "covariate_imbalance") for run in runs)
+            print_row([kind, checks.at_most(kind, (run.wrong for run in runs), DELTA), alarms, "", ""])
+    if not wanted(kind := "rare huge values", given):
+        return
+    ties, wins, without = (
+        measure(f"{kind}, {lift}, {used}", several_metrics.with_covariate(kind, lift, used=used), given)
+        for lift, used in ((0.0, True), (0.1, True), (0.1, False))
+    )
+    ratio = wins.mean_users / without.mean_users
+    error = ratio * np.hypot(*(each.users_standard_error / each.mean_users for each in (wins, without)))
+    print_row(
+        [
+            kind,
+            checks.at_most(kind, (run.wrong for run in ties.runs), DELTA),
+            checks.at_most(kind, (_warns(run, "covariate_imbalance") for run in ties.runs), 0.001),
+            checks.at_least(kind, (run.won[1] for run in wins.runs), LEAST_POWER),
+            checks.require(kind, ratio - 2.5 * error <= 1.05, f"{ratio:.2f} ± {error:.2f}"),
+        ]
+    )
+
+
 def _best(given: argparse.Namespace, checks: Checks) -> None:
     print_header(
         "gains, in margins", "rule", "ships an arm a margin below the best", "ships none", "users, thousands"
@@ -194,6 +220,7 @@ TABLES: dict[str, Callable[[argparse.Namespace, Checks], None]] = {
     "misleading": _misleading,
     "guardrails": _guardrails,
     "cycles": _cycles,
+    "covariates": _covariates,
     "best": _best,
     "estimates": _estimates,
     "ramp": _ramp,

@@ -1,6 +1,7 @@
 """Ratios, covariates and guardrails, under drift and the planner's own allocation."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from benchmarks.cells import tables
 from benchmarks.cells.one_metric import trial_of
 from benchmarks.cells.tables import described
+from benchmarks.cells.with_power import POWER
 from benchmarks.study import experiment_with, lifted
 from trackstop.simulation.distributions import Distribution
 from trackstop.simulation.engine import Trial
@@ -62,6 +64,17 @@ def goals() -> Iterator[tuple[str, Trial]]:
     yield (
         "a covariate for a rate, 2 segments",
         trial_of(experiment_with(2, [0.7, 0.3], metric={"covariate": "prior"}), 1_000, 100_000, rate),
+    )
+
+
+def with_covariate(kind: str, lift: float = 0.0, *, used: bool = True) -> Trial:
+    """A rate of 5%, with a margin of 10%."""
+    metric = {"covariate": "prior"} if used else {}
+    table = tables.rate_and_covariate(kind, lift)
+    traffic = Traffic(**described(table if used else replace(table, paired=None)))
+    experiment = experiment_with(1, margin="10%", power=POWER, metric=metric)
+    return closely(
+        Trial(experiment=experiment, traffic=traffic, visitors=DEFAULT_MAX_USERS, keeps_report=True)
     )
 
 

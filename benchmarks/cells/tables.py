@@ -56,6 +56,28 @@ def orders_and_revenue(buyers: list[float]) -> Table:
     )
 
 
+def rate_and_covariate(kind: str, lift: float = 0.0) -> Table:
+    """A fifth of the users have spent 100 before, and convert at 20%. The others convert at 1.25%.
+
+    `kind` says how that spend is spoilt. A rare huge value is 50,000, for one user in 20,000.
+    """
+    loyal, converts, struck = (grid.ravel() for grid in np.meshgrid([0, 1], [0, 1], [0, 1]))
+    rates = np.outer([1, 1 + lift], np.where(loyal, 0.2, 0.0125))
+    odds = {"rare huge values": 1 / 20_000, "lost for a tenth of one arm": 0.1}.get(kind, 1.0)
+    chances = (
+        np.where(loyal, 0.2, 0.8) * np.where(converts, rates, 1 - rates) * np.where(struck, odds, 1 - odds)
+    )
+    spend = 100.0 * loyal
+    paired = {
+        "sound": [spend, spend],
+        "rare huge values": [np.where(struck, 50_000, spend)] * 2,
+        "read after the exposure in one arm": [spend + 100 * converts, spend],
+        "lost in one arm": [spend, 0 * spend],
+        "lost for a tenth of one arm": [spend, spend * (1 - struck)],
+    }[kind]
+    return Table(chances=chances, values=np.tile(1.0 * converts, (2, 1)), paired=np.array(paired))
+
+
 def spend_and_covariate(kind: str, *, arms: int) -> Table:
     """A user spends about their own usual amount. The covariate is that amount, spoilt as `kind` says."""
     # A second chance event spoils the covariate.

@@ -22,6 +22,10 @@ Weighing = Callable[[NDArray[np.bool_]], Floats]
 """From the segments [K, J] in which a pair has no comparison, to the pair's importances [K, J]."""
 
 _USERS_TO_FIT = 100
+_SUSPECT = 3
+"""Standard errors."""
+_MISFIT = 10
+"""Users' worth of variance. Chance adds that much to an epoch with a z of over 3."""
 _ROUNDING = 1e-12
 """A scatter that has fallen below this part of what it was made from is rounding error."""
 
@@ -49,14 +53,39 @@ def compare_arms(
     importances = weigh(sums.weight == 0)
     if metric.covariate is None:
         return Comparison(lifts=epochs.lifts(sums, importances), importances=importances, sums=sums)
-    adjusted = _with_covariate(sums, baseline, arm, slopes(cells), factors, binary=metric.is_rate)
+    slope = slopes(cells)
+    adjusted = _with_covariate(sums, baseline, arm, slope, factors, binary=metric.is_rate)
+    shifts = epochs.compare(
+        _covariate(baseline, slope), _covariate(arm, slope), binary=False, factors=factors
+    )
+    found = zip(*(epochs.lifts(each, importances) for each in (adjusted, sums, shifts)), strict=True)
     lifts = [
-        structs.replace(lift, unadjusted_variance=plain.variance) if lift and plain else None
-        for lift, plain in zip(
-            epochs.lifts(adjusted, importances), epochs.lifts(sums, importances), strict=True
-        )
+        _adjusted(lift, plain, shift) if lift and plain and shift else None for lift, plain, shift in found
     ]
     return Comparison(lifts=lifts, importances=importances, sums=adjusted)
+
+
+def covariate_gaps(cells: Sums) -> list[Lift | None]:
+    """[K]: each arm's covariate against the control's, with segments weighed by their users."""
+    values = _covariate(cells, np.ones(1))
+    sums = epochs.compare(values.map(lambda each: each[:1]), values.map(lambda each: each[1:]), binary=False)
+    return epochs.lifts(sums, sums.weight / np.maximum(sums.weight.sum(axis=1, keepdims=True), 1e-300))
+
+
+def _covariate(side: Sums, slope: Floats) -> Sums:
+    """The sums of slope·x."""
+    assert side.paired is not None
+    total, scatter = slope * side.paired.total, slope * slope * side.paired.scatter
+    return Sums(users=side.users, total=total, scatter=scatter, nonzero=side.users)
+
+
+def _adjusted(lift: Lift, plain: Lift, shift: Lift) -> Lift:
+    """`shift` is what the covariate took off the lift. One that chance hardly explains counts as an error.
+
+    A bias can reach a verdict's line well before it raises the alarm of imbalance, which is far stricter.
+    """
+    doubt = shift.value**2 if shift.value**2 > _SUSPECT**2 * shift.variance else 0.0
+    return structs.replace(lift, variance=lift.variance + doubt, unadjusted_variance=plain.variance)
 
 
 def lifts_by_segment(
@@ -80,6 +109,7 @@ def slopes(cells: Sums) -> Floats:
     """θ for each epoch [E], fitted on earlier epochs so that it cannot follow the epoch's own noise.
 
     It is fitted within epochs and segments, with the arms ignored. Data of one epoch is its own past.
+    An epoch whose variance that θ would clearly raise, as with one huge x, shrinks it to its own best.
     """
     pooled = cells.pooled(axis=0)
     assert pooled.paired is not None
@@ -91,8 +121,13 @@ def slopes(cells: Sums) -> Floats:
         earlier[:, 1:] = by_epoch[:, :-1].cumsum(axis=1)
         users, cross, scatter = earlier
         cross = cross * (users >= _USERS_TO_FIT)
-    fitted: Floats = np.divide(cross, scatter, out=np.zeros_like(cross), where=scatter > 0)
-    return fitted
+    fitted = np.divide(cross, scatter, out=np.zeros_like(cross), where=scatter > 0)
+    users, cross, scatter = by_epoch
+    variance = pooled.scatter.sum(axis=0).cumsum() / np.maximum(users.cumsum(), 1)
+    misfit = fitted * (fitted * scatter - 2 * cross) > _MISFIT * variance
+    kept = np.divide(cross, fitted * scatter, out=np.ones_like(cross), where=misfit & (scatter > 0))
+    shrunk: Floats = fitted * np.maximum(kept, 0)
+    return shrunk
 
 
 def _residuals(side: Sums, slope: Floats) -> Sums:

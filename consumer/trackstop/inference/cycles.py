@@ -73,8 +73,8 @@ def cycle_parts(
         _in_order_of_epochs(arrivals, came, numbers, users).cumsum(),
         np.add.reduceat(users, merged).cumsum(),
     )
-    slice_ends *= epoch_ends[-1] / slice_ends[-1]
-    cuts = np.union1d(np.append(slice_ends, 0), epoch_ends)
+    slice_ends *= max(epoch_ends[-1] / slice_ends[-1], 1)  # Some rows of a table may have no time.
+    cuts = np.union1d(np.append(slice_ends[slice_ends < epoch_ends[-1]], 0), epoch_ends)
     sizes = np.diff(cuts)
     middles, sizes = (cuts[1:] - sizes / 2)[sizes > 1e-3], sizes[sizes > 1e-3]
     slices, epochs = slice_ends.searchsorted(middles) % len(came), epoch_ends.searchsorted(middles)

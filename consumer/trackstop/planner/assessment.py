@@ -3,12 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+from msgspec import structs
 
 from trackstop.inference.periods import join_minutes
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Metric
 from trackstop.model.sums import Floats
 from trackstop.planner.assignment import Assignment
+from trackstop.planner.balance import unbalanced
 from trackstop.planner.comparison import MetricComparison, comparable_cells, cycle_of, epoch_starts
 from trackstop.planner.history import History
 from trackstop.planner.methods.epoch import EpochMethod
@@ -31,6 +33,11 @@ class Assessment:
         self.counts = join_minutes(counts)
         self.population = population_of(history, self.counts, self.experiment.metric)
         self.assignment = Assignment(history, self.counts)
+        self.unbalanced = (
+            unbalanced(history, self.counts, self.assignment.assignable)
+            if self.experiment.covariates
+            else history.unbalanced
+        )
         self.multiplicities = history.multiplicities
 
     @cached_property
@@ -63,7 +70,7 @@ class Assessment:
                 population_of(self._history, self.counts, metric) if metric.label else self.population
             )
             self._comparisons[metric.label] = MetricComparison(
-                metric,
+                structs.replace(metric, covariate=None) if metric.covariate in self.unbalanced else metric,
                 comparable_cells(counted.mature, self.counts.epochs, self.assignment.assignable),
                 population,
                 cycle=cycle_of(self.experiment, counted, self.counts.epochs, population),

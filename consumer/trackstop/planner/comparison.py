@@ -113,7 +113,7 @@ def cycle_of(
     given, typical = counted.cycle_weights, population.typical
     if given is not None and given.any():
         return given[epoch_starts(counted.mature, numbers)].transpose(1, 2, 0)
-    if typical is None or counted.arrivals is None:
+    if typical is None or counted.arrivals is None or not counted.mature.users.any():
         return None
     if experiment.mode == "active":  # A segment's own pattern is then the planner's doing.
         typical = typical.sum(axis=1, keepdims=True)

@@ -39,4 +39,4 @@ def _of_everyone(assessment: Assessment, metric: Metric) -> MetricComparison | N
         return mature
     cells = comparable_cells(counted.everyone, assessment.counts.epochs, assessment.assignment.assignable)
     population = mature.population.with_users(counted.everyone.users.sum(axis=(0, 1)))
-    return MetricComparison(metric, cells, population, least_users=0)
+    return MetricComparison(mature.metric, cells, population, least_users=0)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from trackstop.model.counts import Counts
 from trackstop.model.report import Decision, Report
 from trackstop.model.units import Micros, to_iso
-from trackstop.planner import decision, risks, verdicts
+from trackstop.planner import balance, decision, risks, verdicts
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.clearance import Clearance, clearances
 from trackstop.planner.history import PLANNER, Change, History
@@ -53,7 +53,7 @@ def step(history: History, counts: Counts, now: Micros, policy: Policy = DEFAULT
     if history.state == "stopped":
         return Step(history, None, now)
     assessment = Assessment(history, counts, policy)
-    judged = _act(verdicts.judge(history, assessment, now), assessment, now)
+    judged = _act(_judged(history, assessment, now), assessment, now)
     if judged.state == "stopped":
         return Step(_frozen(judged, assessment, now), None, now)
     users, mature = int(counts.users.sum()), int(counts.mature_users.sum())
@@ -68,14 +68,18 @@ def report_of(history: History, counts: Counts, now: Micros) -> Report:
     if history.final_report is not None:
         return decision.completed(history, history.final_report)
     assessment = Assessment(history, counts)
-    return write_report(_act(verdicts.judge(history, assessment, now), assessment, now), assessment, now)
+    return write_report(_act(_judged(history, assessment, now), assessment, now), assessment, now)
 
 
 def stopped(history: History, counts: Counts, change: Change, *, serve: str) -> History:
     """Store the verdicts that the counts give, stop the experiment by `change`, and freeze its report."""
     assessment = Assessment(history, counts)
-    judged = verdicts.judge(history, assessment, change.at)
+    judged = _judged(history, assessment, change.at)
     return _frozen(judged.changed(change, state="stopped", serve=serve), assessment, change.at)
+
+
+def _judged(history: History, assessment: Assessment, now: Micros) -> History:
+    return verdicts.judge(balance.with_alarms(history, assessment.unbalanced, now), assessment, now)
 
 
 def _frozen(history: History, assessment: Assessment, now: Micros) -> History:
@@ -120,7 +124,7 @@ def _act(history: History, assessment: Assessment, now: Micros) -> History:
         reason = "the evidence settles the decision"
         history = history.changed(Change(at=now, by=PLANNER, action="decide", reason=reason), state="decided")
     elif history.state == "decided" and not decided and history.serve is None:
-        reason = "an edit has opened the decision again"
+        reason = "the decision is open again"
         history = history.changed(Change(at=now, by=PLANNER, action="decide", reason=reason), state="running")
     if history.state == "decided":
         if history.serve is None and (arm := _arm_to_ship(history, assessment)):

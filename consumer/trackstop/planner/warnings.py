@@ -28,6 +28,7 @@ def warnings_of(
     """`harms` is from `early_harm`."""
     counts, population = assessment.counts, assessment.population
     found = [*_assignment(history, assessment), *harm_warnings(history, harms), *_events(counts)]
+    found += _covariates(assessment)
     found += data_warnings(history.experiment, counts)
     found += [*uncounted_metrics(assessment), *_enrolment(history, counts)]
     if counts.mature_users.any():
@@ -59,6 +60,16 @@ def _assignment(history: History, assessment: Assessment) -> Warnings:
             "unplanned_users",
             f"{wording.users(unplanned)} came in an arm that had probability 0 in their epoch. "
             f"{effect}Send each exposure with the allocator's epoch, and none when in_experiment is false.",
+        )
+
+
+def _covariates(assessment: Assessment) -> Warnings:
+    if names := [name for name in assessment.unbalanced if name in assessment.experiment.covariates]:
+        yield (
+            "covariate_imbalance",
+            f"The arms differ in the {listed('covariate', names)}, which is no longer used. A covariate that "
+            "is read after the exposure, or lost in one arm, biases the lift. "
+            "Send its earlier value in every arm.",
         )
 
 
