@@ -1,5 +1,6 @@
 """Every part of a `cycle` gets its weight, and a cycle that can never be whole holds nothing back."""
 
+import io
 from dataclasses import replace
 
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 from msgspec import structs
 
 from tests.planner.builders import THREE, arrivals, counts, experiment, started, warnings
+from trackstop.files import analysis
+from trackstop.files.export import export_columns, write_csv
 from trackstop.model.counts import FIRST_HOURLY_EPOCH
-from trackstop.model.units import DAY, HOUR
+from trackstop.model.units import DAY, HOUR, to_iso
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of, step
 from trackstop.service.advice import advice_on
@@ -112,6 +115,38 @@ def test_an_epoch_opens_every_day():
     more = counts([50_100] * 2, [5_010] * 2, arrivals=arrivals([[100_200]]))
     opened = [len(step(history, more, now).history.epochs) - len(history.epochs) for now in (DAY - 1, DAY)]
     assert opened == [0, 1]
+
+
+def daily_table(path, length, lifts=LIFTS):
+    rows = ["ts,arm,users,total"]
+    for day, lift in enumerate(np.resize(lifts, length)):
+        date = to_iso((20_000 + day) * DAY)
+        rows += [f"{date},control,50000,5000", f"{date},a,50000,{round(50_000 * (0.1 + lift))}"]
+    path.write_text("\n".join(rows))
+    return path
+
+
+def exported(found, path):
+    write_csv(export_columns(found.history, found.counts), text := io.StringIO())
+    path.write_text(text.getvalue())
+    return analysis.analyze(found.history.experiment, path).report
+
+
+def test_a_table_with_times_and_its_export_are_weighed(tmp_path):
+    found = analysis.analyze(experiment(**WEEKLY), daily_table(tmp_path / "days.csv", 12))
+    again = exported(found, tmp_path / "export.csv")
+    assert [found.report.arms["a"].lift, again.arms["a"].lift] == pytest.approx([0, 0], abs=1e-9)
+    assert again.arms["a"].standard_error == pytest.approx(found.report.arms["a"].standard_error)
+    assert "cycle" not in warnings(again)
+
+
+def test_a_mailing_is_judged_once_nobody_has_come_for_a_cycle(tmp_path):
+    tested, path = experiment(**WEEKLY), daily_table(tmp_path / "days.csv", 3)
+    assert analysis.analyze(tested, path, as_of=to_iso(20_009 * DAY)).report.decision.action == "wait"
+    found = analysis.analyze(tested, path, as_of=to_iso(20_010 * DAY))
+    for judged in (found.report, exported(found, tmp_path / "export.csv")):
+        assert judged.decision.action == "ship"
+        assert "Enrolment ended" in warnings(judged)["cycle"]
 
 
 def test_a_stream_ends_by_its_own_clock_and_not_in_a_pause():

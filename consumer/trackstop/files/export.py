@@ -16,6 +16,7 @@ from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts
 from trackstop.model.experiment import Metric
 from trackstop.model.sums import Floats
 from trackstop.model.units import HOUR, to_iso
+from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History
 from trackstop.planner.population import population_of
 
@@ -110,3 +111,5 @@ def _sums(history: History, counts: Counts, metric: Metric) -> Iterator[tuple[st
         # Segments are weighed by their users in whole cycles. Those are shared out among each segment's rows.
         in_cycles = population.seen * (population.waits_for != "cycle")
         yield "cycle_users", sums.users * (in_cycles / np.maximum(sums.users.sum(axis=(0, 1)), 1))
+        if history.experiment.cycle:
+            yield "cycle_weight", Assessment(history, counts).cycle_weights(metric)
