@@ -75,6 +75,7 @@ groups:
         expr: |
           max by (experiment, kind) (
             trackstop_warnings{kind=~"lost_events|unmatched_conversions|mixed_currencies|uncounted_metric"}
+            or trackstop_warnings{kind=~"silent_metric|late_events"}
           ) > 0
           unless on (experiment) (trackstop_experiment_state{state="stopped"} == 1)
         labels:
@@ -83,6 +84,17 @@ groups:
         annotations:
           summary: "The figures of {{ $labels.experiment }} may be wrong: {{ $labels.kind }}"
           runbook: docs/operations.md#trackstopdataindoubt
+
+      - alert: TrackstopShippedArmInDoubt
+        expr: |
+          max by (experiment, arm) (trackstop_shipped)
+          and on (experiment) (trackstop_warnings{kind="verdict_in_doubt"} > 0)
+        labels:
+          severity: warning
+          trackstop_action: none
+        annotations:
+          summary: "Everyone gets {{ $labels.arm }} in {{ $labels.experiment }}, but a verdict is in doubt"
+          runbook: docs/operations.md#trackstopshippedarmindoubt
 
   - name: trackstop-service
     rules:

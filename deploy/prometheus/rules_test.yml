@@ -102,6 +102,35 @@ tests:
               summary: "The figures of e may be wrong: unmatched_conversions"
               runbook: docs/operations.md#trackstopdataindoubt
 
+  - name: a guardrail's events stop
+    interval: 1m
+    input_series:
+      - { series: 'trackstop_warnings{experiment="e",kind="silent_metric"}', values: 1 }
+    alert_rule_test:
+      - alertname: TrackstopDataInDoubt
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { experiment: e, kind: silent_metric, severity: warning, trackstop_action: none }
+            exp_annotations:
+              summary: "The figures of e may be wrong: silent_metric"
+              runbook: docs/operations.md#trackstopdataindoubt
+
+  - name: a doubt matters once the arm has shipped, even after a stop
+    interval: 1m
+    input_series:
+      - { series: 'trackstop_warnings{experiment="e",kind="verdict_in_doubt"}', values: 1 1 }
+      - { series: 'trackstop_experiment_state{experiment="e",state="stopped"}', values: 1 1 }
+      - { series: 'trackstop_shipped{experiment="e",arm="b"}', values: _ 1 }
+    alert_rule_test:
+      - { alertname: TrackstopShippedArmInDoubt, eval_time: 0m }
+      - alertname: TrackstopShippedArmInDoubt
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { experiment: e, arm: b, severity: warning, trackstop_action: none }
+            exp_annotations:
+              summary: "Everyone gets b in e, but a verdict is in doubt"
+              runbook: docs/operations.md#trackstopshippedarmindoubt
+
   - name: one consumer that finds the journal unsafe is enough
     interval: 1m
     input_series:

@@ -2,6 +2,7 @@
 
 In expected.json, `flags` are those of `analyze`, and `arms` gives each arm's users and total. `verdict` and
 `half_width` are the second arm's. `warns` lists kinds of warning, and `says` is text that one must hold.
+The decision has another action than `not_action`.
 """
 
 import json
@@ -14,14 +15,19 @@ from trackstop.cli.main import app
 
 CASES = sorted(path.parent for path in Path(__file__).parent.glob("*/expected.json"))
 DATA_WARNINGS = {"placeholder_ids", "unmatched_conversions", "mixed_currencies", "little_overlap"}
+REPORT_WARNINGS = {"silent_metric", "assumed_goal", "covariate_imbalance"}
+"""They take the planner, which `check` does not run."""
 
 
 def expected_of(case):
     return json.loads((case / "expected.json").read_text())
 
 
+READ_WRONGLY = [case for case in CASES if REPORT_WARNINGS.isdisjoint(expected_of(case).get("warns", ()))]
+
+
 def data_of(case):
-    (path,) = (*case.glob("events.jsonl"), *case.glob("table.csv"))
+    (path,) = (*case.glob("events.jsonl*"), *case.glob("table.csv"))
     return path
 
 
@@ -48,6 +54,7 @@ def assert_right(report, expected):
         assert [sum(cell[key] for cell in cells) for key in ("users", "total")] == pytest.approx(
             [users, total]
         )
+    assert report["decision"]["action"] != expected.get("not_action")
     second = list(report["arms"].values())[1]
     if "verdict" in expected:
         assert second["verdict"] == expected["verdict"]
@@ -63,7 +70,7 @@ def test_analyze_gives_the_right_answer(case):
     assert_right(answer("analyze", case / "experiment.toml", data_of(case), *expected["flags"]), expected)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", READ_WRONGLY, ids=lambda case: case.name)
 def test_check_finds_the_same_faults(case):
     expected = expected_of(case)
     result = answer("check", data_of(case), "--spec", case / "experiment.toml", *expected["flags"])

@@ -74,15 +74,20 @@ def test_every_guardrail_must_pass():
 
 
 @pytest.mark.parametrize(
-    ("first", "then", "expected", "in_doubt"),
-    [(1_000, 1_250, "passed", True), (1_000, 3_000, "failed", False), (3_000, 1_000, "failed", False)],
+    ("first", "then", "expected"),
+    [
+        (1_000, 10_500, "passed"),
+        (1_000, 12_100, "open"),
+        (1_000, 30_000, "failed"),
+        (3_000, 10_000, "failed"),
+    ],
 )
-def test_only_proof_of_harm_overturns_a_status(first, then, expected, in_doubt):
+def test_later_users_can_undo_a_pass_but_not_a_failure(first, then, expected):
     tie = counts([10_000] * 3, [1_000] * 3)
     history = after(started(THREE, **guarded()), errors(1_000, first, 1_100, goal=tie))
-    report = report_of(history, errors(1_000, then, 1_100), 2)
+    report = report_of(history, errors(10_000, then, 11_000, users=100_000), 2)
     assert (status(report), "a" in report.winners) == (expected, expected == "passed")
-    assert (report.arms["a"].verdict, "verdict_in_doubt" in warnings(report)) == ("better", in_doubt)
+    assert (report.arms["a"].verdict, "verdict_in_doubt" in warnings(report)) == ("better", False)
 
 
 def test_a_winner_that_turns_worse_while_it_waits_does_not_ship():

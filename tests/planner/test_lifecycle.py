@@ -19,6 +19,7 @@ from tests.planner.builders import (
 from trackstop.model import limits
 from trackstop.model.units import MINUTE
 from trackstop.planner import lifecycle
+from trackstop.planner.history import Withdrawal
 from trackstop.planner.routing import plan_of
 from trackstop.planner.step import report_of, step
 from trackstop_allocator.errors import InvalidInputError, RefusedError
@@ -284,5 +285,6 @@ def test_no_history_gives_one_epoch_two_plans_or_loses_a_verdict(acts):
             continue
         assert plans.setdefault(plan(history).epoch, plan(history)) == plan(history)
         assert history.epochs[: len(before.epochs)] == before.epochs
-        assert all(history.stored_verdict(old.arm).verdict == old.verdict for old in before.verdicts)
+        standing = [old for old in before.verdicts if Withdrawal.of(old) not in history.withdrawn]
+        assert all(history.stored_verdict(old.arm).verdict == old.verdict for old in standing)
         assert history.serve not in history.disabled

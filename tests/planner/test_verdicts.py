@@ -120,7 +120,7 @@ def test_the_interval_of_a_winner_stays_above_zero_when_later_users_weaken_it():
 
 def test_no_gain_never_becomes_better():
     history = after(started(margin=0.02), counts([10_000] * 2, [1_000] * 2))
-    assert report_of(history, A_WINS, 2).arms["a"].verdict == "no_gain"
+    assert report_of(history, counts([20_000] * 2, [2_000, 2_800]), 2).arms["a"].verdict == "no_gain"
 
 
 def test_a_decided_arm_keeps_the_smallest_risk_that_it_reached():

@@ -9,6 +9,7 @@ from trackstop.config.document_checks import refuse, table_of
 from trackstop.config.values import (
     one_of,
     read_duration,
+    read_flag,
     read_margin,
     read_name,
     read_positive,
@@ -16,7 +17,18 @@ from trackstop.config.values import (
 from trackstop.model import limits
 from trackstop.model.experiment import FamilyName, Goal, Metric
 
-METRIC_KEYS = ("name", "family", "window", "goal", "cap", "variances", "spread", "per", "covariate")
+METRIC_KEYS = (
+    "name",
+    "family",
+    "window",
+    "goal",
+    "cap",
+    "variances",
+    "spread",
+    "per",
+    "covariate",
+    "may_be_empty",
+)
 GUARDRAIL_KEYS = (*METRIC_KEYS, "tolerance")
 
 
@@ -40,7 +52,10 @@ def read_metrics(document: Mapping[str, object], *, arms: int, segments: int) ->
             given = {"name": label} | table_of(key, {} if table is None else table, keys, required)
             metric = _metric(key, given, **shape)
             by_key[key] = replace(
-                metric, label=label, window=metric.window if "window" in given else goal.window
+                metric,
+                label=label,
+                window=metric.window if "window" in given else goal.window,
+                goal_is_assumed=kind == "guardrails" and "goal" not in given,
             )
     if len(by_key) > limits.MAX_METRICS:
         refuse(
@@ -68,6 +83,7 @@ def _metric(key: str, given: Mapping[str, object], *, arms: int, segments: int) 
         "per": read_name,
         "covariate": read_name,
         "tolerance": read_margin,
+        "may_be_empty": read_flag,
     }
     metric = Metric(**{name: readers[name](f"{key}.{name}", value) for name, value in given.items()})
     for name in ("variances", "spread"):

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
+from trackstop.files.activity import with_activity
 from trackstop.files.assembly import with_metric
 from trackstop.files.database import Database
 from trackstop.files.first_exposures import find_firsts, rank_rows
@@ -47,6 +48,7 @@ def count_log(
     moment = now if as_of is None else as_of
     mature_until = {metric.label: moment - experiment.wait_for(metric) for metric in experiment.all_metrics}
     counts = add_up(database, experiment, "users", experiment.all_metrics, mature_until)
+    counts = with_activity(counts, experiment, database, moment)
     conversions = _account_for_conversions(database, experiment.metric)
     _explain_absences(experiment, counts, conversions, loader.other_metric, notes)
     _explain_maturity(

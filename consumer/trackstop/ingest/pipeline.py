@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
+from trackstop.ingest.streams import Streams
 from trackstop.model.events import Conversion, Exposure, Identify, Rejected
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop.store import layout
@@ -58,6 +59,7 @@ class Pipeline:
         self._before_advance = before_advance
         self._encoded_for: Mapping[str, StoredExperiment] | None = None
         self._encoder = Encoder(())
+        self._streams = Streams({})
         self._batch: Batch | None = None
         self._notes: dict[tuple[str, int, str], list[int]] = defaultdict(list)
         self._unstored: deque[tuple[Mapping[str, Progress], Notes]] = deque()
@@ -66,7 +68,7 @@ class Pipeline:
     def read(self, partition: str, records: Iterable[Message]) -> Read:
         """Add the records' events to the batch."""
         batch = self._batch or self._begin_batch()
-        read = _read_records(records, self._decoder, self._encoder, batch, Read())
+        read = _read_records(records, self._decoder, self._encoder, self._streams, batch, Read())
         for (tally, kind), offsets in read.notes.items():
             self._notes[partition, tally, kind] += offsets
         return read
@@ -84,6 +86,7 @@ class Pipeline:
         `in_backlog` leaves the last batch in flight too, which keeps Redis busy while the next is read.
         """
         batch, self._batch = self._batch or Batch(self._writer.shards), None
+        self._streams.move_to(batch)
         if only is not None:
             batch.keep_only(only)
         self._advance(but_for_last_batch=in_backlog)
@@ -103,10 +106,12 @@ class Pipeline:
         # After the fetch, so that an event sent once `apply` has returned always finds its experiment.
         if (entries := self._entries()) is not self._encoded_for:
             self._encoded_for, self._encoder = entries, self._encoder_for(entries.values())
+            self._streams = Streams(self._encoder.entries)
             self._writer.install(self._encoder.specs())
         self._encoder.now = self._clock()
         if not self._encoder.joined_until:  # To a rebuild, nothing is late.
             self._encoder.watermark = self._writer.watermark
+            self._streams.horizon = max(self._writer.watermark, self._writer.expired_until)
         self._batch = Batch(self._writer.shards)
         return self._batch
 
@@ -120,30 +125,39 @@ class Pipeline:
 
 
 def _read_records(
-    records: Iterable[Message], decoder: Decoder, encoder: Encoder, batch: Batch, read: Read
+    records: Iterable[Message], decoder: Decoder, encoder: Encoder, streams: Streams, batch: Batch, read: Read
 ) -> Read:
     decode, exposure, conversion, now = decoder.read, encoder.exposure, encoder.conversion, encoder.now
-    times = read.times
+    times, exposure_times, conversion_times = read.times, streams.exposures, streams.conversions
+    late_before = streams.horizon - streams.least_lateness
     for record in records:
         try:
             event = decode(record, now)
             if type(event) is Exposure:
                 if not exposure(event, batch):
                     read.skipped += 1
-                elif event.had_placeholder:
-                    _note(read, encoder.entries[event.experiment].tallies, layout.PLACEHOLDERS, record)
+                else:
+                    exposure_times[event.experiment].append(event.ts)
+                    if event.ts < late_before:
+                        streams.late_exposure(event, batch)
+                    if event.had_placeholder:
+                        _note(read, encoder.entries[event.experiment].tallies, layout.PLACEHOLDERS, record)
                 times.append(event.ts)
             elif type(event) is Conversion:
                 if not conversion(event, batch):
                     read.skipped += 1
-                elif event.had_placeholder or event.value_problem:
-                    _note_conversion(read, encoder, event, record)
+                else:
+                    conversion_times[event.experiment, event.metric, event.value != 0].append(event.ts)
+                    if event.ts < late_before:
+                        streams.late_conversion(event, batch)
+                    if event.had_placeholder or event.value_problem:
+                        _note_conversion(read, encoder, event, record)
                 times.append(event.ts)
             elif type(event) is Identify:
                 read.skipped += not encoder.identify(event, batch)
                 times.append(event.ts)
             elif type(event) is list:
-                _read_records(event, decoder, encoder, batch, read)
+                _read_records(event, decoder, encoder, streams, batch, read)
             else:
                 read.skipped += 1
         except Rejected as refusal:

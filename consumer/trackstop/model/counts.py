@@ -7,16 +7,19 @@ Shapes use E for epochs, A for arms (the control first), J for `Experiment.segme
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.join_clues import JoinClues
 from trackstop.model.report import Conversions
 from trackstop.model.sums import Floats, Ints, Sums
-from trackstop.model.units import HOUR, Micros
+from trackstop.model.units import HOUR, MINUTE, SECOND, Micros
 
 FIRST_HOURLY_EPOCH = 1 << 20
 """Epoch numbers from here up are clock hours, for users whom no published plan assigned."""
 
 _SLICES_PER_CYCLE = 24
+_FAULTY_SHARE = 0.1
 
 
 def hourly_epoch(ts: Micros) -> int:
@@ -26,6 +29,44 @@ def hourly_epoch(ts: Micros) -> int:
 def slice_width(experiment: Experiment) -> Micros:
     """How finely `Arrivals` cuts time."""
     return min(HOUR, experiment.cycle // _SLICES_PER_CYCLE) if experiment.cycle else HOUR
+
+
+def activity_width(goal: Metric, lateness: Micros) -> Micros:
+    """How finely `Activity` cuts time: finely enough to see a silence before it reaches many mature users."""
+    return max(1, min(5 * MINUTE, max(lateness // 2, (goal.window + lateness) // 40)) // SECOND) * SECOND
+
+
+@dataclass(frozen=True, kw_only=True)
+class Activity:
+    """When exposures came, and one metric's events from anyone. For a sum, only those with a value."""
+
+    width: Micros
+    bins: Ints
+    """[B], ascending, with gaps where nothing came. Bin b covers [b * width, (b + 1) * width)."""
+    exposures: Floats
+    events: Floats
+    until: Micros
+    """Events before this instant have come, but for those within `lateness` of it."""
+    epochs: Mapping[int, tuple[Micros, Micros]] = field(default_factory=dict)
+    """The times of the first and the last user, for the epochs that a file names."""
+
+
+UNBROKEN = Activity(
+    width=HOUR, bins=np.zeros(0, np.int64), exposures=np.zeros(0), events=np.zeros(0), until=0
+)
+"""For a stream that cannot fall silent, as in a simulation."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LateExposures:
+    share: float
+    """The part of a deciding metric's conversions that may have been dropped before their exposures came."""
+    delay: Micros
+    """None of those exposures was later than this."""
+
+    @property
+    def is_fault(self) -> bool:
+        return self.share >= _FAULTY_SHARE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +91,8 @@ class MetricCounts:
     mature: Sums
     arrivals: Arrivals | None = None
     """None for data without times."""
+    activity: Activity | None = None
+    """None for a table, whose zeros are its author's word."""
     inside_backfill: bool = False
     """A backfill is maturing, in an order that may follow the outcomes."""
     currencies: tuple[str, ...] = ()
@@ -81,6 +124,11 @@ class Counts:
     """One sentence for each reason to think these counts wrong. No verdict falls while there is one."""
     as_of: Micros | None = None
     """The moment at which a file is judged. Of a stream, `Arrivals.complete_until` tells it."""
+    late: LateExposures | None = None
+
+    @property
+    def is_at_fault(self) -> bool:
+        return bool(self.faults or (self.late and self.late.is_fault))
 
     def of(self, metric: Metric) -> MetricCounts | None:
         return self.metrics.get(metric.label) if metric.label else self.goal

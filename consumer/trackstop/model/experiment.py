@@ -3,6 +3,7 @@
 These structs are stored, so a new field needs a default and no field is ever renamed.
 """
 
+from collections.abc import Sequence
 from typing import Literal
 
 from msgspec import Struct
@@ -51,6 +52,10 @@ class Metric(Struct, frozen=True, kw_only=True):
     covariate: str | None = None
     tolerance: Margin | None = None
     """How much worse an arm may be. Only a guardrail has one."""
+    may_be_empty: bool = False
+    """Its events may be absent, so their silence holds no verdict back."""
+    goal_is_assumed: bool = False
+    """The file gave this guardrail no `goal`."""
 
     @property
     def sign(self) -> int:
@@ -66,6 +71,13 @@ class Metric(Struct, frozen=True, kw_only=True):
     def title(self) -> str:
         """What reports call it."""
         return self.label or self.name
+
+
+def deciding_streams(metrics: Sequence[Metric]) -> list[Metric]:
+    """The goal, the guardrails and their denominators."""
+    deciding = [metric for metric in metrics if not metric.label or metric.tolerance]
+    labels = {label for metric in deciding for label in (metric.label, metric.per)}
+    return [metric for metric in metrics if metric.label in labels]
 
 
 class Segment(Struct, frozen=True, kw_only=True):
@@ -126,6 +138,10 @@ class Experiment(Struct, frozen=True, kw_only=True):
     def all_metrics(self) -> tuple[Metric, ...]:
         """The goal, the guardrails, then the secondary metrics."""
         return (self.metric, *self.guardrails, *self.metrics)
+
+    @property
+    def deciding_metrics(self) -> tuple[Metric, ...]:
+        return (self.metric, *self.guardrails)
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """What the present counts say of an experiment. Each part is worked out on first use, and once."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +18,10 @@ from trackstop.planner.methods.epoch import EpochMethod
 from trackstop.planner.methods.evidence import Method
 from trackstop.planner.methods.glr import GlrMethod
 from trackstop.planner.policy import DEFAULT_POLICY, Policy
-from trackstop.planner.population import population_of
+from trackstop.planner.population import Population, population_of
 from trackstop.planner.questions import Question, guardrail_question
 from trackstop.planner.rivals import Rivals
+from trackstop.planner.streams import streams_of, touched_epochs
 
 
 class Assessment:
@@ -31,7 +33,10 @@ class Assessment:
         self._guardrails: dict[int, dict[str, Question | None]] = {}
         self.experiment = history.experiment
         self.counts = join_minutes(counts)
-        self.population = population_of(history, self.counts, self.experiment.metric)
+        self.streams = {
+            metric.label: streams_of(history, self.counts, metric) for metric in self.experiment.all_metrics
+        }
+        self.population = self._population(self.experiment.metric)
         self.assignment = Assignment(history, self.counts)
         self.unbalanced = (
             unbalanced(history, self.counts, self.assignment.assignable)
@@ -66,12 +71,11 @@ class Assessment:
         if metric.label not in self._comparisons:
             if (counted := self.counts.of(metric)) is None:
                 return None
-            population = (
-                population_of(self._history, self.counts, metric) if metric.label else self.population
-            )
+            population = self._population(metric) if metric.label else self.population
+            whole = ~touched_epochs(self._history, self.counts, self.streams[metric.label])
             self._comparisons[metric.label] = MetricComparison(
                 structs.replace(metric, covariate=None) if metric.covariate in self.unbalanced else metric,
-                comparable_cells(counted.mature, self.counts.epochs, self.assignment.assignable),
+                comparable_cells(counted.mature, self.counts.epochs, self.assignment.assignable & whole[:, None]),
                 population,
                 cycle=cycle_of(self.experiment, counted, self.counts.epochs, population),
                 least_users=self.experiment.least_users_for(metric),
@@ -98,6 +102,15 @@ class Assessment:
         name = self.experiment.arms[arm]
         goal = [] if history.stored_verdict(name) else [self.goal.evidence[arm - 1].question]
         return [*goal, *(self.guardrails(arm)[label] for label in history.guardrails_with(name, "open"))]
+
+    def is_silent(self, metric: Metric) -> bool:
+        return any(stream.is_silent for stream in self.streams[metric.label])
+
+    def _population(self, metric: Metric) -> Population:
+        population = population_of(self._history, self.counts, metric)
+        if self.is_silent(metric) and population.waits_for != "fault":
+            return replace(population, waits_for="events")
+        return population
 
     def _guardrail(self, metric: Metric, arm: int) -> Question | None:
         if (comparison := self.comparison(metric)) is None:

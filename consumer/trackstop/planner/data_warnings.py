@@ -2,19 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 
-from trackstop.model.counts import Counts
-from trackstop.model.experiment import Experiment
+from trackstop.model.counts import Counts, LateExposures
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import WarningKind
+from trackstop.model.units import DAY, HOUR, MINUTE, SECOND, format_duration
 from trackstop.planner.broken_joins import broken_join
 
 _CURRENCIES_SHOWN = 10
+_LATE_SHARE = 0.01
 
 
 def data_warnings(experiment: Experiment, counts: Counts) -> Iterator[tuple[WarningKind, str]]:
     without_id = counts.rejected.get("placeholder_id", 0)
     if counts.placeholder_ids or without_id:
         yield "placeholder_ids", placeholder_message(other_id=counts.placeholder_ids, without_id=without_id)
+    if counts.late and counts.late.share >= _LATE_SHARE:
+        yield "late_events", _late_message(counts.late)
     for metric in experiment.all_metrics:
+        if metric.goal_is_assumed:
+            yield "assumed_goal", assumed_goal_message(metric)
         counted = counts.of(metric)
         if metric.family == "gaussian" and counted and len(counted.currencies) > 1:
             yield "mixed_currencies", currencies_message(metric.title, counted.currencies)
@@ -23,6 +29,23 @@ def data_warnings(experiment: Experiment, counts: Counts) -> Iterator[tuple[Warn
         window = experiment.metric.window
         if message := broken_join(counts.conversions, counts.clues, window=window, mature_users=mature_users):
             yield "unmatched_conversions", message
+
+
+def _late_message(late: LateExposures) -> str:
+    unit = next((unit for unit in (DAY, HOUR, MINUTE) if late.delay > 2 * unit), SECOND)
+    lateness = format_duration(-(-late.delay // unit) * unit)
+    held = " No verdict falls until then." if late.is_fault else ""
+    return (
+        f"Exposures came so late that up to {late.share:.0%} of the conversions had been dropped. "
+        f'lateness = "{lateness}" would keep them. Run `trackstop rebuild` to count them.{held}'
+    )
+
+
+def assumed_goal_message(guardrail: Metric) -> str:
+    return (
+        f"The guardrail {guardrail.label!r} has no goal, so more of it counts as better, and a rise passes. "
+        'Say goal = "increase" if that is meant. For errors or delays, it must be goal = "decrease".'
+    )
 
 
 def placeholder_message(*, other_id: int, without_id: int) -> str:

@@ -1,13 +1,14 @@
 """What a team should do: ship, keep the control or wait, with one sentence that says why."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
 
 from trackstop.inference import shares
 from trackstop.model.report import Decision, Report
 from trackstop.model.units import DAY
+from trackstop.planner import metric_reports, standing
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History
 from trackstop.planner.settled import with_levels
@@ -18,11 +19,11 @@ SHORT_RUN = 7 * DAY
 _MISMATCH = "the arms did not get the users that they should have"
 _PAUSED = "the experiment is paused"
 _FAULT = "the counts may be wrong"
+_LATE = "exposures came after their conversions had been dropped, which `trackstop rebuild` mends"
 _AWAITED = {
     "cycle": "no verdict falls until the users of one whole cycle have their final outcomes",
     "segment": "no verdict falls until every segment has come, or a day has passed",
     "backfill": "no verdict falls until a backfill is mature",
-    "fault": f"no verdict falls while {_FAULT}",
 }
 _LOSERS = {
     "worse": ("is worse than the control", "are worse than the control"),
@@ -31,9 +32,14 @@ _LOSERS = {
 }
 
 
+def winners_of(history: History, assessment: Assessment) -> tuple[str, ...]:
+    refuted = standing.refuted(history, assessment)
+    return tuple(arm for arm in history.winners if arm not in refuted)
+
+
 def best_arm(history: History, assessment: Assessment) -> str | None:
     """The winner with the largest estimated gain, or the one that has shipped."""
-    names, winners = history.experiment.arms, history.winners
+    names, winners = history.experiment.arms, winners_of(history, assessment)
     if history.state == "decided" and history.serve in winners:
         return history.serve
     arms = [names.index(name) for name in winners]
@@ -44,9 +50,43 @@ def best_arm(history: History, assessment: Assessment) -> str | None:
     return None if best is None else names[best]
 
 
-def doubt(assessment: Assessment) -> str | None:
-    """Why the verdicts may not be acted on for now."""
-    return _FAULT if assessment.counts.faults else _MISMATCH if assessment.assignment.mismatch else None
+def doubt(history: History, assessment: Assessment, best: str | None) -> str | None:
+    """Why the verdicts may not be acted on for now, if `best` is the arm that would ship."""
+    if assessment.counts.is_at_fault:
+        return _FAULT if assessment.counts.faults else _LATE
+    if assessment.assignment.mismatch:
+        return _MISMATCH
+    if best is None:
+        return None
+    if any(found.arm == best for found in standing.doubts(history, assessment)):
+        return "later users put that in doubt, until more have their final outcomes or the experiment stops"
+    return next(_silences(assessment), None)
+
+
+def harmed_segments(assessment: Assessment, arm: str) -> list[str]:
+    """Those in which the arm is proven worse on the goal."""
+    experiment = assessment.experiment
+    return [
+        name
+        for name, segment in metric_reports.segments(assessment)[experiment.arms.index(arm)].items()
+        if segment.interval and max(experiment.metric.sign * end for end in segment.interval) < 0
+    ]
+
+
+def _silences(assessment: Assessment) -> Iterator[str]:
+    streams = (stream for found in assessment.streams.values() for stream in found)
+    if names := list(dict.fromkeys(stream.metric.name for stream in streams if stream.is_silent)):
+        yield f"no {quoted(names)} events are coming, so send them or set may_be_empty"
+
+
+def _caveats(history: History, assessment: Assessment, best: str | None) -> Iterator[str]:
+    if refuted := standing.refuted(history, assessment):
+        yield f"{quoted(refuted)} had won, but later users turned the estimate round"
+    if best and (segments := harmed_segments(assessment, best)):
+        yield f"it is proven worse in {listed('segment', segments)}"
+    streams = (stream for found in assessment.streams.values() for stream in found)
+    if empty := list(dict.fromkeys(each.metric.title for each in streams if each.unseen and each.from_table)):
+        yield f"the data has only zeros for {quoted(empty)}"
 
 
 def short_runs(history: History, assessment: Assessment) -> list[str]:
@@ -64,8 +104,10 @@ def short_runs(history: History, assessment: Assessment) -> list[str]:
 def decision_of(history: History, assessment: Assessment) -> Decision:
     if not history.decided and history.state != "stopped":
         return Decision(action="wait", reason=_sentence("Wait", [*_awaited(history, assessment)]))
-    hold = doubt(assessment) or (_PAUSED if history.state == "paused" else None)
-    return _final(history, best_arm(history, assessment), doubt=hold, short=short_runs(history, assessment))
+    best = best_arm(history, assessment)
+    hold = doubt(history, assessment, best) or (_PAUSED if history.state == "paused" else None)
+    caveats = [*_caveats(history, assessment, best)]
+    return _final(history, best, doubt=hold, short=short_runs(history, assessment), caveats=caveats)
 
 
 def completed(history: History, report: Report) -> Report:
@@ -87,21 +129,23 @@ def completed(history: History, report: Report) -> Report:
     )
 
 
-def _final(history: History, best: str | None, *, doubt: str | None, short: list[str]) -> Decision:
+def _final(
+    history: History, best: str | None, *, doubt: str | None, short: list[str], caveats: Sequence[str] = ()
+) -> Decision:
     """For an experiment that is decided or stopped."""
     control, failures = history.experiment.arms[0], [*_failures(history)]
     if doubt and history.state != "stopped":
         finding = "no arm can ship" if best is None else f"{best!r} looks better than the control"
         return Decision(action="wait", reason=_sentence("Wait", [f"{finding}, but {doubt}"]))
     if best is None:
-        clauses = [*failures, *_losers(history), *_unfinished(history)]
+        clauses = [*failures, *_losers(history), *_unfinished(history), *caveats]
         if short:
             clauses.append("this rests on under a week of users, so an effect that takes time was not seen")
         return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
     if doubt:
         clauses = [f"{best!r} looks better than the control, but {doubt}"]
         return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
-    clauses = [*_merits(history), *failures]
+    clauses = [*_merits(history), *caveats, *failures]
     if best in short:
         clauses.append("this rests on under a week of users, so it may be a novelty that wears off")
     return Decision(action="ship", arm=best, reason=_sentence(f"Ship {best!r}", clauses))
@@ -156,6 +200,10 @@ def _awaited(history: History, assessment: Assessment) -> Iterator[str]:
         yield f"{quoted(winners)} could ship{rivalry}"
     if not live:
         yield "every arm but the control is switched off"
+    elif assessment.counts.is_at_fault:
+        yield f"no verdict falls while {_FAULT}" if assessment.counts.faults else _LATE
+    elif silences := [*_silences(assessment)]:
+        yield from silences
     elif assessment.population.waits_for:
         yield _AWAITED[assessment.population.waits_for]
     elif not assessment.counts.mature_users.any():

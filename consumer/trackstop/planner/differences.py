@@ -68,7 +68,7 @@ def summary_of(found: Sequence[Difference]) -> str:
 def _of_metric(table: str, old: Metric, new: Metric) -> Iterator[Difference]:
     for field in Metric.__struct_fields__:
         before, after = getattr(old, field), getattr(new, field)
-        if before != after:
+        if before != after and field != "goal_is_assumed":
             yield Difference(table=table, label=old.label, field=field, old=before, new=after)
 
 

@@ -100,6 +100,8 @@ def _against_evidence(history: History, new: Experiment) -> Iterator[tuple[str, 
 
 def _against_guardrail(history: History, difference: Difference) -> str | None:
     """One that is still open for every arm may be loosened or removed, which the audit trail records."""
+    if difference.field == "may_be_empty":
+        return None
     if history.decided:
         return "the experiment is decided, and its guardrails are part of that decision"
     if difference.label in history.judged_guardrails:

@@ -5,14 +5,15 @@ from itertools import compress
 import numpy as np
 
 from trackstop.model.experiment import Metric
-from trackstop.model.report import Verdict
+from trackstop.planner import standing, streams
 from trackstop.planner.assessment import Assessment
-from trackstop.planner.decision import short_runs
+from trackstop.planner.decision import best_arm, harmed_segments, short_runs
 from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Evidence
 from trackstop.planner.wording import Warnings, listed, quoted
 
 _OVERDISPERSED = 1.25
+_FAR_OVERDISPERSED = 10
 _MANY_PAIRS = 2_000
 
 
@@ -23,6 +24,12 @@ def harm_warnings(history: History, harms: list[tuple[int, Metric]]) -> Warnings
             f"Arm {history.experiment.arms[arm]!r} is clearly doing worse on {metric.title!r}, counting "
             "users whose outcome is not final. It may only be slower. If it is broken, disable it.",
         )
+
+
+def stream_warnings(history: History, assessment: Assessment) -> Warnings:
+    for stream in dict.fromkeys(stream for found in assessment.streams.values() for stream in found):
+        yield from streams.silence_warnings(stream)
+    yield from streams.silent_arm_warnings(history, assessment.counts)
 
 
 def uncounted_metrics(assessment: Assessment) -> Warnings:
@@ -41,7 +48,7 @@ def evidence_warnings(history: History, assessment: Assessment) -> Warnings:
     yield from _thin_goal(history, assessment)
     yield from _thin_guardrails(history, assessment)
     yield from _dispersion(assessment)
-    yield from _doubts(history, assessment)
+    yield from (("verdict_in_doubt", doubt.message) for doubt in standing.doubts(history, assessment))
     yield from _limits_of_verdicts(history, assessment)
 
 
@@ -122,40 +129,6 @@ def _thin_guardrails(history: History, assessment: Assessment) -> Warnings:
             )
 
 
-def _doubts(history: History, assessment: Assessment) -> Warnings:
-    names = history.experiment.arms
-    for stored in history.verdicts:
-        evidence = assessment.goal.evidence[names.index(stored.arm) - 1]
-        if (
-            stored.arm not in history.disabled
-            and evidence.log_risks
-            and _contradicts(evidence, stored.verdict)
-        ):
-            yield (
-                "verdict_in_doubt",
-                f"Arm {stored.arm!r} has the verdict {stored.verdict}, but the users counted "
-                "since have turned its estimate round. Its effect may have changed.",
-            )
-    for status in history.guardrails:
-        question = assessment.guardrails(names.index(status.arm)).get(status.label)
-        if (
-            status.status == "passed"
-            and status.arm not in history.disabled
-            and question
-            and question.gain.value < 0
-        ):
-            yield (
-                "verdict_in_doubt",
-                f"Arm {status.arm!r} has passed the guardrail {status.label!r}, but the "
-                "users counted since have put its estimate beyond the tolerance. It may have changed.",
-            )
-
-
-def _contradicts(evidence: Evidence, verdict: Verdict) -> bool:
-    gain = evidence.gain or 0
-    return {"better": gain < 0, "worse": gain > 0, "no_gain": gain > evidence.margin}.get(verdict, False)
-
-
 def _dispersion(assessment: Assessment) -> Warnings:
     if (assessment.experiment.method, assessment.experiment.metric.family) != ("glr", "poisson"):
         return
@@ -168,12 +141,19 @@ def _dispersion(assessment: Assessment) -> Warnings:
         )
 
 
+def _has_long_tail(metric: Metric, assessment: Assessment) -> bool:
+    counted = assessment.counts.of(metric)
+    if metric.family != "poisson" or counted is None:
+        return metric.family == "gaussian"
+    return bool(counted.everyone.scatter.sum() > _FAR_OVERDISPERSED * counted.everyone.total.sum())
+
+
 def _limits_of_verdicts(history: History, assessment: Assessment) -> Warnings:
     experiment = history.experiment
     unbounded = [
         metric.title
-        for metric in (experiment.metric, *experiment.guardrails)
-        if metric.family == "gaussian" and metric.cap is None and metric.variances is None
+        for metric in experiment.deciding_metrics
+        if metric.cap is None and metric.variances is None and _has_long_tail(metric, assessment)
     ]
     if unbounded:
         yield (
@@ -181,6 +161,12 @@ def _limits_of_verdicts(history: History, assessment: Assessment) -> Warnings:
             f"There is no cap on the {listed('metric', unbounded)}. A large outcome that is too rare to have "
             "been seen, such as a time-out or a big order, could turn a verdict round, and delta does not "
             "cover that. Set cap to the most that one user can count for.",
+        )
+    if (best := best_arm(history, assessment)) and (segments := harmed_segments(assessment, best)):
+        yield (
+            "segment_harm",
+            f"Arm {best!r} is better over all, but proven worse in {listed('segment', segments)}. "
+            "Find out why before everyone there gets it.",
         )
     if short := short_runs(history, assessment):
         yield (

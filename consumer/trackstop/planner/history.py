@@ -71,6 +71,15 @@ class Change(Struct, frozen=True, kw_only=True):
     reason: str = ""
 
 
+class Basis(Struct, frozen=True, kw_only=True):
+    """The lift on which a verdict or a status fell, so that a change to its counts shows."""
+
+    last_epoch: int
+    pairs: float
+    lift: float
+    standard_error: float
+
+
 class StoredVerdict(Struct, frozen=True, kw_only=True):
     """An arm's verdict, and the smallest δ̂ that it has reached since."""
 
@@ -94,10 +103,16 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
     beaten_by: str | None = None
     earlier: Verdict | None = None
     """`better`, for an arm that had that verdict before it was beaten or proven worse."""
+    basis: Basis | None = None
+
+    @property
+    def label(self) -> str:
+        """The goal's."""
+        return ""
 
 
 class StoredGuardrail(Struct, frozen=True, kw_only=True):
-    """An arm's status on one guardrail. Only proof of harm overturns a pass, and nothing a failure."""
+    """An arm's status on one guardrail. A pass is checked again when the arm would ship."""
 
     arm: str
     label: str
@@ -109,6 +124,19 @@ class StoredGuardrail(Struct, frozen=True, kw_only=True):
     level: float | None = None
     seen: Seen | None = None
     """As in a verdict. None for a pass that was overturned."""
+    basis: Basis | None = None
+
+
+class Withdrawal(Struct, frozen=True, kw_only=True):
+    """A verdict or a status that was taken back, so that no merge restores it."""
+
+    arm: str
+    label: str
+    fell_at: Micros
+
+    @classmethod
+    def of(cls, stored: StoredVerdict | StoredGuardrail) -> "Withdrawal":
+        return cls(arm=stored.arm, label=stored.label, fell_at=stored.at)
 
 
 class History(Struct, frozen=True, kw_only=True):
@@ -132,6 +160,7 @@ class History(Struct, frozen=True, kw_only=True):
     """A status whose label the experiment no longer has counts for nothing."""
     unbalanced: tuple[str, ...] = ()
     """The covariates that have differed between the arms. No metric is adjusted by them any more."""
+    withdrawn: tuple[Withdrawal, ...] = ()
 
     @property
     def open_arms(self) -> list[int]:

@@ -39,6 +39,8 @@ def edit(
     old = history.experiment
     if experiment == old:
         return history
+    if not differences(old, experiment):  # A default has been spelt out, or left out.
+        return history if history.state == "stopped" else replace(history, experiment=experiment)
     _require_room(history, "edited")
     has_evidence = counts is None or _has_evidence(history, counts)
     edits.check(

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from trackstop.model.counts import Counts
 from trackstop.model.units import Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Change, History, StoredVerdict
+from trackstop.planner.history import Change, History, StoredVerdict, Withdrawal
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 _OVERTURNED = ("passed", "failed")
@@ -30,6 +30,7 @@ def merge(first: History, second: History, counts_of: Callable[[History], Counts
     news = [change for change in second.changes if change not in first.changes]
     if not news and set(second.epochs) <= set(first.epochs):
         return first
+    first, second = _less_withdrawn(first, second), _less_withdrawn(second, first)
     later = [epoch for epoch in second.epochs if epoch.number > first.epochs[-1].number]
     history = replace(first, epochs=(*first.epochs, *later))  # Sidecars have followed these too.
     for order in news:
@@ -50,6 +51,16 @@ def merge(first: History, second: History, counts_of: Callable[[History], Counts
         changes=tuple(changes),
     )
     return lifecycle.reroute(merged, now)
+
+
+def _less_withdrawn(history: History, other: History) -> History:
+    gone = [withdrawal for withdrawal in other.withdrawn if withdrawal not in history.withdrawn]
+    return replace(
+        history,
+        verdicts=tuple(stored for stored in history.verdicts if Withdrawal.of(stored) not in gone),
+        guardrails=tuple(stored for stored in history.guardrails if Withdrawal.of(stored) not in gone),
+        withdrawn=(*history.withdrawn, *gone),
+    )
 
 
 def _verdicts(first: History, second: History, arms: tuple[str, ...]) -> tuple[StoredVerdict, ...]:

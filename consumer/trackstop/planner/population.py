@@ -18,7 +18,7 @@ from trackstop.planner.pauses import Pauses, dilution, enrolled_part, pauses_of,
 NEGLIGIBLE_SHARE = 0.005
 """Segments that together have less than this observed share do not hold up an arm that cannot use them."""
 
-Awaited = Literal["cycle", "segment", "backfill", "fault"]
+Awaited = Literal["cycle", "segment", "backfill", "fault", "events"]
 
 _ONE = np.ones(1)
 
@@ -127,7 +127,7 @@ def population_of(history: History, counts: Counts, metric: Metric) -> Populatio
         waits_for = None
     if shares is None:
         shares = seen / seen.sum() if seen.any() else np.full(len(seen), 1 / len(seen))
-    if counts.faults:
+    if counts.is_at_fault:
         waits_for = "fault"
     return Population(
         shares=shares,

@@ -41,7 +41,7 @@ def write_report(history: History, assessment: Assessment, now: Micros) -> Repor
         decided=history.decided,
         decision=decision.decision_of(history, assessment),
         better=_recommended(history, assessment),
-        winners=history.winners,
+        winners=decision.winners_of(history, assessment),
         best=decision.best_arm(history, assessment),
         arms=_arms(history, assessment, estimates, harms),
         cells=_cells(assessment),

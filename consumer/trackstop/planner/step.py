@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from trackstop.model.counts import Counts
 from trackstop.model.report import Decision, Report
 from trackstop.model.units import Micros, to_iso
-from trackstop.planner import balance, decision, risks, verdicts
+from trackstop.planner import balance, decision, risks, standing, verdicts
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.clearance import Clearance, clearances
 from trackstop.planner.history import PLANNER, Change, History
@@ -51,6 +51,8 @@ class Step:
 def step(history: History, counts: Counts, now: Micros, policy: Policy = DEFAULT_POLICY) -> Step:
     """Store the verdicts that the counts give, act on them and on the limits, and open an epoch if due."""
     if history.state == "stopped":
+        if history.verdicts or history.guardrails:
+            history = standing.with_final_report_doubted(history, Assessment(history, counts, policy), now)
         return Step(history, None, now)
     assessment = Assessment(history, counts, policy)
     judged = _act(_judged(history, assessment, now), assessment, now)
@@ -75,6 +77,8 @@ def stopped(history: History, counts: Counts, change: Change, *, serve: str) -> 
     """Store the verdicts that the counts give, stop the experiment by `change`, and freeze its report."""
     assessment = Assessment(history, counts)
     judged = _judged(history, assessment, change.at)
+    if not judged.decided:
+        judged = standing.with_passes_checked(judged, assessment, change.at, judged.winners)
     return _frozen(judged.changed(change, state="stopped", serve=serve), assessment, change.at)
 
 
@@ -131,6 +135,7 @@ def _act(history: History, assessment: Assessment, now: Micros) -> History:
             change = Change(at=now, by=PLANNER, action="decide", reason=f"everyone gets {arm}")
             return history.changed(change, serve=arm)
     elif not decided and (limit := _limit_reached(history, assessment.counts, now)):
+        history = standing.with_passes_checked(history, assessment, now, history.winners)
         arm = _arm_to_ship(history, assessment) if history.state == "running" else None
         change = Change(at=now, by=PLANNER, action="stop", reason=limit)
         return history.changed(change, state="stopped", serve=arm or history.experiment.arms[0])
@@ -144,17 +149,17 @@ def _arm_to_ship(history: History, assessment: Assessment) -> str | None:
     best = decision.best_arm(history, assessment) if experiment.on_decision == "ship_best" else None
     if best is None:
         return experiment.arms[0]
-    return None if decision.doubt(assessment) else best
+    return None if decision.doubt(history, assessment, best) else best
 
 
 def _limit_reached(history: History, counts: Counts, now: Micros) -> str | None:
     experiment, limit = history.experiment, history.experiment.max_users
     if experiment.deadline is not None and now >= experiment.deadline:
         return f"the deadline, {to_iso(experiment.deadline)}, has passed"
-    if limit is None or counts.faults:
+    if limit is None or counts.is_at_fault:
         return None
     # Enrolment closed at the limit. Stopping then would have thrown away everyone who was not yet mature.
-    deciding = filter(None, map(counts.of, (experiment.metric, *experiment.guardrails)))
+    deciding = filter(None, map(counts.of, experiment.deciding_metrics))
     if all(counted.mature.users.sum() >= limit and not counted.inside_backfill for counted in deciding):
         return f"max_users, {limit:,}, is reached"
     return None

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from trackstop.inference import shares
 from trackstop.model.report import PathPoint, Report, Verdict
 from trackstop.model.units import Micros
+from trackstop.planner import standing
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import PLANNER, Change, History, StoredGuardrail, StoredVerdict
 from trackstop.planner.methods.epoch import estimate_of
@@ -21,6 +22,7 @@ def judge(history: History, assessment: Assessment, now: Micros) -> History:
 
     Once the experiment is decided, nothing falls that could move the decision.
     """
+    history = standing.without_mended(history, assessment, now)
     judged = _with_rivals_back(history) if history.state != "decided" else history
     settling, guardrails = not judged.decided, judged.guardrails
     verdicts = tuple(_revised(judged, stored, assessment, settling=settling) for stored in judged.verdicts)
@@ -30,8 +32,13 @@ def judge(history: History, assessment: Assessment, now: Micros) -> History:
     if (verdicts, guardrails) != (judged.verdicts, judged.guardrails):
         judged = replace(judged, verdicts=verdicts, guardrails=guardrails)
         judged = _with_rivals_back(judged) if settling else judged
+        new_winners = set(judged.winners) - set(history.winners)
+        judged = standing.with_passes_checked(judged, assessment, now, new_winners)
     if settling and history.experiment.find == "best":
         judged = _with_beaten_arms(judged, assessment, now)
+    if settling and judged.decided:
+        judged = standing.with_passes_checked(judged, assessment, now, judged.winners)
+    judged = standing.with_bases(judged, assessment, before=history)
     if judged is history:
         return history
     known = set(_settled(history))
@@ -40,7 +47,7 @@ def judge(history: History, assessment: Assessment, now: Micros) -> History:
         for line in _settled(judged)
         if line not in known
     ]
-    return replace(judged, changes=(*history.changes, *news))
+    return replace(judged, changes=(*judged.changes, *news))
 
 
 def is_news(report: Report, history: History) -> bool:

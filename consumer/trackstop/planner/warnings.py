@@ -11,7 +11,12 @@ from trackstop.model.report import ReportWarning
 from trackstop.planner import wording
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.data_warnings import data_warnings
-from trackstop.planner.evidence_warnings import evidence_warnings, harm_warnings, uncounted_metrics
+from trackstop.planner.evidence_warnings import (
+    evidence_warnings,
+    harm_warnings,
+    stream_warnings,
+    uncounted_metrics,
+)
 from trackstop.planner.history import History
 from trackstop.planner.overlap import overlap_warnings
 from trackstop.planner.population import Population, declared_shares
@@ -30,7 +35,11 @@ def warnings_of(
     found = [*_assignment(history, assessment), *harm_warnings(history, harms), *_events(counts)]
     found += _covariates(assessment)
     found += data_warnings(history.experiment, counts)
-    found += [*uncounted_metrics(assessment), *_enrolment(history, counts)]
+    found += [
+        *stream_warnings(history, assessment),
+        *uncounted_metrics(assessment),
+        *_enrolment(history, counts),
+    ]
     if counts.mature_users.any():
         found += [*overlap_warnings(history, assessment), *evidence_warnings(history, assessment)]
         found += [*_time(history, counts, population), *_missed_parts(history, assessment)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, Arrivals, Counts, MetricCounts
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, UNBROKEN, Arrivals, Counts, MetricCounts
 from trackstop.model.experiment import Experiment
 from trackstop.model.periods import FIRST_MINUTE_EPOCH
 from trackstop.model.sums import Floats, Ints, PairedSums, Sums
@@ -104,10 +104,12 @@ class _MetricTally:
     def counts(self, now: Micros, epochs: int, arms: int) -> MetricCounts:
         if self._wait is None:
             sums = _sums(self._mature[:, :epochs, :arms])
-            return MetricCounts(everyone=sums, mature=sums)
+            return MetricCounts(everyone=sums, mature=sums, activity=UNBROKEN)
         arrivals = self._move_to_mature(max(now - self._wait, 0) // self._tick)
         mature, young = self._mature[:, :epochs, :arms], self._young[:, :epochs, :arms]
-        return MetricCounts(everyone=_sums(mature + young), mature=_sums(mature), arrivals=arrivals)
+        return MetricCounts(
+            everyone=_sums(mature + young), mature=_sums(mature), activity=UNBROKEN, arrivals=arrivals
+        )
 
     def _move_to_mature(self, complete_ticks: int) -> Arrivals:
         self._arrivals = _with_room(self._arrivals, complete_ticks)

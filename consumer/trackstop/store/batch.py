@@ -7,6 +7,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from trackstop.model.join_clues import JoinClues
+from trackstop.store.activity import Additions
+from trackstop.store.late import LateOperations
 
 OPERATION = struct.Struct(">BQII")
 """The outcome to report if it is new, the user's hash, its low bits, and the length of its record."""
@@ -35,6 +37,8 @@ class Batch:
         self.links: list[list[bytes]] = [[] for _ in range(shards)]
         self.conversions: list[list[bytes]] = [[] for _ in range(shards)]
         self._handed: list[list[bytes]] = [[] for _ in range(shards)]
+        self.activity = Additions()
+        self.late = LateOperations(shards)
         self.clues: dict[int, JoinClues] = defaultdict(JoinClues)
         """By tally."""
         self.exposures_to_sample = self.conversions_to_sample = _SAMPLES
@@ -43,6 +47,9 @@ class Batch:
     def keep_only(self, kinds: Collection[str]) -> None:
         """Leave the operations of all other kinds unsent."""
         self._kinds = kinds
+        self.late = LateOperations(self.shards)
+        if "exposures" not in kinds:  # The pass that takes those notes the times of all events.
+            self.activity = Additions()
 
     def hand_over(self, user_field: bytes, record: bytes) -> None:
         """Pass on what fold.lua took from an anonymous id."""

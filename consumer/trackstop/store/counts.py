@@ -1,17 +1,18 @@
 """Turns a tally's stored rows into `Counts`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.model.counts import Arrivals, Counts, MetricCounts
+from trackstop.model.counts import Arrivals, Counts, LateExposures, MetricCounts
+from trackstop.model.experiment import Metric, deciding_streams
 from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import SECOND, Micros
-from trackstop.store import cells, faults, layout, periods, rows, specs
-from trackstop.store.database import Command, Database
+from trackstop.store import activity, cells, faults, late, layout, periods, rows, specs
+from trackstop.store.database import Argument, Command, Database, script_command
 from trackstop.store.maturity import cuts_backfill, due_step
 from trackstop.store.rows import Series, StoredRows
 from trackstop.store.stored_experiment import StoredExperiment
@@ -35,7 +36,53 @@ def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()
 
 
 def commands(database: Database, entry: StoredExperiment) -> list[Command]:
-    return [*rows.commands(database, entry, specs.counted_metrics(entry)), *faults.commands(database)]
+    metrics = specs.counted_metrics(entry)
+    return [
+        *rows.commands(database, entry, metrics),
+        *_stream_commands(database, entry, metrics),
+        *faults.commands(database),
+    ]
+
+
+def _stream_commands(
+    database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]
+) -> list[Command]:
+    """They follow those for the rows, so the activity reaches at least to the rows' watermark."""
+    names = [metric.name for metric in entry.metrics_in(entry.tally)]
+    arguments: list[Argument] = [layout.tally_name(entry.tally.id)]
+    for metric in metrics.values():
+        arguments += (names.index(metric.name), entry.experiment.wait_for(metric) // SECOND)
+    return [
+        script_command("read_streams", database.keys.shard(shard), arguments)
+        for shard in range(database.shards)
+    ]
+
+
+def _with_streams(
+    counts: Counts, replies: Sequence[Any], stored: StoredRows, entry: StoredExperiment
+) -> Counts:
+    metrics, shares = {}, [0.0]
+    streams = deciding_streams(entry.experiment.all_metrics)
+    fields, pages, _ = replies[0]
+    by_index = activity.unpack(
+        fields,
+        pages,
+        [series.index for series in stored.series if series.metric in streams],
+        width=activity.width_of(entry, entry.tally),
+        until=stored.watermark,
+    )
+    for place, series in enumerate(stored.series):
+        if (counted := counts.of(series.metric)) and series.metric in streams:
+            metrics[series.metric.label] = replace(counted, activity=by_index[series.index])
+            touched, mature = (sum(reply[2][place][part] for reply in replies if reply[2]) for part in (0, 1))
+            late_users = stored.details.late_users
+            shares.append(late.touched_share(counted, touched=touched, mature=mature, late_users=late_users))
+    return replace(
+        counts,
+        goal=metrics.pop(""),
+        metrics={**counts.metrics, **metrics},
+        late=LateExposures(share=max(shares), delay=stored.details.longest_delay) if any(shares) else None,
+    )
 
 
 def from_replies(
@@ -71,8 +118,9 @@ def from_replies(
         users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
         rejected=+notes,
         losses=tuple(losses),
-        faults=faults.from_replies(replies[database.shards :], entry),
+        faults=faults.from_replies(replies[2 * database.shards :], entry),
     )
+    counts = _with_streams(counts, replies[database.shards : 2 * database.shards], stored, entry)
     dues = [int(series.due[~series.mature].min()) for series in stored.series if not series.mature.all()]
     is_loose = any(series.loose.any() for series in stored.series) or periods.has_work(stored)
     return TallyCounts(counts, min(dues) * SECOND if dues else None, is_loose)

@@ -4,6 +4,7 @@
 | the keys of `Conversions` | the goal's conversions |
 | `currency:INDEX:CODE` | the conversions in that currency which the metric has summed |
 | `gap:STEP`, and `FIELD:KEY` for the other fields of `JoinClues` | the clues |
+| `late_users`, `late_by:N` | late first exposures; whether one that lost conversions was up to 2^N s late |
 | `format_2` | 1 on each shard where the tally was counted by format 2 from its start |
 """
 
@@ -12,6 +13,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from trackstop.model.join_clues import JoinClues
 from trackstop.model.report import Conversions
+from trackstop.model.units import SECOND, Micros
 
 _SAMPLED = ("exposure_ids", "conversion_ids", "conversion_times")
 
@@ -27,6 +29,14 @@ class Details:
     @property
     def shards_in_format_2(self) -> int:
         return self._numbers["format_2"]
+
+    @property
+    def late_users(self) -> int:
+        return self._numbers["late_users"]
+
+    @property
+    def longest_delay(self) -> Micros:
+        return SECOND << max(map(int, self._under("late_by:")), default=0)
 
     def conversions(self) -> Conversions:
         return Conversions(**{fate: max(0, self._numbers[fate]) for fate in Conversions.__struct_fields__})

@@ -18,6 +18,8 @@ makes a new one. Each metric's rows are a *series*, named by the tally plus the 
 | `stamps`        | tally -> text that changes with its counts |
 | `notes`         | tally + one of NOTES -> a number, or the periods (see periods.py) |
 | `details:TALLY` | what became of conversions, currencies and clues (see details.py) |
+| `activity:TALLY` | when exposures and events came (see activity.py) |
+| `dropped`, `touched:TALLY` | dropped conversions, and the late exposures that needed them (see late.py) |
 | `partitions`    | topic/id/partition -> PROGRESS |
 | `watch`         | which of these keys exist, and whether any was lost (see faults.py) |
 

@@ -56,7 +56,7 @@ class _ShardConnection:
         self._unread: list[str] = []
         self._in_last_batch = 0
         """How many of the unread calls belong to the last batch, or came after it."""
-        for name in ("fold", "advance", "resume", "install", "add_clues"):
+        for name in ("fold", "advance", "resume", "install", "add_clues", "add_activity", "note_late"):
             self._queue("SCRIPT", "LOAD", script(name).text)
         self._queue("SET", self.key, 0, "EX", 600)
 
@@ -106,6 +106,8 @@ class Writer:
         """The latest that any shard has reported."""
         self.expired_until: Micros = 0
         """A full Redis dropped waiting conversions as if the watermark had reached this. 0 if never."""
+        self._late_links: list[bytes] = []
+        """Operations of note_late.lua for linked users, which go with the next batch."""
         self._broken = False
         upgrade(database)
         with self._guard():
@@ -154,7 +156,13 @@ class Writer:
                 connection.begin_batch()
             if clues:
                 self._connections[0].call("add_clues", *clues)
+            for arguments in batch.activity.calls():
+                self._connections[0].call("add_activity", stamp, *arguments)
+            while self._late_links:
+                batch.late.add(self._late_links.pop())
             for shard, connection in enumerate(self._connections):
+                for operations in batch.late.calls(shard):
+                    connection.call("note_late", stamp, operations)
                 for call in batch.calls(shard):
                     connection.call("fold", stamp, call.kind, call.operations)
                 connection.send()
@@ -180,7 +188,7 @@ class Writer:
         if handed and but_for_last_batch:  # They would queue behind that batch anyway.
             handed += self._note_replies()
         for _ in range(_MAX_HAND_OVERS):
-            if not handed:
+            if not handed and not self._late_links:
                 return
             batch = Batch(len(self._connections))
             for user, record in _paired(handed):
@@ -203,6 +211,8 @@ class Writer:
                 for outcome, events in zip(OUTCOMES, reply, strict=False):
                     self.outcomes[outcome] += events
                 handed += reply[-1]
+            elif name == "note_late":
+                self._late_links += reply
             elif name == "advance":
                 self.watermark = max(self.watermark, reply[0])
                 self.expired_until = max(self.expired_until, reply[1] * SECOND)

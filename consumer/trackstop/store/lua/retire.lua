@@ -38,5 +38,5 @@ for index = 1, tonumber(call('HGET', details_key(tally), 'metrics')) or 1 do
     return 1
   end
 end
-call('DEL', details_key(tally))
+call('UNLINK', details_key(tally), tally_key('activity', name), tally_key('touched', name))
 return 0

@@ -8,6 +8,9 @@ local call, pack, read = redis.call, struct.pack, struct.unpack
 local sub, format, concat = string.sub, string.format, table.concat
 local floor, min, max = math.floor, math.min, math.max
 
+-- `name` is a tally's four bytes.
+local function tally_key(kind, name) return format('%s%s:%08x', PREFIX, kind, (read('>I4', name))) end
+
 local PROGRESS = '>i8i8i4' -- next offset, event time, leader epoch
 
 -- Format 1 stored no leader epoch, which reads as -1.

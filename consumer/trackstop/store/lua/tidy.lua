@@ -1,4 +1,5 @@
 -- Drops from a record what no live tally needs and what has waited long enough. No count changes.
+--include dropped
 -- `horizon` is the watermark in seconds, unless the script moves it.
 local watermark_second = watermark() / 1e6
 local horizon, dropped_until = watermark_second, 0
@@ -32,8 +33,9 @@ local function tidy_page(record, number)
   for _, conversion in ipairs(conversions) do
     local needed, is_young = is_needed(record, conversion), conversion.keep >= horizon and has_taker(conversion)
     if needed or is_young then kept[#kept + 1] = conversion.text end
-    if not (needed or is_young) and conversion.keep > 0 and conversion.keep >= watermark_second and has_taker(conversion) then
-      dropped_until = max(dropped_until, conversion.keep + 1)
+    if not (needed or is_young) and conversion.keep > 0 and has_taker(conversion) then
+      set_dropped(record.user, conversion.event, conversion.ts)
+      if conversion.keep >= watermark_second then dropped_until = max(dropped_until, conversion.keep + 1) end
     end
     if is_young and not needed then waits[page_number(conversion.id)] = conversion.keep end
   end
