@@ -75,7 +75,7 @@ class Basis(Struct, frozen=True, kw_only=True):
     """The lift on which a verdict or a status fell, so that a change to its counts shows."""
 
     last_epoch: int
-    pairs: float
+    users: int
     lift: float
     standard_error: float
 

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from trackstop.inference.lift import Lift
 from trackstop.model.counts import MetricCounts
 from trackstop.model.report import ReportWarning, Verdict
+from trackstop.model.sums import Floats
 from trackstop.model.units import Micros
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import (
@@ -29,7 +30,8 @@ Settled = StoredVerdict | StoredGuardrail
 _BY_CHANCE = 4
 """Users who have joined a verdict's last epoch move its lift by less than this many of their deviations."""
 _MOST_JOINED = 0.25
-"""Beyond this part of the users, a move may be theirs, as when an effect wears off."""
+"""Beyond this part of the users, a move may be theirs, as when an effect wears off. With fewer users than at
+the verdict, a replay is still catching up."""
 _MENDED = "the counts on which it fell have changed"
 
 
@@ -165,18 +167,22 @@ def _mended(history: History, assessment: Assessment) -> list[Settled]:
             continue
         then = _through(history, assessment, stored.basis.last_epoch)
         rebuilt = any(change.action == "rebuild" and change.at >= stored.at for change in history.changes)
-        if _has_moved(stored.basis, _lift(stored, then), rebuilt=rebuilt) and not _is_borne_out(stored, then):
+        joined = 1 - stored.basis.users / max(_mature_users(stored, then).sum(), 1)
+        if not (rebuilt or 0 <= joined <= _MOST_JOINED):
+            continue
+        lift, chance = _lift(stored, then), _BY_CHANCE * math.sqrt(max(joined, 0))
+        move = abs(lift.value - stored.basis.lift) if lift else math.inf
+        if move > stored.basis.standard_error * max(1, chance) and not _is_borne_out(stored, then):
             found.append(stored)
     return found
 
 
-def _has_moved(basis: Basis, lift: Lift | None, *, rebuilt: bool) -> bool:
-    if lift is None:
-        return True
-    joined = max(0.0, 1 - basis.pairs / lift.pairs)
-    if joined > _MOST_JOINED and not rebuilt:
-        return False
-    return abs(lift.value - basis.lift) > basis.standard_error * max(1, _BY_CHANCE * math.sqrt(joined))
+def _mature_users(stored: Settled, assessment: Assessment) -> Floats:
+    """[E]"""
+    counts = assessment.counts
+    counted = counts.metrics.get(stored.label, counts.goal)
+    users: Floats = counted.mature.users.sum(axis=(1, 2))
+    return users
 
 
 def _through(history: History, assessment: Assessment, last_epoch: int) -> Assessment:
@@ -224,11 +230,10 @@ def _lift(stored: Settled, assessment: Assessment) -> Lift | None:
 def _basis(stored: Settled, assessment: Assessment) -> Basis | None:
     if (lift := _lift(stored, assessment)) is None:
         return None
-    counts = assessment.counts
-    mature = (counts.metrics[stored.label] if stored.label else counts.goal).mature.users
+    users = _mature_users(stored, assessment)
     return Basis(
-        last_epoch=int(counts.epochs[mature.any(axis=(1, 2))].max()),
-        pairs=lift.pairs,
+        last_epoch=int(assessment.counts.epochs[users > 0].max()),
+        users=int(users.sum()),
         lift=lift.value,
         standard_error=math.sqrt(lift.variance),
     )
