@@ -74,6 +74,7 @@ def test_the_clock_drops_only_what_has_waited_its_lateness_and_every_writer_lear
         assert another.expired_until == store.writer.expired_until
     store.fold(*(Exposure("test", user, "b", START, None, 0) for user in ("first", "second")))
     assert store.counts().total.sum(axis=(0, 2)).tolist() == [1, 1, 0]
+    assert store.counts().late.share == pytest.approx(1 / 3)
 
 
 def test_expiry_by_the_watermark_is_not_taken_for_expiry_by_the_clock(store):

@@ -75,7 +75,9 @@ class Assessment:
             whole = ~touched_epochs(self._history, self.counts, self.streams[metric.label])
             self._comparisons[metric.label] = MetricComparison(
                 structs.replace(metric, covariate=None) if metric.covariate in self.unbalanced else metric,
-                comparable_cells(counted.mature, self.counts.epochs, self.assignment.assignable & whole[:, None]),
+                comparable_cells(
+                    counted.mature, self.counts.epochs, self.assignment.assignable & whole[:, None]
+                ),
                 population,
                 cycle=cycle_of(self.experiment, counted, self.counts.epochs, population),
                 least_users=self.experiment.least_users_for(metric),

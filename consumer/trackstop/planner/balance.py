@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from trackstop.inference import sequences
@@ -47,8 +46,7 @@ def with_alarms(history: History, names: tuple[str, ...], now: Micros) -> Histor
     if history.serve is not None:
         return history
     labels = [metric.label for metric in history.experiment.all_metrics if metric.covariate in new]
-    return replace(
-        history,
-        verdicts=() if "" in labels else history.verdicts,
-        guardrails=tuple(stored for stored in history.guardrails if stored.label not in labels),
+    rested = [stored for stored in history.guardrails if stored.label in labels]
+    return history.without(
+        [*(history.verdicts if "" in labels else ()), *rested], now, "it used that covariate"
     )

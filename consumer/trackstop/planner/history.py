@@ -4,6 +4,7 @@ These structs are stored as JSON, so they hold no NaN or infinity, a new field n
 field is ever renamed.
 """
 
+from collections.abc import Sequence
 from typing import Literal
 
 from msgspec import Struct, field
@@ -110,6 +111,9 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
         """The goal's."""
         return ""
 
+    def __str__(self) -> str:
+        return f"{self.arm}'s verdict {self.verdict}"
+
 
 class StoredGuardrail(Struct, frozen=True, kw_only=True):
     """An arm's status on one guardrail. A pass is checked again when the arm would ship."""
@@ -125,6 +129,9 @@ class StoredGuardrail(Struct, frozen=True, kw_only=True):
     seen: Seen | None = None
     """As in a verdict. None for a pass that was overturned."""
     basis: Basis | None = None
+
+    def __str__(self) -> str:
+        return f"{self.arm}'s status {self.status} on the guardrail {self.label}"
 
 
 class Withdrawal(Struct, frozen=True, kw_only=True):
@@ -254,3 +261,19 @@ class History(Struct, frozen=True, kw_only=True):
     def changed(self, change: Change, **fields: object) -> "History":
         """A copy with new values for `fields`, and the change in its audit trail."""
         return replace(self, changes=(*self.changes, change), **fields)
+
+    def without(self, settled: Sequence[StoredVerdict | StoredGuardrail], now: Micros, why: str) -> "History":
+        """With these verdicts and statuses withdrawn, so that they are judged again."""
+        if not settled:
+            return self
+        reasons = (f"{stored} is withdrawn: {why}" for stored in settled)
+        return replace(
+            self,
+            verdicts=tuple(stored for stored in self.verdicts if stored not in settled),
+            guardrails=tuple(stored for stored in self.guardrails if stored not in settled),
+            withdrawn=(*self.withdrawn, *map(Withdrawal.of, settled)),
+            changes=(
+                *self.changes,
+                *(Change(at=now, by=PLANNER, action="verdict", reason=r) for r in reasons),
+            ),
+        )

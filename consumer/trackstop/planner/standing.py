@@ -1,7 +1,7 @@
 """Whether what has been settled still stands: passes checked again, mended counts, and later users."""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import replace as with_fields
 from typing import NamedTuple
 
@@ -21,7 +21,6 @@ from trackstop.planner.history import (
     History,
     StoredGuardrail,
     StoredVerdict,
-    Withdrawal,
 )
 from trackstop.planner.methods.evidence import Evidence
 
@@ -50,7 +49,7 @@ def with_passes_checked(
         for stored in history.guardrails
         if stored.arm in arms and stored.label in labels and not _is_borne_out(stored, assessment)
     ]
-    return _without(history, lapsed, now, "it does not hold on all the users so far")
+    return history.without(lapsed, now, "it does not hold on all the users so far")
 
 
 def without_mended(history: History, assessment: Assessment, now: Micros) -> History:
@@ -58,7 +57,7 @@ def without_mended(history: History, assessment: Assessment, now: Micros) -> His
     mended = _mended(history, assessment)
     arms = {stored.arm for stored in mended}
     beaten = [stored for stored in history.verdicts if stored.beaten_by in arms and stored not in mended]
-    judged = _without(history, [*mended, *beaten], now, _MENDED)
+    judged = history.without([*mended, *beaten], now, _MENDED)
     if mended and not judged.decided and history.serve == history.experiment.arms[0]:
         return replace(judged, serve=None)
     return judged
@@ -69,7 +68,7 @@ def with_final_report_doubted(history: History, assessment: Assessment, now: Mic
     report = history.final_report
     if report is None or any(_MENDED in warning.message for warning in report.warnings):
         return history
-    if not (lines := [f"{_line(stored)} is in doubt: {_MENDED}" for stored in _mended(history, assessment)]):
+    if not (lines := [f"{stored} is in doubt: {_MENDED}" for stored in _mended(history, assessment)]):
         return history
     warnings = [
         ReportWarning(kind="verdict_in_doubt", message=f"Since the stop, {line}. Test the arm again.")
@@ -237,25 +236,3 @@ def _basis(stored: Settled, assessment: Assessment) -> Basis | None:
         lift=lift.value,
         standard_error=math.sqrt(lift.variance),
     )
-
-
-def _without(history: History, withdrawn: Sequence[Settled], now: Micros, why: str) -> History:
-    if not withdrawn:
-        return history
-    changes = [
-        Change(at=now, by=PLANNER, action="verdict", reason=f"{_line(stored)} is withdrawn: {why}")
-        for stored in withdrawn
-    ]
-    return replace(
-        history,
-        verdicts=tuple(stored for stored in history.verdicts if stored not in withdrawn),
-        guardrails=tuple(stored for stored in history.guardrails if stored not in withdrawn),
-        withdrawn=(*history.withdrawn, *map(Withdrawal.of, withdrawn)),
-        changes=(*history.changes, *changes),
-    )
-
-
-def _line(stored: Settled) -> str:
-    if isinstance(stored, StoredGuardrail):
-        return f"{stored.arm}'s status {stored.status} on the guardrail {stored.label}"
-    return f"{stored.arm}'s verdict {stored.verdict}"

@@ -38,7 +38,7 @@ def rebuild(
     since: Micros | None = None,
     progress: Callable[[int], None],
 ) -> Micros:
-    """The old counts stand until the new ones are whole. Verdicts that have fallen stay.
+    """The old counts stand until the new ones are whole.
 
     Events dated before `since` are left out, also by later rebuilds. Returns that time, or 0 for none.
     Raises RefusedError if some of the experiment's events seem to be gone, unless `partial`.
