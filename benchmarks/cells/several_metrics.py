@@ -11,7 +11,7 @@ from benchmarks.cells.one_metric import trial_of
 from benchmarks.cells.tables import described
 from benchmarks.cells.with_power import POWER
 from benchmarks.study import experiment_with, lifted
-from trackstop.simulation.distributions import Distribution
+from trackstop.simulation.distributions import Distribution, Table
 from trackstop.simulation.engine import Trial
 from trackstop.simulation.runner import DEFAULT_MAX_USERS
 from trackstop.simulation.traffic import Drift, Traffic
@@ -99,12 +99,23 @@ def guardrails() -> Iterator[tuple[str, Trial, bool]]:
         name = f"errors only in a segment of importance 0, tolerance 10%, {mode}"
         yield name, _guarded(hidden, "10%", segments=segments, mode=mode), False
     yield "25% more errors, tolerance 10%", _guarded(errors(2e-2, 25), "10%"), False
+    yield "one user in 2,000 in a loop of 400 errors, tolerance 20%, a slow goal", _retry_loop(), False
     yield "no more errors, tolerance 10%", _guarded(errors(2e-2, 0), "10%"), True
     yield (
         "no more errors, of 0.1%, tolerance 100%, 95/5",
         _guarded(errors(1e-3, 0), "100%", split=[95, 5]),
         True,
     )
+
+
+def _retry_loop() -> Trial:
+    """The loop adds 40% to the errors. The guardrail often passes before the first such user has come."""
+    chances = np.array([[0.5, 0.5, 0], [0.49975, 0.49975, 0.0005]])
+    errors = Table(chances=chances, values=np.tile([0.0, 1, 400], (2, 1)))
+    guardrail = {"family": "poisson", "goal": "decrease", "tolerance": "20%"}
+    experiment = experiment_with(1, margin="5%", power=POWER, guardrails={"guarded": guardrail})
+    traffic = Traffic(means=lifted([0.05], 7), metrics={"guarded": Distribution(**described(errors))})
+    return closely(Trial(experiment=experiment, traffic=traffic, visitors=DEFAULT_MAX_USERS))
 
 
 def _guarded(
