@@ -10,7 +10,7 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support.apache_kafka import ApacheKafka
+from tests.support.apache_kafka import shared_broker
 from tests.support.commands import Trackstop
 from tests.support.forks import ForkServers
 from tests.support.ports import free_port
@@ -21,7 +21,7 @@ from tests.support.tools import SHARED, in_ci
 from tests.support.topics import fresh_topics
 from trackstop.local import servers
 
-pytest_plugins = ["tests.support.process_mark"]
+pytest_plugins = ["tests.support.process_mark", "tests.support.run_order"]
 
 
 def _fail_a_skip_in_ci(report):
@@ -110,10 +110,10 @@ def any_redis_url(request):
 
 
 @pytest.fixture(scope="session")
-def apache_broker():
-    """It takes seconds to start, so tests share it. One that kills it must start it again."""
-    with ApacheKafka() as broker:
-        yield broker
+def apache_broker(tmp_path_factory, worker_id):
+    """One for all workers, which live until the run ends. A test that harms a broker starts its own."""
+    own = tmp_path_factory.getbasetemp()
+    return shared_broker(own if worker_id == "master" else own.parent)
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+from tests.support.apache_kafka import ApacheKafka
 from tests.support.commands import http
 from tests.support.ports import free_port
 from tests.support.topics import add_partitions, create_all, delete_records, fresh_topics, make_anew, produce
@@ -7,19 +8,17 @@ from tests.support.waiting import wait_for
 from trackstop.local import servers
 
 
-def test_a_broker_that_is_killed_and_comes_back_costs_nothing(redis_url, apache_broker, apache_kafka):
-    with Trial(redis_url, apache_kafka) as trial:
+def test_a_broker_that_is_killed_and_comes_back_costs_nothing(redis_url):
+    with ApacheKafka() as broker, Trial(redis_url, fresh_topics(broker.address)) as trial:
         consumer = trial.begin()
         with trial.steady_visits():
             trial.wait_for_progress()
-        apache_broker.kill()
-        try:
-            wait_for(lambda: not consumer.is_ready(), "the consumer to notice")
-            assert apache_broker.address in consumer.log
-            assert http(f"{consumer.url}/healthz")[0] == 200
-            assert trial.report()["users"]
-        finally:
-            apache_broker.start()
+        broker.kill()
+        wait_for(lambda: not consumer.is_ready(), "the consumer to notice")
+        assert broker.address in consumer.log
+        assert http(f"{consumer.url}/healthz")[0] == 200
+        assert trial.report()["users"]
+        broker.start()
         consumer.wait_until_ready()
         trial.send_visits()
         trial.expect_exact()

@@ -1,13 +1,16 @@
 """Apache Kafka, resolved with Maven and run on loopback as one KRaft node or as three."""
 
+import atexit
 import fcntl
 import hashlib
+import json
 import shutil
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from tests.support.certificates import make_certificate
 from tests.support.commands import Process
@@ -112,6 +115,29 @@ class ApacheKafka:
         if self.process:
             self.kill()
         shutil.rmtree(self.directory)
+
+
+class SharedBroker(NamedTuple):
+    """Where an `ApacheKafka` is that other tests use at the same time."""
+
+    address: str
+    sasl_address: str
+    sasl_options: dict
+
+
+def shared_broker(folder):
+    """The first process to ask with this folder starts the broker, and keeps it until it exits."""
+    with (folder / "apache-kafka.json").open("a+") as note:
+        fcntl.flock(note, fcntl.LOCK_EX)
+        note.seek(0)
+        if known := note.read():
+            return SharedBroker(*json.loads(known))
+        broker = ApacheKafka()
+        atexit.register(broker.__exit__)
+        broker.__enter__()
+        shared = SharedBroker(broker.address, broker.sasl_address, broker.sasl_options)
+        json.dump(shared, note)
+        return shared
 
 
 class KafkaCluster(ExitStack):
