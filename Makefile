@@ -7,15 +7,16 @@ HELM := .cache/bin/helm
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 # More workers than a small machine has cores, because most tests wait on a server.
-WORKERS ?= 6
+WORKERS ?= 10
 TESTS ?=
 SEEDS ?= 1 2 3
 FAULTS ?= 100
 
-.PHONY: help demo test soak lint bench helm manifests constraints
+.PHONY: help demo quick test soak lint bench helm manifests constraints
 
 help:
 	@echo "make demo         the whole system on embedded servers, to a decision"
+	@echo "make quick        the tests that need no server, browser or other process"
 	@echo "make test         every test; TESTS=tests/store picks some"
 	@echo "make soak         random faults on a whole cluster; SEEDS=\"1 2 3\" FAULTS=100 for each"
 	@echo "make lint         ruff, mypy and the import rules"
@@ -27,9 +28,12 @@ help:
 demo: .venv/has-local
 	@$(BIN)/trackstop demo
 
-# The tests start thousands of processes. Without bytecode, each would compile the source again.
+quick: .venv/has-dev
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --dist worksteal -m "not process" $(TESTS)
+
+# Without bytecode, each process that the tests start would compile the source again.
 test: .venv/has-dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(TESTS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup --no-loadscope-reorder $(TESTS)
 
 soak: .venv/has-dev
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m tests.soak --seeds $(SEEDS) --faults $(FAULTS)

@@ -43,6 +43,7 @@ class ForkServers(ExitStack):
 
     def start(self, arguments, *, env, cwd, streams):
         """`streams` are the three standard ones, as open files. None stands for the null device."""
+        sys.audit("tests.fork")
         common = {
             name: value for name, value in env.items() if not name.startswith(("TRACKSTOP_", "PYTEST_"))
         }
