@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 
-from tests.planner.builders import after, analyze, counts, experiment, started, with_metrics
+from tests.planner.builders import (
+    after,
+    analyze,
+    arrivals,
+    counts,
+    experiment,
+    started,
+    warnings,
+    with_metrics,
+)
 from trackstop.planner import lifecycle
 from trackstop.simulation.distributions import Distribution
 from trackstop.simulation.forecast import forecast
@@ -45,6 +54,14 @@ def test_every_mode_gives_a_guardrail_the_users_that_settle_it(mode, errors, shi
     summary = simulate(tested, traffic(errors), runs=3, seed=0, workers=1, max_users=10**6)
     assert [(run.decided, run.shipped) for run in summary.runs] == [(True, ships)] * 3
     assert 0.4 < forecast(tested, traffic(errors)).expected_users / summary.mean_users < 2.5
+
+
+def test_a_guardrail_waits_for_a_segment_that_the_goal_does_not_need():
+    users, came = [[30_000, 0]] * 2, arrivals([[60_000, 0]])
+    goal, errors = (counts(users, total, arrivals=came) for total in ([[3e3, 0], [4e3, 0]], [[600, 0]] * 2))
+    report = analyze(with_metrics(goal, errors=errors), **keys())
+    assert (report.arms["a"].verdict, report.arms["a"].guardrails["errors"].status) == ("better", "open")
+    assert "guardrail 'errors'" in warnings(report)["empty_segment"]
 
 
 def test_a_simulation_scores_a_guardrail_by_the_shares():

@@ -164,13 +164,16 @@ def _time(history: History, counts: Counts, population: Population) -> Warnings:
 def _missed_parts(history: History, assessment: Assessment) -> Warnings:
     """What `_time`, which speaks of the goal and all arms, leaves out."""
     experiment, live = history.experiment, history.live_arms
-    short, ended = assessment.goal_comparison.short_arms, assessment.population.ended
-    if arms := [experiment.arms[arm] for arm in short if ended or arm in live]:
+    comparisons = list(filter(None, map(assessment.comparison, experiment.deciding_metrics)))
+    short, ended = {arm for each in comparisons for arm in each.short_arms}, assessment.population.ended
+    if arms := [experiment.arms[arm] for arm in sorted(short) if ended or arm in live]:
         effect = "A verdict may not hold there." if ended else "No verdict falls on such an arm until it has."
         yield "cycle", f"Some of the cycle has not compared {listed('arm', arms)} with the control. {effect}"
-    for metric in experiment.guardrails if live and assessment.population.waits_for is None else ():
-        population = comparison.population if (comparison := assessment.comparison(metric)) else None
-        if population and population.waits_for in ("cycle", "segment") and not experiment.cycle:
+    for guardrail in (
+        comparisons[1:] if live and not (assessment.population.waits_for or experiment.cycle) else ()
+    ):
+        metric, population = guardrail.metric, guardrail.population
+        if population.waits_for in ("cycle", "segment"):
             yield (
                 "moving_mix" if population.cycle else "empty_segment",
                 f"The guardrail {metric.label!r} weighs segments by their observed shares, so it waits "
