@@ -4,6 +4,7 @@ import pytest
 from tests.inference.users import sums_of
 from trackstop.inference.estimates import family_of, sample_variances, smoothed_means
 from trackstop.model.experiment import Metric
+from trackstop.model.outcomes import ANY
 
 
 def sums(*cells):
@@ -24,13 +25,13 @@ def test_with_no_spread_at_all_nothing_is_known_of_the_variance():
 @pytest.mark.parametrize("size", [0, 1000])
 def test_smoothed_rates_stay_off_0_and_1(rate, size):
     users = np.array([[size, 0], [size, size]], float)
-    means = smoothed_means("bernoulli", users, rate * users)
+    means = smoothed_means(ANY, users, rate * users)
     assert ((means > 0) & (means < 1)).all()
 
 
 def test_smoothing_fades_with_users():
     users, rates = np.full((2, 1), 1e7), np.array([[0.01], [0.02]])
-    assert smoothed_means("bernoulli", users, users * rates) == pytest.approx(rates, rel=1e-5)
+    assert smoothed_means(ANY, users, users * rates) == pytest.approx(rates, rel=1e-5)
 
 
 @pytest.mark.parametrize(("spread", "expected"), [(2.0, [7, 9]), (None, [50, 5])])

@@ -10,7 +10,7 @@ import typer
 from trackstop.cli import checking, dead_letters, export, options
 from trackstop.cli import file_options as reading
 from trackstop.cli.flag_groups import Without, with_flag_groups
-from trackstop.model.experiment import FamilyName
+from trackstop.model.outcomes import FamilyName
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 
 if TYPE_CHECKING:

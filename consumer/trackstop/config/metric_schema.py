@@ -15,7 +15,8 @@ from trackstop.config.values import (
     read_positive,
 )
 from trackstop.model import limits
-from trackstop.model.experiment import FamilyName, Goal, Metric
+from trackstop.model.experiment import Goal, Metric
+from trackstop.model.outcomes import FamilyName
 
 METRIC_KEYS = (
     "name",
@@ -87,9 +88,9 @@ def _metric(key: str, given: Mapping[str, object], *, arms: int, segments: int) 
     }
     metric = Metric(**{name: readers[name](f"{key}.{name}", value) for name, value in given.items()})
     for name in ("variances", "spread"):
-        if name in given and metric.family != "gaussian":
+        if name in given and not metric.reducer.takes_values:
             refuse(f"{key}.{name}", 'is only for family = "gaussian"')
-    if metric.family == "bernoulli" and metric.cap is not None and metric.cap < 1:
+    if metric.reducer.is_binary and metric.cap is not None and metric.cap < 1:
         refuse(f"{key}.cap", "must be at least 1 for an outcome of 0 or 1")
     if metric.tolerance is not None and not metric.tolerance.size:
         refuse(

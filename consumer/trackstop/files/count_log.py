@@ -12,7 +12,6 @@ from trackstop.files.grouping import add_up
 from trackstop.files.log_loader import LogLoader
 from trackstop.files.logs import Log
 from trackstop.files.notes import ReadNotes
-from trackstop.files.ordinary_events import event_names
 from trackstop.model import events
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment, Metric
@@ -22,7 +21,6 @@ from trackstop.model.ties import link_rank
 from trackstop.model.units import Micros, to_iso
 
 _LINKS_FOLLOWED = 3
-_OUTCOME = {"bernoulli": "count(*)", "poisson": "count(*)", "gaussian": "fsum(value)"}
 _SAMPLED_EVENTS = 2_000
 _IDENTITY = "id, CASE WHEN id IS NULL THEN ts END, CASE WHEN id IS NULL THEN value END"
 """Conversions of one name and person that agree in these are one."""
@@ -130,7 +128,7 @@ def _join_conversions(database: Database, experiment: Experiment, covariates: li
     rest = "ts, value, currency NULLS FIRST"
     outcomes = {f"y{index}": metric for index, metric in enumerate(experiment.all_metrics)}
     sums = ", ".join(
-        f"{_OUTCOME[metric.family]} FILTER ({_counts(experiment, metric)}) AS {y}"
+        f"{metric.reducer.sql} FILTER ({_counts(experiment, metric)}) AS {y}"
         for y, metric in outcomes.items()
     )
     filled = ", ".join(f"coalesce({y}, 0)::DOUBLE AS {y}" for y in outcomes)
@@ -154,20 +152,21 @@ def _stands_in_sums(database: Database, copies: str, order: str) -> str:
 
 
 def _stands(names: list[str], metric: Metric) -> str:
-    stands = "stands_in_sums" if metric.family == "gaussian" else "stands"
-    return f"name = {names.index(metric.name)} AND {stands}"
+    stands = "stands_in_sums" if metric.reducer.takes_values else "stands"
+    return f"name = {names.index(metric.source)} AND {stands}"
 
 
 def _counts(experiment: Experiment, metric: Metric) -> str:
     """The condition under which a row of `matched` counts for the metric."""
-    return f"{_stands(event_names(experiment), metric)} AND delay BETWEEN 0 AND {metric.window}"
+    outcome = metric.outcome
+    return f"{_stands(experiment.sources, metric)} AND delay BETWEEN {outcome.opens} AND {outcome.closes}"
 
 
 def _account_for_conversions(database: Database, goal: Metric) -> Conversions:
     before, counted, after = database.row(f"""
         SELECT count(*) FILTER (delay < 0), count(*) FILTER (delay BETWEEN 0 AND {goal.window}),
-            count(*) FILTER (delay > {goal.window}) FROM matched WHERE {_stands([goal.name], goal)}""")
-    usable = "NOT unusable" if goal.family == "gaussian" else "true"
+            count(*) FILTER (delay > {goal.window}) FROM matched WHERE {_stands([goal.source], goal)}""")
+    usable = "NOT unusable" if goal.reducer.takes_values else "true"
     unmatched = (
         f"SELECT DISTINCT user_id, {_IDENTITY} FROM candidates WHERE delay IS NULL AND name = 0 AND {usable}"
     )
@@ -176,7 +175,7 @@ def _account_for_conversions(database: Database, goal: Metric) -> Conversions:
 
 
 def _currencies(database: Database, experiment: Experiment, metric: Metric) -> tuple[str, ...]:
-    if metric.family != "gaussian":
+    if not metric.reducer.takes_values:
         return ()
     summed = f"{_counts(experiment, metric)} AND value <> 0 AND currency IS NOT NULL"
     return tuple(
@@ -185,7 +184,7 @@ def _currencies(database: Database, experiment: Experiment, metric: Metric) -> t
 
 
 def _clues(database: Database, goal: Metric) -> JoinClues:
-    missed = f"{_stands([goal.name], goal)} AND delay NOT BETWEEN 0 AND {goal.window}"
+    missed = f"{_stands([goal.source], goal)} AND delay NOT BETWEEN 0 AND {goal.window}"
     gaps = f"""SELECT floor(delay / {GAP_STEP})::BIGINT AS step, count(*) FROM matched
         WHERE {missed} AND step >= {-MAX_GAP_STEPS} AND step < {MAX_GAP_STEPS} GROUP BY step ORDER BY step"""
     clues = JoinClues(gaps=Counter(dict(database.run(gaps))), in_another_case=_in_another_case(database))

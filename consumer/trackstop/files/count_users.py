@@ -288,7 +288,7 @@ class _Loader:
         }
         for index, column in enumerate(reader.number_columns):
             remarks[f"cell >= 0 AND n{index} IS NULL"] = partial(reader.note_empty, column)
-            if column.family == "bernoulli":
+            if column.reducer.is_binary:
                 remarks[f"cell >= 0 AND n{index} NOT IN (0, 1)"] = partial(reader.note_above_one, column)
         conditions = ", ".join(f"count_if({each})" for each in ("cell >= 0", "cell IS NULL", *remarks))
         rows, own, declined, *counts = self._database.row(f"SELECT count(*), {conditions} FROM {batch}")

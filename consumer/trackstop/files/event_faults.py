@@ -162,7 +162,7 @@ class EventFaults:
 
 
 def sums_values(experiment: Experiment, event_name: str | None) -> bool:
-    return any(metric.family == "gaussian" for metric in experiment.metrics_of(event_name))
+    return any(metric.reducer.takes_values for metric in experiment.metrics_of(event_name))
 
 
 def _letters(name: str) -> str:

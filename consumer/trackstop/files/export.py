@@ -100,7 +100,7 @@ def _sums(history: History, counts: Counts, metric: Metric) -> Iterator[tuple[st
     counted = counts.of(metric)
     sums = counted.mature if counted else counts.goal.mature.map(np.zeros_like)
     yield from {"users": sums.users, "total": sums.total}.items()
-    if metric.family != "bernoulli":
+    if not metric.reducer.is_binary:
         yield from {"scatter": sums.scatter, "nonzero": sums.nonzero}.items()
     if metric.per is not None or metric.covariate:
         paired = sums.paired if counted else None

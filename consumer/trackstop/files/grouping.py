@@ -82,7 +82,7 @@ def _outcome_and_pair(experiment: Experiment, metric: Metric) -> tuple[str, str 
 
 def _capped(experiment: Experiment, metric: Metric) -> str:
     y = f"y{experiment.all_metrics.index(metric)}"
-    if (cap := 1.0 if metric.family == "bernoulli" else metric.cap) is None:
+    if (cap := metric.outcome.cap) is None:
         return y
     limit = f"'{cap!r}'::DOUBLE"
     return f"CASE WHEN {y} > {limit} THEN {limit} WHEN {y} < -{limit} THEN -{limit} ELSE {y} END"
@@ -91,7 +91,7 @@ def _capped(experiment: Experiment, metric: Metric) -> str:
 def _aggregates(metric: Metric, index: int, prefix: str, only: str) -> list[str]:
     y, x = f"y{index}", f"x{index}"
     sums = {"users": f"count({y})", "total": f"fsum({y})"}
-    if metric.family != "bernoulli":
+    if not metric.reducer.is_binary:
         sums |= {"nonzero": f"count_if({y} <> 0)", "squares": f"fsum({y} * {y})", "variance": f"var_pop({y})"}
     if metric.per is not None or metric.covariate:
         sums |= {"x_total": f"fsum({x})", "x_variance": f"var_pop({x})", "covariance": f"covar_pop({x}, {y})"}

@@ -18,7 +18,6 @@ from trackstop.files.ordinary_events import (
     OTHER_CONVERSION,
     OTHER_EXPOSURE,
     OrdinaryEvents,
-    event_names,
 )
 from trackstop.model.events import Conversion, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment
@@ -52,7 +51,7 @@ class _Loaded(Struct, gc=False, omit_defaults=True):
     epoch: int | None = None
     covariates: list[float] | None = None
     name: int | None = None
-    """The index among `event_names`."""
+    """The index among `Experiment.sources`."""
     value: float | None = None
     unusable: bool | None = None
     id: str | None = None
@@ -63,10 +62,7 @@ class LogLoader:
     def __init__(self, experiment: Experiment, database: Database, notes: ReadNotes, now: Micros) -> None:
         self._experiment, self._database, self._notes, self._now = experiment, database, notes, now
         self._cell_of, self._ordinary = cell_finder(experiment), OrdinaryEvents(experiment, now)
-        self._names = {name: index for index, name in enumerate(event_names(experiment))}
-        self._summed = {
-            self._names[each.name] for each in experiment.all_metrics if each.family == "gaussian"
-        }
+        self._names = {name: index for index, name in enumerate(experiment.sources)}
         self._overridden = frozenset(user for user, _ in experiment.overrides)
         self._covariate_names = experiment.covariates
         self.covariates = {f"x{index}": "DOUBLE" for index in range(len(experiment.covariates))}
@@ -144,41 +140,43 @@ class LogLoader:
                     else self._conversion(line, event)
                 ):
                     self._notes.placeholder_ids += event.had_placeholder
-                    yield loaded
+                    yield from loaded
 
-    def _exposure(self, line: int, event: Exposure) -> _Loaded | None:
+    def _exposure(self, line: int, event: Exposure) -> list[_Loaded]:
         if event.experiment != self._experiment.name:
             self._skip(line, event.experiment, None)
-            return None
+            return []
         try:
             cell = self._cell_of(event.arm, event.segment)
         except Rejected as rejection:
             self._reject(line, rejection)
-            return None
+            return []
         given = event.covariates or {}
         covariates = (
             [given.get(name, 0.0) for name in self._covariate_names] if self._covariate_names else None
         )
-        return _Loaded(EXPOSURE, event.user, event.anonymous_id, event.ts, cell, event.epoch, covariates)
+        return [_Loaded(EXPOSURE, event.user, event.anonymous_id, event.ts, cell, event.epoch, covariates)]
 
-    def _conversion(self, line: int, event: Conversion) -> _Loaded | None:
-        name = 0 if event.metric is None else self._names.get(event.metric)
-        if name is None or event.experiment not in (None, self._experiment.name):
-            self._skip(line, None, event.metric if name is None else None)
-            return None
-        if event.value_problem and name in self._summed:
+    def _conversion(self, line: int, event: Conversion) -> list[_Loaded]:
+        sources = self._experiment.sources_of(event)
+        if not sources:
+            self._skip(line, None, None if self._experiment.metrics_of(event.metric) else event.metric)
+        elif event.value_problem and self._experiment.needs_value_of(event):
             self._notes.reject(line, Rejected("bad_value", event.value_problem))
-        return _Loaded(
-            CONVERSION,
-            event.user,
-            event.anonymous_id,
-            event.ts,
-            name=name,
-            value=event.value + 0.0,
-            unusable=event.value_problem is not None,
-            id=event.id,
-            currency=event.currency,
-        )
+        return [
+            _Loaded(
+                CONVERSION,
+                event.user,
+                event.anonymous_id,
+                event.ts,
+                name=self._names[source],
+                value=event.value + 0.0,
+                unusable=event.value_problem is not None,
+                id=event.id,
+                currency=event.currency,
+            )
+            for source in sources
+        ]
 
     def _skip(self, line: int, experiment: str | None, metric: str | None, count: int = 1) -> None:
         """Remembers the first other name in the alphabet, in case ours is misspelt."""

@@ -58,7 +58,7 @@ class OrdinaryEvents:
         for key in self._patterns.keys.intersection(("experiment", "arm", "segment", "metric")):
             checks.append(f"coalesce(strlen({fields[key]}), 0) <= {limits.MAX_NAME_LENGTH}")
         checks += [f"coalesce(abs({number}), 0) <= {limits.MAX_VALUE:e}" for number in (value, *covariates)]
-        names = {name: index for index, name in enumerate(event_names(experiment))}
+        names = {name: index for index, name in enumerate(experiment.sources)}
         cell = ordinary.cell(experiment, arm, fields["segment"], self._arms, self._segments)
         is_ours = f"{named} = {literal(experiment.name)}"
         kind = f"""CASE WHEN {" AND ".join(checks)} THEN CASE {fields["type"]}
@@ -104,8 +104,3 @@ class OrdinaryEvents:
                 and len(spellings) < 2 * limits.MAX_SEGMENTS
             ):
                 spellings[text] = text
-
-
-def event_names(experiment: Experiment) -> list[str]:
-    """Those of its metrics, the goal's first."""
-    return list(dict.fromkeys(metric.name for metric in experiment.all_metrics))

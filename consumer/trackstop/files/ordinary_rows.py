@@ -107,6 +107,6 @@ def _number(cell: Column, column: NumberColumn) -> str:
 
 def _fits(value: str, column: NumberColumn) -> str:
     """DuckDB puts NaN above every number, so a declined one never fits."""
-    least = 0 if column.family in ("bernoulli", "poisson") else -limits.MAX_VALUE
-    whole = f" AND {value} = trunc({value})" if column.family == "poisson" else ""
+    least = -limits.MAX_VALUE if column.reducer.takes_values else 0
+    whole = f" AND {value} = trunc({value})" if column.reducer.is_count else ""
     return f"({value} BETWEEN {least:e} AND {limits.MAX_VALUE:e}{whole})"

@@ -21,7 +21,8 @@ from trackstop.files.rows import UserReader, require_own_rows
 from trackstop.files.tables import Table, UserRow
 from trackstop.kafka.publishing import Outgoing
 from trackstop.model.events import Rejected
-from trackstop.model.experiment import Experiment, FamilyName
+from trackstop.model.experiment import Experiment
+from trackstop.model.outcomes import FamilyName
 from trackstop.model.units import Micros
 from trackstop_allocator.common.fields import to_unix
 from trackstop_allocator.errors import InvalidInputError

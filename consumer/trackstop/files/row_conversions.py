@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from trackstop.files.tables import UserRow
 from trackstop.model.events import Rejected
-from trackstop.model.experiment import Experiment, FamilyName, Metric
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.outcomes import FamilyName
 
 MAX_CONVERSIONS_PER_ROW = 10_000
 
@@ -39,14 +40,14 @@ def conversions_of(row: UserRow, known: Experiment | None, family: FamilyName | 
 
 
 def _of_one_name(name: str | None, outcomes: dict[Metric, float]) -> RowConversion:
-    counts = [outcome for metric, outcome in outcomes.items() if metric.family == "poisson"]
-    sums = [outcome for metric, outcome in outcomes.items() if metric.family == "gaussian"]
+    counts = [outcome for metric, outcome in outcomes.items() if metric.reducer.is_count]
+    sums = [outcome for metric, outcome in outcomes.items() if metric.reducer.takes_values]
     times = int(max(counts, default=1))
     if times > MAX_CONVERSIONS_PER_ROW:
         raise Rejected("too_large", f"a row may have at most {MAX_CONVERSIONS_PER_ROW:,} conversions")
     value = max(sums, key=abs) if sums else 1.0 if counts else max(outcomes.values())
     for metric, outcome in outcomes.items():
-        live = value * bool(times) if metric.family == "gaussian" else times
+        live = value * bool(times) if metric.reducer.takes_values else times
         if _capped(metric, live) != _capped(metric, outcome):
             given = " and ".join(f"{each.title} = {number:g}" for each, number in outcomes.items())
             raise Rejected("bad_value", f"no conversions called {metric.name!r} can give {given}")
@@ -60,6 +61,6 @@ def _of_one_name(name: str | None, outcomes: dict[Metric, float]) -> RowConversi
 
 
 def _capped(metric: Metric, outcome: float) -> float:
-    if metric.family == "bernoulli":
+    if metric.reducer.is_binary:
         return float(outcome > 0)
     return outcome if metric.cap is None else max(-metric.cap, min(metric.cap, outcome))

@@ -9,7 +9,7 @@ from trackstop.files.notes import ReadNotes
 from trackstop.files.tables import CountRow, Table, UserRow, sum_key
 from trackstop.model import limits
 from trackstop.model.events import Rejected
-from trackstop.model.experiment import FamilyName
+from trackstop.model.outcomes import REDUCERS, SUM, FamilyName, Reducer
 from trackstop.model.units import Micros
 from trackstop_allocator.common.fields import quote, read_epoch
 from trackstop_allocator.common.placeholders import is_placeholder
@@ -39,7 +39,7 @@ class NumberColumn:
 
     index: int
     header: str
-    family: FamilyName | None
+    reducer: Reducer
     is_covariate: bool
     numbers: Numbers
     read: Callable[[str], float | None]
@@ -127,7 +127,7 @@ class UserReader(RowReader):
             if numbers[at] is None:
                 self.note_empty(column, line)
                 numbers[at] = self.in_place_of_empty(column)
-            elif column.family == "bernoulli" and numbers[at] not in (0, 1):
+            elif column.reducer.is_binary and numbers[at] not in (0, 1):
                 self.note_above_one(column, line)
         if user is not None and is_placeholder(user):
             self.notes.doubt("the user's id is empty or a placeholder, so the row is a user of its own", line)
@@ -164,15 +164,16 @@ class UserReader(RowReader):
         self.notes.doubt(text, line, count=count)
 
     def _column(self, index: int, family: FamilyName | None, *, is_covariate: bool = False) -> NumberColumn:
+        reducer = REDUCERS[family] if family else SUM
         header, numbers = self.table.sheet.headers[index], self.table.sheet.numbers(index)
 
         @lru_cache(_CACHED_CELLS)
         def read(text: str) -> float | None:
-            value = numbers.read(text, whole=family == "poisson")
-            return value and _checked(header, value, family)
+            value = numbers.read(text, whole=reducer.is_count)
+            return value and _checked(header, value, reducer, family)
 
         return NumberColumn(
-            index=index, header=header, family=family, is_covariate=is_covariate, numbers=numbers, read=read
+            index=index, header=header, reducer=reducer, is_covariate=is_covariate, numbers=numbers, read=read
         )
 
 
@@ -231,7 +232,7 @@ def reader_of(table: Table) -> UserReader | CountReader:
     if not table.holds_counts:
         return UserReader(table, name, experiment.metric.family if experiment else None)
     counted = (
-        [metric for metric in experiment.all_metrics if metric.family != "gaussian"] if experiment else []
+        [metric for metric in experiment.all_metrics if not metric.reducer.takes_values] if experiment else []
     )
     return CountReader(table, name, [sum_key(metric.label, "total") for metric in counted])
 
@@ -245,10 +246,10 @@ def require_own_rows(name: str, experiment_name: str | None, notes: ReadNotes) -
         )
 
 
-def _checked(header: str, value: float, family: FamilyName | None) -> float:
+def _checked(header: str, value: float, reducer: Reducer, family: FamilyName | None) -> float:
     if not abs(value) <= limits.MAX_VALUE:
         raise Rejected("bad_value", f"{header} must lie within ±{limits.MAX_VALUE:g}, not {value:g}")
-    if (family == "bernoulli" and value < 0) or (family == "poisson" and (value < 0 or value % 1)):
+    if (value < 0 and not reducer.takes_values) or (value % 1 and reducer.is_count):
         raise Rejected("bad_value", f"{header} cannot be {value:g} for a {family} metric")
     return value
 

@@ -55,16 +55,16 @@ class SumsReader:
         label, sheet = metric.label, self._table.sheet
         squares, products = sum_key(label, "squares"), sum_key(label, "products")
         has_squares = self._has(label, "squares", "scatter")
-        if metric.family == "gaussian" and metric.variances is None and not has_squares:
+        if metric.reducer.takes_values and metric.variances is None and not has_squares:
             flag = f"--column {squares}=HEADER" if label else "--squares-column"
             raise no_column(
                 sheet, squares, ", the sum of squared outcomes that a gaussian metric needs", flag
             )
-        if metric.family == "poisson" and self._experiment.method == "epoch" and not has_squares:
+        if metric.reducer.is_count and self._experiment.method == "epoch" and not has_squares:
             self._notes.doubt(
                 f"without {squares} the variance is taken to equal the mean; real counts often vary more"
             )
-        if metric.cap is not None and metric.family != "bernoulli" and not self._table.is_export:
+        if metric.cap is not None and not metric.reducer.is_binary and not self._table.is_export:
             self._notes.doubt(
                 f"{label or 'metric'}.cap cannot be applied to sums, so they are taken as already capped"
             )
@@ -92,20 +92,20 @@ class SumsReader:
                 "bad_value", f"{sum_key(label, 'users')} must be a whole number of users, not {users:g}"
             )
         total = _needed(given, sum_key(label, "total")) if users else given.get(sum_key(label, "total"), 0.0)
-        most = users * (1 if metric.family == "bernoulli" else limits.MAX_VALUE)
-        is_count = metric.family != "gaussian"
-        fractions_allowed = metric.family == "poisson" and (metric.cap or 0) % 1
+        most = users * (1 if metric.reducer.is_binary else limits.MAX_VALUE)
+        is_count = not metric.reducer.takes_values
+        fractions_allowed = metric.reducer.is_count and (metric.cap or 0) % 1
         if not abs(total) <= most or (is_count and (total < 0 or (total % 1 and not fractions_allowed))):
             which = f"the {metric.family} metric {label!r}" if label else f"a {metric.family} metric"
             raise Rejected("bad_value", f"{users:g} users cannot have a total of {total:g} in {which}")
         if not users:
             return RowSums(0.0, 0.0, 0.0, 0.0)
         least = total * (total / users)
-        if metric.family == "bernoulli":
+        if metric.reducer.is_binary:
             scatter = total - least
         elif (stated := self._scatter(given, sum_key(label, ""), users, total)) is not None:
             scatter = stated
-        elif metric.family == "poisson":
+        elif metric.reducer.is_count:
             scatter = total
         elif metric.variances is None:
             raise Rejected("missing_field", f"{sum_key(label, 'squares')} is empty")
@@ -182,7 +182,7 @@ def _nonzero(metric: Metric, given: Given, users: float, total: float, squares: 
         if not 0 <= nonzero <= users:
             raise Rejected("bad_value", f"{key} must be from 0 to the row's users, not {nonzero:g}")
         return nonzero
-    if metric.family == "bernoulli":
+    if metric.reducer.is_binary:
         return total
     if not squares:
         return 0.0

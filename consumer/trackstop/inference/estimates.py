@@ -3,7 +3,8 @@
 import numpy as np
 
 from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
-from trackstop.model.experiment import FamilyName, Metric
+from trackstop.model.experiment import Metric
+from trackstop.model.outcomes import Reducer
 from trackstop.model.sums import Floats, Sums
 
 
@@ -12,17 +13,17 @@ def cell_means(users: Floats, total: Floats) -> Floats:
     return total / np.where(users > 0, users, 1.0)
 
 
-def smoothed_means(name: FamilyName, users: Floats, total: Floats) -> Floats:
+def smoothed_means(reducer: Reducer, users: Floats, total: Floats) -> Floats:
     """Means to allocate by, never to decide by.
 
     Taken at its word, a cell with no conversion yet has no variance and deserves no users. So each cell
     gets imagined users at the overall mean: one, or as many as bring half of the rarer outcome.
     """
-    if name == "gaussian":
+    if reducer.takes_values:
         overall, imagined = total.sum() / max(users.sum(), 1.0), 1.0
     else:
         overall = (total.sum() + 0.5) / (users.sum() + 1)
-        imagined = max(1.0, 0.5 / (min(overall, 1 - overall) if name == "bernoulli" else overall))
+        imagined = max(1.0, 0.5 / (min(overall, 1 - overall) if reducer.is_binary else overall))
     smoothed: Floats = (total + imagined * overall) / (users + imagined)
     return smoothed
 
@@ -44,8 +45,8 @@ def mixture_variances(variances: Floats, spread: Floats | float) -> Floats:
 
 def family_of(metric: Metric, by_epoch: Sums) -> Family:
     """From sums [E, A, J]."""
-    if metric.family != "gaussian":
-        return Bernoulli() if metric.family == "bernoulli" else Poisson()
+    if not metric.reducer.takes_values:
+        return Bernoulli() if metric.reducer.is_binary else Poisson()
     cells = by_epoch.pooled()
     if metric.variances is None:
         return Gaussian(sample_variances(cells))

@@ -40,7 +40,7 @@ def can_rule_out(lift: Lift, metric: Metric, margin: float) -> bool:
     if not lift.thin:
         return True
     missing = margin * lift.size / (lift.mass * lift.unit)
-    return metric.family != "gaussian" and missing >= _MISSING_EVENTS
+    return not metric.reducer.takes_values and missing >= _MISSING_EVENTS
 
 
 def variance_at(lift: Lift, metric: Metric, target: float, *, relative: bool, moved: bool) -> float:
@@ -93,7 +93,7 @@ def _dispersion(lift: Lift, metric: Metric, mean: float, variance: float) -> flo
     revenue is, and its other values are not spread far beyond their mean.
     """
     dispersion = variance / mean if mean > 0 else 0.0
-    if metric.family != "gaussian":
+    if not metric.reducer.takes_values:
         return max(dispersion, lift.unit) if lift.thin else dispersion
     often_zero = lift.nonzero_share < _MOSTLY_NONZERO
     one_sign = metric.per is not None or variance * lift.nonzero_share < _MOST_SPREAD * mean * mean

@@ -39,8 +39,8 @@ class Streams:
                 for metric in deciding_streams(metrics):
                     stream = _Stream(tally.id, metrics.index(metric) + 1, width)
                     for experiment in (None, entry.name):
-                        for has_value in (True,) if metric.family == "gaussian" else (True, False):
-                            self._streams[experiment, metric.name, has_value].append(stream)
+                        for has_value in (True,) if metric.reducer.takes_values else (True, False):
+                            self._streams[experiment, metric.source, has_value].append(stream)
 
     def late_exposure(self, event: Exposure, batch: Batch) -> None:
         entry = self._entries[event.experiment]
@@ -61,7 +61,7 @@ class Streams:
         self.conversions.clear()
 
     def _name(self, experiment: str | None, metric: str | None) -> str:
-        return metric or self._entries[experiment or ""].experiment.metric.name
+        return metric or self._entries[experiment or ""].experiment.metric.source
 
     def _add(self, streams: list[_Stream], times: list[Micros], batch: Batch) -> None:
         by_bin = cache(partial(activity.by_bin, times))

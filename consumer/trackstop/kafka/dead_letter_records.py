@@ -124,11 +124,8 @@ class Replay:
             except Rejected as rejection:
                 return rejection.reason
         if isinstance(event, Conversion) and event.value_problem and first_reason == "bad_value":
-            for experiment in self._experiments.values():
-                if event.experiment in (None, experiment.name) and any(
-                    metric.family == "gaussian" for metric in experiment.metrics_of(event.metric)
-                ):
-                    return "bad_value"
+            is_needed = any(experiment.needs_value_of(event) for experiment in self._experiments.values())
+            return "bad_value" if is_needed else None
         return None
 
     def _outgoing(self, record: Message, event: Event) -> Outgoing:

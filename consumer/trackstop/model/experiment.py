@@ -8,6 +8,8 @@ from typing import Literal
 
 from msgspec import Struct
 
+from trackstop.model.events import Conversion
+from trackstop.model.outcomes import REDUCERS, FamilyName, Outcome, Reducer
 from trackstop.model.units import HOUR, MINUTE, Micros
 
 Mode = Literal["active", "proportional", "agnostic", "oblivious"]
@@ -15,7 +17,6 @@ MethodName = Literal["epoch", "glr"]
 Threshold = Literal["stylised", "proven"]
 Tracking = Literal["direct", "cumulative"]
 OnDecision = Literal["hold", "ship_best", "control"]
-FamilyName = Literal["bernoulli", "gaussian", "poisson"]
 Goal = Literal["increase", "decrease"]
 Find = Literal["all", "best", "any"]
 
@@ -58,6 +59,18 @@ class Metric(Struct, frozen=True, kw_only=True):
     """The file gave this guardrail no `goal`."""
 
     @property
+    def reducer(self) -> Reducer:
+        return REDUCERS[self.family]
+
+    @property
+    def source(self) -> str:
+        return self.name
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome(self.source, 0, self.window, self.reducer, 1.0 if self.reducer.is_binary else self.cap)
+
+    @property
     def sign(self) -> int:
         """What turns a lift into a gain."""
         return 1 if self.goal == "increase" else -1
@@ -65,12 +78,16 @@ class Metric(Struct, frozen=True, kw_only=True):
     @property
     def is_rate(self) -> bool:
         """Whether each user's outcome is 0 or 1."""
-        return self.family == "bernoulli" and self.per is None
+        return self.reducer.is_binary and self.per is None
 
     @property
     def title(self) -> str:
         """What reports call it."""
         return self.label or self.name
+
+
+def sums_values(metrics: Sequence[Metric], source: str) -> bool:
+    return any(metric.reducer.takes_values for metric in metrics if metric.source == source)
 
 
 def deciding_streams(metrics: Sequence[Metric]) -> list[Metric]:
@@ -157,7 +174,7 @@ class Experiment(Struct, frozen=True, kw_only=True):
         """The same for the goal or a guardrail."""
         if self.min_users is not None:
             return self.min_users
-        unbounded = metric.family == "gaussian" and metric.cap is None
+        unbounded = metric.reducer.takes_values and metric.cap is None
         return UNCAPPED_MIN_USERS if self.power is not None and unbounded else 0
 
     @property
@@ -179,10 +196,24 @@ class Experiment(Struct, frozen=True, kw_only=True):
         """The metric with this label. The goal's label is empty."""
         return next(metric for metric in self.all_metrics if metric.label == label)
 
+    @property
+    def sources(self) -> list[str]:
+        """Those of its metrics, each once. The goal's is first."""
+        return list(dict.fromkeys(metric.source for metric in self.all_metrics))
+
     def metrics_of(self, event_name: str | None) -> tuple[Metric, ...]:
-        """The metrics that a conversion counts for. One with no name counts as the goal's event."""
+        """The metrics that take conversions of this name. One with no name is the goal's event."""
         name = self.metric.name if event_name is None else event_name
         return tuple(metric for metric in self.all_metrics if metric.name == name)
+
+    def sources_of(self, conversion: Conversion) -> list[str]:
+        """The sources that the conversion counts in."""
+        if conversion.experiment not in (None, self.name):
+            return []
+        return list(dict.fromkeys(metric.source for metric in self.metrics_of(conversion.metric)))
+
+    def needs_value_of(self, conversion: Conversion) -> bool:
+        return any(sums_values(self.all_metrics, source) for source in self.sources_of(conversion))
 
     @property
     def reads_segments(self) -> bool:

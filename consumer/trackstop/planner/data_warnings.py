@@ -22,7 +22,7 @@ def data_warnings(experiment: Experiment, counts: Counts) -> Iterator[tuple[Warn
         if metric.goal_is_assumed:
             yield "assumed_goal", assumed_goal_message(metric)
         counted = counts.of(metric)
-        if metric.family == "gaussian" and counted and len(counted.currencies) > 1:
+        if metric.reducer.takes_values and counted and len(counted.currencies) > 1:
             yield "mixed_currencies", currencies_message(metric.title, counted.currencies)
     if counts.conversions is not None and counts.clues is not None:
         mature_users = float(counts.mature_users.sum())

@@ -130,7 +130,7 @@ def _thin_guardrails(history: History, assessment: Assessment) -> Warnings:
 
 
 def _dispersion(assessment: Assessment) -> Warnings:
-    if (assessment.experiment.method, assessment.experiment.metric.family) != ("glr", "poisson"):
+    if assessment.experiment.method != "glr" or not assessment.experiment.metric.reducer.is_count:
         return
     cells = assessment.counts.goal.mature.pooled()
     if cells.total.sum() >= 1_000 and (ratio := cells.scatter.sum() / cells.total.sum()) > _OVERDISPERSED:
@@ -143,8 +143,8 @@ def _dispersion(assessment: Assessment) -> Warnings:
 
 def _has_long_tail(metric: Metric, assessment: Assessment) -> bool:
     counted = assessment.counts.of(metric)
-    if metric.family != "poisson" or counted is None:
-        return metric.family == "gaussian"
+    if not metric.reducer.is_count or counted is None:
+        return metric.reducer.takes_values
     return bool(counted.everyone.scatter.sum() > _FAR_OVERDISPERSED * counted.everyone.total.sum())
 
 

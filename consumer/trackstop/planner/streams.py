@@ -92,7 +92,7 @@ def _times_of_epochs(history: History, counts: Counts, activity: Activity) -> ND
 
 def silence_warnings(stream: Stream) -> Warnings:
     metric = stream.metric
-    event = f"{metric.name!r} event" + (" with a value" if metric.family == "gaussian" else "")
+    event = f"{metric.name!r} event" + (" with a value" if metric.reducer.takes_values else "")
     way_out = "If it can be so quiet, set may_be_empty = true."
     if stream.unseen and stream.from_table:
         yield (

@@ -10,6 +10,7 @@ import numpy as np
 
 from trackstop.model.counts import slice_width
 from trackstop.model.experiment import Experiment
+from trackstop.model.outcomes import SUM
 from trackstop.model.units import DAY, Micros, to_iso
 from trackstop.simulation.measures import lines_of
 from trackstop.simulation.paths import planned_split
@@ -90,10 +91,10 @@ def _shortfall(experiment: Experiment, users: int) -> str | None:
         return "leaves an arm too few users for any verdict"
     # The largest variance of one user's outcome, or with a relative margin that over the squared mean.
     variance = users * margin.size**2 / (lines.most_information * (1 / split[0] + 1 / least))
-    family = metric.family if metric.per is None and metric.covariate is None else "gaussian"
+    reducer = metric.reducer if metric.per is None and metric.covariate is None else SUM
     if variance > (_MOST_MARGINS * margin.size) ** 2:
         return None
-    if family == "gaussian":
+    if reducer.takes_values:
         if (
             metric.variances
             and not margin.relative
@@ -104,9 +105,9 @@ def _shortfall(experiment: Experiment, users: int) -> str | None:
         unit = " times its mean" if margin.relative else ""
         return f"is too few if the goal's standard deviation is above about {math.sqrt(variance):.3g}{unit}"
     if margin.relative:
-        mean = 1 / (variance + (family == "bernoulli"))
+        mean = 1 / (variance + reducer.is_binary)
         return f"is too few if the control's mean is below about {mean:.3g}" if mean > _RAREST_RATE else None
-    if family == "poisson":
+    if reducer.is_count:
         return f"is too few if the control's mean is above about {variance:.3g}"
     if variance >= 1 / 4:
         return None

@@ -48,7 +48,7 @@ class Distribution:
         """[A, J], as given or as the family implies."""
         if self.variances is not None:
             return self.variances
-        return self.means * (1 - self.means) if metric.family == "bernoulli" else self.means
+        return self.means * (1 - self.means) if metric.reducer.is_binary else self.means
 
 
 def draw(metric: Metric, truth: Distribution, users: Ints, factor: Floats, rng: np.random.Generator) -> Sums:
@@ -56,10 +56,10 @@ def draw(metric: Metric, truth: Distribution, users: Ints, factor: Floats, rng: 
     if truth.table is not None:
         return _from_table(truth.table, users, factor, rng)
     means = truth.means * factor
-    if metric.family == "bernoulli":
+    if metric.reducer.is_binary:
         means = np.minimum(means, 1)
         variances, sums = means * (1 - means), _binary(users, rng.binomial(users, means))
-    elif metric.family == "gaussian":
+    elif metric.reducer.takes_values:
         assert truth.variances is not None
         variances, sums = truth.variances, _normal(users, means, truth.variances, rng)
     else:
@@ -78,7 +78,7 @@ def draw_ratio(
 ) -> Sums:
     """The sums of a numerator, in which each unit of the users' `denominator` adds one value."""
     ratios, units = truth.means * factor, denominator.total
-    if metric.family == "bernoulli" and truth.variances is None and (units == denominator.nonzero).all():
+    if metric.reducer.is_binary and truth.variances is None and (units == denominator.nonzero).all():
         sums = _binary(denominator.users, rng.binomial(units.astype(np.int64), np.minimum(ratios, 1)))
         cross = sums.total * (1 - denominator.mean)
     else:

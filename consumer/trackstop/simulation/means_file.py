@@ -93,29 +93,29 @@ def _variances(
     key: str, value: object, means: Floats, metric: Metric, experiment: Experiment
 ) -> Floats | None:
     ratio = metric.per is not None
-    if metric.family == "bernoulli" and not (ratio and means.max() > 1):  # The mean fixes the variance.
+    if metric.reducer.is_binary and not (ratio and means.max() > 1):  # The mean fixes the variance.
         return None
     if value is None:
-        if metric.family != "poisson" and metric.variances is None:
+        if not metric.reducer.is_count and metric.variances is None:
             refuse(key, f"is missing: {'this ratio' if ratio else 'a gaussian metric'} needs them")
         return None if metric.variances is None else np.array(metric.variances)
     if isinstance(value, list):
         variances = _cells(key, value, experiment)
     else:
         variances = np.full(means.shape, _number(key, value))
-    if metric.family == "poisson" and not ratio and (variances < means).any():
+    if metric.reducer.is_count and not ratio and (variances < means).any():
         refuse(key, "a count's variance cannot be below its mean; leave them out for Poisson counts")
-    if (metric.family == "gaussian" or ratio) and variances.min() <= 0:
+    if (metric.reducer.takes_values or ratio) and variances.min() <= 0:
         refuse(key, f"must be above 0, not {variances.min():g}")
     return variances
 
 
 def _check_range(key: str, means: Floats, metric: Metric, arms: Sequence[str]) -> None:
-    rate = metric.family == "bernoulli" and metric.per is None
+    rate = metric.is_rate
     highest = 1.0 if rate else min(metric.cap or limits.MAX_VALUE, limits.MAX_VALUE)
     if metric.per is not None:  # The cap bounds a user's numerator, and not the ratio.
         highest = limits.MAX_VALUE
-    lowest = -highest if metric.family == "gaussian" else 0.0
+    lowest = -highest if metric.reducer.takes_values else 0.0
     for arm, mean in zip(arms, means, strict=True):
         if len(outside := mean[(mean < lowest) | (mean > highest)]):
             hint = "; write 5% as 0.05" if rate and key.endswith("means") and mean.min() >= 0 else ""

@@ -149,8 +149,8 @@ def measures_of(experiment: Experiment, traffic: Traffic, mode: Mode, mixes: Flo
         means, reach = problem.means @ problem.importances, reach_of(metric)
         if metric.per is not None:
             reach /= float(traffic.true_means(experiment, experiment.labelled(metric.per))[0])
-        free = metric.family == "gaussian" or (problem.importances < 0).any()
-        rate = metric.family == "bernoulli" and means.max() <= 1
+        free = metric.reducer.takes_values or (problem.importances < 0).any()
+        rate = metric.reducer.is_binary and means.max() <= 1
         measures.append(
             Measure(
                 metric=metric,

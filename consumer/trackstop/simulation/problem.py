@@ -37,8 +37,8 @@ def true_problem(experiment: Experiment, traffic: Traffic, metric: Metric | None
     if metric.per is not None:
         means, variances = _as_ratio(experiment, traffic, metric, importances)
     family: Family = Gaussian(variances)
-    if metric.family != "gaussian" and metric.per is None and not truth.correlation:
-        family = Bernoulli() if metric.family == "bernoulli" else Poisson()
+    if not metric.reducer.takes_values and metric.per is None and not truth.correlation:
+        family = Bernoulli() if metric.reducer.is_binary else Poisson()
     return Problem(
         family=family,
         means=means,

@@ -44,7 +44,7 @@ def simulate_rounds(
         raise InvalidInputError(
             "--round-by-round picks each arm itself, so it takes no split and no external"
         )
-    if experiment.metric.family == "poisson" and traffic.variances is not None:
+    if experiment.metric.reducer.is_count and traffic.variances is not None:
         raise InvalidInputError("--round-by-round draws Poisson counts, so it takes no variances")
     limit = min(filter(None, (max_users, experiment.max_users)), default=DEFAULT_MAX_USERS)
     groups = math.ceil(runs / _GROUP)

@@ -43,7 +43,7 @@ def sums(cells: Floats, starts: Ints, metric: Metric, *, began_in_format_1: bool
     """Add up runs of rows, each from one of `starts` up to the next."""
     plain = _add(cells, starts)
     users, nonzero = plain[..., USERS].copy(), plain[..., NONZERO].copy()  # Contiguous, they add up faster.
-    is_whole = metric.family == "bernoulli" or (metric.family == "poisson" and metric.cap is None)
+    is_whole = metric.reducer.is_binary or (metric.reducer.is_count and metric.cap is None)
     if is_whole and cells.shape[-1] == _PLAIN:  # Doubles add whole numbers exactly.
         return Sums.from_squares(
             users=users, total=plain[..., _Y].copy(), squares=plain[..., _YY], nonzero=nonzero

@@ -48,10 +48,10 @@ def _stream_commands(
     database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]
 ) -> list[Command]:
     """They follow those for the rows, so the activity reaches at least to the rows' watermark."""
-    names = [metric.name for metric in entry.metrics_in(entry.tally)]
+    names = [metric.source for metric in entry.metrics_in(entry.tally)]
     arguments: list[Argument] = [layout.tally_name(entry.tally.id)]
     for metric in metrics.values():
-        arguments += (names.index(metric.name), entry.experiment.wait_for(metric) // SECOND)
+        arguments += (names.index(metric.source), entry.experiment.wait_for(metric) // SECOND)
     return [
         script_command("read_streams", database.keys.shard(shard), arguments)
         for shard in range(database.shards)

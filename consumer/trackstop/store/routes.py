@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from trackstop.model.experiment import sums_values
 from trackstop.model.units import Micros
 from trackstop.store import layout, specs
 from trackstop.store.stored_experiment import StoredExperiment, Tally
@@ -102,13 +103,12 @@ def conversion_routes(
     listeners: dict[tuple[str | None, str], list[Listener]] = defaultdict(list)
     goals = {}
     for entry in entries:
-        goal = goals[entry.name] = entry.experiment.metric.name
+        goal = goals[entry.name] = entry.experiment.metric.source
         for tally in entry.tallies:
             metrics = entry.metrics_in(tally)
-            summed = {metric.name for metric in metrics if metric.family == "gaussian"}
-            for name in {metric.name for metric in metrics}:
+            for name in {metric.source for metric in metrics}:
                 listener = Listener(
-                    entry=entry, tally=tally, is_goal=name == goal, sums_values=name in summed
+                    entry=entry, tally=tally, is_goal=name == goal, sums_values=sums_values(metrics, name)
                 )
                 listeners[entry.name, name].append(listener)
                 listeners[None, name].append(listener)

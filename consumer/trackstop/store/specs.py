@@ -10,8 +10,6 @@ from trackstop.model.experiment import Metric
 from trackstop.model.units import Micros
 from trackstop.store.stored_experiment import StoredExperiment, Tally
 
-_FAMILIES = ("bernoulli", "poisson", "gaussian")
-
 
 class _MetricSpec(msgspec.Struct, kw_only=True, omit_defaults=True):
     event: int
@@ -61,8 +59,8 @@ def encode(entry: StoredExperiment, tally: Tally) -> bytes:
     labels, covariates = [metric.label for metric in metrics], covariate_names(metrics)
     specs = [
         _MetricSpec(
-            event=event_number(metric.name),
-            family=_FAMILIES.index(metric.family),
+            event=event_number(metric.source),
+            family=metric.reducer.code,
             window=metric.window,
             longest=longest_window(metric, metrics),
             cap=math.inf if metric.cap is None else metric.cap,
@@ -107,7 +105,7 @@ def counted_metrics(entry: StoredExperiment) -> dict[int, Metric]:
 def _meaning(metric: Metric, among: Sequence[Metric]) -> tuple[object, ...]:
     """All that decides a metric's sums."""
     parts = (metric, *(other for other in among if other.label == metric.per))
-    return (metric.covariate, *((part.name, part.family, part.window, part.cap) for part in parts))
+    return (metric.covariate, *(part.outcome for part in parts))
 
 
 def _event_spec(event: int, specs: Sequence[_MetricSpec]) -> _EventSpec:

@@ -83,7 +83,7 @@ def _has_a_past(history: History) -> bool:
 def _rates(history: History | None) -> set[str]:
     """The labels of the metrics that read best as percentages. The goal's label is empty."""
     metrics = history.experiment.all_metrics if history else ()
-    return {metric.label for metric in metrics if metric.family == "bernoulli" and metric.per is None}
+    return {metric.label for metric in metrics if metric.is_rate}
 
 
 def _date_after(now: Micros | None, seconds: float | None) -> str | None:

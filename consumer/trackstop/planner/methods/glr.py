@@ -54,7 +54,7 @@ class GlrMethod:
         if not (self._complete[arm - 1] or statistic):
             return Evidence(None, 0.0, {})
         gain = metric.sign * self._lifts[arm - 1]
-        estimated = metric.family == "gaussian" and metric.variances is None
+        estimated = metric.reducer.takes_values and metric.variances is None
         least = max(self._experiment.least_users, _FEW_USERS if estimated else 0)
         if self.population.waits_for or (least and self._users[[0, arm]].sum(axis=1).min() < least):
             return Evidence(gain, 0.0, {})
@@ -98,7 +98,7 @@ class GlrMethod:
     ) -> Allocation:
         """Track the oracle's weights. Users who are not mature count too, or their gap is filled twice."""
         experiment, shares, rows = self._experiment, self.population.shares, history.served_arms
-        means = estimates.smoothed_means(experiment.metric.family, self._users[rows], self._total[rows])
+        means = estimates.smoothed_means(experiment.metric.reducer, self._users[rows], self._total[rows])
         family: Family = (
             Gaussian(self._family.variances[rows]) if isinstance(self._family, Gaussian) else self._family
         )
