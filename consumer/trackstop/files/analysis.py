@@ -55,6 +55,7 @@ def analyze(
         counts,
         rejected=dict(sorted(notes.rejected.items())),
         placeholder_ids=notes.placeholder_ids,
+        missing_covariates=notes.missing_covariates,
         as_of=now if options.as_of is None else options.as_of,
     )
     history = lifecycle.start(experiment, now=now, by="analyze", assigned_elsewhere=True)

@@ -49,7 +49,7 @@ class _Loaded(Struct, gc=False, omit_defaults=True):
     ts: Micros
     cell: int | None = None
     epoch: int | None = None
-    covariates: list[float] | None = None
+    covariates: list[float | None] | None = None
     name: int | None = None
     """The index among `Experiment.sources`."""
     value: float | None = None
@@ -114,7 +114,11 @@ class LogLoader:
             self._keep_batch()
 
     def _keep_batch(self) -> None:
-        shared, placed = ", ".join(_SHARED), ", ".join(["cell", epoch_sql("epoch", "ts"), *self.covariates])
+        for name in self.covariates:
+            missing = f"SELECT count(*) FROM batch WHERE kind = {EXPOSURE} AND {name} IS NULL"
+            self._notes.missing_covariates += self._database.row(missing)[0]
+        filled = (f"coalesce({name}, 0) + 0.0" for name in self.covariates)
+        shared, placed = ", ".join(_SHARED), ", ".join(["cell", epoch_sql("epoch", "ts"), *filled])
         outcome = ", ".join(_OUTCOME)
         self._database.run(f"""
             INSERT INTO exposures SELECT {shared}, {placed} FROM batch WHERE kind = {EXPOSURE};
@@ -152,9 +156,7 @@ class LogLoader:
             self._reject(line, rejection)
             return []
         given = event.covariates or {}
-        covariates = (
-            [given.get(name, 0.0) for name in self._covariate_names] if self._covariate_names else None
-        )
+        covariates = [given.get(name) for name in self._covariate_names] if self._covariate_names else None
         return [_Loaded(EXPOSURE, event.user, event.anonymous_id, event.ts, cell, event.epoch, covariates)]
 
     def _conversion(self, line: int, event: Conversion) -> list[_Loaded]:

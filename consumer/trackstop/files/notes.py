@@ -28,7 +28,7 @@ class ReadNotes:
 
     def __init__(self) -> None:
         self.rejected: Counter[str] = Counter()
-        self.placeholder_ids = 0
+        self.placeholder_ids = self.missing_covariates = 0
         self.found_own_rows = False
         self.other_experiment: str | None = None
         """One of those whose records were skipped."""

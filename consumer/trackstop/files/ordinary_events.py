@@ -79,7 +79,7 @@ class OrdinaryEvents:
             f"ts, cell, {fields['epoch']} AS epoch, name, coalesce({value}, 0) + 0.0 AS value",
             f"false AS unusable, {order} AS id, {fields['currency']} AS currency",
             f"CASE kind WHEN {OTHER_EXPOSURE} THEN {named} WHEN {OTHER_CONVERSION} THEN {metric} END other",
-            *(f"coalesce({x}, 0) + 0.0 AS x{index}" for index, x in enumerate(covariates)),
+            *(f"{x} AS x{index}" for index, x in enumerate(covariates)),
         ]
         return f"SELECT {', '.join(columns)} FROM (SELECT {kind} AS kind, * FROM ({read}))"
 

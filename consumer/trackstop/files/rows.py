@@ -150,6 +150,7 @@ class UserReader(RowReader):
 
     def note_empty(self, column: NumberColumn, line: int, count: int = 1) -> None:
         as_zero = f"{column.header} is empty, and counts as 0"
+        self.notes.missing_covariates += count * column.is_covariate
         if column.is_covariate or self._missing == "zero":
             self.notes.note(as_zero, line, count=count)
         elif self._missing is None:

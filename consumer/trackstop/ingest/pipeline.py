@@ -130,6 +130,7 @@ def _read_records(
     decode, exposure, conversion, now = decoder.read, encoder.exposure, encoder.conversion, encoder.now
     times, exposure_times, conversion_times = read.times, streams.exposures, streams.conversions
     late_before = streams.horizon - streams.least_lateness
+    covariates = encoder.covariates
     for record in records:
         try:
             event = decode(record, now)
@@ -140,8 +141,8 @@ def _read_records(
                     exposure_times[event.experiment].append(event.ts)
                     if event.ts < late_before:
                         streams.late_exposure(event, batch)
-                    if event.had_placeholder:
-                        _note(read, encoder.entries[event.experiment].tallies, layout.PLACEHOLDERS, record)
+                    if event.had_placeholder or event.experiment in covariates:
+                        _note_exposure(read, encoder, event, record)
                 times.append(event.ts)
             elif type(event) is Conversion:
                 if not conversion(event, batch):
@@ -170,6 +171,15 @@ def _note(read: Read, tallies: Iterable[Tally], kind: str, record: Message) -> N
     for tally in tallies:
         if not tally.counts_from or record.timestamp()[1] >= tally.counts_from // MILLISECOND:
             read.notes[tally.id, kind].append(record.offset() or 0)
+
+
+def _note_exposure(read: Read, encoder: Encoder, event: Exposure, record: Message) -> None:
+    tallies = encoder.entries[event.experiment].tallies
+    if event.had_placeholder:
+        _note(read, tallies, layout.PLACEHOLDERS, record)
+    for name in encoder.covariates.get(event.experiment, ()):
+        if name not in (event.covariates or ()):
+            _note(read, tallies, layout.MISSING_COVARIATES, record)
 
 
 def _note_conversion(read: Read, encoder: Encoder, event: Conversion, record: Message) -> None:

@@ -115,6 +115,8 @@ class Counts:
     clues: JoinClues | None = None
     placeholder_ids: int = 0
     """Events or rows in which an id was a placeholder."""
+    missing_covariates: int = 0
+    """The covariates that exposures or rows lacked. Each counts as 0."""
     users_in_two_arms: int = 0
     rejected: Mapping[str, int] = field(default_factory=dict)
     """Events or rows meant for this experiment that could not be used, by `Rejected.reason`."""

@@ -213,6 +213,8 @@ class Report(Struct, frozen=True, kw_only=True):
     decision: Decision = Decision(action="wait", reason="")
     conversions: Conversions | None = None
     """Null for data that holds no events."""
+    missing_covariates: int | None = None
+    """The covariates that exposures or rows lacked. Each counts as 0. Null if no metric has one."""
     progress: float | None = None
     """The users so far, as a part of those likely to be needed. 1 once decided; null with no end in sight."""
     users_at_most: int | None = None

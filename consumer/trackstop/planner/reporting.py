@@ -46,6 +46,7 @@ def write_report(history: History, assessment: Assessment, now: Micros) -> Repor
         arms=_arms(history, assessment, estimates, harms),
         cells=_cells(assessment),
         conversions=counts.conversions,
+        missing_covariates=counts.missing_covariates if experiment.covariates else None,
         warnings=warnings_of(history, assessment, harms),
         epoch=history.epochs[-1].number,
         serving=history.serve,

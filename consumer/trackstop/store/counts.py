@@ -115,6 +115,7 @@ def from_replies(
         conversions=None if began_in_format_1 else details.conversions(),
         clues=None if began_in_format_1 else details.clues(),
         placeholder_ids=notes.pop(layout.PLACEHOLDERS, 0),
+        missing_covariates=notes.pop(layout.MISSING_COVARIATES, 0),
         users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
         rejected=+notes,
         losses=tuple(losses),

@@ -74,9 +74,10 @@ BY_EPOCH, BY_SLICE = 0, 1
 TWO_ARMS = "two_arms"
 SEAL = "seal"
 PLACEHOLDERS = "placeholders"
+MISSING_COVARIATES = "missing_covariates"
 PERIODS = "periods"
 OPEN_HOURS = "open_hours"
-COUNTING_NOTES: tuple[str, ...] = (TWO_ARMS, SEAL, PLACEHOLDERS, *get_args(Reason))
+COUNTING_NOTES: tuple[str, ...] = (TWO_ARMS, SEAL, PLACEHOLDERS, MISSING_COVARIATES, *get_args(Reason))
 NOTES = (*COUNTING_NOTES, PERIODS, OPEN_HOURS)
 
 

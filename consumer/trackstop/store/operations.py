@@ -63,6 +63,8 @@ class Encoder:
         self.joined_until: Micros = 0
         """A rebuild has folded every exposure that is older, so conversions need not wait for one."""
         self.entries = {entry.name: entry for entry in entries if entry.finished_at is None}
+        named = {name: entry.experiment.covariates for name, entry in self.entries.items()}
+        self.covariates = {name: covariates for name, covariates in named.items() if covariates}
         self._private = private
         self._places: dict[tuple[str, str, str | None], _Place] = {}
         self._routes = routes.conversion_routes(self.entries.values(), private=private)

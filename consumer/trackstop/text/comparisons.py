@@ -140,6 +140,12 @@ def lift_notes(arm: ArmReport) -> list[str]:
     return [*filter(None, (zero_note(arm), variance_saved(arm.variance_reduction)))]
 
 
+def missing_note(report: Report) -> str | None:
+    if not (missing := report.missing_covariates):
+        return None
+    return f"A covariate was missing {missing:,} time{'s' * (missing > 1)}, and counts as 0 there."
+
+
 def serving_note(report: Report) -> str | None:
     if report.state != "decided" or report.serving is None:
         return None

@@ -147,8 +147,7 @@ def _goal(report: Report) -> list[RenderableType]:
         if sentences := [*comparisons.lift_notes(arm), *filter(None, [arm.lift_note])]:
             notes.append(plain(f"{row.arm}: {' '.join(sentences)}"))
     aim = plain(f"Goal: {report.goal} {report.metric}", "bold")
-    if served := comparisons.serving_note(report):
-        notes.append(plain(served))
+    notes += map(plain, filter(None, (comparisons.serving_note(report), comparisons.missing_note(report))))
     return [aim, table(("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">δ̂"), rows), *notes]
 
 
