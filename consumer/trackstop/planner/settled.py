@@ -15,6 +15,8 @@ from trackstop.planner.methods.evidence import Estimate, Evidence
 from trackstop.planner.questions import Question
 from trackstop.planner.stopping import as_relative, seen_of
 
+_LARGE = 4
+"""In standard errors."""
 _Part = TypeVar("_Part", ArmReport, GuardrailReport, MetricReport, SegmentReport)
 
 
@@ -130,15 +132,18 @@ def _moved_on(expected: float, interval: Interval, level: float, then: Seen, now
 
 def _recovered(history: History, stored: StoredVerdict, question: Question) -> Seen:
     """The lift at a verdict that kept only its place in the triangle, which is in the margins of its day."""
-    lift, then, now = question.lift, stored.point, question.point
-    if then is None or now is None or _is_unmoved(stored, question):
+    lift, then, now, expected = question.lift, stored.point, question.point, stored.expected_lift
+    if then is None or now is None or expected is None or _is_unmoved(stored, question):
         return seen_of(lift)
-    scale = 1.0
-    if history.experiment.margin.relative and stored.interval and stored.relative_interval:
+    scale, in_percent = 1.0, history.experiment.margin.relative
+    if in_percent and stored.interval and stored.relative_interval:
         scale = _baseline_of(stored.interval, stored.relative_interval) / abs(lift.baseline)
-    growth = scale**2 * now.information / then.information
     value = question.metric.sign * scale * question.gain.margin * then.score / then.information
+    # A margin that is only estimated misplaces a large lift, which needed little correction or none.
+    if in_percent and (not stored.relative_interval or then.score**2 > _LARGE**2 * then.information):
+        value = expected
     # Outcomes are taken to vary in step with their mean, as rates and counts do.
+    growth = scale**2 * now.information / then.information
     return Seen(value, lift.variance * growth, lift.size * scale / growth)
 
 
