@@ -240,7 +240,9 @@ def test_a_guardrails_interval_narrows_with_the_users_who_mature_after_its_pass(
 
 
 def test_a_large_win_that_the_release_stored_is_not_moved_by_the_guess_at_its_margin():
-    users, total = [[[2_000], [20_000]], [[200], [2_000]]], [[[200], [6_000]], [[20], [600]]]
-    history = as_released(after(started(**POWER), counts(users[:1], total[:1])))
-    arm = report_of(history, counts(users, total), 2).arms["a"]
+    first = (20_000, [0.1, 0.3])
+    history = as_released(after(started(**POWER), in_turn(first)))
+    arm = report_of(history, in_turn(first, (2_000, [0.1, 0.3])), 2).arms["a"]
     assert arm.expected_lift == pytest.approx(0.2, abs=0.05 * arm.standard_error)
+    stopped = as_released(lifecycle.stop(history, in_turn(first), serve="a", now=3, by="test"))
+    assert report_of(stopped, in_turn(first), 4).arms["a"].expected_relative_lift == pytest.approx(2)

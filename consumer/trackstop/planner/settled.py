@@ -93,7 +93,9 @@ def with_levels(history: History, report: Report) -> Report:
                 for label, each in arm.segments.items()
             },
         )
-        if arm.expected_lift is not None and arm.interval and arm.relative_interval:
+        if arm.expected_lift is not None and arm.expected_lift == arm.lift:
+            arms[name] = structs.replace(arms[name], expected_relative_lift=arm.relative_lift)
+        elif arm.expected_lift is not None and arm.interval and arm.relative_interval:
             figure = _with_figure(Estimate(), arm.expected_lift, arm.interval, arm.relative_interval, 0, None)
             arms[name] = structs.replace(arms[name], expected_relative_lift=figure.expected_relative_lift)
     return structs.replace(report, arms=arms)
