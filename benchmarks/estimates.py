@@ -1,4 +1,4 @@
-"""Whether the figure for the gain covers, and is too high half the time, once everyone is mature."""
+"""Whether the figure for the gain covers, and is too high about half the time, once everyone is mature."""
 
 import sys
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ from trackstop.simulation.workers import in_parallel
 RATE = MARGIN = 0.05
 LEVEL = 0.9
 
+_TOO_HIGH = (0.47, 0.54)
+"""The range in a Gaussian model. The later users' weight depends on when the test ended, so it is not ½."""
 _USERS_A_LOOK = 2_500
 """In each arm. A fixed test needs 38 such batches."""
 
@@ -97,7 +99,7 @@ def main() -> int:
             for arm in arms
         )
         high = [run.arm.expected_lift > run.lift for run in runs]
-        checks.at_least(name, high, 0.5)
+        checks.at_least(name, high, _TOO_HIGH[0])
         wins = [_holds(arm.interval, 0) for arm in arms if arm.verdict == "better"]
         print_row(
             [
@@ -106,7 +108,7 @@ def main() -> int:
                 checks.at_least(
                     name, (_holds(run.arm.relative_interval, run.relative_lift) for run in runs), LEVEL
                 ),
-                checks.at_most(name, high, 0.5),
+                checks.at_most(name, high, _TOO_HIGH[1]),
                 study.rate_of(wins) if wins else "–",
             ]
         )

@@ -139,7 +139,8 @@ def _recovered(history: History, stored: StoredVerdict, question: Question) -> S
         return seen_of(lift)
     scale, in_percent = 1.0, history.experiment.margin.relative
     if in_percent and stored.interval and stored.relative_interval:
-        scale = _baseline_of(stored.interval, stored.relative_interval) / abs(lift.baseline)
+        share = min(lift.baseline_variance / lift.variance, 1.0)
+        scale = _baseline_of(stored.interval, stored.relative_interval, share) / abs(lift.baseline)
     value = question.metric.sign * scale * question.gain.margin * then.score / then.information
     # A margin that is only estimated misplaces a large lift, which needed little correction or none.
     if in_percent and (not stored.relative_interval or then.score**2 > _LARGE**2 * then.information):
@@ -149,9 +150,9 @@ def _recovered(history: History, stored: StoredVerdict, question: Question) -> S
     return Seen(value, lift.variance * growth, lift.size * scale / growth)
 
 
-def _baseline_of(interval: Interval, relative: Interval) -> float:
-    """The mean by which Fieller's interval divided, if it made half of the lift's variance."""
-    stretch = sum(math.sqrt((1 + (1 + end) ** 2) / 2) for end in relative) / 2
+def _baseline_of(interval: Interval, relative: Interval, share: float = 0.5) -> float:
+    """The mean by which Fieller's interval divided, if it made this `share` of the lift's variance."""
+    stretch = sum(math.sqrt(1 - share + share * (1 + end) ** 2) for end in relative) / 2
     return stretch * (interval[1] - interval[0]) / (relative[1] - relative[0])
 
 
