@@ -1,10 +1,19 @@
 """What `check` says of a stream as a whole."""
 
+import random
+import tempfile
+
 import pytest
 from msgspec.structs import replace
 
-from trackstop.files import trial_join
+from tests.files.reading import NOW, experiment_with, json_lines
+from tests.files.test_logs import random_log
+from trackstop.files import event_faults
+from trackstop.files.analysis import analyze
 from trackstop.files.checking import check
+from trackstop.files.data import open_data
+from trackstop.files.options import read_options
+from trackstop.files.preview import outcomes
 from trackstop.model.events import Conversion, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import Conversions
@@ -97,5 +106,58 @@ def test_a_name_that_only_just_misses_is_shown(name):
 
 
 def test_a_long_stream_is_sampled_and_says_so(monkeypatch):
-    monkeypatch.setattr(trial_join, "MOST_EVENTS", 2)
+    monkeypatch.setattr(event_faults, "MOST_EVENTS", 2)
     assert warnings([SEEN] * 3).keys() == {"sample"}
+
+
+def test_overridden_users_and_unusable_values_do_not_count():
+    experiment = replace(SUM, overrides=(("qa", "b"),))
+    tester = [replace(SEEN, user="qa", arm=arm) for arm in ("a", "b", "preview")]
+    tester += [replace(BOUGHT, user="qa", id=order) for order in "12"]
+    unusable = [replace(BOUGHT, id=order, value=0, value_problem="not a number") for order in "34"]
+    result = checked([SEEN, BOUGHT, *tester, *unusable], experiment)
+    assert result.conversions == Conversions(counted=1)
+    assert (result.warnings, result.rejected) == ([], {"bad_value": 2})
+
+
+def test_the_join_is_tried_for_every_event_of_the_experiment():
+    experiment = replace(RATE, metrics=(Metric(name="refund", label="refunds", per=""),))
+    found = warnings([SEEN, BOUGHT, replace(BOUGHT, user="U", metric="refund")], experiment)
+    assert found["unmatched_conversions"].startswith("For 'refunds' in 'e': 1 of")
+
+
+def test_two_arms_are_found_without_an_experiment_or_conversions():
+    events = [SEEN, replace(SEEN, arm=" A", ts=AT + 1), *(replace(SEEN, user="v", arm=arm) for arm in "ab")]
+    assert warnings(events)["two_arms"].startswith("1 of the users of 'e'")
+
+
+def test_a_sample_that_cannot_be_counted_says_why(monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "absent"))
+    assert "TMPDIR" in warnings([SEEN, BOUGHT], RATE)["data_file"]
+
+
+@pytest.mark.parametrize("family", ["bernoulli", "gaussian"])
+def test_check_counts_random_events_as_analyze_does(tmp_path, family):
+    rng = random.Random(family)
+    experiment = experiment_with(
+        family,
+        segments="xy",
+        metrics={"clicks": {"name": "click", "family": "gaussian"}},
+        overrides={f"{kind}{number}": "a" for kind in "ua" for number in rng.sample(range(200), 15)},
+    )
+    events = random_log(rng, 200)
+    oddities = [{"value": "much"}, {"arm": "c"}, {"user": "null"}, {"currency": "EUR"}, {"currency": "USD"}]
+    events += [event | rng.choice(oddities) for event in rng.sample(events, 300)]
+    path = tmp_path / "log.jsonl"
+    path.write_bytes(json_lines(rng.sample(events, len(events))))
+
+    analysis = analyze(experiment, path, now=NOW)
+    with open_data(path, read_options({}, experiment)) as data:
+        result = check(outcomes(data, NOW), experiment=experiment, samples=0, now=NOW)
+    found = {each.kind: each.message for each in result.warnings}
+    reported = {each.kind: each.message for each in analysis.report.warnings}
+    assert result.conversions == analysis.counts.conversions
+    assert found["two_arms"].startswith(f"{analysis.counts.users_in_two_arms} of the users")
+    assert found["placeholder_ids"] == reported["placeholder_ids"]
+    assert found.get("mixed_currencies") == reported.get("mixed_currencies")
+    assert result.rejected["bad_value"] == analysis.counts.rejected["bad_value"]

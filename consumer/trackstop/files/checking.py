@@ -8,7 +8,8 @@ import msgspec
 from msgspec import Struct
 
 from trackstop.events.placement import place
-from trackstop.files.event_faults import EventFaults, sums_values
+from trackstop.files.event_faults import EventFaults
+from trackstop.files.log_loader import is_overridden
 from trackstop.files.tables import CountRow, UserRow
 from trackstop.model.events import Conversion, Event, Exposure, Rejected
 from trackstop.model.experiment import Experiment
@@ -65,19 +66,29 @@ def check(
 
     `related` holds the records of the other topics, which serve only to try the join.
     """
-    faults = EventFaults(experiment)
+    faults = EventFaults(experiment, now)
+    overridden = frozenset(user for user, _ in experiment.overrides) if experiment else frozenset()
+
+    def judged(record: Outcome) -> Outcome:
+        if isinstance(record, Event) and is_overridden(record, overridden):
+            return record
+        outcome = _placed(record, experiment)
+        # A conversion whose value is unusable still counts for the metrics that do not sum it.
+        counted = record if isinstance(record, Conversion) else outcome
+        if isinstance(counted, Event | Rejected):
+            faults.add(counted)
+        return outcome
+
     shown: list[Sample] = []
     seen: Counter[tuple[str, str | None]] = Counter()
     names: dict[str, Counter[str]] = {
         field: Counter() for field in ("experiment", "arm", "segment", "metric")
     }
     for where, record in records:
-        outcome = placed(record, experiment)
+        outcome = judged(record)
         reason = outcome.reason if isinstance(outcome, Rejected) else None
         kind = "rejected" if reason else _KINDS.get(type(outcome).__name__, "skipped")
         seen[kind, reason] += 1
-        if isinstance(counted := record if reason == "bad_value" else outcome, Event | Rejected):
-            faults.add(counted)
         for field, found in names.items():
             if isinstance(record, Struct) and (name := getattr(record, field, None)):
                 found[name if name in found or len(found) < _MOST_NAMES else "(others)"] += 1
@@ -87,9 +98,9 @@ def check(
                 Sample(where=where, outcome=kind, fields=_fields(outcome), reason=reason, message=message)
             )
     for record in related:
-        if isinstance(event := placed(record, experiment), Event):
-            faults.add(event)
-    warnings = [CheckWarning(kind=kind, message=message) for kind, message in faults.faults(now)]
+        if isinstance(record, Event):
+            judged(record)
+    warnings = [CheckWarning(kind=kind, message=message) for kind, message in faults.faults()]
     outcomes: Counter[str] = Counter()
     for (kind, _), count in seen.items():
         outcomes[kind] += count
@@ -103,11 +114,10 @@ def check(
     )
 
 
-def placed(record: Outcome, experiment: Experiment | None) -> Outcome:
+def _placed(record: Outcome, experiment: Experiment | None) -> Outcome:
     """The record, or its rejection if the experiment has no cell for it or needs its unusable value."""
     if experiment and isinstance(record, Conversion) and record.value_problem:
-        is_needed = record.experiment in (None, experiment.name) and sums_values(experiment, record.metric)
-        return Rejected("bad_value", record.value_problem) if is_needed else record
+        return Rejected("bad_value", record.value_problem) if experiment.needs_value_of(record) else record
     if experiment and isinstance(record, Exposure | UserRow | CountRow):
         try:
             if getattr(record, "experiment", experiment.name) == experiment.name:

@@ -1,17 +1,34 @@
-"""What `check` finds wrong with a stream of events as a whole, beyond its single records."""
+"""What `check` finds wrong with a stream of events as a whole. It counts a sample as `analyze` would."""
 
+import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sized
+from itertools import chain
+from typing import TypeVar
 
-from trackstop.files.trial_join import MOST_EVENTS, Joined, TrialJoin
-from trackstop.model.events import Conversion, Event, Exposure, Rejected
+from msgspec.structs import replace
+
+from trackstop.files.count_log import count_log
+from trackstop.files.database import Database, open_database
+from trackstop.files.log_loader import concerns
+from trackstop.files.logs import DecodedLog
+from trackstop.files.notes import ReadNotes
+from trackstop.model import limits
+from trackstop.model.counts import Counts
+from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import Conversions
 from trackstop.model.units import DAY, Micros
 from trackstop.planner.broken_joins import broken_join
 from trackstop.planner.data_warnings import currencies_message, placeholder_message
+from trackstop_allocator.common.fields import loosely
+from trackstop_allocator.errors import InvalidInputError
 
+MOST_EVENTS = 200_000
+"""Of each kind. Later ones are left out."""
+
+_Name = TypeVar("_Name")
 Fault = tuple[str, str]
 """A kind and a message. A kind that a report has too means the same there."""
 
@@ -22,14 +39,21 @@ _ASSUMED_WINDOW = DAY
 
 _BY_CHANCE = 0.02
 """Short ids of different users may differ only in case. This many for each counted conversion pass."""
+_SPELLING = re.compile(r"""^[\s"'{]*0*|(\.0+)?[\s"'}]*$|-""")
 
 
 class EventFaults:
     """Add every event and rejection first, and then ask. With `experiment`, only its own events matter."""
 
-    def __init__(self, experiment: Experiment | None) -> None:
-        self._experiment = experiment
-        self._join = TrialJoin()
+    def __init__(self, experiment: Experiment | None, now: Micros) -> None:
+        self._experiment, self._now = experiment, now
+        self._exposures: defaultdict[str, list[Exposure]] = defaultdict(list)
+        """By experiment."""
+        self._conversions: defaultdict[str | None, list[Conversion]] = defaultdict(list)
+        """By source, or without an experiment by event name."""
+        self._links: list[Identify] = []
+        """Those of events of every kind."""
+        self._added: Counter[type] = Counter()
         self._with_placeholder = self._without_id = 0
         self._has_events = self._has_misfits = False
         self._unwanted_names: Counter[str] = Counter()
@@ -42,16 +66,17 @@ class EventFaults:
             self._has_misfits |= (
                 outcome.reason in ("bad_field", "missing_field") and outcome.experiment is None
             )
-            self._without_id += outcome.reason == "placeholder_id" and self._is_wanted(outcome)
-        elif not isinstance(outcome, Exposure | Conversion):
-            self._join.add(outcome)
+            if outcome.reason == "placeholder_id":
+                self._without_id += not self._experiment or concerns(self._experiment, outcome)
+        elif isinstance(outcome, Identify):
+            self._keep(outcome)
         elif self._is_wanted(outcome):
             self._with_placeholder += outcome.had_placeholder
-            self._join.add(outcome)
+            self._keep(outcome)
         elif len(self._unwanted_names) < MOST_EVENTS:
             self._unwanted_names.update(filter(None, (outcome.experiment, getattr(outcome, "metric", None))))
 
-    def faults(self, now: Micros) -> Iterator[Fault]:
+    def faults(self) -> Iterator[Fault]:
         if self._with_placeholder or self._without_id:
             message = placeholder_message(other_id=self._with_placeholder, without_id=self._without_id)
             yield "placeholder_ids", message
@@ -61,43 +86,57 @@ class EventFaults:
                 "No record could be read as an event. --preset or --mapping names another format.",
             )
         yield from self._devices()
-        yield from self._values()
-        if self._experiment and self._has_events:
+        if self._experiment is None:
+            yield from self._values()
+        elif self._has_events:
             yield from self._absences(self._experiment)
             yield from self._similar_names(self._experiment)
-        by_size = Counter({name: len(exposures) for name, exposures in self._join.exposures.items()})
-        for name, _ in by_size.most_common(_EXPERIMENTS_TRIED):
-            yield from self._arms(name)
-            yield from self._joins(name, now)
-        if self._join.is_partial:
+        try:
+            for name in _busiest(self._exposures, _EXPERIMENTS_TRIED):
+                yield from self._as_analyzed(self._experiment) if self._experiment else self._guessed(name)
+        except InvalidInputError as error:
+            yield "data_file", f"The events could not be counted: {error}."
+        if any(count > MOST_EVENTS for count in self._added.values()):
             yield "sample", f"These warnings rest on the first {MOST_EVENTS:,} events of each kind."
 
-    def _is_wanted(self, outcome: Exposure | Conversion | Rejected) -> bool:
+    def _is_wanted(self, event: Exposure | Conversion) -> bool:
         experiment = self._experiment
         if experiment is None:
             return True
-        if isinstance(outcome, Exposure):
-            return outcome.experiment == experiment.name
-        return outcome.experiment in (None, experiment.name) and bool(experiment.metrics_of(outcome.metric))
+        if isinstance(event, Exposure):
+            return event.experiment == experiment.name
+        return bool(experiment.sources_of(event))
+
+    def _keep(self, event: Event) -> None:
+        self._added[type(event)] += 1
+        if self._added[type(event)] > MOST_EVENTS:
+            return
+        if event.anonymous_id:
+            self._links.append(Identify(event.user, event.anonymous_id, event.ts))
+        if isinstance(event, Exposure):
+            self._exposures[event.experiment].append(event)
+        elif isinstance(event, Conversion):
+            sources = self._experiment.sources_of(event) if self._experiment else [event.metric]
+            for source in sources:
+                self._conversions[source].append(event)
 
     def _devices(self) -> Iterator[Fault]:
-        if shared := self._join.shared_devices():
-            device = max(shared, key=shared.__getitem__)
+        pairs = dict.fromkeys((link.anonymous_id, link.user) for link in self._links)
+        users = Counter(device for device, _ in pairs)
+        if shared := [device for device, count in users.most_common() if count > 1]:
             yield (
                 "shared_devices",
-                f"{len(shared):,} of the anonymous ids came with several users, such as {device!r} with "
-                f"{shared[device]:,}. Events under such an id alone go to its first user.",
+                f"{len(shared):,} of the anonymous ids came with several users, such as {shared[0]!r} with "
+                f"{users[shared[0]]:,}. Events under such an id alone go to its first user.",
             )
 
     def _values(self) -> Iterator[Fault]:
-        for name, conversions in self._join.conversions.items():
-            if self._experiment and not sums_values(self._experiment, name):
-                continue
+        """Without an experiment, the values of any event may be summed."""
+        for name, conversions in self._conversions.items():
             title = name or "the goal"
             if len(currencies := {each.currency for each in conversions if each.currency and each.value}) > 1:
                 yield "mixed_currencies", currencies_message(title, sorted(currencies))
-            problems = [each.value_problem for each in conversions if each.value_problem]
-            if problems and not self._experiment:
+            if problems := [each.value_problem for each in conversions if each.value_problem]:
                 yield (
                     "unusable_values",
                     f"{len(problems):,} of the conversions of {title!r} have a value that cannot be used "
@@ -105,8 +144,8 @@ class EventFaults:
                 )
 
     def _absences(self, experiment: Experiment) -> Iterator[Fault]:
-        exposures = self._join.exposures.get(experiment.name, [])
-        if not exposures and not self._join.conversions:
+        exposures = self._exposures.get(experiment.name, [])
+        if not exposures and not self._conversions:
             yield (
                 "no_events",
                 f"No event was an exposure to {experiment.name!r} or a conversion of its metrics.",
@@ -114,8 +153,8 @@ class EventFaults:
         elif not exposures:
             yield "no_exposures", f"No event was an exposure to {experiment.name!r}."
         else:
-            for name in dict.fromkeys(metric.name for metric in experiment.all_metrics):
-                if not any(each in self._join.conversions for each in _event_names(experiment, name)):
+            for name in experiment.sources:
+                if name not in self._conversions:
                     yield "no_conversions", f"No event was a conversion of {name!r}."
             for name in experiment.covariates:
                 if not any(name in (exposure.covariates or ()) for exposure in exposures):
@@ -132,53 +171,87 @@ class EventFaults:
                     "Names match exactly: send that one, or give an alias in a mapping.",
                 )
 
-    def _arms(self, experiment: str) -> Iterator[Fault]:
-        users, tied = self._join.users_in_two_arms(experiment)
-        if users:
-            ties = f" For {tied:,} of them two arms have the same time, and a hash picks one." if tied else ""
-            yield "two_arms", f"{users:,} of the users of {experiment!r} appeared in two arms or more.{ties}"
+    def _as_analyzed(self, experiment: Experiment) -> Iterator[Fault]:
+        counts = yield from self._counted(experiment, chain(*self._conversions.values()), with_arms=True)
+        self.conversions = counts.conversions
+        for metric in experiment.all_metrics:
+            if (counted := counts.of(metric)) and len(counted.currencies) > 1:
+                yield "mixed_currencies", currencies_message(metric.title, counted.currencies)
+        # A count accounts only for its goal's conversions, so each further source takes a turn as the goal.
+        for source in experiment.sources[1:]:
+            metric = next(each for each in experiment.all_metrics if each.source == source)
+            goal = replace(metric, label="", per=None)
+            trial = replace(experiment, metric=goal, guardrails=(), metrics=())
+            yield from self._counted(trial, self._conversions.get(source, ()), title=metric.title)
 
-    def _joins(self, experiment: str, now: Micros) -> Iterator[Fault]:
-        for metric, names in self._metrics():
-            conversions = self._join.conversions_for(experiment, names)
-            joined = self._join.join(experiment, conversions, window=metric.window, now=now)
-            if self._experiment and metric is self._experiment.metric:
-                self.conversions = joined.conversions
-            if message := _respelled(joined) or broken_join(
-                joined.conversions, joined.clues, window=metric.window, mature_users=joined.mature_users
-            ):
-                yield "unmatched_conversions", f"For {metric.title!r} in {experiment!r}: {message}"
+    def _guessed(self, experiment: str) -> Iterator[Fault]:
+        arms = Counter(exposure.arm for exposure in self._exposures[experiment])
+        made_up = Experiment(name=experiment, arms=distinct_arms(arms), metric=Metric(name=""))
+        for turn, name in enumerate(_busiest(self._conversions, _NAMES_TRIED) or [None]):
+            trial = replace(made_up, metric=Metric(name=name or "the goal", window=_ASSUMED_WINDOW))
+            yield from self._counted(trial, self._conversions.get(name, ()), with_arms=turn == 0)
 
-    def _metrics(self) -> list[tuple[Metric, tuple[str | None, ...]]]:
-        """One metric for each event name, with the names that its conversions have."""
-        if experiment := self._experiment:
-            by_name = {metric.name: metric for metric in reversed(experiment.all_metrics)}
-            return [(metric, _event_names(experiment, name)) for name, metric in by_name.items()]
-        by_size = Counter({name: len(conversions) for name, conversions in self._join.conversions.items()})
-        return [
-            (Metric(name=name or "the goal", window=_ASSUMED_WINDOW), (name,))
-            for name, _ in by_size.most_common(_NAMES_TRIED)
-        ]
+    def _counted(
+        self,
+        experiment: Experiment,
+        conversions: Iterable[Conversion],
+        *,
+        with_arms: bool = False,
+        title: str = "",
+    ) -> Generator[Fault, None, Counts]:
+        """The faults that a count shows, and then the count."""
+        log = DecodedLog(decoded=chain(self._exposures[experiment.name], conversions, self._links))
+        with open_database() as database:
+            counts = count_log(experiment, [log], database, ReadNotes(), now=self._now, as_of=None)
+            if with_arms and counts.users_in_two_arms:
+                yield "two_arms", _two_arms(database, experiment, counts.users_in_two_arms)
+            if message := _unmatched(database, experiment, counts):
+                where = f"For {title or experiment.metric.name!r} in {experiment.name!r}"
+                yield "unmatched_conversions", f"{where}: {message}"
+        return counts
 
 
-def sums_values(experiment: Experiment, event_name: str | None) -> bool:
-    return any(metric.reducer.takes_values for metric in experiment.metrics_of(event_name))
+def distinct_arms(seen: Mapping[str, int]) -> tuple[str, ...]:
+    """The arms of an experiment that is made up from records: one spelling of each, the busiest first."""
+    spellings: dict[str, str] = {}
+    for name, _ in Counter(seen).most_common():
+        spellings.setdefault(loosely(name), name)
+    return tuple(spellings.values())[: limits.MAX_ARMS]
+
+
+def _busiest(events: Mapping[_Name, Sized], most: int) -> list[_Name]:
+    return sorted(events, key=lambda name: -len(events[name]))[:most]
+
+
+def _two_arms(database: Database, experiment: Experiment, users: int) -> str:
+    segments = len(experiment.segment_names)
+    (tied,) = database.row(f"""SELECT count(DISTINCT person)
+        FROM repeated_exposures AS other JOIN first_exposures AS first USING (person, ts)
+        WHERE other.cell // {segments} <> first.cell // {segments}""")
+    ties = f" For {tied:,} of them two arms have the same time, and a hash picks one." if tied else ""
+    return f"{users:,} of the users of {experiment.name!r} appeared in two arms or more.{ties}"
+
+
+def _unmatched(database: Database, experiment: Experiment, counts: Counts) -> str | None:
+    """`check` may show the ids themselves, so it can give an example where a report cannot."""
+    assert counts.conversions and counts.clues
+    exposed = {_any_spelling(user): user for (user,) in database.run("SELECT person FROM firsts ORDER BY 1")}
+    unmatched = "SELECT DISTINCT user_id, ts FROM candidates WHERE delay IS NULL AND name = 0 ORDER BY 2, 1"
+    respelled = [user for user, _ in database.run(unmatched) if _any_spelling(user) in exposed]
+    if len(respelled) <= _BY_CHANCE * counts.conversions.counted:
+        window, mature_users = experiment.metric.window, float(counts.mature_users.sum())
+        return broken_join(counts.conversions, counts.clues, window=window, mature_users=mature_users)
+    return (
+        f"{len(respelled):,} of the conversions met no user only because the id is in another letter case "
+        f"or form, such as {respelled[0]!r} for {exposed[_any_spelling(respelled[0])]!r}. "
+        "Ids match exactly, so send them in one form."
+    )
+
+
+def _any_spelling(user: str) -> str:
+    """The same for ids that differ only in case, Unicode form, dashes, quotes, padding or a trailing .0."""
+    return _SPELLING.sub("", unicodedata.normalize("NFKC", user).casefold())
 
 
 def _letters(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
-
-
-def _event_names(experiment: Experiment, name: str) -> tuple[str | None, ...]:
-    return (name, None) if name == experiment.metric.name else (name,)
-
-
-def _respelled(joined: Joined) -> str | None:
-    """`check` has the ids themselves, so it can give an example."""
-    if len(joined.respelled) <= _BY_CHANCE * joined.conversions.counted:
-        return None
-    exposed, converted = joined.respelled[0]
-    return (
-        f"{len(joined.respelled):,} of the conversions met no user only because the id is in another letter "
-        f"case or form, such as {converted!r} for {exposed!r}. Ids match exactly, so send them in one form."
-    )

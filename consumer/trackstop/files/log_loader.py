@@ -19,7 +19,7 @@ from trackstop.files.ordinary_events import (
     OTHER_EXPOSURE,
     OrdinaryEvents,
 )
-from trackstop.model.events import Conversion, Exposure, Identify, Rejected
+from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
 
@@ -56,6 +56,17 @@ class _Loaded(Struct, gc=False, omit_defaults=True):
     unusable: bool | None = None
     id: str | None = None
     currency: str | None = None
+
+
+def is_overridden(event: Event, users: frozenset[str]) -> bool:
+    return event.user in users or event.anonymous_id in users
+
+
+def concerns(experiment: Experiment, rejection: Rejected) -> bool:
+    """Whether the rejected record may have been meant for the experiment."""
+    if rejection.experiment is not None:
+        return rejection.experiment == experiment.name
+    return rejection.reason != "placeholder_id" or bool(experiment.metrics_of(rejection.metric))
 
 
 class LogLoader:
@@ -134,7 +145,7 @@ class LogLoader:
                 self._reject(line, event)
             else:
                 self.last_time = max(self.last_time, event.ts)
-                if event.user in self._overridden or event.anonymous_id in self._overridden:
+                if self._overridden and is_overridden(event, self._overridden):
                     self._notes.note("skipped the users whom `overrides` keeps outside the experiment", line)
                 elif isinstance(event, Identify):
                     yield _Loaded(IDENTIFY, event.user, event.anonymous_id, event.ts)
@@ -190,11 +201,7 @@ class LogLoader:
             self.other_metric = min(metric, self.other_metric or metric)
 
     def _reject(self, line: int, rejection: Rejected) -> None:
-        if rejection.experiment is not None:
-            is_ours = rejection.experiment == self._experiment.name
-        else:
-            is_ours = rejection.reason != "placeholder_id" or rejection.metric in (None, *self._names)
-        if not is_ours:
+        if not concerns(self._experiment, rejection):
             self._skip(line, None, None)
             return
         self._notes.reject(line, rejection)

@@ -33,7 +33,7 @@ class Log:
     """Read it by `lines`, `events` or `chunks`, and only once."""
 
     name: str
-    lines: Iterator[Line]
+    lines: Iterable[Line]
     layout: Layout | None
     """None for native events."""
     chunks: Iterator[Chunk] | None = None
@@ -50,6 +50,19 @@ class Log:
     @cached_property
     def _reader(self) -> JsonReader:
         return JsonReader(self.layout or native_log())
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecodedLog(Log):
+    """Events that were read already."""
+
+    decoded: Iterable[Event]
+    name: str = "the sample"
+    lines: Iterable[Line] = ()
+    layout: Layout | None = None
+
+    def events(self, now: Micros) -> Iterator[tuple[int, Outcome]]:
+        return enumerate(self.decoded, 1)
 
 
 def json_log(source: Source, options: ReadOptions, notes: ReadNotes) -> Log:

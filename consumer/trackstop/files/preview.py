@@ -1,20 +1,20 @@
 """What `check` needs of a file: the outcome of each record, and the faults that only a whole table shows."""
 
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
 from trackstop.files.analysis import analyze
 from trackstop.files.data import Data
+from trackstop.files.event_faults import distinct_arms
 from trackstop.files.logs import Log, Outcome
 from trackstop.files.options import Flags
 from trackstop.files.paths import STANDARD_INPUT
 from trackstop.files.rows import reader_of, require_own_rows
 from trackstop.files.source import BLOCK_BYTES, copied
 from trackstop.files.tables import CountRow, Table, UserRow
-from trackstop.model import limits
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import ReportWarning
 from trackstop.model.units import Micros
@@ -47,7 +47,7 @@ def outcomes(data: Data, now: Micros) -> Iterator[tuple[str, Outcome | UserRow |
 
 
 def table_warnings(
-    paths: list[str], table: Table, flags: Flags, *, arms: Collection[str], now: Micros
+    paths: list[str], table: Table, flags: Flags, *, arms: Mapping[str, int], now: Micros
 ) -> list[ReportWarning]:
     """What `analyze` would say of the data, which is read again. `table` is its first part.
 
@@ -56,7 +56,7 @@ def table_warnings(
     experiment = table.sheet.options.experiment
     flags = flags | {"skip_bad_rows": True}
     if experiment is None:
-        names = tuple({name.casefold(): name for name in arms}.values())[: limits.MAX_ARMS]
+        names = distinct_arms(arms)
         if len(names) < 2:
             return []
         has_spread = not table.holds_counts or "squares" in table.columns
