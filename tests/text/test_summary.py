@@ -19,10 +19,11 @@ from tests.web.examples import (
     planned,
 )
 from trackstop.model.experiment import Margin, Metric
-from trackstop.model.report import ReportWarning, WarningKind
+from trackstop.model.report import ReportWarning
+from trackstop.model.warnings import MEANINGS, WarningKind
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of
-from trackstop.text import comparisons, summary, warnings
+from trackstop.text import comparisons, summary
 
 WAIT = "Wait: no decision yet"
 
@@ -133,7 +134,7 @@ def test_a_command_survives_the_shell_or_is_not_offered():
 
 
 def test_every_kind_of_warning_has_its_words_and_the_serious_ones_come_first():
-    assert sorted([*warnings.SERIOUS, *warnings.OTHERS]) == sorted(get_args(WarningKind))
+    assert sorted(MEANINGS) == sorted(get_args(WarningKind))
     given = tuple(ReportWarning(kind=kind, message="") for kind in ("thin_data", "early_harm"))
-    texts = warnings.warnings_of(replace(planned(EARLY)[1], warnings=given))
+    texts = summary.warnings_of(replace(planned(EARLY)[1], warnings=given))
     assert [text.kind for text in texts] == ["early_harm", "thin_data"]

@@ -1,62 +1,48 @@
 """The report: the same JSON from `status`, `analyze` and the API. It never holds NaN or infinity."""
 
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 from msgspec import Struct
 
 from trackstop.model.experiment import Goal
+from trackstop.model.warnings import WarningKind
 
 State = Literal["running", "paused", "decided", "stopped"]
 Verdict = Literal["undecided", "better", "worse", "no_gain", "beaten"]
-WarningKind = Literal[
-    "sample_ratio",
-    "lost_events",
-    "rejected",
-    "two_arms",
-    "verdict_in_doubt",
-    "unplanned_users",
-    "thin_data",
-    "empty_segment",
-    "rare_segment",
-    "share_mismatch",
-    "moving_mix",
-    "cycle",
-    "backfill",
-    "overdispersed",
-    "diluted",
-    "unserved_arm",
-    "user_limit",
-    "nothing_to_compare",
-    "data_file",
-    "early_harm",
-    "uncapped",
-    "short_run",
-    "best_unproven",
-    "placeholder_ids",
-    "unmatched_conversions",
-    "mixed_currencies",
-    "little_overlap",
-    "uncounted_metric",
-    "empty_baseline",
-    "silent_metric",
-    "late_events",
-    "covariate_imbalance",
-    "segment_harm",
-    "assumed_goal",
-    "busy_id",
-]
+Action = Literal["wait", "ship", "keep_control"]
 GuardrailStatus = Literal["open", "passed", "failed"]
 Interval = tuple[float, float]
+
+NAMES_SHOWN = 10
+
+
+class Clause(Struct, frozen=True):
+    """One reason for a decision. Names stay apart from its words, so that each reader can quote them."""
+
+    words: str
+    """With `{}` for each list of names."""
+    names: tuple[tuple[str, ...], ...] = ()
+
+    def spelt(self, quote: Callable[[str], str]) -> str:
+        return self.words.format(*(name_list(names, quote) for names in self.names))
+
+
+def name_list(names: Sequence[str], quote: Callable[[str], str] = repr) -> str:
+    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
+    return f"{', '.join(map(quote, names[:NAMES_SHOWN]))}{more}"
 
 
 class Decision(Struct, frozen=True, kw_only=True):
     """What a team should do. `status`, the page, Prometheus and the alert hook all act on this."""
 
-    action: Literal["wait", "ship", "keep_control"]
+    action: Action
     arm: str | None = None
     """Null while waiting."""
     reason: str
     """One plain sentence."""
+    clauses: tuple[Clause, ...] = ()
+    """What the sentence is made of. Empty in a report that release 0.2 froze."""
 
 
 class Conversions(Struct, frozen=True, kw_only=True):

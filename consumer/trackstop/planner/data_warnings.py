@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from trackstop.model.counts import Counts, LateExposures
 from trackstop.model.experiment import Experiment, Metric
-from trackstop.model.report import WarningKind
+from trackstop.model.report import name_list
 from trackstop.model.units import DAY, HOUR, MINUTE, SECOND, format_duration
+from trackstop.model.warnings import WarningKind
 from trackstop.planner.broken_joins import broken_join
 
-_CURRENCIES_SHOWN = 10
 _LATE_SHARE = 0.01
 
 
@@ -59,7 +59,7 @@ def placeholder_message(*, other_id: int, without_id: int) -> str:
 
 
 def currencies_message(metric: str, currencies: Sequence[str]) -> str:
-    named = ", ".join(currencies[:_CURRENCIES_SHOWN]) + ", …" * (len(currencies) > _CURRENCIES_SHOWN)
+    named = name_list(currencies, str)
     return (
         f"The values of {metric!r} are in several currencies ({named}) and were added as they stand, so its "
         "means and lifts have no unit. Send every value in one currency."

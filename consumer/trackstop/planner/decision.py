@@ -1,25 +1,29 @@
 """What a team should do: ship, keep the control or wait, with one sentence that says why."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
 from trackstop.inference import shares
-from trackstop.model.report import Decision, Report
+from trackstop.model.report import Action, Clause, Decision, Report
 from trackstop.model.units import DAY
 from trackstop.planner import metric_reports, standing
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History
 from trackstop.planner.settled import with_levels
-from trackstop.planner.wording import listed, quoted
+from trackstop.planner.wording import plural
 
 SHORT_RUN = 7 * DAY
 
-_MISMATCH = "the arms did not get the users that they should have"
-_PAUSED = "the experiment is paused"
-_FAULT = "the counts may be wrong"
-_LATE = "exposures came after their conversions had been dropped, which `trackstop rebuild` mends"
+_MISMATCH = Clause("the arms did not get the users that they should have")
+_PAUSED = Clause("the experiment is paused")
+_FAULT = Clause("the counts may be wrong")
+_LATE = Clause("exposures came after their conversions had been dropped, which `trackstop rebuild` mends")
+_TURNED = Clause(
+    "later users put that in doubt, until more have their final outcomes or the experiment stops"
+)
+_SHORT = "this rests on under a week of users"
 _AWAITED = {
     "cycle": "no verdict falls until the users of one whole cycle have their final outcomes",
     "segment": "no verdict falls until every segment has come, or a day has passed",
@@ -50,7 +54,7 @@ def best_arm(history: History, assessment: Assessment) -> str | None:
     return None if best is None else names[best]
 
 
-def doubt(history: History, assessment: Assessment, best: str | None) -> str | None:
+def doubt(history: History, assessment: Assessment, best: str | None) -> Clause | None:
     """Why the verdicts may not be acted on for now, if `best` is the arm that would ship."""
     if assessment.counts.is_at_fault:
         return _FAULT if assessment.counts.faults else _LATE
@@ -59,7 +63,7 @@ def doubt(history: History, assessment: Assessment, best: str | None) -> str | N
     if best is None:
         return None
     if any(found.arm == best for found in standing.doubts(history, assessment)):
-        return "later users put that in doubt, until more have their final outcomes or the experiment stops"
+        return _TURNED
     return next(_silences(assessment), None)
 
 
@@ -73,20 +77,20 @@ def harmed_segments(assessment: Assessment, arm: str) -> list[str]:
     ]
 
 
-def _silences(assessment: Assessment) -> Iterator[str]:
+def _silences(assessment: Assessment) -> Iterator[Clause]:
     streams = (stream for found in assessment.streams.values() for stream in found)
     if names := list(dict.fromkeys(stream.metric.name for stream in streams if stream.is_silent)):
-        yield f"no {quoted(names)} events are coming, so send them or set may_be_empty"
+        yield _clause("no {} events are coming, so send them or set may_be_empty", names)
 
 
-def _caveats(history: History, assessment: Assessment, best: str | None) -> Iterator[str]:
+def _caveats(history: History, assessment: Assessment, best: str | None) -> Iterator[Clause]:
     if refuted := standing.refuted(history, assessment):
-        yield f"{quoted(refuted)} had won, but later users turned the estimate round"
+        yield _clause("{} had won, but later users turned the estimate round", refuted)
     if best and (segments := harmed_segments(assessment, best)):
-        yield f"it is proven worse in {listed('segment', segments)}"
+        yield _clause(f"it is proven worse in {_slot('segment', segments)}", segments)
     streams = (stream for found in assessment.streams.values() for stream in found)
     if empty := list(dict.fromkeys(each.metric.title for each in streams if each.unseen and each.from_table)):
-        yield f"the data has only zeros for {quoted(empty)}"
+        yield _clause("the data has only zeros for {}", empty)
 
 
 def short_runs(history: History, assessment: Assessment) -> list[str]:
@@ -103,7 +107,7 @@ def short_runs(history: History, assessment: Assessment) -> list[str]:
 
 def decision_of(history: History, assessment: Assessment) -> Decision:
     if not history.decided and history.state != "stopped":
-        return Decision(action="wait", reason=_sentence("Wait", [*_awaited(history, assessment)]))
+        return _decision("wait", None, _awaited(history, assessment))
     best = best_arm(history, assessment)
     hold = doubt(history, assessment, best) or (_PAUSED if history.state == "paused" else None)
     caveats = [*_caveats(history, assessment, best)]
@@ -130,25 +134,33 @@ def completed(history: History, report: Report) -> Report:
 
 
 def _final(
-    history: History, best: str | None, *, doubt: str | None, short: list[str], caveats: Sequence[str] = ()
+    history: History,
+    best: str | None,
+    *,
+    doubt: Clause | None,
+    short: list[str],
+    caveats: Sequence[Clause] = (),
 ) -> Decision:
     """For an experiment that is decided or stopped."""
-    control, failures = history.experiment.arms[0], [*_failures(history)]
-    if doubt and history.state != "stopped":
-        finding = "no arm can ship" if best is None else f"{best!r} looks better than the control"
-        return Decision(action="wait", reason=_sentence("Wait", [f"{finding}, but {doubt}"]))
+    control, failures, is_stopped = (
+        history.experiment.arms[0],
+        [*_failures(history)],
+        history.state == "stopped",
+    )
+    if doubt and best is not None:
+        held = _clause("{} looks better than the control, but " + doubt.words, [best], *doubt.names)
+        return _decision("keep_control", control, [held]) if is_stopped else _decision("wait", None, [held])
+    if doubt and not is_stopped:
+        return _decision("wait", None, [_clause(f"no arm can ship, but {doubt.words}", *doubt.names)])
     if best is None:
         clauses = [*failures, *_losers(history), *_unfinished(history), *caveats]
         if short:
-            clauses.append("this rests on under a week of users, so an effect that takes time was not seen")
-        return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
-    if doubt:
-        clauses = [f"{best!r} looks better than the control, but {doubt}"]
-        return Decision(action="keep_control", arm=control, reason=_sentence("Keep the control", clauses))
-    clauses = [*_merits(history), *caveats, *failures]
+            clauses.append(Clause(f"{_SHORT}, so an effect that takes time was not seen"))
+        return _decision("keep_control", control, clauses)
+    clauses = [*map(Clause, _merits(history)), *caveats, *failures]
     if best in short:
-        clauses.append("this rests on under a week of users, so it may be a novelty that wears off")
-    return Decision(action="ship", arm=best, reason=_sentence(f"Ship {best!r}", clauses))
+        clauses.append(Clause(f"{_SHORT}, so it may be a novelty that wears off"))
+    return _decision("ship", best, clauses)
 
 
 def _merits(history: History) -> Iterator[str]:
@@ -162,54 +174,57 @@ def _merits(history: History) -> Iterator[str]:
         yield "it is the best arm, or within the margin of it"
 
 
-def _failures(history: History) -> Iterator[str]:
+def _failures(history: History) -> Iterator[Clause]:
     failed = defaultdict(list)
     for arm in history.experiment.arms[1:]:
         if labels := history.guardrails_with(arm, "failed"):
             failed[tuple(labels)].append(arm)
     for guardrails, arms in failed.items():
-        yield f"{quoted(arms)} failed the {listed('guardrail', guardrails)}"
+        yield _clause("{} failed the " + _slot("guardrail", guardrails), arms, guardrails)
 
 
-def _losers(history: History) -> Iterator[str]:
+def _losers(history: History) -> Iterator[Clause]:
     for verdict, (one, several) in _LOSERS.items():
         if arms := [stored.arm for stored in history.verdicts if stored.verdict == verdict]:
-            yield f"{quoted(arms)} {several if len(arms) > 1 else one}"
+            yield _clause("{} " + (several if len(arms) > 1 else one), arms)
     if arms := [arm for arm in history.disabled if _is_better(history, arm) or not history.verdicts]:
-        yield f"{quoted(arms)} {'were' if len(arms) > 1 else 'was'} switched off"
+        yield _clause("{} were switched off" if len(arms) > 1 else "{} was switched off", arms)
 
 
-def _unfinished(history: History) -> Iterator[str]:
+def _unfinished(history: History) -> Iterator[Clause]:
     if history.decided:
         return
     if arms := [history.experiment.arms[arm] for arm in history.open_arms]:
-        yield f"the experiment stopped before {quoted(arms)} had a verdict"
+        yield _clause("the experiment stopped before {} had a verdict", arms)
     for labels, pending in _pending(history).items():
-        yield f"the experiment stopped before {quoted(pending)} had passed the {listed('guardrail', labels)}"
+        yield _clause(
+            "the experiment stopped before {} had passed the " + _slot("guardrail", labels), pending, labels
+        )
 
 
-def _awaited(history: History, assessment: Assessment) -> Iterator[str]:
+def _awaited(history: History, assessment: Assessment) -> Iterator[Clause]:
     experiment, live = history.experiment, history.live_arms
     if history.state == "paused":
         yield _PAUSED
     for labels, arms in _pending(history).items():
         verbs = "are better on the goal, and wait" if len(arms) > 1 else "is better on the goal, and waits"
-        yield f"{quoted(arms)} {verbs} for the {listed('guardrail', labels)}"
+        yield _clause("{} " + f"{verbs} for the {_slot('guardrail', labels)}", arms, labels)
     if winners := history.winners:
         rivalry = ", but the best arm is not known yet" if experiment.find == "best" else ""
-        yield f"{quoted(winners)} could ship{rivalry}"
+        yield _clause("{} could ship" + rivalry, winners)
     if not live:
-        yield "every arm but the control is switched off"
+        yield Clause("every arm but the control is switched off")
     elif assessment.counts.is_at_fault:
-        yield f"no verdict falls while {_FAULT}" if assessment.counts.faults else _LATE
+        yield Clause(f"no verdict falls while {_FAULT.words}") if assessment.counts.faults else _LATE
     elif silences := [*_silences(assessment)]:
         yield from silences
     elif assessment.population.waits_for:
-        yield _AWAITED[assessment.population.waits_for]
+        yield Clause(_AWAITED[assessment.population.waits_for])
     elif not assessment.counts.mature_users.any():
-        yield "no user's outcome is final yet"
+        yield Clause("no user's outcome is final yet")
     elif unsettled := [experiment.arms[arm] for arm in history.open_arms]:
-        yield f"{quoted(unsettled)} {'need' if len(unsettled) > 1 else 'needs'} more users for a verdict"
+        verb = "need" if len(unsettled) > 1 else "needs"
+        yield _clause("{} " + f"{verb} more users for a verdict", unsettled)
     yield from _failures(history)
 
 
@@ -227,5 +242,17 @@ def _is_better(history: History, arm: str) -> bool:
     return stored is not None and stored.verdict == "better"
 
 
-def _sentence(action: str, clauses: list[str]) -> str:
-    return f"{action}: {'; '.join(clauses)}."
+def _clause(words: str, *names: Sequence[str]) -> Clause:
+    return Clause(words, tuple(map(tuple, names)))
+
+
+def _slot(noun: str, names: Sequence[str]) -> str:
+    """Such as "guardrails {}"."""
+    return plural(noun, len(names)) + " {}"
+
+
+def _decision(action: Action, arm: str | None, given: Iterable[Clause]) -> Decision:
+    clauses = tuple(given)
+    opening = {"wait": "Wait", "keep_control": "Keep the control", "ship": f"Ship {arm!r}"}[action]
+    reason = f"{opening}: {'; '.join(clause.spelt(repr) for clause in clauses)}."
+    return Decision(action=action, arm=arm, reason=reason, clauses=clauses)

@@ -5,12 +5,13 @@ from itertools import compress
 import numpy as np
 
 from trackstop.model.experiment import Metric
+from trackstop.model.report import name_list
 from trackstop.planner import standing, streams
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.decision import best_arm, harmed_segments, short_runs
 from trackstop.planner.history import History
 from trackstop.planner.methods.evidence import Evidence
-from trackstop.planner.wording import Warnings, listed, quoted
+from trackstop.planner.wording import Warnings, listed
 
 _OVERDISPERSED = 1.25
 _FAR_OVERDISPERSED = 10
@@ -178,5 +179,5 @@ def _limits_of_verdicts(history: History, assessment: Assessment) -> Warnings:
         remedy = "" if experiment.find == "best" else ' Set find = "best" to compare them with each other.'
         yield (
             "best_unproven",
-            f"Arms {quoted(winners)} all beat the control, but none is proven the best of them.{remedy}",
+            f"Arms {name_list(winners)} all beat the control, but none is proven the best of them.{remedy}",
         )

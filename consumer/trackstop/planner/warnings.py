@@ -7,7 +7,7 @@ import numpy as np
 from trackstop.inference import shares
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Metric
-from trackstop.model.report import ReportWarning
+from trackstop.model.report import NAMES_SHOWN, ReportWarning
 from trackstop.planner import wording
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.data_warnings import data_warnings
@@ -20,7 +20,7 @@ from trackstop.planner.evidence_warnings import (
 from trackstop.planner.history import History
 from trackstop.planner.overlap import overlap_warnings
 from trackstop.planner.population import Population, declared_shares
-from trackstop.planner.wording import NAMES_SHOWN, Warnings, listed
+from trackstop.planner.wording import Warnings, listed
 
 _DILUTED = 0.05
 _UNDERSAMPLED = 5
@@ -54,14 +54,13 @@ def _assignment(history: History, assessment: Assessment) -> Warnings:
         where = (
             "" if mismatch.segment is None else f" in segment {experiment.segment_names[mismatch.segment]!r}"
         )
-        held = experiment.on_decision == "ship_best" and history.serve is None
+        would_ship = experiment.on_decision == "ship_best" and history.serve is None
+        held = " No winner ships by itself while this lasts." if would_ship else ""
         yield (
             "sample_ratio",
             f"Arm {experiment.arms[mismatch.arm]!r} has {mismatch.users:,.0f} users{where}, "
             f"where its probabilities give about {mismatch.expected:,.0f}. "
-            "Exposures are being lost or misrouted, so the lifts may be biased."
-            + " No winner ships by itself while this lasts."
-            * held,
+            f"Exposures are being lost or misrouted, so the lifts may be biased.{held}",
         )
     if unplanned := int(assessment.counts.users[~assessment.assignment.assignable].sum()):
         effect = "They are left out of the lifts. " if experiment.method == "epoch" else ""

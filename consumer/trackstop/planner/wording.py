@@ -2,22 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 
-from trackstop.model.report import WarningKind
+from trackstop.model.report import name_list
+from trackstop.model.warnings import WarningKind
 
 Warnings = Iterator[tuple[WarningKind, str]]
 
-NAMES_SHOWN = 10
 
-
-def quoted(names: Sequence[str]) -> str:
-    more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
-    return f"{', '.join(map(repr, names[:NAMES_SHOWN]))}{more}"
+def plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
 
 
 def listed(noun: str, names: Sequence[str]) -> str:
     """Such as "arms 'a', 'b'"."""
-    return f"{noun}{'s' * (len(names) > 1)} {quoted(names)}"
+    return f"{plural(noun, len(names))} {name_list(names)}"
 
 
 def users(count: int) -> str:
-    return f"{count:,} user{'s' * (count != 1)}"
+    return f"{count:,} {plural('user', count)}"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from trackstop.model.experiment import Goal
 from trackstop.model.report import ArmReport, GuardrailReport, Interval, MetricReport, Report
+from trackstop.planner.wording import plural
 from trackstop.text.figures import quoted
 from trackstop.text.summary import Tone, shown_lift, zero_note
 
@@ -143,7 +144,7 @@ def lift_notes(arm: ArmReport) -> list[str]:
 def missing_note(report: Report) -> str | None:
     if not (missing := report.missing_covariates):
         return None
-    return f"A covariate was missing {missing:,} time{'s' * (missing > 1)}, and counts as 0 there."
+    return f"A covariate was missing {missing:,} {plural('time', missing)}, and counts as 0 there."
 
 
 def serving_note(report: Report) -> str | None:

@@ -3,6 +3,8 @@
 import math
 import unicodedata
 
+from trackstop.planner.wording import plural
+
 MISSING = "–"
 
 _DIRECTION_MARKS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
@@ -88,4 +90,4 @@ def relative_interval(bounds: tuple[float, float] | None) -> str:
 def duration(seconds: float) -> str:
     unit, length = next((span for span in _SPANS if seconds >= 2 * span[1]), ("second", 1))
     amount = max(1, round(seconds / length))
-    return f"{amount:,} {unit}{'s' * (amount != 1)}"
+    return f"{amount:,} {plural(unit, amount)}"

@@ -1,14 +1,13 @@
 """The decision in plain sentences, and what to do next. The terminal and the page share these words."""
 
-import re
 import shlex
 from dataclasses import dataclass
 from typing import Literal
 
 from trackstop.model.report import ArmReport, Report
+from trackstop.model.warnings import MEANINGS, WarningKind
 from trackstop.text import figures
 from trackstop.text.figures import quoted
-from trackstop.text.warnings import distrusts_counts
 
 Tone = Literal["good", "bad", "neutral", "open"]
 """Good news, bad news, a settled tie, or nothing settled yet."""
@@ -46,6 +45,34 @@ class Remaining:
         return " and ".join(filter(None, (self.time, self.users)))
 
 
+@dataclass(frozen=True)
+class WarningText:
+    kind: WarningKind
+    title: str
+    message: str
+    remedy: str | None
+    serious: bool
+
+
+def warnings_of(report: Report) -> list[WarningText]:
+    """The serious ones first."""
+    texts = []
+    for warning in report.warnings:
+        meaning = MEANINGS[warning.kind]
+        texts.append(
+            WarningText(warning.kind, meaning.title, warning.message, meaning.remedy, meaning.serious)
+        )
+    return sorted(texts, key=lambda text: not text.serious)
+
+
+def has_serious_warning(report: Report) -> bool:
+    return any(MEANINGS[warning.kind].serious for warning in report.warnings)
+
+
+def distrusts_counts(report: Report) -> bool:
+    return any(MEANINGS[warning.kind].weight == "distrusts" for warning in report.warnings)
+
+
 def headline(report: Report) -> Headline:
     """The decision in a few words. `report.decision.reason` says why."""
     decision = report.decision
@@ -65,24 +92,13 @@ def headline(report: Report) -> Headline:
 def why(report: Report) -> str:
     """The decision's reason in short sentences, without the opening words that the headline has said."""
     decision = report.decision
-    if report.state == "stopped":
-        return _as_sentences(decision.reason, report)
-    opening = {"wait": "Wait", "keep_control": "Keep the control", "ship": f"Ship {decision.arm!r}"}
-    return _as_sentences(decision.reason.removeprefix(f"{opening[decision.action]}: "), report)
-
-
-def _as_sentences(reason: str, report: Report) -> str:
-    """Each clause becomes a sentence. A name is quoted as in the headline, and is never cut."""
-    guardrails = (label for arm in report.arms.values() for label in arm.guardrails)
-    names = {repr(name): quoted(name) for name in (*report.arms, *guardrails)}
-    name_or_start = "|".join([*map(re.escape, names), r"(?P<gap>^|; )(?P<letter>[a-z])", "; "])
-
-    def rewrite(found: re.Match[str]) -> str:
-        if found["letter"]:
-            return (". " if found["gap"] else "") + found["letter"].upper()
-        return names.get(found[0], ". ")
-
-    return re.sub(name_or_start, rewrite, reason)
+    clauses = [clause.spelt(quoted) for clause in decision.clauses]
+    if not clauses:
+        return figures.printable(decision.reason)
+    if report.state == "stopped":  # Its headline says what is served, and not what was decided.
+        action = f"Ship {quoted(decision.arm or '')}" if decision.action == "ship" else "Keep the control"
+        clauses[0] = f"{action}: {clauses[0]}"
+    return " ".join(f"{clause[0].upper()}{clause[1:]}." for clause in clauses)
 
 
 def expectation(report: Report) -> Expectation | None:

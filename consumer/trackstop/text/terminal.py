@@ -15,7 +15,7 @@ from trackstop.text import comparisons, figures, summary, traffic
 from trackstop.text.audit import AuditLine
 from trackstop.text.comparisons import Comparison, Row
 from trackstop.text.conversions import conversion_rows
-from trackstop.text.warnings import WarningText, warnings_of
+from trackstop.text.summary import WarningText, warnings_of
 
 _STYLES = {"good": "green", "bad": "red", "neutral": "", "open": ""}
 _UNWRAPPED = 10_000

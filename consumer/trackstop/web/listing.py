@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from trackstop.model.report import Report
 from trackstop.service.experiments import ExperimentStatus
-from trackstop.text.warnings import has_serious_warning
+from trackstop.text.summary import has_serious_warning
 
 PAGE_SIZE = 50
 GROUPS = {

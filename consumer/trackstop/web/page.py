@@ -15,7 +15,7 @@ from trackstop.planner.history import History
 from trackstop.service.experiments import ExperimentStatus
 from trackstop.text import comparisons, figures, summary, traffic
 from trackstop.text.conversions import conversion_rows
-from trackstop.text.warnings import distrusts_counts, warnings_of
+from trackstop.text.summary import distrusts_counts, warnings_of
 from trackstop.web import history_charts, listing
 from trackstop.web.interval_plots import scale_of
 from trackstop.web.path_plots import path_plot
