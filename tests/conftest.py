@@ -2,6 +2,7 @@
 
 # ruff: noqa: E402 - assertions are rewritten only in modules imported after the request.
 
+import gc
 import os
 
 import pytest
@@ -39,6 +40,17 @@ def pytest_runtest_makereport():
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
     return _fail_a_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """What is imported now lasts for the whole run. Searching it for garbage took a third of this time."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def pytest_unconfigure(config):
