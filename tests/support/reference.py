@@ -18,6 +18,7 @@ from trackstop.model.report import Conversions
 from trackstop.model.ties import exposure_rank, link_rank
 
 MOST_LINKS_FOLLOWED = 3
+BUSY_IDS = 100
 
 
 class Seen(NamedTuple):
@@ -41,6 +42,7 @@ class User:
     """By the metric's label. The goal's is empty."""
     covariates: dict[str, float]
     in_two_arms: bool
+    is_busy: bool
 
     @property
     def outcome(self):
@@ -59,9 +61,11 @@ def count(experiment, events, *, epoch_of=lambda exposure: 0):
     records = [record for record in map(_as_record, events) if _is_for(experiment, record)]
     person_of = _people(records)
     exposures, conversions = defaultdict(list), defaultdict(list)
+    exposed_under = defaultdict(set)
     for record in records:
         if record["type"] == "exposure":
             exposures[person_of(record["user"])].append(_seen(experiment, record, epoch_of))
+            exposed_under[person_of(record["user"])].add(record["user"])
         elif record["type"] == "conversion":
             conversions[person_of(record["user"])].append(record)
 
@@ -86,6 +90,7 @@ def count(experiment, events, *, epoch_of=lambda exposure: 0):
             outcomes=outcomes,
             covariates=dict(zip(experiment.covariates, first.covariates, strict=True)),
             in_two_arms=len({other.arm for other in seen}) > 1,
+            is_busy=len(exposed_under[person] - {person}) > BUSY_IDS,
         )
     for person in conversions.keys() - users.keys():
         for sender in {record["user"] for record in conversions[person]}:

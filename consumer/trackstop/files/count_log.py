@@ -16,6 +16,7 @@ from trackstop.model import events
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.join_clues import GAP_STEP, MAX_GAP_STEPS, JoinClues
+from trackstop.model.limits import BUSY_IDS
 from trackstop.model.report import Conversions
 from trackstop.model.ties import link_rank
 from trackstop.model.units import Micros, to_iso
@@ -59,6 +60,7 @@ def count_log(
         conversions=conversions,
         clues=_clues(database, experiment.metric),
         users_in_two_arms=repeats.in_two_arms,
+        busy_ids=_busy_ids(database) if repeats.people else 0,
     )
 
 
@@ -116,6 +118,12 @@ def _find_owners(database: Database) -> None:
             SELECT people.owned, coalesce(owners.owner, people.owner) AS owner
             FROM people LEFT JOIN owners ON owners.owned = people.owner""")
     database.run("DROP TABLE owners")
+
+
+def _busy_ids(database: Database) -> int:
+    (count,) = database.row(f"""SELECT count(*) FROM (SELECT person FROM repeated_exposures
+        WHERE user_id <> person GROUP BY person HAVING count(DISTINCT user_id) > {BUSY_IDS})""")
+    return int(count)
 
 
 def _join_conversions(database: Database, experiment: Experiment, covariates: list[str]) -> None:

@@ -118,6 +118,8 @@ class Counts:
     missing_covariates: int = 0
     """The covariates that exposures or rows lacked. Each counts as 0."""
     users_in_two_arms: int = 0
+    busy_ids: int = 0
+    """Users who were exposed under more than BUSY_IDS anonymous ids."""
     rejected: Mapping[str, int] = field(default_factory=dict)
     """Events or rows meant for this experiment that could not be used, by `Rejected.reason`."""
     losses: tuple[str, ...] = ()

@@ -20,3 +20,5 @@ MAX_FLAG_VALUE_BYTES = 4_096
 """One arm's value, as JSON."""
 MAX_DURATION = 3_650 * DAY
 MAX_RECORD_BYTES = 1_000_000
+BUSY_IDS = 100
+"""A user who was exposed under more anonymous ids than this still counts, with a warning."""

@@ -131,6 +131,9 @@ MEANINGS: dict[WarningKind, Meaning] = {
     "covariate_imbalance": Meaning("A covariate differs between the arms"),
     "segment_harm": Meaning("The winner does harm in a segment"),
     "assumed_goal": Meaning("A guardrail does not say which way is good"),
-    "busy_id": Meaning("An id is busier than any person"),
+    "busy_id": Meaning(
+        "An id is busier than any person",
+        "List it under `overrides` or stop sending its events, then rebuild.",
+    ),
     "empty_baseline": Meaning("The control has no events to compare with"),
 }

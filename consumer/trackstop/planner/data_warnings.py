@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from trackstop.model.counts import Counts, LateExposures
 from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.limits import BUSY_IDS
 from trackstop.model.report import name_list
 from trackstop.model.units import DAY, HOUR, MINUTE, SECOND, format_duration
 from trackstop.model.warnings import WarningKind
@@ -18,6 +19,12 @@ def data_warnings(experiment: Experiment, counts: Counts) -> Iterator[tuple[Warn
         yield "placeholder_ids", placeholder_message(other_id=counts.placeholder_ids, without_id=without_id)
     if counts.late and counts.late.share >= _LATE_SHARE:
         yield "late_events", _late_message(counts.late)
+    if counts.busy_ids:
+        yield (
+            "busy_id",
+            f"{counts.busy_ids:,} of the users came under more than {BUSY_IDS} anonymous ids, as a "
+            "monitor or a shared account does. Each counts as one user, with all those ids' events.",
+        )
     for metric in experiment.all_metrics:
         if metric.goal_is_assumed:
             yield "assumed_goal", assumed_goal_message(metric)

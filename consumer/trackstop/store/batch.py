@@ -51,11 +51,9 @@ class Batch:
         if "exposures" not in kinds:  # The pass that takes those notes the times of all events.
             self.activity = Additions()
 
-    def hand_over(self, user_field: bytes, record: bytes) -> None:
-        """Pass on what fold.lua took from an anonymous id."""
-        user = int.from_bytes(user_field)
-        operation = OPERATION.pack(SILENT, user, user & LOW_BITS, len(record)) + record
-        self._handed[user % self.shards].append(operation)
+    def hand_over(self, user_field: bytes, operation: bytes) -> None:
+        """Pass on what fold.lua took from an anonymous id, or had no time for."""
+        self._handed[int.from_bytes(user_field) % self.shards].append(operation)
 
     def calls(self, shard: int) -> Iterator[Call]:
         """Exposures go first, so that their conversions need not wait."""

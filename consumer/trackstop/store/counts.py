@@ -117,6 +117,7 @@ def from_replies(
         placeholder_ids=notes.pop(layout.PLACEHOLDERS, 0),
         missing_covariates=notes.pop(layout.MISSING_COVARIATES, 0),
         users_in_two_arms=notes.pop(layout.TWO_ARMS, 0),
+        busy_ids=details.busy_ids,
         rejected=+notes,
         losses=tuple(losses),
         faults=faults.from_replies(replies[2 * database.shards :], entry),

@@ -5,6 +5,7 @@
 | `currency:INDEX:CODE` | the conversions in that currency which the metric has summed |
 | `gap:STEP`, and `FIELD:KEY` for the other fields of `JoinClues` | the clues |
 | `late_users`, `late_by:N` | late first exposures; whether one that lost conversions was up to 2^N s late |
+| `busy_ids` | the users who were exposed under more than BUSY_IDS anonymous ids |
 | `format_2` | 1 on each shard where the tally was counted by format 2 from its start |
 """
 
@@ -37,6 +38,10 @@ class Details:
     @property
     def longest_delay(self) -> Micros:
         return SECOND << max(map(int, self._under("late_by:")), default=0)
+
+    @property
+    def busy_ids(self) -> int:
+        return self._numbers["busy_ids"]
 
     def conversions(self) -> Conversions:
         return Conversions(**{fate: max(0, self._numbers[fate]) for fate in Conversions.__struct_fields__})

@@ -10,7 +10,7 @@ makes a new one. Each metric's rows are a *series*, named by the tally plus the 
 | shard key       | holds |
 | `u:BUCKET`      | user -> record, in many small hashes, which Redis packs tightly |
 | `buckets`       | how many buckets and records there are (see buckets.py) |
-| `spill`         | user -> a record too long for its bucket; user + page -> a busy user's conversions |
+| `spill`         | user -> a record too long for its bucket; a paged record's items (see pages.lua) |
 | `waiting`       | lists of user + page that hold something unneeded, scored by the second when it expires |
 | `specs`         | tally -> nothing once it is retired; tally + "+" -> its spec; event -> the tallies on it |
 | `rows`          | ROW -> cells by arm, then segment (see cells.py) |

@@ -10,6 +10,8 @@ from importlib.resources import files
 from typing import NamedTuple
 
 _INCLUDE = re.compile(r"^--include (\w+)$", re.MULTILINE)
+_DECLARATION = re.compile(r"^local (?:function (\w+)|([\w, ]+) =)", re.MULTILINE)
+_COMMENT = re.compile(r"--.*")
 
 
 class Script(NamedTuple):
@@ -37,8 +39,31 @@ def script(name: str) -> Script:
     return Script(text, sha)
 
 
-def _expand(text: str) -> str:
-    return _INCLUDE.sub(lambda line: _expand(_source(line[1])), text)
+def _expand(text: str, later: str = "") -> str:
+    """`later` is what follows the text in the script."""
+    *pieces, expanded = _INCLUDE.split(text)
+    while pieces:
+        name, before = pieces.pop(), pieces.pop()
+        expanded = before + _included(_source(name), expanded + later) + expanded
+    return expanded
+
+
+def _included(text: str, later: str) -> str:
+    """Lua allows 200 names in a scope, so those that no later line uses get a block of their own."""
+    used = set(re.findall(r"\w+", _COMMENT.sub("", later)))
+    shared: list[str] = []
+
+    def share(declaration: re.Match[str]) -> str:
+        names = (declaration[1] or declaration[2]).split(", ")
+        if used.isdisjoint(names):
+            return declaration[0]
+        shared.extend(names)
+        return declaration[0].removeprefix("local ")
+
+    start = max((line.end() for line in _INCLUDE.finditer(text)), default=0)
+    body = _DECLARATION.sub(share, text[start:])
+    block = f"\nlocal {', '.join(shared)}\ndo {body}end" if shared else body
+    return _expand(text[:start], block + later) + block
 
 
 def _source(name: str) -> str:

@@ -20,9 +20,6 @@ from trackstop_allocator.errors import UnavailableError
 
 OUTCOMES = ("counted", "late", "duplicate")
 
-_MAX_HAND_OVERS = 4
-"""Events follow three links, and one more step tells two ids that they belong to each other."""
-
 
 class Progress(NamedTuple):
     offset: int
@@ -187,12 +184,10 @@ class Writer:
         handed = self._note_replies(but_for_last_batch=but_for_last_batch)
         if handed and but_for_last_batch:  # They would queue behind that batch anyway.
             handed += self._note_replies()
-        for _ in range(_MAX_HAND_OVERS):
-            if not handed and not self._late_links:
-                return
+        while handed or self._late_links:
             batch = Batch(len(self._connections))
-            for user, record in _paired(handed):
-                batch.hand_over(user, record)
+            for user, operation in _paired(handed):
+                batch.hand_over(user, operation)
             self.fold(batch)
             handed = self._note_replies()
 
@@ -204,7 +199,7 @@ class Writer:
                 self._database.call("DEL", connection.key)
 
     def _note_replies(self, *, but_for_last_batch: bool = False) -> list[bytes]:
-        """Returns the users and records to hand over, in turn."""
+        """Returns the operations that the fold wants sent next, each after its user."""
         handed: list[bytes] = []
         for name, reply in self._replies(but_for_last_batch=but_for_last_batch):
             if name == "fold":

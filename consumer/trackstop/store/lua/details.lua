@@ -3,14 +3,13 @@ local MOST_DETAILS = 1000
 
 local details = {}
 
-local function add_detail(tally, name, change)
-  local of_tally = details[tally]
-  if not of_tally then
-    of_tally = {}
-    details[tally] = of_tally
-  end
-  of_tally[name] = (of_tally[name] or 0) + change
+local function details_of(tally)
+  details[tally] = details[tally] or {}
+  return details[tally]
 end
+
+local function add_to(counts, name, change) counts[name] = (counts[name] or 0) + change end
+local function add_detail(tally, name, change) add_to(details[tally] or details_of(tally), name, change) end
 
 -- A goal's conversion is first booked under `no_exposure` in every tally that takes it. A user's exposure then
 -- claims it from there, so nothing has to visit the tallies that the user is not in.

@@ -2,7 +2,7 @@
 -- Folds events into users' records, and keeps the aggregates in step. docs/counting.md has the rules.
 -- KEYS: the shard's, the writer's.
 -- ARGV: the writer's step, a stamp for changed tallies, the kind of the operations, the operations.
--- Returns the numbers of events counted, late and duplicate, and (user, record) pairs to hand over.
+-- Returns the numbers of events counted, late and duplicate, and (user, operation) pairs to be sent next.
 --include shard
 --include rows
 --include records
@@ -10,9 +10,10 @@
 --include places
 --include details
 --include outcomes
---include hand_over
---include merge
 --include operations
+--include hand_over
+--include busy
+--include merge
 --include shortcuts
 
 local function write_stamps(stamp)
@@ -26,10 +27,11 @@ end
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
 local kind = ARGV[3]
 local fold = SHORTCUTS[kind] or fold_any
-fold(ARGV[4], kind == 'lookups', kind == 'handed')
+fold(ARGV[4], kind == 'lookups')
+busy.write_records()
 book_plain_conversions()
 write_places()
 write_records()
 write_details()
 write_stamps(ARGV[2])
-return {events[1], events[2], events[DUPLICATE], handed_over}
+return {events[1], events[2], events[DUPLICATE], next_operations}

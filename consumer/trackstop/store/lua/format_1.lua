@@ -15,7 +15,7 @@ local function parse_format_1(text, user, pages)
     list[#list + 1] = spec_of(tally) or nil
     if band(marks, COPY) == 0 then -- A copy is of an exposure that was sent under the user's own id.
       local tag = EXPOSURE + DUE + (band(marks, MEMBER_TWO_ARMS) ~= 0 and TWO_ARMS or 0)
-      append(record, 'exposures', (read_exposure(pack('>BI4i8HI4I4', tag, tally, ts, cell, epoch, due), 1, user)))
+      append(record, 'exposures', (read_exposure(pack(AN_EXPOSURE .. 'I4', tag, tally, ts, cell, epoch, due), 1, user)))
     end
   end
 
@@ -44,7 +44,7 @@ local function parse_format_1(text, user, pages)
     local id, scope, generation, ts, value, keep = read('>c8I4I4i8dI4', stored, start)
     local spec = spec_of(scope)
     local tag, event = CONVERSION + VALUE + (spec and ONE_TALLY or 0), spec and spec.metrics[1].event or scope
-    local item = pack('>Bc8I4I4i8I4d', tag, id, event, generation, ts, keep, value)
+    local item = pack(A_CONVERSION .. 'd', tag, id, event, generation, ts, keep, value)
     conversions[#conversions + 1] = spec and item .. tally_name(scope) or item
   end
   record.conversions = concat(conversions)

@@ -17,7 +17,7 @@ for index = 2, #ARGV, 2 do
     local goal = spec.metrics[1]
     listen(spec, EVERY_EVENT, OTHER_METRIC)
     for event in pairs(spec.events) do
-      listen(spec, event, event ~= goal.event and OTHER_METRIC or goal.family == GAUSSIAN and SUMMED_GOAL or GOAL)
+      listen(spec, event, event ~= goal.event and OTHER_METRIC or goal.reducer.takes_values and SUMMED_GOAL or GOAL)
     end
     if not spec.began_in_format_1 then call('HSET', details_key(spec.tally), 'format_2', 1) end
   end

@@ -5,13 +5,17 @@ local HELD, LATENESS, DUE, TWO_ARMS, COVARIATES, HANDED_EXPOSURE = 1, 2, 4, 8, 1
 local GENERATION, KEEP, FORMER, HANDED = 1, 2, 4, 8
 local VALUE, CURRENCY, ONE_TALLY = 1, 2, 4 -- and HANDED
 local RECORD = '\4'
+local EXPOSURE_FIELDS = 'BI4i8HI4' -- tag, tally, time, cell, epoch
+local LINK_FIELDS = 'BI4c8i8' -- tag, scope, user, time
+local CONVERSION_FIELDS = 'Bc8I4I4i8I4' -- tag, id, event, generation, time, keep
+local AN_EXPOSURE, A_LINK, A_CONVERSION = '>' .. EXPOSURE_FIELDS, '>' .. LINK_FIELDS, '>' .. CONVERSION_FIELDS
 
 local band, byte, char = bit.band, string.byte, string.char
 local NONE = {}
 
 -- Each reader returns the item at `start`, and the position after it.
 local function read_exposure(text, start, user)
-  local tag, tally, ts, cell, epoch, at = read('>BI4i8HI4', text, start)
+  local tag, tally, ts, cell, epoch, at = read(AN_EXPOSURE, text, start)
   local item = {tally = tally, ts = ts, cell = cell, epoch = epoch, origin = user, text = false}
   if tag ~= EXPOSURE then
     if band(tag, HELD) ~= 0 then item.held, at = read('>I4', text, at) end
@@ -27,7 +31,7 @@ end
 
 -- A link says that its origin was seen with `user`. One without `keep` is for the tally that `scope` names.
 local function read_link(text, start, user)
-  local tag, scope, owner, ts, at = read('>BI4c8i8', text, start)
+  local tag, scope, owner, ts, at = read(A_LINK, text, start)
   local item = {scope = scope, user = owner, ts = ts, generation = 0, origin = user, former = band(tag, FORMER) ~= 0}
   if band(tag, GENERATION) ~= 0 then item.generation, at = read('>I4', text, at) end
   if band(tag, KEEP) ~= 0 then item.keep, at = read('>I4', text, at) end
@@ -41,12 +45,12 @@ local function link_text(link, user)
   if link.generation > 0 then tag, rest = tag + GENERATION, pack('>I4', link.generation) end
   if link.keep then tag, rest = tag + KEEP, rest .. pack('>I4', link.keep) end
   if link.origin ~= user then tag, rest = tag + HANDED, rest .. link.origin end
-  return pack('>BI4c8i8c0', tag, link.scope, link.user, link.ts, rest)
+  return pack(A_LINK, tag, link.scope, link.user, link.ts) .. rest
 end
 
 -- A conversion has no `value` if none was needed, or none could be read. Its text lies in `source`.
 local function read_conversion(text, start, user)
-  local tag, id, event, generation, ts, keep, at = read('>Bc8I4I4i8I4', text, start)
+  local tag, id, event, generation, ts, keep, at = read(A_CONVERSION, text, start)
   local item = {id = id, event = event, generation = generation, ts = ts, keep = keep, origin = user, text = false}
   if tag ~= CONVERSION then
     if band(tag, VALUE) ~= 0 then item.value, at = read('>d', text, at) end
@@ -100,7 +104,7 @@ local function parse(text, user)
   end
   return {
     user = user, exposures = exposures, links = links, outcomes = outcomes, paged = paged,
-    conversions = sub(text, at), spilled = false, withdrawn = false,
+    conversions = sub(text, at), spilled = false, withdrawn = false, changed = false,
   }
 end
 

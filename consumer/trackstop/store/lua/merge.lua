@@ -1,5 +1,6 @@
 -- Merges items into a record. It is commutative and idempotent, so order and repeats change nothing.
 -- A user is withdrawn from a tally before anything about them changes, and counted again at the end.
+-- A record with an `index` is counted by busy.lua instead.
 local MOST_FORMER_LINKS = 64
 
 local function withdraw(record, spec)
@@ -19,20 +20,20 @@ end
 
 -- A record keeps the first exposure of each origin in each tally. Returns whether it changed, and that exposure.
 local function merge_exposure(record, spec, new)
-  for index, old in ipairs(record.exposures) do
-    if old.tally == new.tally and old.origin == new.origin then
-      local first = exposure_precedes(spec, new, old) and new or old
-      local two_arms = old.two_arms or new.two_arms or arm_of(spec, old) ~= arm_of(spec, new)
-      if first == old and (old.two_arms or not two_arms) then return false, old end
-      withdraw(record, spec)
-      if two_arms then first.two_arms, first.text = true, with_flag(first.text, TWO_ARMS) end
-      record.exposures[index] = first
-      return true, first
+  local exposures, first, at = items_of(record, new.origin).exposures, new, 1
+  while exposures[at] and not (exposures[at].tally == new.tally and exposures[at].origin == new.origin) do at = at + 1 end
+  local old = exposures[at]
+  if old then
+    first = exposure_precedes(spec, new, old) and new or old
+    if not first.two_arms and (old.two_arms or new.two_arms or arm_of(spec, old) ~= arm_of(spec, new)) then
+      first = read_exposure(with_flag(first.text, TWO_ARMS), 1, record.user)
     end
+    if first == old then return false, old end
   end
-  withdraw(record, spec)
-  append(record, 'exposures', new)
-  return true, new
+  local items = items_to_change(record, new.origin)
+  if record.index then busy.replace_exposure(record, items, old, first) else withdraw(record, spec) end
+  if old then exposures[at] = first else append(items, 'exposures', first) end
+  return true, first
 end
 
 -- Whether every tally that takes `new` would find `old` standing in its place.
@@ -42,40 +43,57 @@ local function outranks_conversion(old, new)
 end
 
 local function count_in_every_tally(record, conversion)
-  local exposures = record.exposures
+  local exposures, seen = record.exposures, {}
   for index = 1, #exposures do
     local spec = spec_of(exposures[index].tally)
-    local event = event_of(spec, conversion)
+    local event = not seen[spec] and event_of(spec, conversion)
     if event and not (record.withdrawn and record.withdrawn[spec]) and belongs(record, spec, conversion.origin) then
       local first = first_exposure(record, spec)
-      if first == exposures[index] then
-        local outcomes = record.outcomes and record.outcomes[spec.tally] or work_out_outcomes(record, spec, first, 0)
+      if first then
+        local outcomes = record.outcomes and record.outcomes[spec.tally]
+          or take_conversions(record, spec, first, read_page(record))
         count_conversion(spec, first, outcomes, event, conversion)
         keep_outcomes(record, spec, outcomes)
       end
+      spend(#exposures + #record.links)
     end
+    seen[spec] = true
   end
 end
 
-local function merge_conversion(record, new)
-  local number, is_own = page_number(new.id), new.origin == record.user
-  local page = page_of(record, number)
-  if string.find(page, new.id, 1, true) then
-    local earlier = {}
-    for _, old in ipairs(read_conversions(page, record.user)) do
-      if old.id == new.id and old.origin == new.origin then
-        if outranks_conversion(old, new) then return false end
-        earlier[#earlier + 1] = old
-      end
-    end
-    withdraw_where(record, event_of, new)
-    if is_own then book_arrivals(new, 1, earlier) end
-  else
-    count_in_every_tally(record, new)
-    if is_own then book_arrival(new.event, new.generation, new.tally, new.value) end
+-- For a conversion whose id may be in the page. Returns nothing if it is outranked. Otherwise the page's text
+-- without what it outranks, the copies of its id, and those of them that share its origin.
+local function make_room(record, page, new)
+  local kept, copies, earlier = {}, {}, {}
+  for _, old in ipairs(read_page(record, page)) do
+    local is_earlier = old.id == new.id and old.origin == new.origin
+    if is_earlier and outranks_conversion(old, new) then return end
+    if is_earlier then earlier[#earlier + 1] = old end
+    if old.id == new.id then copies[#copies + 1] = old end
+    if not (is_earlier and outranks_conversion(new, old)) then kept[#kept + 1] = old.text end
   end
-  set_page(record, number, page .. new.text)
-  if not is_needed(record, new) then wait(record.user, number, new.keep) end
+  return concat(kept), copies, earlier
+end
+
+local function merge_conversion(record, new)
+  local page = record.paged and page_at(record.user, position_of(new.id))
+  local text, copies, earlier = page and page.text or record.conversions, NONE, NONE
+  if string.find(text, new.id, 1, true) then text, copies, earlier = make_room(record, page, new) end
+  if page then busy.list_conversion(record, new, not text or earlier[1]) end
+  if not text then return false end
+
+  if page then
+    busy.add_conversion(record, copies, new)
+    set_page(record.user, page, text .. new.text)
+    spend(8)
+  else
+    if copies[1] then withdraw_where(record, event_of, new) else count_in_every_tally(record, new) end
+    record.conversions = text .. new.text
+  end
+  if new.origin == record.user then
+    if earlier[1] then book_arrivals(new, 1, earlier) else book_arrival(new.event, new.generation, new.tally, new.value) end
+  end
+  if not is_needed(record, new) then wait_with_conversion(record, page, new) end
   return true
 end
 
@@ -85,9 +103,9 @@ local function outranks_link(link, other)
 end
 
 -- A link of the record's own that loses its place stays as `former`, since its user may hold handed items.
-local function links_beside(record, new)
+local function links_beside(record, items, new)
   local links, formers = {new}, 0
-  for _, old in ipairs(record.links) do
+  for _, old in ipairs(items.links) do
     local lost = outranks_link(new, old)
     if not lost or (old.origin == record.user and old.user ~= new.user) then
       old.former = old.former or lost
@@ -100,52 +118,87 @@ end
 
 -- Returns whether the record changed, and the link that stands in the place of the new one.
 local function merge_link(record, new)
-  for _, old in ipairs(record.links) do
+  if record.index then busy.note_chain(record, new) end
+  for _, old in ipairs(items_of(record, new.origin).links) do
     if not old.former and outranks_link(old, new) then
       local is_renewed = old.user == new.user and (new.keep or 0) > (old.keep or math.huge)
-      if is_renewed then old.keep = new.keep end
+      if is_renewed then old.keep, items_of(record, new.origin).changed = new.keep, true end
       return is_renewed, old
     end
   end
-  withdraw_where(record, takes_link, new)
-  record.links = links_beside(record, new)
-  if new.keep and #record.exposures == 0 then wait(record.user, LINKS, new.keep) end
+  local items = items_to_change(record, new.origin)
+  if record.index then
+    busy.replace_links(record, items, new, links_beside(record, items, new))
+  else
+    withdraw_where(record, takes_link, new)
+    record.links = links_beside(record, items, new)
+  end
+  if new.keep and #latest_exposures(record) == 0 then wait_with_link(record, items, new) end
   return true, new
 end
 
--- `stored` is what the bucket holds for the user, or false. `text` is a record of new items. Those that were
--- `handed` over all name their origin. Returns whether the record changed.
-local function merge(bucket, user, stored, text, handed)
-  local record, incoming, changed = open_record(bucket, user, stored), parse(text, not handed and user), false
+-- `text` is a record of new items. Those that were handed over, in so many `steps`, all name their origin.
+-- Returns whether the record changed.
+local function merge_items(record, text, steps)
+  local user, handed = record.user, steps > 0
+  local incoming, changed = parse(text, not handed and user), false
   local passing, own_link, standing_link = {}, nil, nil
-  local function is_wanted(item) return not handed or item.origin ~= user end
+  spend(3 + (#record.exposures + #record.links) * (1 + #incoming.links / 4))
 
+  for _, new in ipairs(incoming.links) do
+    if (new.keep or spec_of(new.scope)) and not (handed and new.origin == user) then
+      local differs, standing = merge_link(record, new)
+      changed, passing[#passing + 1] = changed or differs, new
+      if not handed then own_link, standing_link = new, standing end
+    end
+  end
   for _, new in ipairs(incoming.exposures) do
     local spec = spec_of(new.tally)
-    if spec and is_wanted(new) then
+    if spec and not (handed and new.origin == user) then
       local differs, first = merge_exposure(record, spec, new)
       changed, passing[#passing + 1] = changed or differs, first
     end
   end
-  for _, new in ipairs(incoming.links) do
-    if (new.keep or spec_of(new.scope)) and is_wanted(new) then
-      local differs, standing = merge_link(record, new)
-      changed = changed or differs
-      if not handed then own_link, standing_link = new, standing end
-    end
-  end
-  if incoming.conversions ~= '' then
-    for _, new in ipairs(read_conversions(incoming.conversions, incoming.user)) do
-      if is_wanted(new) then changed, passing[#passing + 1] = merge_conversion(record, new) or changed, new end
+  for _, new in ipairs(incoming.conversions == '' and NONE or read_conversions(incoming.conversions, incoming.user)) do
+    if not (handed and new.origin == user) then
+      changed, passing[#passing + 1] = merge_conversion(record, new) or changed, new
     end
   end
 
   for spec in pairs(record.withdrawn or NONE) do count_user(record, spec, 1) end
   if own_link then
-    hand_over_for_link(record, own_link, standing_link)
-  elseif record.links ~= NONE then
-    hand_over_items(record, passing)
+    hand_over.for_link(record, own_link, standing_link)
+  elseif record.links ~= NONE and passing[1] then
+    hand_over.to_linked_users(record, passing, steps)
   end
-  if changed then save_record(record, bucket, stored) end
   return changed
+end
+
+-- Carries out an operation, or leaves it for another call. `stored` is what the bucket holds for the user, or
+-- false. Returns the outcome to report.
+local function merge(outcome, bucket, user, stored, text)
+  local record, is_ready
+  if work_done < WORK_A_CALL then record, is_ready = busy.open(bucket, user, stored) end
+  if not is_ready then
+    put_back(outcome, user, text)
+    return SILENT
+  elseif byte(text) ~= byte(RECORD) then
+    hand_over.copy_pages(record, text)
+    return SILENT
+  end
+  local changed = merge_items(record, text, max(0, outcome - SILENT))
+  if changed and not record.index then save_record(record, bucket, stored) end
+  outcome = min(outcome, SILENT)
+  return changed and outcome or UNCHANGED[outcome]
+end
+
+local function fold_any(operations, with_lookups)
+  local at, length = 1, #operations
+  while at <= length do
+    local outcome, user, low, text, after = read(OPERATION, operations, at)
+    if with_lookups then text = with_assigned_epoch(low, user, text) end
+    local bucket = bucket_of(low)
+    outcome = merge(outcome, bucket, user, call('HGET', bucket, user), text)
+    events[outcome], at = events[outcome] + 1, after
+  end
 end

@@ -35,28 +35,38 @@ local function count_outcome(place, first, outcomes, index, sign)
   end
 end
 
--- Adds a conversion that stands to one metric's outcome. A `sign` of 0 leaves the details alone.
-local function take_conversion(spec, first, outcomes, index, conversion, sign)
+local function add_to_outcome(reducer, outcomes, at, high, low)
+  if reducer.combine then outcomes[at] = reducer.combine(outcomes[at], high) else add_exactly(outcomes, at, high, low) end
+end
+
+-- Puts what some conversions gave `after` a change in the place of what they gave `before`, if that can be done.
+local function exchange_outcomes(spec, outcomes, before, after)
+  for index, metric in ipairs(spec.metrics) do
+    local at, combine = 2 * index - 1, metric.reducer.combine
+    if before and combine and combine(before[at], after[at]) ~= after[at] then return false end
+    if before and not combine then add_exactly(outcomes, at, -before[at], -before[at + 1]) end
+    add_to_outcome(metric.reducer, outcomes, at, after[at], after[at + 1])
+  end
+  return true
+end
+
+-- Adds a conversion that stands to one metric's outcome, and adds `sign` to the `details` that it concerns.
+local function take_conversion(spec, first, outcomes, index, conversion, details, sign)
   local metric, delay = spec.metrics[index], conversion.ts - first.ts
-  local counts = delay >= 0 and delay <= metric.window
-  if index == 1 and sign ~= 0 then
-    add_detail(spec.tally, counts and 'counted' or delay < 0 and 'before_exposure' or 'after_window', sign)
+  local counts, reducer = delay >= 0 and delay <= metric.window, metric.reducer
+  if index == 1 and details then
+    add_to(details, counts and 'counted' or delay < 0 and 'before_exposure' or 'after_window', sign)
     local gap = floor(delay / GAP_STEP)
-    if not counts and gap >= -MOST_GAP_STEPS and gap < MOST_GAP_STEPS then add_detail(spec.tally, 'gap:' .. gap, sign) end
+    if not counts and gap >= -MOST_GAP_STEPS and gap < MOST_GAP_STEPS then add_to(details, 'gap:' .. gap, sign) end
   end
   if not counts then return end
-  local at = 2 * index - 1
-  if metric.family == GAUSSIAN then
-    add_exactly(outcomes, at, conversion.value, 0)
-    if conversion.currency and conversion.value ~= 0 and sign ~= 0 then
-      add_detail(spec.tally, 'currency:' .. index - 1 .. ':' .. conversion.currency, sign)
-    end
-  else
-    outcomes[at] = metric.family == POISSON and outcomes[at] + 1 or 1
+  add_to_outcome(reducer, outcomes, 2 * index - 1, reducer.takes_values and conversion.value or 1, 0)
+  if details and reducer.takes_values and conversion.currency and conversion.value ~= 0 then
+    add_to(details, 'currency:' .. index - 1 .. ':' .. conversion.currency, sign)
   end
 end
 
-local function is_usable(metric, conversion) return conversion.value or metric.family ~= GAUSSIAN end
+local function is_usable(metric, conversion) return conversion.value or not metric.reducer.takes_values end
 
 -- Of conversions with one id, the earliest stands.
 local function conversion_precedes(conversion, other)
@@ -65,9 +75,11 @@ local function conversion_precedes(conversion, other)
   return (conversion.currency or '') < (other.currency or '')
 end
 
-local function work_out_outcomes(record, spec, first, sign)
-  local outcomes, conversions = no_outcomes(spec), all_conversions(record)
+-- Returns the outcomes of these conversions, which must include every copy of their ids.
+local function take_conversions(record, spec, first, conversions, details, sign)
+  local outcomes = no_outcomes(spec)
   if conversions == NONE then return outcomes end
+  spend(#conversions)
   local goal, standing, valued, claimed, claims = spec.metrics[1], {}, {}, {}, 0
   for _, conversion in ipairs(conversions) do
     if event_of(spec, conversion) and belongs(record, spec, conversion.origin) then
@@ -83,11 +95,11 @@ local function work_out_outcomes(record, spec, first, sign)
   for id, earliest in pairs(standing) do
     for _, index in ipairs(spec.events[earliest.event].metrics) do
       local conversion = earliest
-      if spec.metrics[index].family == GAUSSIAN then conversion = valued[id] end
-      if conversion then take_conversion(spec, first, outcomes, index, conversion, sign) end
+      if spec.metrics[index].reducer.takes_values then conversion = valued[id] end
+      if conversion then take_conversion(spec, first, outcomes, index, conversion, details, sign) end
     end
   end
-  if sign ~= 0 then add_detail(spec.tally, 'no_exposure', -sign * claims) end
+  if details then add_to(details, 'no_exposure', -sign * claims) end
   return outcomes
 end
 
@@ -96,13 +108,19 @@ local function keep_outcomes(record, spec, outcomes)
   record.outcomes[spec.tally] = outcomes
 end
 
-local function count_user(record, spec, sign)
-  local first, two_arms = first_exposure(record, spec)
-  if not first then return end
-  local outcomes, place = work_out_outcomes(record, spec, first, sign), place_of_exposure(spec, first)
+local function count_outcomes(spec, first, outcomes, two_arms, sign)
+  local place = place_of_exposure(spec, first)
   add_users(place, first.cell, sign)
   for index = 1, #spec.metrics do count_outcome(place, first, outcomes, index, sign) end
   if two_arms then add_detail(spec.tally, 'two_arms', sign) end
+end
+
+local function count_user(record, spec, sign)
+  spend(1 + #record.exposures + #record.links)
+  local first, two_arms = first_exposure(record, spec)
+  if not first then return end
+  local outcomes = take_conversions(record, spec, first, read_page(record), details_of(spec.tally), sign)
+  count_outcomes(spec, first, outcomes, two_arms, sign)
   keep_outcomes(record, spec, sign > 0 and outcomes or nil)
 end
 
@@ -113,7 +131,7 @@ local function count_conversion(spec, first, outcomes, event, conversion)
   for at = 1, #metrics do
     local index = metrics[at]
     if is_usable(spec.metrics[index], conversion) then
-      take_conversion(spec, first, outcomes, index, conversion, 1)
+      take_conversion(spec, first, outcomes, index, conversion, details_of(spec.tally), 1)
       if index == 1 then add_detail(spec.tally, 'no_exposure', -1) end
     end
   end

@@ -1,6 +1,7 @@
 -- Who is who: which of a record's items are its own user's, and which exposure is the first.
 -- model/ties.py settles ties in the same way.
 local MOST_LINKS_FOLLOWED = 3
+local BUSY_IDS = 100 -- as in model/limits.py
 
 local function link_precedes(link, other)
   if link.ts ~= other.ts then return link.ts < other.ts end
@@ -11,7 +12,7 @@ end
 
 local function first_link(record, spec, id)
   local first
-  for _, link in ipairs(record.links) do
+  for _, link in ipairs(items_of(record, id).links) do
     if link.origin == id and takes_link(spec, link) and (not first or link_precedes(link, first)) then first = link end
   end
   return first
@@ -19,7 +20,7 @@ end
 
 -- Whether what was sent under `id` counts in this record.
 local function belongs(record, spec, id)
-  for _ = 1, record.links == NONE and 0 or MOST_LINKS_FOLLOWED do
+  for _ = 1, record.links == NONE and not record.index and 0 or MOST_LINKS_FOLLOWED do
     local link = first_link(record, spec, id)
     if not link then break end
     local back = first_link(record, spec, link.user)

@@ -15,6 +15,8 @@ while first < FIRST_SIZE and work < WORK_AT_ONCE do
   first = first + shards
 end
 write_records()
--- If no tally is live, this pass has dropped all that waited.
-if first >= FIRST_SIZE and listeners_of(EVERY_EVENT) == '' and all_tallies_listen() then call('DEL', WAITING) end
+-- If no tally is live, this pass has dropped all that waited, but for the rest of paged records, which is due.
+if first >= FIRST_SIZE and listeners_of(EVERY_EVENT) == '' and all_tallies_listen() then
+  call('ZREMRANGEBYSCORE', WAITING, '(0', '+inf')
+end
 return first

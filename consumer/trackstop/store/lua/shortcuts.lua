@@ -21,7 +21,7 @@ local function plain_window(spec, event)
   for _, index in ipairs(event.changes) do
     local metric = spec.metrics[index]
     window = (metric.per or metric.covariate) and -1 or min(window, metric.window)
-    metric.is_whole = metric.family ~= GAUSSIAN and metric.cap >= 1 and metric.cap == floor(metric.cap)
+    metric.is_whole = not metric.reducer.takes_values and metric.cap >= 1 and metric.cap == floor(metric.cap)
   end
   event.plain_window = window
   return window
@@ -33,7 +33,7 @@ local function count_plainly(spec, place, cell, metrics, tag, source, offset)
   for at = 1, #metrics do
     local index = metrics[at]
     local metric = spec.metrics[index]
-    local y = metric.family ~= GAUSSIAN and 1 or tag > CONVERSION and read('>d', source, offset + VALUE_AT)
+    local y = not metric.reducer.takes_values and 1 or tag > CONVERSION and read('>d', source, offset + VALUE_AT)
     if metric.is_whole then -- Sums of whole numbers need no care.
       local change = cell_at(place, index, cell)
       change[2], change[3], change[5] = change[2] + 1, change[3] + 1, change[5] + 1
@@ -94,11 +94,10 @@ local function join_conversion(bucket, user, stored, source, offset, bytes, tag,
   return true
 end
 
--- Returns whether the record changed.
-local function merge_unless_repeated(bucket, user, stored, text)
-  if stored == text then return false end
+local function merge_unless_repeated(outcome, bucket, user, stored, text)
   local seen, bought = halves(stored or '')
-  return text ~= seen and text ~= bought and merge(bucket, user, stored, text)
+  if text == stored or text == seen or text == bought then return UNCHANGED[outcome] end
+  return merge(outcome, bucket, user, stored, text)
 end
 
 local function fold_exposures(operations, with_lookups)
@@ -118,7 +117,7 @@ local function fold_exposures(operations, with_lookups)
     else
       local stored = spec and call('HGET', bucket, user)
       is_first = stored and tag == EXPOSURE and join_exposure(bucket, user, stored, text, spec, ts, cell, epoch)
-      if not (is_first or spec and merge_unless_repeated(bucket, user, stored, text)) then outcome = UNCHANGED[outcome] end
+      if not is_first then outcome = spec and merge_unless_repeated(outcome, bucket, user, stored, text) or UNCHANGED[outcome] end
     end
     if is_first and tag == EXPOSURE then
       if not (place and ts >= place.from and ts < place.to and epoch == place.epoch) then place = place_of(spec, ts, epoch) end
@@ -151,26 +150,26 @@ local function fold_conversions(operations)
       stored, new_in_a_row = stored or is_plain and call('HGET', bucket, user), 0
       if is_plain and join_conversion(bucket, user, stored, operations, offset, bytes, tag, name, generation, ts) then
         book_arrival(name, generation, nil, tag % 2 == VALUE or nil)
-      elseif not merge_unless_repeated(bucket, user, stored, sub(operations, offset + 1, offset + bytes)) then
-        outcome = UNCHANGED[outcome]
+      else
+        outcome = merge_unless_repeated(outcome, bucket, user, stored, sub(operations, offset + 1, offset + bytes))
       end
     end
     events[outcome], at = events[outcome] + 1, offset + bytes + 1
   end
 end
 
--- For a link of one tally. Returns whether the record changed.
-local function add_link(bucket, user, stored, text)
-  if stored == text then return false end
+-- For a link of one tally. Returns the outcome to report.
+local function add_link(outcome, bucket, user, stored, text)
+  if stored == text then return UNCHANGED[outcome] end
   if #stored == ONE_LINK then
     local start, scope, high, low, ts = read('>HI4I4I4i8', text)
     local old_start, old_scope, old_high, old_low, old_ts = read('>HI4I4I4i8', stored)
     if start == old_start and scope == old_scope and high == old_high and low == old_low then
       if ts < old_ts then call('HSET', bucket, user, text) end
-      return ts < old_ts
+      return ts < old_ts and outcome or UNCHANGED[outcome]
     end
   end
-  return merge(bucket, user, stored, text)
+  return merge(outcome, bucket, user, stored, text)
 end
 
 -- The links of exposures are mostly new and those of conversions mostly known, and each sort comes in runs.
@@ -182,7 +181,7 @@ local function fold_links(operations)
     local outcome, user, low, text, after = read(OPERATION, operations, at)
     local tag, tally = read('>xBI4', text)
     local number = low % size
-    local bucket, changed = growing and bucket_of(low) or format(BUCKET_NAME, number), true
+    local bucket = growing and bucket_of(low) or format(BUCKET_NAME, number)
     if tag == LINK and (specs[tally] or spec_of(tally)) then
       local stored = known_in_a_row >= A_RUN and call('HGET', bucket, user)
       if not stored and call('HSETNX', bucket, user, text) == 1 then
@@ -190,12 +189,11 @@ local function fold_links(operations)
         if number < cursor then added_to_swept = added_to_swept + 1 end
       else
         known_in_a_row = known_in_a_row + 1
-        changed = add_link(bucket, user, stored or call('HGET', bucket, user), text)
+        outcome = add_link(outcome, bucket, user, stored or call('HGET', bucket, user), text)
       end
     else
-      changed = merge(bucket, user, call('HGET', bucket, user), text)
+      outcome = merge(outcome, bucket, user, call('HGET', bucket, user), text)
     end
-    if not changed then outcome = UNCHANGED[outcome] end
     events[outcome], at = events[outcome] + 1, after
   end
   count_records(added, added_to_swept)

@@ -1,5 +1,11 @@
 -- How each tally is counted, as specs.py describes it. Tallies and event names are 32-bit numbers here.
-local BERNOULLI, POISSON, GAUSSIAN = 0, 1, 2
+-- How a user's conversions become one number, by a metric's `family`. Each gives its value if the reducer
+-- `takes_values`, or else 1. They are added up, unless it has another way to `combine` them, starting from 0.
+local REDUCERS = {
+  [0] = {name = 'any', combine = max},
+  [1] = {name = 'count'},
+  [2] = {name = 'sum', takes_values = true},
+}
 local EVERY_EVENT = 0 -- the scope of an identify event
 local LISTENER, LISTENER_SIZE = '>I4I4B', 9 -- tally, its `since`, the event's role in it
 local OTHER_METRIC, GOAL, SUMMED_GOAL = 0, 1, 2
@@ -28,6 +34,7 @@ local function spec_of(tally)
     spec = false
     if state and state ~= '' then
       spec = stored and cmsgpack.unpack(stored) or spec_of_format_1(tally, state)
+      for _, metric in ipairs(spec.metrics) do metric.reducer = REDUCERS[metric.family] end
       spec.began_in_format_1 = #state > 1
       if spec.began_in_format_1 then spec.since = spec.generation end
     end

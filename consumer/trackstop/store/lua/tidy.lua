@@ -28,8 +28,9 @@ local function has_taker(conversion)
   return not all_tallies_listen()
 end
 
-local function tidy_page(record, number)
-  local conversions, kept, waits = read_conversions(page_of(record, number), record.user), {}, {}
+-- With no page, the conversions in the record itself.
+local function tidy_conversions(record, page)
+  local conversions, kept, waits = read_page(record, page), {}, {}
   for _, conversion in ipairs(conversions) do
     local needed, is_young = is_needed(record, conversion), conversion.keep >= horizon and has_taker(conversion)
     if needed or is_young then kept[#kept + 1] = conversion.text end
@@ -37,59 +38,84 @@ local function tidy_page(record, number)
       set_dropped(record.user, conversion.event, conversion.ts)
       if conversion.keep >= watermark_second then dropped_until = max(dropped_until, conversion.keep + 1) end
     end
-    if is_young and not needed then waits[page_number(conversion.id)] = conversion.keep end
+    if is_young and not needed then waits[page_number(conversion.id)] = conversion end
   end
-  for page, keep in pairs(waits) do wait(record.user, page, keep) end
+  for _, conversion in pairs(waits) do wait_with_conversion(record, page, conversion) end
   if #kept < #conversions then
-    set_page(record, number, concat(kept))
+    if page then set_page(record.user, page, concat(kept)) else record.conversions = concat(kept) end
     record.changed = true
   end
   return #conversions
 end
 
-local function has_pages(record)
+local function tidy_links(record, items, waits_again)
+  local dropped = keep_where(items, 'links', function(link)
+    if not link.keep then return spec_of(link.scope) end
+    if #latest_exposures(record) > 0 then return true end
+    local is_wanted = link.keep >= horizon and listeners_of(link.scope) ~= ''
+    if is_wanted and waits_again then wait_with_link(record, items, link) end
+    return is_wanted
+  end)
+  items.changed = items.changed or dropped
+end
+
+local function tidy_origin(record, items)
+  items.changed = keep_where(items, 'exposures', is_live) or items.changed
+  tidy_links(record, items, true)
+  if items ~= record and #items.exposures + #items.links == 0 then
+    remove_origin(record, items)
+    record.changed = true
+  end
+end
+
+-- Leaves waiting what it has no time for. Returns a measure of the work done.
+local function tidy_range(record, from, to)
+  local position, work = max(from, first_position(record)), 0
+  while position < to and work < WORK_AT_ONCE do
+    if position < 0 then
+      local items = items_at(record, position)
+      if items then tidy_origin(record, items) end
+      position, work = position + 1, work + 4
+    else
+      local page = page_at(record.user, position)
+      position, work = page.from + page.width, work + 1 + tidy_conversions(record, page)
+    end
+  end
+  if position < to then wait_for_range(record.user, position, to, 0) end
+  return work
+end
+
+local function needs_pages(record)
+  if record.index and #record.index.views + record.index.kept > 0 then return true end
   for number = 0, PAGES - 1 do
-    if call('HEXISTS', SPILL, record.user .. char(number)) == 1 then return true end
+    if call('HEXISTS', SPILL, page_field(record.user, number, 1)) == 1 then return true end
   end
   return false
 end
 
--- Returns whether it dropped any.
-local function keep_where(record, field, is_kept)
-  local all, kept = record[field], {}
-  for _, item in ipairs(all) do
-    if is_kept(item) then kept[#kept + 1] = item end
-  end
-  record[field], record.changed = kept, record.changed or #kept < #all
-  return #kept < #all
-end
-
-local function tidy_links(record, waits_again)
-  keep_where(record, 'links', function(link)
-    if not link.keep then return spec_of(link.scope) end
-    if #record.exposures > 0 then return true end
-    local is_wanted = link.keep >= horizon and listeners_of(link.scope) ~= ''
-    if is_wanted and waits_again then wait(record.user, LINKS, link.keep) end
-    return is_wanted
-  end)
-end
-
--- Tidies one page, or all of them. Returns a measure of the work done.
-local function tidy(bucket, user, stored, number)
+-- Tidies what one entry of WAITING names, or with no `number` everything. Returns a measure of the work done.
+local function tidy(bucket, user, stored, number, from, to)
   if not stored then return 1 end
   local record = open_record(bucket, user, stored)
-  local left_a_tally = keep_where(record, 'exposures', function(exposure) return spec_of(exposure.tally) end)
-  if left_a_tally then record.outcomes = false end
-  tidy_links(record, left_a_tally or number == LINKS)
+  local left_a_tally = keep_where(record, 'exposures', is_live)
+  left_a_tally = record.index and keep_where(record.index, 'views', is_live) or left_a_tally
+  if left_a_tally then record.outcomes, record.changed = false, true end
+  tidy_links(record, record, left_a_tally or number == LINKS or from == OWN)
   local work = 4 + #record.exposures + #record.links
-  if record.paged and (left_a_tally or not number) then
-    for page = 0, PAGES - 1 do work = work + tidy_page(record, page) end
+  if not record.paged then
+    work = work + tidy_conversions(record)
+  elseif left_a_tally or not number then
+    work = work + tidy_range(record, -math.huge, PAGES)
+  elseif number == LINKS then
+    work = work + tidy_range(record, -math.huge, OWN)
   else
-    work = work + tidy_page(record, number or 0)
+    work = work + tidy_range(record, from or number, to or number + 1)
   end
-  if record.changed then
-    record.paged = record.paged and has_pages(record)
-    save_record(record, bucket, true)
+  if record.paged and record.changed and not needs_pages(record) then
+    call('HDEL', SPILL, index_field(user))
+    record.paged, record.index = false, false
   end
+  if record.index then save_index(record) end
+  if record.changed then save_record(record, bucket, true) end
   return work
 end
