@@ -76,3 +76,16 @@ def test_ordinary_streams_seldom_show_a_gap_at_any_look(kind):
         looks = range(48 * AN_HOUR, len(bins) + 1, 6 * AN_HOUR)
         alarms += any(found(exposures[:end], events[:end]) for end in looks)
     assert alarms <= 2
+
+
+@pytest.mark.parametrize(
+    "outages",
+    [[(0, 10), (14, 24)], [(0, 14), (20, 24)], [(4, 14), (14.1, 24)]],
+    ids=["around a short life", "after a late start", "cut in two by a stray event"],
+)
+def test_outages_that_take_most_of_the_time_together_do_not_hide_each_other(outages):
+    assert [(round(gap.start / HOUR, 1), gap.end / HOUR) for gap in found(*steady(24, *outages))] == outages
+
+
+def test_the_spaces_between_bursts_of_an_hour_are_no_outages():
+    assert found(*steady(24, (0, 5), (6, 11), (12, 17), (18, 23))) == []

@@ -15,6 +15,8 @@ from trackstop.model.units import Micros
 
 EVENTS_MISSED = 30
 """A silence is a gap once it should have held this many events."""
+_STEADY_BINS = 18
+"""A stream that is heard in this many bins for each of its long silences is steady, and not bursty."""
 
 
 class Gap(NamedTuple):
@@ -51,7 +53,7 @@ def _outliers(lengths: Floats, overdue: Floats, other_total: float, other_square
     """The silences that are gaps, by the rate of all shorter ones.
 
     Several outages would hide each other, so they are tested together, while they hold under half of the
-    exposures. Beyond that they are the spaces between bursts.
+    exposures or the stream is steady. Otherwise they are the spaces between bursts.
     """
     order = np.argsort(-overdue, kind="stable")
 
@@ -60,5 +62,6 @@ def _outliers(lengths: Floats, overdue: Floats, other_total: float, other_square
 
     total, squares = after(lengths) + other_total, after(lengths**2) + other_squares
     is_gap = (total > 0) & (overdue[order] * 2 * total >= EVENTS_MISSED * squares)
-    is_gap[1:] &= 2 * total[1:] > lengths.sum() + other_total
+    is_steady = np.arange(2, len(order) + 1) * _STEADY_BINS < len(order)
+    is_gap[1:] &= is_steady | (2 * total[1:] > lengths.sum() + other_total)
     return order[: np.flatnonzero(is_gap).max(initial=-1) + 1]
