@@ -4,6 +4,7 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import closing
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -96,11 +97,13 @@ def recount(
         writer.install(encoder.specs())
         pipeline = Pipeline(writer, decoder, lambda: entries, clock, encoder_for=lambda _: encoder)
 
+        keep_alive = partial(tallies.keep_rebuilding, database, tally)
+
         def tidy() -> None:
             writer.outcomes.clear()
             for _ in cleanup.expire_rebuilt(database):
-                pass
-            tallies.merge_mature_rows(database, entry)
+                keep_alive()
+            tallies.merge_mature_rows(database, entry, keep_alive)
 
         def fold_all(*kinds: str) -> Iterator[tuple[str, Read]]:
             for records in read_to_end(settings, partitions):
@@ -112,7 +115,7 @@ def recount(
                 pipeline.fold({}, only=kinds)
                 if writer.outcomes.total() >= _EVENTS_A_TIDYING:
                     tidy()
-                tallies.keep_rebuilding(database, tally)
+                keep_alive()
                 progress(len(records))
             pipeline.drain()
 

@@ -5,7 +5,7 @@ for a paired metric x, x² and xy. The pairs hold about 32 digits, and all are n
 of the squares. So they stay pairs until that is done.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +32,19 @@ def numbers_in_cell(metric: Metric) -> int:
     return _PLAIN if metric.per is None and not metric.covariate else _PAIRED
 
 
-def unpack(rows: Sequence[bytes], shape: tuple[int, int], metric: Metric) -> Floats:
+def row_bytes(shape: tuple[int, int], metric: Metric) -> int:
+    return 8 * numbers_in_cell(metric) * shape[0] * shape[1]
+
+
+def unpack(
+    pages: Iterable[Sequence[bytes | None]], rows: int, shape: tuple[int, int], metric: Metric
+) -> Floats:
     """[row, arm, segment, number], for `shape` (arms, segments). A row ends at its last cell in use."""
-    numbers = numbers_in_cell(metric)
-    padded = np.array(rows, f"S{8 * numbers * shape[0] * shape[1]}")
-    return padded.view("<f8").reshape(-1, *shape, numbers)
+    padded, at = np.zeros(rows, f"S{row_bytes(shape, metric)}"), 0
+    for page in pages:
+        padded[at : at + len(page)] = [row or b"" for row in page]
+        at += len(page)
+    return padded.view("<f8").reshape(rows, *shape, numbers_in_cell(metric))
 
 
 def sums(cells: Floats, starts: Ints, metric: Metric, *, began_in_format_1: bool) -> Sums:

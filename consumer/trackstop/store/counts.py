@@ -19,6 +19,8 @@ from trackstop.store.stored_experiment import StoredExperiment
 
 _STRAGGLERS = 0.01
 """A backfill leaves the past incomplete until it matures. This share of users with old clocks does not."""
+_TRIES_IN_PAGES = 5
+"""Then one call reads all rows, so that constant merging cannot starve a reader."""
 _LOST_REBUILD = "Redis lost counts that no replay brings back: run `trackstop rebuild`."
 
 
@@ -35,10 +37,10 @@ def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()
     return from_replies(database, database.call_each(commands(database, entry)), entry, losses)
 
 
-def commands(database: Database, entry: StoredExperiment) -> list[Command]:
+def commands(database: Database, entry: StoredExperiment, *, in_pages: bool = True) -> list[Command]:
     metrics = specs.counted_metrics(entry)
     return [
-        *rows.commands(database, entry, metrics),
+        *rows.commands(database, entry, metrics, in_pages=in_pages),
         *_stream_commands(database, entry, metrics),
         *faults.commands(database),
     ]
@@ -86,9 +88,13 @@ def _with_streams(
 
 
 def from_replies(
-    database: Database, replies: Sequence[Any], entry: StoredExperiment, losses: Sequence[str]
+    database: Database, replies: Sequence[Any], entry: StoredExperiment, losses: Sequence[str], tries: int = 1
 ) -> TallyCounts:
-    stored = rows.from_replies(replies[: database.shards], entry, specs.counted_metrics(entry))
+    try:
+        stored = rows.from_replies(database, replies[: database.shards], entry, specs.counted_metrics(entry))
+    except rows.RowsMovedError:
+        again = database.call_each(commands(database, entry, in_pages=tries < _TRIES_IN_PAGES))
+        return from_replies(database, again, entry, losses, tries + 1)
     notes, details = stored.notes, stored.details
     if notes.pop(layout.SEAL, 0) < database.shards and entry.tally.rebuilt:
         losses = (*losses, _LOST_REBUILD)

@@ -1,7 +1,11 @@
-"""One view of a tally's stored rows, from every shard."""
+"""One view of a tally's stored rows, from every shard.
+
+One script reads a shard's rows, so they are of one instant. If the compacted ones are many, it leaves them to
+be read in pages. Only a merge changes those, and every merge counts itself in the tally's details.
+"""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +16,17 @@ from trackstop.model.experiment import Metric
 from trackstop.model.sums import Floats, Ints
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import cells, layout, specs
-from trackstop.store.database import Command, Database, script_command
+from trackstop.store.database import Argument, Command, Database, script_command
 from trackstop.store.details import Details
 from trackstop.store.maturity import near_seconds
 from trackstop.store.stored_experiment import StoredExperiment
+
+_BYTES_A_CALL = 2_000_000
+_EVERY_ROW = 1 << 30
+
+
+class RowsMovedError(Exception):
+    """Rows were merged or freed between two pages."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,22 +63,42 @@ class StoredRows:
     details: Details
 
 
-def read(database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]) -> StoredRows:
-    """`metrics` are by their index in the tally."""
-    return from_replies(database.call_each(commands(database, entry, metrics)), entry, metrics)
+def details_key(database: Database, shard: int, tally: int) -> bytes:
+    return database.keys.in_shard(shard, b"details:%08x" % tally)
 
 
-def commands(database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]) -> list[Command]:
-    """One for each shard."""
-    tally = entry.tally.id
+def read_to_join(database: Database, entry: StoredExperiment) -> StoredRows:
+    """The goal's rows, and the names of every other metric's. Raises RowsMovedError."""
+    metrics = dict(enumerate(entry.metrics_in(entry.tally)))
+    replies = database.call_each(commands(database, entry, metrics))
+    return from_replies(database, replies, entry, metrics, goal_alone=True)
+
+
+def commands(
+    database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric], *, in_pages: bool = True
+) -> list[Command]:
+    """One for each shard. `metrics` are by their index in the tally."""
+    tally, shape = entry.tally.id, _shape(entry)
     wanted = b"".join(layout.series_name(tally, index) for index in metrics)
-    arguments = [layout.tally_name(tally), wanted, *layout.note_fields(tally)]
+    most = _BYTES_A_CALL // sum(cells.row_bytes(shape, metric) for metric in metrics.values())
+    arguments: tuple[Argument, ...] = (
+        layout.tally_name(tally),
+        wanted,
+        most if in_pages else _EVERY_ROW,
+        *layout.note_fields(tally),
+    )
     return [script_command("read", database.keys.shard(shard), arguments) for shard in range(database.shards)]
 
 
 def from_replies(
-    replies: Sequence[Any], entry: StoredExperiment, metrics: Mapping[int, Metric]
+    database: Database,
+    replies: Sequence[Any],
+    entry: StoredExperiment,
+    metrics: Mapping[int, Metric],
+    *,
+    goal_alone: bool = False,
 ) -> StoredRows:
+    """It asks for the rows that the replies only name. Raises RowsMovedError."""
     experiment = entry.experiment
     watermarks, shard_notes, shard_details, shard_series = zip(*replies, strict=True)
 
@@ -80,14 +111,16 @@ def from_replies(
             elif value:
                 notes[kind] += int(value)
 
-    series, shape = [], (len(experiment.arms), len(experiment.segment_names))
+    series, shape, paged = list[Series](), _shape(entry), set[int]()
     for (index, metric), parts in zip(metrics.items(), zip(*shard_series, strict=True), strict=True):
         names = np.frombuffer(b"".join(names for names, _ in parts), layout.ROW)
-        shards = np.arange(len(parts)).repeat([len(rows) for _, rows in parts])
+        shards = np.arange(len(parts)).repeat([len(names) // layout.ROW.itemsize for names, _ in parts])
         due = names["due"].astype(np.int64)
         wait = specs.longest_window(metric, metrics.values()) + experiment.lateness
         past, reach = np.array(watermarks)[shards] // SECOND - due, near_seconds(wait)
         compacted = due <= layout.BY_SLICE
+        pages = _pages(database, parts, cells.row_bytes(shape, metric), paged)
+        has_cells = not (goal_alone and series)
         series.append(
             Series(
                 index=index,
@@ -95,12 +128,16 @@ def from_replies(
                 wait=wait,
                 names=names,
                 shards=shards,
-                cells=cells.unpack([row or b"" for _, rows in parts for row in rows], shape, metric),
+                cells=cells.unpack(pages if has_cells else (), len(names) * has_cells, shape, metric),
                 due=due,
                 mature=compacted | (past >= 0),
                 near=~compacted & (past >= -reach) & (past < reach),
             )
         )
+    for shard in paged:
+        before = dict(zip(shard_details[shard][::2], shard_details[shard][1::2], strict=True)).get(b"merges")
+        if database.call("HGET", details_key(database, shard, entry.tally.id), "merges") != before:
+            raise RowsMovedError
     return StoredRows(
         series=series,
         watermark=min(watermarks),
@@ -109,3 +146,25 @@ def from_replies(
         open_hours=texts[layout.OPEN_HOURS],
         details=Details(shard_details),
     )
+
+
+def _shape(entry: StoredExperiment) -> tuple[int, int]:
+    return len(entry.experiment.arms), len(entry.experiment.segment_names)
+
+
+def _pages(
+    database: Database, parts: Sequence[tuple[bytes, list[bytes | None]]], row_bytes: int, paged: set[int]
+) -> Iterator[list[bytes | None]]:
+    """A series' rows, from each shard's names and last rows. `paged` gains the shards that it asks."""
+    size, step = layout.ROW.itemsize, max(1, _BYTES_A_CALL // row_bytes)
+    for shard, (names, given) in enumerate(parts):
+        named = [names[at : at + size] for at in range(0, len(names) - size * len(given), size)]
+        for first in range(0, len(named), step):
+            paged.add(shard)
+            page = database.call(
+                "HMGET", database.keys.in_shard(shard, b"rows"), *named[first : first + step]
+            )
+            if None in page:
+                raise RowsMovedError
+            yield page
+        yield given

@@ -1,6 +1,7 @@
 """What the services ask of a tally: its counts, whether they changed, compaction, and a rebuild's marks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 from trackstop.model.units import Micros
@@ -45,7 +46,7 @@ def share_notes(database: Database, tally: int, reached: Mapping[str, int]) -> d
 
     It is the one that the rebuild has `reached`, unless a consumer began before (see advance.lua).
     """
-    key, offsets = database.keys.in_shard(0, b"details:%08x" % tally), {}
+    key, offsets = rows.details_key(database, 0, tally), {}
     for partition, offset in reached.items():
         database.call("HSETNX", key, f"noted_from:{partition}", offset)
         offsets[partition] = int(database.call("HGET", key, f"noted_from:{partition}") or offset)
@@ -83,11 +84,13 @@ def compact(database: Database, entry: StoredExperiment) -> None:
     """Merge the rows that no reader needs apart any more."""
     merge_mature_rows(database, entry)
     if entry.experiment.external:
-        metrics = dict(enumerate(entry.metrics_in(entry.tally)))
-        periods.join(database, entry, rows.read(database, entry, metrics))
+        with suppress(rows.RowsMovedError):  # Another consumer is at it.
+            periods.join(database, entry, rows.read_to_join(database, entry))
 
 
-def merge_mature_rows(database: Database, entry: StoredExperiment) -> None:
+def merge_mature_rows(
+    database: Database, entry: StoredExperiment, between_steps: Callable[[], object] = bool
+) -> None:
     experiment = entry.experiment
     segments = len(experiment.segment_names)
     # A metric that was removed goes on being counted, so its rows must be merged too.
@@ -96,5 +99,5 @@ def merge_mature_rows(database: Database, entry: StoredExperiment) -> None:
         near = near_seconds(specs.longest_window(metric, metrics) + experiment.lateness)
         arguments = (layout.series_name(entry.tally.id, index), cells.numbers_in_cell(metric), segments, near)
         for shard in range(database.shards):
-            while database.run("compact", database.keys.shard(shard), arguments):
-                pass
+            while database.run("compact", database.keys.shard(shard), (*arguments, entry.tally.id)):
+                between_steps()

@@ -1,8 +1,10 @@
 #!lua flags=allow-oom
 -- Merges some of a metric's mature rows into one row an epoch, and one a slice for the arrivals. Readers get
 -- the same counts before and after. Returns 1 if more remain.
--- ARGV: the series, the numbers in its cells, the number of segments, the seconds for which a mature row is left.
+-- ARGV: the series, the numbers in its cells, the number of segments, the seconds for which a mature row is left,
+-- the tally.
 --include shard
+--include specs
 --include rows
 local series, numbers, segments = read('>I4', ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
 local BY_EPOCH, BY_SLICE, ROWS_AT_ONCE, CELLS_AT_ONCE = 0, 1, 100, 500
@@ -26,4 +28,5 @@ for _, row in ipairs(rows) do
   work = work + cells
 end
 write_rows()
+if #rows > 0 then call('HINCRBY', details_key(tonumber(ARGV[5])), 'merges', 1) end
 return (work >= CELLS_AT_ONCE or #rows == ROWS_AT_ONCE) and 1 or 0
