@@ -18,6 +18,13 @@ EXPERIMENTS = [
     experiment("money", family="gaussian", segments=SEGMENTS),
     experiment("capped", family="gaussian", window="30s", cap=25.5),
 ]
+WITH_COVARIATES = experiment(
+    "adjusted",
+    metrics={
+        "orders": {"name": "purchase", "family": "poisson", "covariate": "age", "cap": 2.5},
+        "revenue": {"name": "purchase", "family": "gaussian", "covariate": "spend"},
+    },
+)
 
 
 def deliver(store, events, rng, **options):
@@ -122,7 +129,7 @@ def test_a_replay_mends_one_shard_that_went_back_in_time(redis_url, ids):
         check(store, items, events)
 
 
-@pytest.mark.parametrize("item", EXPERIMENTS, ids=lambda item: item.name)
+@pytest.mark.parametrize("item", [*EXPERIMENTS, WITH_COVARIATES], ids=lambda item: item.name)
 def test_users_with_few_events_take_the_shortcuts_to_the_same_counts(redis_url, item):
     rng = random.Random(0)
     events = list(random_events(rng, [item], START, people=1_200, events=3_000))
@@ -141,22 +148,34 @@ def stored_users(store):
     return users, [store.database.client.zrange(key, 0, -1, withscores=True) for key in store.keys("waiting")]
 
 
-@pytest.mark.parametrize("ids", ["one", "devices"])
-def test_the_shortcuts_store_the_same_bytes_as_the_full_merge(redis_url, ids):
-    items = EXPERIMENTS[:2]
-    events = list(random_events(random.Random(0), items, START, people=1_000, events=6_000, ids=ids))
+@pytest.mark.parametrize(
+    ("items", "ids"),
+    [(EXPERIMENTS[:2], "devices"), (EXPERIMENTS[1:2], "one"), ([WITH_COVARIATES], "one")],
+    ids=["two ids", "counts", "covariates"],
+)
+def test_the_shortcuts_store_and_report_the_same_as_the_full_merge(redis_url, items, ids):
+    events = list(random_events(random.Random(0), items, START, people=600, events=4_000, ids=ids))
+    unhurried = {"work_done = 3000": "work_done = math.huge"}  # Or the merge would leave some for later.
+    no_shortcuts = {"SHORTCUTS[kind] or fold_any": "redis.call('SET', 'test:{0}:merged', 1) and fold_any"}
+    results = []
     with Store(redis_url) as store:
         store.apply(*items)
-        deliver(store, events, random.Random(1))
-        with_shortcuts = stored_users(store)
+        for replacements in (unhurried, unhurried | no_shortcuts):
+            with store.altered_fold(replacements):
+                deliver(store, events, random.Random(1))
+            results.append((stored_users(store), store.writer.outcomes.copy()))
+            store.database.client.delete(*store.keys("u", "spill", "waiting"))
+            store.writer.outcomes.clear()
+        assert store.database.client.exists("test:{0}:merged")
+    assert results[0] == results[1]
 
-        store.database.client.delete(*store.keys("u", "spill", "waiting"))
-        with store.altered_fold(
-            {"SHORTCUTS[kind] or fold_any": "redis.call('SET', 'merged', 1) and fold_any"}
-        ):
-            deliver(store, events, random.Random(1))
-        assert store.database.client.delete("merged")
-        assert stored_users(store) == with_shortcuts
+
+def test_the_shortcuts_leave_a_reducer_that_they_do_not_know_to_the_merge(store):
+    doubled = "{name = 'doubled', takes_values = true, combine = function(y, value) return y + 2 * value end}"
+    store.apply(experiment(family="gaussian"))
+    with store.altered_fold({"{name = 'sum', takes_values = true}": doubled}):
+        store.fold(Exposure("test", "u", "a", START, None, 0), Conversion("u", START, "purchase", value=3))
+    assert store.counts().total.sum() == 6
 
 
 @pytest.mark.parametrize("sender", ["bot", "device"])

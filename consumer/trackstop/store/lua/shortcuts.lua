@@ -1,61 +1,122 @@
 -- What `merge` would do, byte for byte but with less work, for the commonest records. Each kind of operation has
 -- its own loop, because a Lua call or a new string costs about a twentieth of a whole operation.
-local ONE_EXPOSURE, ONE_LINK = 20, 22 -- the lengths of records whose item has no flags
-local LONGEST_CONVERSION = INLINE_BYTES - ONE_EXPOSURE + 1 -- of a record with room for an exposure; two are longer
-local SHORTEST_CONVERSION, VALUE_AT = 30, 31 -- of a record of one conversion
+--
+-- A *plain* record has at most one exposure, with no flags but covariates, and then a few conversions with distinct
+-- ids and no flags but a value and a currency. Anything else is left to `merge`.
+local EXPOSURE_RECORD, LINK_RECORD = '>B' .. EXPOSURE_FIELDS, '>B' .. LINK_FIELDS
+local ONE_EXPOSURE, ONE_LINK = struct.size(EXPOSURE_RECORD), struct.size(LINK_RECORD)
+local WITH_COVARIATES, LAST_PLAIN_CONVERSION, VERSION = EXPOSURE + COVARIATES, CONVERSION + VALUE + CURRENCY, byte(RECORD)
+local KNOWN_REDUCERS = {any = true, count = true, sum = true}
 local A_RUN = 2 -- operations that ended alike, after which the next is expected to
 
--- The two records that were joined, if this is one exposure and one conversion.
-local function halves(stored)
-  local length = #stored - ONE_EXPOSURE + 1
-  if length < SHORTEST_CONVERSION or length > LONGEST_CONVERSION then return end
-  local version, first, second = read('>BBxxxxxxxxxxxxxxxxxxB', stored)
-  if version == 4 and first == EXPOSURE and second >= CONVERSION and second <= CONVERSION + VALUE + CURRENCY then
-    return sub(stored, 1, ONE_EXPOSURE), RECORD .. sub(stored, ONE_EXPOSURE + 1)
-  end
+-- The items in hand. They are used again, since a new table costs a tenth of an operation.
+local exposure, conversion = {}, {}
+
+-- Returns the position of the conversions and the exposure's spec, if the record begins as a plain one does.
+local function open_plain(text)
+  local version, tag = byte(text, 1, 2)
+  if version ~= VERSION then return end
+  if tag >= CONVERSION then return 2 end
+  if tag ~= EXPOSURE and tag ~= WITH_COVARIATES then return end
+  local tally, at
+  version, tag, tally, exposure.ts, exposure.cell, exposure.epoch, at = read(EXPOSURE_RECORD, text)
+  exposure.covariates = false
+  if tag == WITH_COVARIATES then exposure.covariates, at = read('>Hc0', text, at) end
+  local spec = specs[tally] or spec_of(tally)
+  if spec and (at > #text or byte(text, at) >= CONVERSION) then return at, spec end
 end
 
--- The delay up to which a conversion counts for all of the event's metrics. -1 if one of them is paired.
+-- Returns the position after it, if it is plain.
+local function read_plain_conversion(text, at)
+  local tag
+  tag, conversion.id, conversion.event, conversion.generation, conversion.ts, conversion.keep, at =
+    read(A_CONVERSION, text, at)
+  conversion.value, conversion.currency = nil, nil
+  if tag == CONVERSION then return at end
+  if tag > LAST_PLAIN_CONVERSION then return end
+  if band(tag, VALUE) ~= 0 then conversion.value, at = read('>d', text, at) end
+  if band(tag, CURRENCY) ~= 0 then conversion.currency, at = read('Bc0', text, at) end
+  return at
+end
+
+local function are_plain_conversions(text, at)
+  while at and at <= #text do
+    at = read_plain_conversion(text, at)
+    if at and string.find(text, conversion.id, at, true) then return false end
+  end
+  return at ~= nil
+end
+
+-- The delay up to which a conversion counts for all of the event's metrics. -1 if `count_plainly` cannot count one.
 local function plain_window(spec, event)
   local window = event.window
   for _, index in ipairs(event.changes) do
     local metric = spec.metrics[index]
-    window = (metric.per or metric.covariate) and -1 or min(window, metric.window)
-    metric.is_whole = not metric.reducer.takes_values and metric.cap >= 1 and metric.cap == floor(metric.cap)
+    window = (metric.per or not KNOWN_REDUCERS[metric.reducer.name]) and -1 or min(window, metric.window)
+    metric.is_whole = not metric.reducer.takes_values and metric.cap == floor(metric.cap)
   end
   event.plain_window = window
   return window
 end
 
--- Counts a user's first conversion in `place`, within the plain window and with no currency. Its record begins
--- after `offset` in `source`.
-local function count_plainly(spec, place, cell, metrics, tag, source, offset)
+-- For a conversion within the plain window and with no currency. A user's first needs no `outcomes`.
+local function count_plainly(spec, metrics, outcomes)
+  local place = place_of(spec, exposure.ts, exposure.epoch)
   for at = 1, #metrics do
     local index = metrics[at]
     local metric = spec.metrics[index]
-    local y = not metric.reducer.takes_values and 1 or tag > CONVERSION and read('>d', source, offset + VALUE_AT)
-    if metric.is_whole then -- Sums of whole numbers need no care.
-      local change = cell_at(place, index, cell)
-      change[2], change[3], change[5] = change[2] + 1, change[3] + 1, change[5] + 1
-    elseif y and y ~= 0 then
-      add_outcome(spec, cell_at(place, index, cell), within_cap(y, metric.cap), 1)
+    local before, after, cap = 0, not metric.reducer.takes_values and 1 or conversion.value, metric.cap
+    if after and index == 1 then spec.claimed = (spec.claimed or 0) + 1 end
+    if after and outcomes then
+      before = capped(spec, outcomes, index)
+      add_to_outcome(metric.reducer, outcomes, 2 * index - 1, after, 0)
+      after = outcomes[2 * index - 1]
     end
-    if y and index == 1 then spec.claimed = (spec.claimed or 0) + 1 end
+    after = after and (after > cap and cap or after < -cap and -cap or after)
+    if after and after ~= before then
+      local change = cell_at(place, index, exposure.cell)
+      if metric.is_whole then -- It rose by one, and sums of whole numbers need no care.
+        change[2], change[3], change[5] = change[2] + (before == 0 and 1 or 0), change[3] + 1, change[5] + before + after
+      else
+        if before ~= 0 then add_outcome(spec, change, before, -1) end
+        if after ~= 0 then add_outcome(spec, change, after, 1) end
+      end
+      if metric.covariate and exposure.covariates then
+        local x = covariate_of(exposure, metric.covariate)
+        if before ~= 0 then add_exactly(change, 11, exact_product(-x, before)) end
+        add_exactly(change, 11, exact_product(x, after))
+      end
+    end
   end
 end
 
--- Counts a user's first conversion, if their exposure needs it. Returns whether it did. The arguments are the
--- exposure's record and fields, then the conversion's.
-local function convert(user, seen, spec, exposed, cell, epoch, source, offset, tag, name, generation, ts)
-  local event, delay = spec and generation >= spec.since and spec.events[name], ts - exposed
-  if not event or delay > event.window then return false end
-  if tag <= CONVERSION + VALUE and delay >= 0 and delay <= (event.plain_window or plain_window(spec, event)) then
-    count_plainly(spec, place_of(spec, exposed, epoch), cell, event.metrics, tag, source, offset)
+-- Counts the conversion in hand for the exposure in hand. Returns whether that needs it.
+local function convert(spec, outcomes)
+  local event = conversion.generation >= spec.since and spec.events[conversion.event]
+  if not event then return false end
+  local delay = conversion.ts - exposure.ts
+  if not conversion.currency and delay >= 0 and delay <= (event.plain_window or plain_window(spec, event)) then
+    count_plainly(spec, event.metrics, outcomes)
   else
-    local conversion = read_conversion(source, offset + 2, user)
-    count_conversion(spec, read_exposure(seen, 2, user), no_outcomes(spec), event, conversion)
+    count_conversion(spec, exposure, outcomes or no_outcomes(spec), event, conversion)
   end
-  return true
+  return delay <= event.window
+end
+
+-- Of the conversions from this position on, which are counted already. Nothing if they are not plain.
+local function outcomes_so_far(spec, text, at)
+  local outcomes = no_outcomes(spec)
+  while at <= #text do
+    at = read_plain_conversion(text, at)
+    if not at or string.find(text, conversion.id, at, true) then return end
+    local event = conversion.generation >= spec.since and spec.events[conversion.event]
+    local metrics = event and event.metrics or NONE
+    for number = 1, #metrics do
+      local index = metrics[number]
+      if is_usable(spec.metrics[index], conversion) then take_conversion(spec, exposure, outcomes, index, conversion) end
+    end
+  end
+  return outcomes
 end
 
 local function book_plain_conversions()
@@ -67,62 +128,95 @@ local function book_plain_conversions()
   end
 end
 
+local function text_of(user, stored) return stored == STUB and call('HGET', SPILL, user) or stored end
+
+-- `text` is longer than what it replaces.
+local function store(bucket, user, stored, text)
+  if #text <= INLINE_BYTES then return call('HSET', bucket, user, text) end
+  call('HSET', SPILL, user, text)
+  if stored ~= STUB then call('HSET', bucket, user, STUB) end
+end
+
+-- `text` is a record of one exposure, whose only flag is for covariates.
+local function count_covariates(spec, place, cell, text)
+  for index = 1, #spec.metrics do
+    local number = spec.metrics[index].covariate
+    if number then
+      local change, x = cell_at(place, index, cell), read('>d', text, ONE_EXPOSURE + 8 * number - 5)
+      add_exactly(change, 7, x, 0)
+      add_exactly(change, 9, exact_product(x, x))
+    end
+  end
+end
+
+-- Whether the user has an earlier exposure in this tally and arm. Then there is nothing to hand over either.
+local function is_later(held, spec, ts, cell)
+  local at = byte(held) == VERSION and 2
+  while at and at <= #held and byte(held, at) < LINK do
+    local tag, tally, first_ts, first_cell, _, after = read(AN_EXPOSURE, held, at)
+    if tally == spec.tally and band(tag, HANDED_EXPOSURE) == 0 then
+      return first_ts < ts and first_cell - first_cell % spec.segments == cell - cell % spec.segments
+    end
+    at = tag == EXPOSURE and after or select(2, read_exposure(held, at))
+  end
+  return false
+end
+
+-- Counts a plain record's conversions, if it has nothing else, for a plain exposure. Returns whether it did.
+local function join_exposure(held, text)
+  if open_plain(held) ~= 2 or #held > OUTCOMES_AFTER_BYTES or not are_plain_conversions(held, 2) then return false end
+  local _, spec = open_plain(text)
+  if not spec then return false end
+  local at = read_plain_conversion(held, 2)
+  local outcomes = at <= #held and no_outcomes(spec)
+  convert(spec, outcomes)
+  while at <= #held do
+    at = read_plain_conversion(held, at)
+    convert(spec, outcomes)
+  end
+  return true
+end
+
 local function count_exposure_with_flags(spec, user, text)
-  local first = read_exposure(text, 2, user)
-  local place, outcomes = place_of_exposure(spec, first), first.covariates and no_outcomes(spec)
-  add_users(place, first.cell, 1)
-  for index = 1, outcomes and #spec.metrics or 0 do count_outcome(place, first, outcomes, index, 1) end
+  count_outcomes(spec, read_exposure(text, 2, user), no_outcomes(spec), false, 1)
 end
 
--- Adds an exposure with no flags to a record of one conversion that it needs. Returns whether it did.
-local function join_exposure(bucket, user, stored, text, spec, exposed, cell, epoch)
-  if #stored < SHORTEST_CONVERSION or #stored > LONGEST_CONVERSION then return false end
-  local version, tag, name, generation, ts = read('>BBxxxxxxxxI4I4i8', stored)
-  if version ~= 4 or tag < CONVERSION or tag > CONVERSION + VALUE + CURRENCY then return false end
-  if not convert(user, text, spec, exposed, cell, epoch, stored, 0, tag, name, generation, ts) then return false end
-  call('HSET', bucket, user, text .. sub(stored, 2))
-  return true
-end
-
--- Adds a conversion to a record of one exposure that needs it. Returns whether it did.
-local function join_conversion(bucket, user, stored, source, offset, bytes, tag, name, generation, ts)
-  if #stored ~= ONE_EXPOSURE then return false end
-  local version, stored_tag, tally, exposed, cell, epoch = read('>BBI4i8HI4', stored)
-  local spec = version == 4 and stored_tag == EXPOSURE and (specs[tally] or spec_of(tally))
-  if not convert(user, stored, spec, exposed, cell, epoch, source, offset, tag, name, generation, ts) then return false end
-  call('HSET', bucket, user, stored .. sub(source, offset + 2, offset + bytes))
-  return true
-end
-
-local function merge_unless_repeated(outcome, bucket, user, stored, text)
-  local seen, bought = halves(stored or '')
-  if text == stored or text == seen or text == bought then return UNCHANGED[outcome] end
-  return merge(outcome, bucket, user, stored, text)
-end
-
+-- Exposures are mostly new at first and mostly known later. The command that would have settled the last few is
+-- tried first.
 local function fold_exposures(operations, with_lookups)
   local size, cursor, added, added_to_swept, at, length = size, cursor, 0, 0, 1, #operations
-  local spec, place
+  local known_in_a_row, spec, place = 0, nil, nil
   while at <= length do
     local outcome, user, low, text, after = read(OPERATION, operations, at)
     if with_lookups then text = with_assigned_epoch(low, user, text) end
-    local tag, tally, ts, cell, epoch = read('>xBI4i8HI4', text)
+    local _, tag, tally, ts, cell, epoch = read(EXPOSURE_RECORD, text)
     if not (spec and spec.tally == tally) then spec, place = spec_of(tally), nil end
     local number = low % size
     local bucket = growing and bucket_of(low) or format(BUCKET_NAME, number)
-    local is_first = spec and #text <= INLINE_BYTES and call('HSETNX', bucket, user, text) == 1
+    local stored = known_in_a_row >= A_RUN and call('HGET', bucket, user)
+    local is_first = spec and not stored and #text <= INLINE_BYTES and call('HSETNX', bucket, user, text) == 1
     if is_first then
-      added = added + 1
+      added, known_in_a_row = added + 1, 0
       if number < cursor then added_to_swept = added_to_swept + 1 end
+    elseif spec then
+      stored, known_in_a_row = stored or call('HGET', bucket, user), known_in_a_row + 1
+      local held = text_of(user, stored) or ''
+      if held == text or is_later(held, spec, ts, cell) or sub(held, 1, #text) == text and open_plain(held) then
+        outcome = UNCHANGED[outcome]
+      elseif join_exposure(held, text) then
+        is_first = true
+        store(bucket, user, stored, text .. sub(held, 2))
+      else
+        outcome = merge(outcome, bucket, user, stored, text)
+      end
     else
-      local stored = spec and call('HGET', bucket, user)
-      is_first = stored and tag == EXPOSURE and join_exposure(bucket, user, stored, text, spec, ts, cell, epoch)
-      if not is_first then outcome = spec and merge_unless_repeated(outcome, bucket, user, stored, text) or UNCHANGED[outcome] end
+      outcome = UNCHANGED[outcome]
     end
-    if is_first and tag == EXPOSURE then
+    if is_first and (tag == EXPOSURE or tag == WITH_COVARIATES) then
       if not (place and ts >= place.from and ts < place.to and epoch == place.epoch) then place = place_of(spec, ts, epoch) end
       local users = place.new_users
       users[cell] = (users[cell] or 0) + 1
+      if tag == WITH_COVARIATES then count_covariates(spec, place, cell, text) end
     elseif is_first then
       count_exposure_with_flags(spec, user, text)
     end
@@ -131,30 +225,48 @@ local function fold_exposures(operations, with_lookups)
   count_records(added, added_to_swept)
 end
 
+local function note_conversion(user, is_needed)
+  if not is_needed then wait(user, byte(conversion.id) % PAGES, conversion.keep) end
+  book_arrival(conversion.event, conversion.generation, nil, conversion.value)
+end
+
+-- Adds the conversion in hand, of which `text` is a record, to a plain record. Returns the outcome to report.
+local function add_conversion(outcome, bucket, user, stored, text)
+  local held = text_of(user, stored) or ''
+  local at, spec = open_plain(held)
+  local is_plain, outcomes = at, nil
+  if at and at <= #held then
+    if string.find(held, sub(text, 2), at, true) then return UNCHANGED[outcome] end
+    is_plain = #held - at + #text <= OUTCOMES_AFTER_BYTES and not string.find(held, conversion.id, at, true)
+    if is_plain and spec then
+      outcomes = outcomes_so_far(spec, held, at)
+      is_plain = outcomes and read_plain_conversion(text, 2)
+    end
+  end
+  if not is_plain then return merge(outcome, bucket, user, stored, text) end
+  store(bucket, user, stored, held .. sub(text, 2))
+  note_conversion(user, spec and convert(spec, outcomes))
+  return outcome
+end
+
 -- In a backlog, conversions can run far ahead of their exposures. So once a few users in a row have had no record,
 -- the next is stored without a look.
 local function fold_conversions(operations)
   local at, length, new_in_a_row = 1, #operations, 0
   while at <= length do
-    local outcome, user, low, bytes, tag, id_byte, name, generation, ts, keep =
-      read('>Bc8I4I4xBBxxxxxxxI4I4i8I4', operations, at)
-    local offset, bucket = at + HEAD_BYTES - 1, bucket_of(low)
-    local is_plain = bytes <= LONGEST_CONVERSION and tag <= CONVERSION + VALUE + CURRENCY
+    local outcome, user, low, text, after = read(OPERATION, operations, at)
+    local bucket, is_plain = bucket_of(low), #text <= INLINE_BYTES and read_plain_conversion(text, 2)
     local stored = not (is_plain and new_in_a_row >= A_RUN) and call('HGET', bucket, user)
-    if is_plain and not stored and call('HSETNX', bucket, user, sub(operations, offset + 1, offset + bytes)) == 1 then
+    if not is_plain then
+      outcome = merge(outcome, bucket, user, stored, text)
+    elseif not stored and call('HSETNX', bucket, user, text) == 1 then
       new_in_a_row = new_in_a_row + 1
       count_record(low, 1)
-      wait(user, id_byte % PAGES, keep)
-      book_arrival(name, generation, nil, tag % 2 == VALUE or nil)
+      note_conversion(user, false)
     else
-      stored, new_in_a_row = stored or is_plain and call('HGET', bucket, user), 0
-      if is_plain and join_conversion(bucket, user, stored, operations, offset, bytes, tag, name, generation, ts) then
-        book_arrival(name, generation, nil, tag % 2 == VALUE or nil)
-      else
-        outcome = merge_unless_repeated(outcome, bucket, user, stored, sub(operations, offset + 1, offset + bytes))
-      end
+      outcome, new_in_a_row = add_conversion(outcome, bucket, user, stored or call('HGET', bucket, user), text), 0
     end
-    events[outcome], at = events[outcome] + 1, offset + bytes + 1
+    events[outcome], at = events[outcome] + 1, after
   end
 end
 
@@ -162,9 +274,9 @@ end
 local function add_link(outcome, bucket, user, stored, text)
   if stored == text then return UNCHANGED[outcome] end
   if #stored == ONE_LINK then
-    local start, scope, high, low, ts = read('>HI4I4I4i8', text)
-    local old_start, old_scope, old_high, old_low, old_ts = read('>HI4I4I4i8', stored)
-    if start == old_start and scope == old_scope and high == old_high and low == old_low then
+    local _, _, scope, owner, ts = read(LINK_RECORD, text)
+    local version, tag, old_scope, old_owner, old_ts = read(LINK_RECORD, stored)
+    if version == VERSION and tag == LINK and scope == old_scope and owner == old_owner then
       if ts < old_ts then call('HSET', bucket, user, text) end
       return ts < old_ts and outcome or UNCHANGED[outcome]
     end
@@ -179,7 +291,7 @@ local function fold_links(operations)
   local known_in_a_row = 0
   while at <= length do
     local outcome, user, low, text, after = read(OPERATION, operations, at)
-    local tag, tally = read('>xBI4', text)
+    local _, tag, tally = read(LINK_RECORD, text)
     local number = low % size
     local bucket = growing and bucket_of(low) or format(BUCKET_NAME, number)
     if tag == LINK and (specs[tally] or spec_of(tally)) then
