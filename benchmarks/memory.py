@@ -28,10 +28,10 @@ class Size(NamedTuple):
 
 
 def grow(
-    program: str | None, backlog: Backlog, sizes: Iterable[int], *, of_release: bool = False
+    program: str | None, backlog: Backlog, sizes: Iterable[int], *, release: released.Release | None = None
 ) -> Iterator[Size]:
     """Fills a new store up to each of these numbers of users."""
-    with valkey(program=program) as server, Drain(backlog, server.url, of_release=of_release) as run:
+    with valkey(program=program) as server, Drain(backlog, server.url, release=release) as run:
         empty = run.redis.info("memory")["used_memory"]
         for size in sizes:
             if size > backlog.users.total() + 1:
@@ -48,7 +48,7 @@ def grow(
 
 def measure(broker: str, large: int, program: str | None) -> Iterator[Row]:
     small = Backlog(fresh_topics(broker))
-    (before,) = grow(program, small, [_STRETCH], of_release=True)
+    (before,) = grow(program, small, [_STRETCH], release=released.V0_1)
     (two_ids,) = grow(program, Backlog(fresh_topics(broker), style="segment with two ids"), [_STRETCH])
     # A new store and the large one take turns, so that a slow minute of the machine slows both.
     stretches = grow(

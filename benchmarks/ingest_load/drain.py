@@ -4,8 +4,10 @@ import json
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -13,7 +15,7 @@ import redis
 
 from benchmarks.ingest_load.workload import Backlog, document, experiment
 from tests.support.commands import COMMAND, Process, Trackstop
-from tests.support.released import ReleasedTrackstop
+from tests.support.released import Release, ReleasedTrackstop
 from tests.support.topics import fresh_topics
 from trackstop.service.experiments import Experiments
 from trackstop.store.keys import StoreKeys
@@ -25,36 +27,52 @@ _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset =
 class Drain(ExitStack):
     """Applies the backlog's experiments. `start` returns as the consumer gets its partitions."""
 
-    def __init__(self, backlog: Backlog, redis_url: str, *, of_release: bool = False) -> None:
-        """`of_release` runs the released commit's consumer, on a store of its own making."""
+    def __init__(
+        self,
+        backlog: Backlog,
+        redis_url: str,
+        *,
+        release: Release | None = None,
+        cluster: Sequence[redis.Redis] = (),
+        shards: int | None = None,
+    ) -> None:
+        """A `release` runs its own consumer, on a store of its own making. `cluster` lists the nodes."""
         super().__init__()
         self.backlog = backlog
         self.redis = self.enter_context(redis.Redis.from_url(redis_url))
+        self._servers = cluster or [self.redis]
         # Each store has its own journal, since the release refuses one that today's code has written to.
         kafka = replace(backlog.kafka, journal_topic=fresh_topics(backlog.kafka.brokers).journal_topic)
-        self._commands = (ReleasedTrackstop if of_release else Trackstop)(redis_url=redis_url, kafka=kafka)
+        commands = partial(ReleasedTrackstop, release=release) if release else Trackstop
+        self._commands = commands(redis_url=redis_url, kafka=kafka)
         self._folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        if of_release:
+        if release:
             for name in backlog.names:
                 (self._folder / "experiment.json").write_text(json.dumps(document(name)))
                 self._commands.run("apply", self._folder / "experiment.json")
-        self.experiments = Experiments(redis_url)
+        self.experiments = Experiments(redis_url, shards=shards)
         self.callback(self.experiments.close)
-        for name in () if of_release else backlog.names:
-            self.experiments.apply(experiment(name, several_metrics=backlog.several_metrics), by="benchmark")
+        for name in () if release else backlog.names:
+            item = experiment(name, several_metrics=backlog.several_metrics, covariate=backlog.covariate)
+            self.experiments.apply(item, by="benchmark")
 
-    def start(self) -> None:
+    def start(self, consumers: int = 1) -> None:
         kafka, flags = self.backlog.kafka, ["--port", "0", "--group", f"bench-{time.time_ns()}"]
         if self.backlog.style != "native":
             mapping = self._folder / "mapping.toml"
             mapping.write_text(_SEGMENT_MAPPING.format(kafka.exposures_topic, kafka.conversions_topic))
             flags += ["--mapping", str(mapping)]
-        self.consumer = self.enter_context(Process([*COMMAND, "consumer", *flags], env=self._commands.env))
-        self.consumer.wait_for_log("partitions assigned")
+        command = [*COMMAND, "consumer", *flags]
+        self.consumers = [
+            self.enter_context(Process(command, env=self._commands.env)) for _ in range(consumers)
+        ]
+        self.consumer = self.consumers[0]
+        for consumer in self.consumers:
+            consumer.wait_for_log("partitions assigned")
 
     def stored(self) -> int:
         """How many records Redis holds the offsets of."""
-        progress = self.redis.hvals(StoreKeys().in_shard(0, b"partitions"))
+        progress = self.experiments.database.call("HVALS", StoreKeys().in_shard(0, b"partitions"))
         return sum(Progress.unpack(text).offset for text in progress)
 
     def finish(self) -> float:
@@ -82,6 +100,10 @@ class Drain(ExitStack):
         return psutil.Process(self.consumer.process.pid).memory_info().rss / 1e6
 
     def cpu_seconds(self) -> tuple[float, float]:
-        """Used so far by the consumer and by Redis."""
-        own, server = psutil.Process(self.consumer.process.pid).cpu_times(), self.redis.info("cpu")
-        return own.user + own.system, server["used_cpu_user"] + server["used_cpu_sys"]
+        """Used so far by the consumers and by Redis."""
+        own = [psutil.Process(consumer.process.pid).cpu_times() for consumer in self.consumers]
+        servers = [server.info("cpu") for server in self._servers]
+        return (
+            sum(times.user + times.system for times in own),
+            sum(server["used_cpu_user"] + server["used_cpu_sys"] for server in servers),
+        )

@@ -1,5 +1,6 @@
 """A backlog of events whose right counts are known without counting them."""
 
+import heapq
 import random
 import time
 from collections import Counter
@@ -36,15 +37,16 @@ _MORE_METRICS = {
 _EVENTS_OF_MORE_METRICS = (METRIC, METRIC, METRIC, "error", "refund")
 
 
-def document(name: str, *, several_metrics: bool = False) -> dict[str, object]:
+def document(name: str, *, several_metrics: bool = False, covariate: bool = False) -> dict[str, object]:
     """The experiment file's content."""
     segments = {segment: {"share": 0.25} for segment in SEGMENTS}
-    keys = {"name": name, "arms": list(ARMS), "metric": {"name": METRIC}, "segments": segments}
+    metric = {"name": METRIC} | ({"covariate": "spend"} if covariate else {})
+    keys = {"name": name, "arms": list(ARMS), "metric": metric, "segments": segments}
     return keys | (_MORE_METRICS if several_metrics else {})
 
 
-def experiment(name: str, *, several_metrics: bool = False) -> Experiment:
-    return parse_experiment(document(name, several_metrics=several_metrics))
+def experiment(name: str, *, several_metrics: bool = False, covariate: bool = False) -> Experiment:
+    return parse_experiment(document(name, several_metrics=several_metrics, covariate=covariate))
 
 
 @dataclass
@@ -57,6 +59,11 @@ class Backlog:
     several_metrics: bool = False
     """A goal, two guardrails and two secondary metrics. Two conversions in five are then a guardrail's."""
     conversion_share: float = CONVERSION_SHARE
+    """Of the records, with one exposure and at most one order a user."""
+    exposures_a_user: int = 1
+    orders_a_user: int = 1
+    """Above 1, every user has that many."""
+    covariate: bool = False
     records: int = 0
     users: Counter[tuple[str, str, str]] = field(default_factory=Counter)
     converted: Counter[tuple[str, str, str]] = field(default_factory=Counter)
@@ -64,51 +71,77 @@ class Backlog:
     conversions: Counter[str] = field(default_factory=Counter)
     """By event."""
 
-    def add(self, records: int) -> "Backlog":
-        """Produce about this many more. Users come over ten minutes, and convert within ten more."""
-        rng, began, known = random.Random(self.records), time.time() - 1_500, self.users.total()
-        producer = Producer(
-            self.kafka.client_config({"linger.ms": 50, "enable.idempotence": True, "log_level": 3})
-        )
-        exposures = round(records * (1 - self.conversion_share - DUPLICATE_SHARE))
-        converts, repeats = (
-            records * self.conversion_share / exposures,
-            DUPLICATE_SHARE / (1 - DUPLICATE_SHARE),
-        )
+    def add(self, records: int, *, at_once: bool = False) -> "Backlog":
+        """Produce about this many more. Users come over ten minutes, and convert within ten more.
 
-        def send(topic: str, user: str, event: dict[str, object]) -> None:
+        `at_once` writes them in one transaction, so that running consumers find a whole backlog.
+        """
+        rng, began, known = random.Random(self.records), time.time() - 1_500, self.users.total()
+        settings = {"linger.ms": 50, "enable.idempotence": True, "log_level": 3}
+        transaction = {"transactional.id": self.kafka.exposures_topic, "transaction.timeout.ms": 600_000}
+        producer = Producer(self.kafka.client_config(settings | (transaction if at_once else {})))
+        if at_once:
+            producer.init_transactions()
+            producer.begin_transaction()
+        first_exposures = 1 - self.conversion_share - DUPLICATE_SHARE
+        converts = self.conversion_share / first_exposures if self.orders_a_user == 1 else 1
+        users = round(
+            records * (1 - DUPLICATE_SHARE) / (self.exposures_a_user + converts * self.orders_a_user)
+        )
+        repeats = DUPLICATE_SHARE / (1 - DUPLICATE_SHARE)
+        later: list[tuple[float, str, str, bytes]] = []
+
+        def send(topic: str, user: str, event: bytes) -> None:
             for _ in range(1 + (rng.random() < repeats)):
-                producer.produce(topic, msgspec.json.encode(event), user)
+                producer.produce(topic, event, user)
                 self.records += 1
 
-        for number in range(exposures):
-            user, at = f"user-{known + number:09d}", began + 600 * number / exposures
+        def send_later(topic: str, user: str, at: float, event: dict[str, object]) -> None:
+            heapq.heappush(later, (at, topic, user, msgspec.json.encode(event)))
+
+        exposures, conversions = self.kafka.exposures_topic, self.kafka.conversions_topic
+        for number in range(users):
+            user, at = f"user-{known + number:09d}", began + 600 * number / users
             cell = rng.choice(self.names), rng.choice(ARMS), rng.choice(SEGMENTS)
             self.users[cell] += 1
-            send(self.kafka.exposures_topic, user, self._exposure(user, at, *cell))
+            send(exposures, user, msgspec.json.encode(self._exposure(user, at, *cell)))
+            for _ in range(self.exposures_a_user - 1):
+                again = at + 1 + 60 * rng.random()
+                send_later(exposures, user, again, self._exposure(user, again, *cell))
             if rng.random() < converts:
                 event = rng.choice(_EVENTS_OF_MORE_METRICS) if self.several_metrics else METRIC
                 self.converted[cell] += event == METRIC
                 self.conversions[event] += 1
-                conversion = self._conversion(event, user, at + 600 * rng.random())
-                send(self.kafka.conversions_topic, user, conversion)
+                send(
+                    conversions,
+                    user,
+                    msgspec.json.encode(self._conversion(event, user, at + 600 * rng.random())),
+                )
+                for order in range(1, self.orders_a_user):
+                    again = at + 1 + 60 * rng.random()
+                    send_later(conversions, user, again, self._conversion(event, user, again, order))
+            while later and (later[0][0] < at or number == users - 1):
+                send(*heapq.heappop(later)[1:])
             while number % 1_000 == 0 and len(producer) > 80_000:
                 producer.poll(0.01)
         assert producer.flush(120) == 0
+        if at_once:
+            producer.commit_transaction()
         return self
 
     def _exposure(self, user: str, at: float, name: str, arm: str, segment: str) -> dict[str, object]:
+        spend = {"covariates": {"spend": 1 + at % 1 * 100}} if self.covariate else {}
         if self.style == "native":
             fields = {"experiment": name, "user": user, "arm": arm, "segment": segment, "epoch": 0}
-            return {"type": "exposure", **fields, "ts": int(at * 1_000)}
+            return {"type": "exposure", **fields, **spend, "ts": int(at * 1_000)}
         properties = {"experiment_name": name, "variation_name": arm, "segment": segment, "epoch": 0}
-        return self._track("Experiment Viewed", user, at, properties)
+        return self._track("Experiment Viewed", user, at, properties | spend)
 
-    def _conversion(self, event: str, user: str, at: float) -> dict[str, object]:
+    def _conversion(self, event: str, user: str, at: float, order: int = 0) -> dict[str, object]:
         if self.style == "native":
-            fields = {"metric": event, "user": user, "value": 19.9, "id": f"order-{user}"}
+            fields = {"metric": event, "user": user, "value": 19.9, "id": f"order{order or ''}-{user}"}
             return {"type": "conversion", **fields, "ts": int(at * 1_000)}
-        return self._track(event, user, at, {"revenue": 19.9, "order_id": f"order-{user}"})
+        return self._track(event, user, at, {"revenue": 19.9, "order_id": f"order{order or ''}-{user}"})
 
     def _track(self, event: str, user: str, at: float, properties: dict[str, object]) -> dict[str, object]:
         return {
@@ -116,7 +149,7 @@ class Backlog:
             "event": event,
             "userId": user,
             "anonymousId": f"visitor-{user}" if self.style == "segment with two ids" else None,
-            "messageId": f"message-{event}-{user}",
+            "messageId": f"message-{event}-{user}-{at}",
             "timestamp": datetime.fromtimestamp(at, UTC),
             "context": {"library": {"name": "analytics.js", "version": "2.11.1"}, "locale": "en-GB"},
             "properties": properties,
