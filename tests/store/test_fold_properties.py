@@ -63,7 +63,7 @@ def test_order_repeats_batching_and_shards_change_no_count(any_redis_url, seed, 
 @pytest.mark.parametrize("ids", ["devices", "tangled"])
 def test_a_second_batch_in_flight_changes_no_count(redis_url, ids):
     rng = random.Random(0)
-    events = list(random_events(rng, EXPERIMENTS, START, ids=ids))
+    events = list(random_events(rng, EXPERIMENTS, START, people=150, ids=ids))
     with Store(redis_url, 4) as store:
         store.apply(*EXPERIMENTS)
         deliver(store, events, rng, leave_in_flight=True)
