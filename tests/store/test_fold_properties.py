@@ -7,7 +7,7 @@ import pytest
 from tests.store.harness import START, Store, experiment
 from tests.support.agreement import SEVERAL_METRICS, SMALL_VALUES, assert_agrees, random_events
 from tests.support.redis_servers import cluster
-from trackstop.model.events import Conversion, Exposure
+from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import SECOND
 from trackstop.store.batch import Batch
 
@@ -145,7 +145,8 @@ def stored_users(store):
         for key in keys:
             pipeline.hgetall(key)
         users = dict(zip(keys, pipeline.execute(), strict=True))
-    return users, [store.database.client.zrange(key, 0, -1, withscores=True) for key in store.keys("waiting")]
+    lists = store.database.client.zrange(*store.keys("waiting"), 0, -1)
+    return users, sorted(text[at : at + 9] for text in lists for at in range(0, len(text), 9))
 
 
 @pytest.mark.parametrize(
@@ -168,6 +169,45 @@ def test_the_shortcuts_store_and_report_the_same_as_the_full_merge(redis_url, it
             store.writer.outcomes.clear()
         assert store.database.client.exists("test:{0}:merged")
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("linked_first", [True, False])
+def test_the_shortcuts_let_a_repeated_exposure_finish_its_hand_over(store, monkeypatch, linked_first):
+    first, link = Exposure("test", "cookie", "a", START, None, 0), Identify("u", "cookie", START)
+    bought = Conversion("u", START, "purchase")
+    store.apply(experiment())
+    store.fold(link if linked_first else Exposure("test", "cookie", "a", START + 1, None, 0), link, bought)
+    with monkeypatch.context() as crash:
+        crash.setattr(Batch, "hand_over", lambda *_: None)
+        store.fold(first)
+    store.fold(first)
+    assert (store.counts().users.sum(), store.counts().total.sum()) == (1, 1)
+
+
+def test_the_shortcuts_keep_an_own_exposure_beside_one_that_is_taken_away(store):
+    store.apply(experiment())
+    store.fold(Exposure("test", "cookie", "a", START, None, 0), Identify("u", "cookie", START + 1))
+    store.fold(Exposure("test", "u", "a", START + 2, None, 0))
+    store.fold(Identify("other", "cookie", START))
+    assert store.counts().users.sum() == 2
+
+
+def test_the_shortcuts_count_two_stored_copies_of_an_order_once(store):
+    """The copy with a value is later, so neither outranks the other."""
+    item = experiment(family="poisson", metrics={"revenue": {"name": "purchase", "family": "gaussian"}})
+    events = []
+    for user, position in (("exposed first", 0), ("exposed last", 3)):
+        of_user = [
+            Conversion(user, START + 1, "purchase", id="1", value_problem="not a number"),
+            Conversion(user, START + 2, "purchase", id="1", value=5),
+            Conversion(user, START + 3, "purchase", id="2", value=7),
+        ]
+        of_user.insert(position, Exposure("test", user, "a", START, None, 0))
+        events += of_user
+    store.apply(item)
+    for event in events:
+        store.fold(event)
+    check(store, [item], events)
 
 
 def test_the_shortcuts_leave_a_reducer_that_they_do_not_know_to_the_merge(store):
