@@ -83,6 +83,14 @@ def _silences(assessment: Assessment) -> Iterator[Clause]:
         yield _clause("no {} events are coming, so send them or set may_be_empty", names)
 
 
+def _gaps(history: History, assessment: Assessment) -> Iterator[Clause]:
+    """Those that keep users from a question that the decision waits for."""
+    labels = [*([""] if history.open_arms else []), *(label for some in _pending(history) for label in some)]
+    streams = (stream for label in labels for stream in assessment.streams[label])
+    if names := list(dict.fromkeys(each.metric.name for each in streams if each.gaps and not each.is_silent)):
+        yield _clause("the users of a gap in {} events are left out, so fill it or set may_be_empty", names)
+
+
 def _caveats(history: History, assessment: Assessment, best: str | None) -> Iterator[Clause]:
     if refuted := standing.refuted(history, assessment):
         yield _clause("{} had won, but later users turned the estimate round", refuted)
@@ -225,6 +233,7 @@ def _awaited(history: History, assessment: Assessment) -> Iterator[Clause]:
     elif unsettled := [experiment.arms[arm] for arm in history.open_arms]:
         verb = "need" if len(unsettled) > 1 else "needs"
         yield _clause("{} " + f"{verb} more users for a verdict", unsettled)
+    yield from _gaps(history, assessment)
     yield from _failures(history)
 
 
