@@ -1,6 +1,7 @@
 """DuckDB reads ordinary rows and Python the others. Whichever reads a row, the result must be the same."""
 
 import csv
+import dataclasses
 import gzip
 import io
 import json
@@ -9,12 +10,15 @@ import random
 from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
+from msgspec import structs
 
 from tests.events.records import TEN
 from tests.files.reading import NOW, approximately, conversion, experiment_with, exposure, json_lines
-from trackstop.files import chunks, count_users, log_loader, sheet, source
+from trackstop.events.decoding import native_log
+from trackstop.files import chunks, count_users, log_loader, ordinary_events, sheet, source
 from trackstop.files.line_patterns import LinePatterns
 from trackstop.files.rows import UserReader
+from trackstop.model.experiment import Experiment, Metric, Segment
 from trackstop.model.units import DAY, MINUTE
 from trackstop_allocator.common.placeholders import PLACEHOLDERS
 from trackstop_allocator.errors import InvalidInputError
@@ -195,6 +199,46 @@ def test_python_reads_none_of_an_ordinary_log(analyze, monkeypatch, whole_times)
     events = random_events(random.Random(0), 2_000, whole_time if whole_times else spelt_time)
     assert analyze(events, EXPERIMENT).report["users"] > 400
     assert not calls
+
+
+class LaterMetric(Metric, frozen=True, kw_only=True):
+    where: str | None = None
+
+
+class LaterSegment(Segment, frozen=True, kw_only=True):
+    where: str | None = None
+
+
+class LaterExperiment(Experiment, frozen=True, kw_only=True):
+    where: str | None = None
+
+
+@pytest.mark.parametrize("where", [None, "plan = pro"])
+@pytest.mark.parametrize("part", ["experiment", "metric", "metrics", "segments"])
+def test_python_reads_the_log_once_a_new_setting_is_used(analyze, monkeypatch, small_chunks, part, where):
+    def later(kind, value):
+        return kind(**structs.asdict(value), where=where)
+
+    changes = {
+        "metric": later(LaterMetric, EXPERIMENT.metric),
+        "metrics": (EXPERIMENT.metrics[0], later(LaterMetric, EXPERIMENT.metrics[1])),
+        "segments": (EXPERIMENT.segments[0], later(LaterSegment, EXPERIMENT.segments[1])),
+    }
+    experiment = later(LaterExperiment, EXPERIMENT)
+    if part in changes:
+        experiment = structs.replace(EXPERIMENT, **{part: changes[part]})
+    calls = count_calls(monkeypatch, log_loader.LogLoader, "_exposure")
+    analyze([exposure("u1", segment="web")], experiment)
+    assert len(calls) == (1 if where else 0)
+
+
+def test_python_reads_the_lines_that_have_a_new_field(analyze, monkeypatch, small_chunks):
+    native = native_log()
+    later = dataclasses.replace(native, fields={**native.fields, "quantity": (("items",),)})
+    monkeypatch.setattr(ordinary_events, "native_log", lambda: later)
+    calls = count_calls(monkeypatch, log_loader.LogLoader, "_conversion")
+    analyze([exposure("u1"), conversion("u1", unread=2), conversion("u1", items=2)])
+    assert len(calls) == 1
 
 
 @pytest.mark.parametrize("seed", range(ROUNDS))

@@ -18,6 +18,7 @@ from trackstop.files.ordinary_events import (
     OTHER_CONVERSION,
     OTHER_EXPOSURE,
     OrdinaryEvents,
+    can_scan,
 )
 from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment
@@ -84,7 +85,7 @@ class LogLoader:
         database.create("identifies", _SHARED)
 
     def load(self, log: Log) -> None:
-        if log.chunks is None or log.layout:
+        if log.chunks is None or log.layout or not can_scan(self._experiment):
             self._parse(log.events(self._now))
             return
         for chunk in log.chunks:

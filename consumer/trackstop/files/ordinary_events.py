@@ -1,11 +1,16 @@
-"""Lets DuckDB parse a native log's ordinary lines, and decline the others. See also `line_patterns`."""
+"""Lets DuckDB parse a native log's ordinary lines, and decline the others. See also `line_patterns`.
+
+This shortcut is frozen. Python reads the log if there is a mapping or a setting that is not listed here,
+and any line with a field that is not. So a new feature needs no SQL.
+"""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 import msgspec
 
+from trackstop.events.decoding import native_log
 from trackstop.files import ordinary
 from trackstop.files.chunks import CSV_SETTINGS, Chunk
 from trackstop.files.database import Database, literal
@@ -22,10 +27,36 @@ _WHOLE_LINES = "columns = {line: 'VARCHAR'}, delim = '\x01', quote = '', escape 
 _TEXTS = ("type", "experiment", "segment", "metric", "user", "anonymous_id", "id", "arm", "ts", "currency")
 _TYPES = {**dict.fromkeys(_TEXTS, "VARCHAR"), "epoch": "INTEGER", "value": "DOUBLE"}
 
+# The settings that the query obeys, or that have no bearing on how an event is read.
+_EXPERIMENT_KEYS = (
+    *("name", "arms", "metric", "guardrails", "metrics", "segments", "default_segment", "mode", "overrides"),
+    *("method", "threshold", "tracking", "delta", "margin", "power", "find", "min_users", "max_users"),
+    *("on_decision", "lateness", "cycle", "deadline", "split", "external", "traffic", "layer", "values"),
+    "description",
+)
+_METRIC_KEYS = (
+    *("name", "covariate", "family", "window", "goal", "cap", "variances", "spread", "label", "per"),
+    *("tolerance", "may_be_empty", "goal_is_assumed"),
+)
+_SEGMENT_KEYS = ("name", "share", "importance")
+
+
+def can_scan(experiment: Experiment) -> bool:
+    def uses_only(keys: Collection[str], part: msgspec.Struct) -> bool:
+        fields = msgspec.structs.fields(part)
+        return all(field.name in keys or getattr(part, field.name) == field.default for field in fields)
+
+    return (
+        uses_only(_EXPERIMENT_KEYS, experiment)
+        and all(uses_only(_METRIC_KEYS, metric) for metric in experiment.all_metrics)
+        and all(uses_only(_SEGMENT_KEYS, segment) for segment in experiment.segments)
+    )
+
 
 class OrdinaryEvents:
     def __init__(self, experiment: Experiment, now: Micros) -> None:
         self._experiment, self._now = experiment, now
+        self._unknown_fields = {path[0] for path in native_log().paths()} - {*_TYPES, "covariates"}
         self._patterns = LinePatterns()
         self._arms = {name: name for name in experiment.arms}
         self._segments = {name: name for name in experiment.segment_names}
@@ -93,7 +124,7 @@ class OrdinaryEvents:
 
     def _learn_line(self, line: bytes) -> None:
         record = msgspec.json.decode(line)
-        if not isinstance(record, dict) or "type" not in record:
+        if not isinstance(record, dict) or "type" not in record or self._unknown_fields & record.keys():
             return
         self._patterns.learn(line, record)
         for key, spellings in (("arm", self._arms), ("segment", self._segments)):
