@@ -2,7 +2,6 @@
 
 from collections import defaultdict, deque
 from collections.abc import Iterable
-from contextlib import closing
 from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Annotated
@@ -106,12 +105,10 @@ def _latest(
     """The topic's latest records, and those of the other topics that a consumer would read with it."""
     from trackstop import clock
     from trackstop.events.decoding import Decoder
-    from trackstop.kafka.clients import make_consumer, require_kafka
-    from trackstop.kafka.scanning import CONSUMER_CONFIG, scan, topic_names
+    from trackstop.kafka.scanning import reader, scan, topic_names
 
     decoder = Decoder(mapping, kafka)
-    require_kafka(kafka)
-    with closing(make_consumer(kafka, CONSUMER_CONFIG)) as consumer:
+    with reader(kafka) as consumer:
 
         def read(name: str) -> "list[tuple[str, Outcome]]":
             messages = _newest_first(scan(consumer, name, brokers=kafka.brokers, last=last), last)

@@ -2,7 +2,6 @@
 
 import sys
 from collections import Counter, deque
-from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
@@ -10,12 +9,9 @@ import typer
 
 from trackstop.cli import options
 from trackstop.cli.flag_groups import Without, with_flag_groups
-from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnknownExperimentError
 
 if TYPE_CHECKING:
-    from confluent_kafka import Message
-
     from trackstop.kafka.dead_letter_records import DeadLetter
 
 commands = typer.Typer(
@@ -41,13 +37,14 @@ def list_letters(
 ) -> None:
     """Count the dead letters by reason, and show the latest."""
     from trackstop.kafka.dead_letter_records import read_letters
+    from trackstop.kafka.scanning import read_topic
     from trackstop.text.terminal import print_json, say
 
     _check(reason)
     settings = kafka.settings()
     reasons: Counter[str] = Counter()
     latest: deque[DeadLetter] = deque(maxlen=limit)
-    for letter in read_letters(_read(settings, settings.dead_letters_topic), reason):
+    for letter in read_letters(read_topic(settings, settings.dead_letters_topic), reason):
         reasons[letter.reason] += 1
         latest.append(letter)
         if values:
@@ -86,6 +83,7 @@ def replay(
     from trackstop.kafka.clients import make_producer
     from trackstop.kafka.dead_letter_records import Replay, read_letters
     from trackstop.kafka.publishing import publish
+    from trackstop.kafka.scanning import read_topic
     from trackstop.service.experiments import Experiments
     from trackstop.text.terminal import say
 
@@ -98,9 +96,9 @@ def replay(
             with suppress(UnknownExperimentError):
                 known.append(experiments.history(name).experiment)
     plan = Replay(mapping=mapped, kafka=settings, experiments=known, now=clock.now())
-    plan.add_letters(read_letters(_read(settings, settings.dead_letters_topic), reason))
+    plan.add_letters(read_letters(read_topic(settings, settings.dead_letters_topic), reason))
     topics = dict.fromkeys((settings.conversions_topic, settings.exposures_topic, *mapped.topics))
-    plan.add_related(lambda: (record for topic in topics for record in _read(settings, topic)))
+    plan.add_related(lambda: (record for topic in topics for record in read_topic(settings, topic)))
     if not dry_run:
         # Conversions go first, so that no user is ever counted without theirs.
         for records in (plan.links, plan.conversions, plan.fixed):
@@ -115,17 +113,6 @@ def replay(
         say(f"Still rejected, so left alone: {_by_reason(plan.still_rejected)}.")
     if plan.skipped:
         say(f"Now read as records of another kind: {plan.skipped:,}.")
-
-
-def _read(kafka: KafkaSettings, topic: str) -> "Iterator[Message]":
-    """A topic that does not exist has no records."""
-    from trackstop.kafka.clients import make_consumer, require_kafka
-    from trackstop.kafka.scanning import CONSUMER_CONFIG, scan, topic_names
-
-    require_kafka(kafka)
-    with closing(make_consumer(kafka, CONSUMER_CONFIG)) as consumer:
-        if topic in topic_names(consumer, kafka.brokers):
-            yield from scan(consumer, topic, brokers=kafka.brokers)
 
 
 def _check(reason: str | None) -> None:

@@ -12,19 +12,22 @@ from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 
-CONSUMER_CONFIG = {"auto.offset.reset": "earliest"}
+_FROM_THE_START = {"auto.offset.reset": "earliest"}
 _PATIENCE_SECONDS = 30.0
 """Without a record or a partition's end, after which a read gives up."""
 
 
-def read_topic(
-    settings: KafkaSettings, topic: str, *, last: int | None = None, may_be_missing: bool = False
-) -> Iterator[Message]:
-    """Every record, or at least the `last` of each partition. It ends even while the topic grows."""
+def read_topic(settings: KafkaSettings, topic: str) -> Iterator[Message]:
+    """Every record. A topic that does not exist has none."""
+    with reader(settings) as consumer:
+        if topic in topic_names(consumer, settings.brokers):
+            yield from scan(consumer, topic, brokers=settings.brokers)
+
+
+def reader(settings: KafkaSettings) -> "closing[Consumer]":
+    """A consumer for `scan`. Raises UnavailableError with the cause."""
     clients.require_kafka(settings)
-    with closing(clients.make_consumer(settings, CONSUMER_CONFIG)) as consumer:
-        if not may_be_missing or topic in topic_names(consumer, settings.brokers):
-            yield from scan(consumer, topic, brokers=settings.brokers, last=last)
+    return closing(clients.make_consumer(settings, _FROM_THE_START))
 
 
 def read_to_end(
@@ -43,7 +46,7 @@ def read_between(
 ) -> Generator[list[Message], None, None]:
     """Batches of records, until each partition has reached its stop or its end. Some may lie past a stop."""
     unread = set(starts)
-    consumer = clients.make_consumer(settings, CONSUMER_CONFIG)
+    consumer = clients.make_consumer(settings, _FROM_THE_START)
     with closing(consumer), clients.translating_errors(settings):
         consumer.assign([TopicPartition(*partition, start) for partition, start in starts.items()])
         heard_at = time.monotonic()
@@ -106,9 +109,8 @@ def _start(consumer: Consumer, topic: str, partition: int, last: int | None) -> 
     if last is None:
         return TopicPartition(topic, partition, OFFSET_BEGINNING)
     low, high = consumer.get_watermark_offsets(TopicPartition(topic, partition), timeout=_PATIENCE_SECONDS)
-    return TopicPartition(
-        topic, partition, max(0, low, high - 2 * last)
-    )  # Transaction markers take offsets too.
+    # Transaction markers take offsets too.
+    return TopicPartition(topic, partition, max(0, low, high - 2 * last))
 
 
 def _until_the_ends(consumer: Consumer, topic: str, partitions: list[int]) -> Iterator[Message]:

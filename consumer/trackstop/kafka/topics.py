@@ -8,7 +8,6 @@ from confluent_kafka.admin import AdminClient, NewTopic  # type: ignore[attr-def
 
 from trackstop.kafka import clients, cluster
 from trackstop.kafka.scanning import first_record_time as first_record_time
-from trackstop.kafka.scanning import read_to_end as read_to_end
 from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
 
