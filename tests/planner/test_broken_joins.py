@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from trackstop.model.events import Conversion, Exposure
-from trackstop.model.join_clues import JoinClues, gap_step, id_form
+from trackstop.model.join_clues import GAP_STEP, MAX_GAP_STEPS, JoinClues, id_form
 from trackstop.model.report import Conversions
 from trackstop.model.units import DAY, HOUR, MINUTE
 from trackstop.planner.broken_joins import broken_join
@@ -50,7 +50,7 @@ def shop(
                 outcomes["counted"] += 1
             else:
                 outcomes["before_exposure" if ts < exposed_at else "after_window"] += 1
-                if (step := gap_step(exposed_at=exposed_at, converted_at=ts)) is not None:
+                if -MAX_GAP_STEPS <= (step := (ts - exposed_at) // GAP_STEP) < MAX_GAP_STEPS:
                     clues.gaps[step] += 1
     for _ in range(min(strangers, 100)):
         clues.sample(Conversion(converted_as(ids(rng)), dated(rng.randrange(START, now))))

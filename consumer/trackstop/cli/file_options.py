@@ -25,45 +25,6 @@ def _column(role: str, meaning: str, *synonyms: str) -> Any:
     return typer.Option(*flags, metavar="HEADER", help=f"{meaning} [default: {role}]")
 
 
-ArmColumn = Annotated[str | None, _column("arm", "The column of arms.")]
-SegmentColumn = Annotated[str | None, _column("segment", "The column of segments.")]
-ValueColumn = Annotated[str | None, _column("value", "The column of each user's outcome.")]
-UserColumn = Annotated[str | None, _column("user", "The column of users' ids.")]
-TsColumn = Annotated[str | None, _column("ts", "The column of exposure times.", "time")]
-EpochColumn = Annotated[str | None, _column("epoch", "The column of epochs.")]
-ExperimentColumn = Annotated[str | None, _column("experiment", "Rows of other experiments are skipped.")]
-UsersColumn = Annotated[str | None, _column("users", "In a table of counts, the number of users.")]
-TotalColumn = Annotated[str | None, _column("total", "In a table of counts, the sum of outcomes.")]
-SquaresColumn = Annotated[str | None, _column("squares", "In a table of counts, the sum of their squares.")]
-NonzeroColumn = Annotated[
-    str | None, _column("nonzero", "In a table of counts, the users whose outcome is not 0.")
-]
-LabelledColumns = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--column", metavar="LABEL=HEADER", help="The column of a further metric or a covariate. Repeatable."
-    ),
-]
-Cumulative = Annotated[
-    bool | None,
-    typer.Option("--cumulative/--no-cumulative", help="Whether a table of counts holds running totals."),
-]
-Missing = Annotated[
-    Literal["zero", "drop"] | None,
-    typer.Option("--missing", help="What becomes of an empty outcome. [default: zero, with a warning]"),
-]
-SheetName = Annotated[
-    str | None, typer.Option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number.")
-]
-Encoding = Annotated[
-    str | None, typer.Option("--encoding", metavar="NAME", help="A code page, such as cp1251.")
-]
-DecimalMark = Annotated[
-    str | None, typer.Option("--decimal", metavar="MARK", help="The decimal mark: . or ,")
-]
-TimeFormat = Annotated[
-    str | None, typer.Option("--time-format", metavar="FORMAT", help='As for strptime: "%d/%m/%Y %H:%M".')
-]
 SkipBadRows = Annotated[
     bool,
     typer.Option("--skip-bad-rows", help="Report a table's unreadable rows and go on, rather than stop."),
@@ -82,24 +43,51 @@ Preset = Annotated[
 class TableFlags:
     """How to read a table. A command passes them on with `flags_of`."""
 
-    arm_column: ArmColumn = None
-    segment_column: SegmentColumn = None
-    value_column: ValueColumn = None
-    user_column: UserColumn = None
-    ts_column: TsColumn = None
-    epoch_column: EpochColumn = None
-    experiment_column: ExperimentColumn = None
-    users_column: UsersColumn = None
-    total_column: TotalColumn = None
-    squares_column: SquaresColumn = None
-    nonzero_column: NonzeroColumn = None
-    cumulative: Cumulative = None
-    column: LabelledColumns = None
-    missing: Missing = None
-    sheet: SheetName = None
-    encoding: Encoding = None
-    decimal: DecimalMark = None
-    time_format: TimeFormat = None
+    arm_column: Annotated[str | None, _column("arm", "The column of arms.")] = None
+    segment_column: Annotated[str | None, _column("segment", "The column of segments.")] = None
+    value_column: Annotated[str | None, _column("value", "The column of each user's outcome.")] = None
+    user_column: Annotated[str | None, _column("user", "The column of users' ids.")] = None
+    ts_column: Annotated[str | None, _column("ts", "The column of exposure times.", "time")] = None
+    epoch_column: Annotated[str | None, _column("epoch", "The column of epochs.")] = None
+    experiment_column: Annotated[
+        str | None, _column("experiment", "Rows of other experiments are skipped.")
+    ] = None
+    users_column: Annotated[str | None, _column("users", "In a table of counts, the number of users.")] = None
+    total_column: Annotated[str | None, _column("total", "In a table of counts, the sum of outcomes.")] = None
+    squares_column: Annotated[
+        str | None, _column("squares", "In a table of counts, the sum of their squares.")
+    ] = None
+    nonzero_column: Annotated[
+        str | None, _column("nonzero", "In a table of counts, the users whose outcome is not 0.")
+    ] = None
+    cumulative: Annotated[
+        bool | None,
+        typer.Option("--cumulative/--no-cumulative", help="Whether a table of counts holds running totals."),
+    ] = None
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column",
+            metavar="LABEL=HEADER",
+            help="The column of a further metric or a covariate. Repeatable.",
+        ),
+    ] = None
+    missing: Annotated[
+        Literal["zero", "drop"] | None,
+        typer.Option("--missing", help="What becomes of an empty outcome. [default: zero, with a warning]"),
+    ] = None
+    sheet: Annotated[
+        str | None, typer.Option("--sheet", metavar="NAME", help="The workbook's sheet, by name or number.")
+    ] = None
+    encoding: Annotated[
+        str | None, typer.Option("--encoding", metavar="NAME", help="A code page, such as cp1251.")
+    ] = None
+    decimal: Annotated[
+        str | None, typer.Option("--decimal", metavar="MARK", help="The decimal mark: . or ,")
+    ] = None
+    time_format: Annotated[
+        str | None, typer.Option("--time-format", metavar="FORMAT", help='As for strptime: "%d/%m/%Y %H:%M".')
+    ] = None
 
 
 UserTableFlags = Annotated[

@@ -67,7 +67,7 @@ def check(
     `related` holds the records of the other topics, which serve only to try the join.
     """
     faults = EventFaults(experiment, now)
-    overridden = frozenset(user for user, _ in experiment.overrides) if experiment else frozenset()
+    overridden = experiment.overridden if experiment else frozenset()
 
     def judged(record: Outcome) -> Outcome:
         if isinstance(record, Event) and is_overridden(record, overridden):

@@ -64,7 +64,8 @@ def open_frame(frame: Any, options: ReadOptions, notes: ReadNotes, database: Dat
             if rest is not None:
                 connection.register("rest", rest)
         later = None if rest is None else _by_position("rest", headers)
-        opened = _open(FRAME, _by_position("frame", headers), later, headers, reader, options, notes)
+        relation = _by_position("frame", headers)
+        opened = _open(FRAME, relation, later, headers, reader, options, notes, is_in_memory=True)
     return replace(opened, nested=[*opened.nested, *nested])
 
 
@@ -106,6 +107,8 @@ def _open(
     reader: Any,
     options: ReadOptions,
     notes: ReadNotes,
+    *,
+    is_in_memory: bool = False,
 ) -> Sheet:
     """`later` holds the rows after the sample. Without it an OFFSET does, which only one thread can read."""
     types = [row[1] for row in reader.execute(f"DESCRIBE SELECT * FROM {relation}").fetchall()]
@@ -138,7 +141,7 @@ def _open(
             first_line=len(first) + 1,
             size=None,
             records_at=records_at,
-            is_in_memory=name is FRAME,
+            is_in_memory=is_in_memory,
         )
         batches.append(Batch(lambda: rows_from(len(first)), lambda: scan))
     return Sheet(

@@ -77,7 +77,7 @@ def _outcome_and_pair(experiment: Experiment, metric: Metric) -> tuple[str, str 
         x = f"x{experiment.covariates.index(metric.covariate)}"
     else:
         return y, None
-    return f"({y} + 0 * {x})", f"({x} + 0 * {y})"
+    return f"CASE WHEN {x} IS NOT NULL THEN {y} END", f"CASE WHEN {y} IS NOT NULL THEN {x} END"
 
 
 def _capped(experiment: Experiment, metric: Metric) -> str:

@@ -75,7 +75,7 @@ class LogLoader:
         self._experiment, self._database, self._notes, self._now = experiment, database, notes, now
         self._cell_of, self._ordinary = cell_finder(experiment), OrdinaryEvents(experiment, now)
         self._names = {name: index for index, name in enumerate(experiment.sources)}
-        self._overridden = frozenset(user for user, _ in experiment.overrides)
+        self._overridden = experiment.overridden
         self._covariate_names = experiment.covariates
         self.covariates = {f"x{index}": "DOUBLE" for index in range(len(experiment.covariates))}
         self.last_time = 0

@@ -82,7 +82,7 @@ class OrdinaryEvents:
         experiment = self._experiment
         user, anonymous, order, ts = (fields[key] for key in ("user", "anonymous_id", "id", "ts"))
         named, metric, arm, value = (fields[key] for key in ("experiment", "metric", "arm", "value"))
-        overridden = [name for name, _ in experiment.overrides]
+        overridden = experiment.overridden
         checks = [f"coalesce({user}, {anonymous}) IS NOT NULL", ordinary.is_usual_time("ts", self._now)]
         for key in self._patterns.keys.intersection(("user", "anonymous_id", "id")):
             checks.append(f"({fields[key]} IS NULL OR {ordinary.is_real_id(fields[key], overridden)})")

@@ -13,22 +13,9 @@ from trackstop_allocator.errors import InvalidInputError
 
 STANDARD_INPUT = "-"
 
-_DATA_SUFFIXES = frozenset(
-    (
-        "",
-        ".csv",
-        ".tsv",
-        ".txt",
-        ".dat",
-        ".json",
-        ".jsonl",
-        ".ndjson",
-        ".log",
-        ".gz",
-        ".parquet",
-        ".pq",
-        ".xlsx",
-    )
+_DATA_SUFFIXES = (
+    *("", ".csv", ".tsv", ".txt", ".dat", ".json", ".jsonl", ".ndjson", ".log", ".gz"),
+    *(".parquet", ".pq", ".xlsx"),
 )
 _HIDDEN = (".", "_", "~$")  # Also Spark's markers and checksums, and Excel's locks.
 _URL = re.compile(r"[a-z][a-z0-9+]*://", re.IGNORECASE)

@@ -45,9 +45,15 @@ def _of_one_name(name: str | None, outcomes: dict[Metric, float]) -> RowConversi
     times = int(max(counts, default=1))
     if times > MAX_CONVERSIONS_PER_ROW:
         raise Rejected("too_large", f"a row may have at most {MAX_CONVERSIONS_PER_ROW:,} conversions")
-    value = max(sums, key=abs) if sums else 1.0 if counts else max(outcomes.values())
+    if sums:
+        value = max(sums, key=abs)
+    elif counts:
+        value = 1.0
+    else:
+        value = max(outcomes.values())
+    total = value if times else 0.0
     for metric, outcome in outcomes.items():
-        live = value * bool(times) if metric.reducer.takes_values else times
+        live = total if metric.reducer.takes_values else times
         if _capped(metric, live) != _capped(metric, outcome):
             given = " and ".join(f"{each.title} = {number:g}" for each, number in outcomes.items())
             raise Rejected("bad_value", f"no conversions called {metric.name!r} can give {given}")

@@ -104,7 +104,7 @@ class UserReader(RowReader):
             name: self._column(at[name], None, is_covariate=True) for name in names if name in at
         }
         self.number_columns = [self.goal, *self.metrics.values(), *self.covariates.values()]
-        self.overridden = frozenset(user for user, _ in experiment.overrides) if experiment else frozenset()
+        self.overridden = experiment.overridden if experiment else frozenset()
 
     def __iter__(self) -> Iterator[UserRow]:
         yield from filter(None, (self.read(line, cells) for line, cells in self.table.sheet.rows))
@@ -150,7 +150,8 @@ class UserReader(RowReader):
 
     def note_empty(self, column: NumberColumn, line: int, count: int = 1) -> None:
         as_zero = f"{column.header} is empty, and counts as 0"
-        self.notes.missing_covariates += count * column.is_covariate
+        if column.is_covariate:
+            self.notes.missing_covariates += count
         if column.is_covariate or self._missing == "zero":
             self.notes.note(as_zero, line, count=count)
         elif self._missing is None:

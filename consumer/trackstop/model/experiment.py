@@ -166,6 +166,11 @@ class Experiment(Struct, frozen=True, kw_only=True):
         return tuple(sorted({metric.covariate for metric in self.all_metrics if metric.covariate}))
 
     @property
+    def overridden(self) -> frozenset[str]:
+        """The ids whose events count for nothing."""
+        return frozenset(user for user, _ in self.overrides)
+
+    @property
     def least_users(self) -> int:
         """The mature users that each arm needs before a verdict."""
         return self.least_users_for(self.metric)

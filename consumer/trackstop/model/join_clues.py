@@ -43,7 +43,10 @@ class JoinClues:
     conversion_times: Counter[str] = field(default_factory=Counter)
     """By `time_form`."""
     gaps: Counter[int] = field(default_factory=Counter)
-    """The goal's conversions that came before their user's exposure or after the window, by `gap_step`."""
+    """The goal's conversions that came before their user's exposure or after the window.
+
+    They go by GAP_STEPs since the exposure, rounded down, and up to MAX_GAP_STEPS either way.
+    """
     in_another_case: int = 0
     """The goal's conversions that only letter case keeps from a user. It takes the ids, which a file has."""
 
@@ -74,9 +77,3 @@ def time_form(ts: Micros) -> str:
         return "other"
     hours, minutes = divmod(ts * 60 // HOUR % (24 * 60), 60)
     return f"{hours:02}:{minutes:02}"
-
-
-def gap_step(*, exposed_at: Micros, converted_at: Micros) -> int | None:
-    """Quarter hours from the exposure to the conversion, rounded down. None beyond 16 hours either way."""
-    step = (converted_at - exposed_at) // GAP_STEP
-    return step if -MAX_GAP_STEPS <= step < MAX_GAP_STEPS else None
