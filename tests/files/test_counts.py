@@ -141,3 +141,9 @@ def test_running_totals_that_only_an_unread_label_could_part_are_questioned(anal
     text = daily_rows(5, ("web", "app"), running=True)[0].drop(columns="date").to_csv(index=False)
     assert "--cumulative" in analyze(text).said
     assert "whatever their 'device'" in analyze(text, cumulative=True).warnings["data_file"]
+
+
+def test_running_totals_hold_the_verdict_as_a_fault_of_the_file(analyze):
+    report = analyze(daily_rows(14, running=True)[0].to_csv(index=False), ts_column="date").report
+    held = [each["kind"] for each in report["warnings"] if each["message"].startswith("No verdict is given")]
+    assert held == ["data_file"]

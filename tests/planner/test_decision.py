@@ -23,7 +23,7 @@ from tests.planner.builders import (
     with_metrics,
 )
 from trackstop.model.counts import Counts, MetricCounts
-from trackstop.model.report import Report
+from trackstop.model.report import Report, ReportWarning
 from trackstop.model.sums import PairedSums, Sums
 from trackstop.model.units import DAY
 from trackstop.planner import lifecycle
@@ -163,7 +163,7 @@ def test_a_sample_ratio_alarm_makes_the_decision_wait(total):
 
 
 def test_a_counting_fault_holds_back_every_verdict_and_the_ship():
-    faulty = replace(A_WINS, faults=("Redis lost a shard.",))
+    faulty = replace(A_WINS, faults=(ReportWarning(kind="lost_events", message="Redis lost a shard."),))
     report = step(started(max_users=100), faulty, 1).report
     assert (report.state, verdicts(report), report.delta_hat) == ("running", ["undecided"], 1)
     assert warnings(report)["lost_events"] == "Redis lost a shard."

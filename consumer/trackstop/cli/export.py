@@ -40,7 +40,7 @@ def export(
         entry = experiments.catalog.entry(name)
         counts = experiments.counts(entry)
     columns = export_columns(entry.history, counts)
-    warn([*counts.faults, *counts.losses])
+    warn([*(fault.message for fault in counts.faults), *counts.losses])
     if entry.history.state == "stopped":
         warn(
             [f"the report of {name!r} dates from its stop, and these counts include users who matured later"]

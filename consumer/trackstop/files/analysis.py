@@ -6,7 +6,7 @@ from typing import Unpack
 from msgspec import structs
 
 from trackstop import clock
-from trackstop.files.count_cells import HELD_BACK, count_cells
+from trackstop.files.count_cells import count_cells
 from trackstop.files.count_log import count_log
 from trackstop.files.count_users import count_users
 from trackstop.files.data import Data, Progress, open_data
@@ -62,11 +62,7 @@ def analyze(
     report = report_of(history, counts, now)
     # The JSON and the page travel without standard error, so they carry what bears on the figures.
     doubts = [ReportWarning(kind="data_file", message=f"In the data, {text}.") for text in notes.doubts()]
-    warnings = [
-        structs.replace(each, kind="data_file") if HELD_BACK in each.message else each
-        for each in report.warnings
-    ]
-    report = structs.replace(report, warnings=(*warnings, *doubts))
+    report = structs.replace(report, warnings=(*report.warnings, *doubts))
     return Analysis(
         history=history, counts=counts, report=report, source=opened.name, notes=tuple(notes.describe())
     )

@@ -23,11 +23,13 @@ from trackstop.model.events import Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.limits import MAX_VALUE
 from trackstop.model.periods import minute_epoch
+from trackstop.model.report import ReportWarning
 from trackstop.model.sums import Floats, Ints, PairedSums, Sums
 from trackstop_allocator.errors import InvalidInputError
 
-HELD_BACK = "No verdict is given while the rows look like running totals."
-
+_HELD_BACK = ReportWarning(
+    kind="data_file", message="No verdict is given while the rows look like running totals."
+)
 _PLACE = np.dtype([(name, np.int64) for name in ("series", "cell", "ts", "epoch")])
 _RUNNING_TOTALS = (
     "the users and totals of every arm only rise, so the rows may be running totals, which must not be "
@@ -202,5 +204,5 @@ def _question_rising_rows(
         rows = np.split(sums[order], np.flatnonzero(np.diff(series[order])) + 1)
         if suspicion := running_totals.suspect(rows, timed=timed):
             notes.doubt(_RUNNING_TOTALS)
-            return replace(counts, faults=(HELD_BACK,)) if suspicion == "certain" else counts
+            return replace(counts, faults=(_HELD_BACK,)) if suspicion == "certain" else counts
     return counts

@@ -11,7 +11,7 @@ import numpy as np
 
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.join_clues import JoinClues
-from trackstop.model.report import Conversions
+from trackstop.model.report import Conversions, ReportWarning
 from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import HOUR, MINUTE, SECOND, Micros
 
@@ -124,8 +124,8 @@ class Counts:
     """Events or rows meant for this experiment that could not be used, by `Rejected.reason`."""
     losses: tuple[str, ...] = ()
     """One sentence for each stretch of events that was lost before it was counted."""
-    faults: tuple[str, ...] = ()
-    """One sentence for each reason to think these counts wrong. No verdict falls while there is one."""
+    faults: tuple[ReportWarning, ...] = ()
+    """Each reason to think these counts wrong. No verdict falls while there is one."""
     as_of: Micros | None = None
     """The moment at which a file is judged. Of a stream, `Arrivals.complete_until` tells it."""
     late: LateExposures | None = None

@@ -82,8 +82,9 @@ def _covariates(assessment: Assessment) -> Warnings:
 
 
 def _events(counts: Counts) -> Warnings:
-    for loss in dict.fromkeys((*counts.losses, *counts.faults)):
-        yield "lost_events", loss
+    losses = [ReportWarning(kind="lost_events", message=loss) for loss in counts.losses]
+    for fault in dict.fromkeys((*losses, *counts.faults)):
+        yield fault.kind, fault.message
     if rejected := sum(counts.rejected.values()):
         reasons = ", ".join(
             f"{reason}: {count:,}" for reason, count in sorted(counts.rejected.items()) if count

@@ -110,7 +110,7 @@ class Experiments:
             except ConflictError:
                 continue
             except DiskError as error:  # The verdict cannot be stored, so it waits.
-                held = dataclasses.replace(counts, faults=(*counts.faults, f"{error}."))
+                held = dataclasses.replace(counts, faults=(*counts.faults, faults.fault(f"{error}.")))
                 return report_of(entry.history, held, now)
 
     def reports(self) -> list[Report]:

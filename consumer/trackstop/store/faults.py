@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import structlog
 from msgspec.structs import replace
 
+from trackstop.model.report import ReportWarning
 from trackstop.store import buckets
 from trackstop.store.catalog import Catalog, ConflictError
 from trackstop.store.database import Command, Database, script_command
@@ -39,7 +40,7 @@ class _Lost(NamedTuple):
 
 def of(database: Database, entry: StoredExperiment) -> tuple[str, ...]:
     """One sentence for each fault."""
-    return from_replies(database.call_each(commands(database)), entry)
+    return tuple(each.message for each in from_replies(database.call_each(commands(database)), entry))
 
 
 def commands(database: Database) -> list[Command]:
@@ -47,14 +48,18 @@ def commands(database: Database) -> list[Command]:
     return [*_flag_commands(database), ("GET", _shared_group_key(database))]
 
 
-def from_replies(replies: Sequence[Any], entry: StoredExperiment) -> tuple[str, ...]:
+def from_replies(replies: Sequence[Any], entry: StoredExperiment) -> tuple[ReportWarning, ...]:
     *flags, sharing = replies
     found = list(entry.tally.faults)
     if LOST_KEYS not in found and any(_Lost(*lost).touches(entry) for lost in flags):
         found.append(LOST_KEYS)
     if sharing:
         found.append(sharing.decode())
-    return tuple(found)
+    return tuple(map(fault, found))
+
+
+def fault(message: str) -> ReportWarning:
+    return ReportWarning(kind="lost_events", message=message)
 
 
 def record_lost_keys(database: Database, catalog: Catalog) -> None:
