@@ -1,6 +1,7 @@
 """A tally with many compacted rows is read in pages, and still as of one instant."""
 
 from contextlib import closing
+from itertools import count
 
 import numpy as np
 import pytest
@@ -56,14 +57,14 @@ def test_no_call_carries_many_rows_and_the_counts_are_the_same(store, monkeypatc
     assert np.array_equal(paged.arrivals.users, whole.arrivals.users)
 
 
-def read_while(store, redis_url, monkeypatch, between_pages):
+def read_while(store, redis_url, monkeypatch, between_pages, bytes_a_call=BYTES_A_CALL):
     """The counts, as another connection reads them while this happens before each page."""
-    monkeypatch.setattr(rows, "_BYTES_A_CALL", BYTES_A_CALL)
+    monkeypatch.setattr(rows, "_BYTES_A_CALL", bytes_a_call)
     with closing(Experiments(redis_url)) as reader:
         entry, call = reader.catalog.entry("test"), reader.database.call
 
         def interrupted(*command):
-            if command[0] == "HMGET":
+            if command[0] == "HMGET" and command[1].endswith(b"rows"):
                 between_pages(entry)
             return call(*command)
 
@@ -78,13 +79,16 @@ def test_rows_that_are_compacted_between_two_pages_count_once(store, redis_url, 
     assert (counts.users.sum(), counts.total.sum()) == (2 * HOURS + 1, 2 * sum(range(HOURS)))
 
 
-def test_minutes_that_are_joined_between_two_pages_count_once(store, redis_url, monkeypatch):
+def test_a_minute_that_is_read_and_then_joined_to_an_unread_period_counts_once(store, redis_url, monkeypatch):
+    """The straggler's row is the first of its shard, and each page has one row."""
     store.pass_time(3 * HOURS * 3_600)
     store.compact()
-    store.fold(*visits("late", MINUTE))
+    store.fold(Exposure("test", "straggler", "a", START - MINUTE, None, None))
     store.pass_time(4 * HOURS * 3_600)
-    counts = read_while(store, redis_url, monkeypatch, lambda _: store.compact())
-    assert (counts.users.sum(), counts.total.sum()) == (2 * HOURS + 1, 2 * sum(range(HOURS)))
+    tallies.merge_mature_rows(store.database, store.experiments.catalog.entry("test"))
+    pages = count(1)
+    counts = read_while(store, redis_url, monkeypatch, lambda _: next(pages) == 2 and store.compact(), 1)
+    assert counts.users.sum() == HOURS + 2
 
 
 def test_constant_merging_starves_no_reader(store, redis_url, monkeypatch):
