@@ -1,6 +1,16 @@
-"""A hold on missing events names its way out."""
+"""A hold on missing events outlasts `max_users`, and its sentence names the way out."""
 
-from tests.ingest.test_streams import analyzed, visits, without_errors
+from msgspec.structs import replace
+
+from tests.ingest.test_streams import analyzed, shop, visits, without_errors
+
+
+def test_max_users_does_not_end_an_experiment_that_waits_for_events(tmp_path):
+    events, limited = list(visits(3)), replace(shop(), max_users=1_800)
+    report = analyzed(without_errors(events, 0, 9), tmp_path, limited)
+    assert (report.state, report.decision.action) == ("running", "wait")
+    assert "may_be_empty" in report.decision.reason
+    assert analyzed(events, tmp_path, limited).decision.action == "ship"
 
 
 def test_a_wait_for_users_that_a_gap_left_out_names_the_gap(tmp_path):

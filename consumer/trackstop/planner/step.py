@@ -134,7 +134,7 @@ def _act(history: History, assessment: Assessment, now: Micros) -> History:
         if history.serve is None and (arm := _arm_to_ship(history, assessment)):
             change = Change(at=now, by=PLANNER, action="decide", reason=f"everyone gets {arm}")
             return history.changed(change, serve=arm)
-    elif not decided and (limit := _limit_reached(history, assessment.counts, now)):
+    elif not decided and (limit := _limit_reached(history, assessment, now)):
         history = standing.with_passes_checked(history, assessment, now, history.winners)
         arm = _arm_to_ship(history, assessment) if history.state == "running" else None
         change = Change(at=now, by=PLANNER, action="stop", reason=limit)
@@ -152,11 +152,11 @@ def _arm_to_ship(history: History, assessment: Assessment) -> str | None:
     return None if decision.doubt(history, assessment, best) else best
 
 
-def _limit_reached(history: History, counts: Counts, now: Micros) -> str | None:
-    experiment, limit = history.experiment, history.experiment.max_users
+def _limit_reached(history: History, assessment: Assessment, now: Micros) -> str | None:
+    experiment, limit, counts = history.experiment, history.experiment.max_users, assessment.counts
     if experiment.deadline is not None and now >= experiment.deadline:
         return f"the deadline, {to_iso(experiment.deadline)}, has passed"
-    if limit is None or counts.is_at_fault:
+    if limit is None or counts.is_at_fault or any(map(assessment.is_silent, experiment.deciding_metrics)):
         return None
     # Enrolment closed at the limit. Stopping then would have thrown away everyone who was not yet mature.
     deciding = filter(None, map(counts.of, experiment.deciding_metrics))
