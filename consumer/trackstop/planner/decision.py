@@ -97,7 +97,8 @@ def _caveats(history: History, assessment: Assessment, best: str | None) -> Iter
     if best and (segments := harmed_segments(assessment, best)):
         yield _clause(f"it is proven worse in {_slot('segment', segments)}", segments)
     streams = (stream for found in assessment.streams.values() for stream in found)
-    if empty := list(dict.fromkeys(each.metric.title for each in streams if each.unseen and each.from_table)):
+    zeros = (each for each in streams if each.from_strangers or (each.unseen and each.from_table))
+    if empty := list(dict.fromkeys(each.metric.title for each in zeros)):
         yield _clause("the data has only zeros for {}", empty)
 
 

@@ -29,6 +29,8 @@ class Stream:
     """It has had no event, though it could have."""
     from_table: bool = False
     """The zeros are their author's word."""
+    from_strangers: bool = False
+    """It has had events, but none that counts for a user, though some users are mature."""
     gaps: tuple[Gap, ...] = ()
 
     @property
@@ -54,7 +56,11 @@ def _stream(metric: Metric, counted: MetricCounts, counts: Counts, lateness: Mic
     if activity and activity.events.any():
         # A guardrail's zeros would let an arm ship, so its first events get no time to come.
         first_delay = 0 if metric.label else metric.window
-        return Stream(metric=metric, gaps=tuple(gaps(activity, lateness=lateness, first_delay=first_delay)))
+        return Stream(
+            metric=metric,
+            from_strangers=bool(counted.mature.users.any() and not counted.everyone.nonzero.any()),
+            gaps=tuple(gaps(activity, lateness=lateness, first_delay=first_delay)),
+        )
     if counted.everyone.nonzero.any():
         return Stream(metric=metric)
     is_due = counted.mature.users.any() or counts.mature_users.any()
