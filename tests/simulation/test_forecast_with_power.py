@@ -171,6 +171,11 @@ AGREEMENT = {
         powered(3, guardrails=ERRORS),
         {"means": [0.1, 0.12, 0.1], "metrics": {"errors": {"means": [0.02] * 3}}},
     ),
+    "a doubled guardrail": (
+        powered(guardrails={"errors": {"goal": "decrease", "tolerance": "5%"}}),
+        {"means": [0.1, 0.11], "metrics": {"errors": {"means": [0.01, 0.02]}}},
+    ),
+    "a goal 20% down": (powered(margin="2%"), {"means": [0.05, 0.04]}),
     "a covariate": (powered(metric={"covariate": "prior"}), RATES | {"correlation": 0.7}),
     "a ratio": (
         normal(metric={"per": "orders"}, metrics={"orders": {"family": "poisson"}}),

@@ -1,13 +1,26 @@
-"""The two rules that turn a gain into verdicts: the mixture's confidence sequence, and the triangle."""
+"""The boundaries that turn a gain into verdicts: the confidence sequence, the triangle, and the race of arms.
+
+Each judges one gain, for the planner, and arrays of them, for a forecast. The planner's form stays in plain
+floats, which are much faster for one number.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
 
 from trackstop.inference import sequences
 from trackstop.inference.triangle import Triangle, triangle
 from trackstop.model.report import Verdict
+from trackstop.model.sums import Floats
+
+Flags = NDArray[np.bool_]
+
+_LOG_SIZES = np.linspace(-5, 75, 161)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -20,6 +33,16 @@ class Gain:
     """As `Lift.size`."""
     variance_at_zero: float
     variance_at_margin: float
+
+
+class Gains(NamedTuple):
+    """Many of `Gain`, in arrays of one shape."""
+
+    value: Floats
+    margin: Floats
+    size: Floats
+    variance_at_zero: Floats
+    variance_at_margin: Floats
 
 
 class Point(NamedTuple):
@@ -37,6 +60,15 @@ class Growth(NamedTuple):
 
 
 class Boundary(Protocol):
+    @property
+    def lines(self) -> Triangle | None: ...
+
+    @property
+    def cautious(self) -> bool: ...
+
+    def crossed(self, gains: Gains) -> tuple[Flags, Flags]:
+        """Where `better` falls, and where `no_gain` does."""
+
     def log_risks(self, gain: Gain) -> dict[Verdict, float]:
         """For each verdict that is being tested, ln of a δ̂ that reaches δ exactly when the verdict falls."""
 
@@ -54,14 +86,34 @@ class Mixture:
     multiplicity: float
     """What δ is divided by."""
     scales: Sequence[float] = sequences.SCALES
+    lines: None = None
+    cautious: bool = False
 
     @property
     def log_level(self) -> float:
         """ln of the e-value that a verdict needs."""
         return math.log(self.multiplicity) - math.log(self.delta)
 
+    @property
+    def least_z_squared(self) -> float:
+        """Below this no verdict falls at any size, since no e-value is above exp(z²/2)."""
+        return 2 * self.log_level
+
     def log_risks(self, gain: Gain) -> dict[Verdict, float]:
         return {verdict: self.log_risk(z, gain.size) for verdict, z in z_scores(gain).items()}
+
+    def crossed(self, gains: Gains) -> tuple[Flags, Flags]:
+        return (
+            self.above_zero(gains.value, gains.variance_at_zero, gains.size),
+            self.above_zero(gains.margin - gains.value, gains.variance_at_margin, gains.size),
+        )
+
+    def above_zero(self, values: Floats, variances: Floats, sizes: Floats) -> Flags:
+        """Where the confidence sequence lies above 0."""
+        above = (values > 0) & (variances > 0) & (values**2 >= self.least_z_squared * variances)
+        critical = np.interp(np.log(sizes[above]), _LOG_SIZES, _critical_by_size(self))
+        above[above] = values[above] ** 2 >= critical * variances[above]
+        return above
 
     def log_risk(self, z: float, size: float) -> float:
         return min(math.log(self.multiplicity) - sequences.log_e_value(z * z, size, self.scales), 0.0)
@@ -80,6 +132,11 @@ class Mixture:
     def distance(self, gain: Gain) -> float | None:
         """A gap within its standard error is mostly noise, and must not draw all the traffic."""
         return max(*scores.values(), 1.0) if (scores := z_scores(gain)) else None
+
+
+@lru_cache(maxsize=64)
+def _critical_by_size(mixture: Mixture) -> Floats:
+    return np.array([mixture.critical_z_squared(math.exp(size)) for size in _LOG_SIZES])
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -110,23 +167,56 @@ class Triangular:
             )
         return risks
 
+    def crossed(self, gains: Gains) -> tuple[Flags, Flags]:
+        (upper, has_upper), (lower, has_lower) = (
+            _points(gains.value, gains.margin, variance)
+            for variance in (gains.variance_at_zero, gains.variance_at_margin)
+        )
+        alone = np.where(self.cautious | ~(has_upper & has_lower), math.log(2), 0.0)
+        return (
+            has_upper & (alone + self.lines.log_alpha_reached(*upper) <= math.log(self.lines.alpha)),
+            has_lower & (alone + self.lines.log_beta_reached(*lower) <= math.log(self.lines.beta)),
+        )
+
     def growth(self, gain: Gain) -> Growth:
         point = min(filter(None, points(gain)), default=None)
         if point is None:
             return Growth()
         likely = self.lines.expected_information(
-            self.likely_gain(point), information=point.information, score=point.score
+            self.lines.likely_gain(*point), information=point.information, score=point.score
         )
         return Growth(likely / point.information, self.lines.most_information / point.information)
 
     def likely_gain(self, point: Point) -> float:
-        """In margins. An early estimate is drawn to the pivot, where the test is longest."""
-        return (point.score + self.lines.pivot) / (point.information + 1)
+        return self.lines.likely_gain(*point)
 
     def distance(self, gain: Gain) -> float | None:
         """The margin. Gaps that follow the estimates cost more users."""
         variance = max(gain.variance_at_zero, gain.variance_at_margin)
         return gain.margin / math.sqrt(variance) if variance > 0 and gain.margin > 0 else None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Race:
+    """Paulson's (1964) rule, by which an arm is beaten once −S > max(0, ln(rivals/2δ) − I/2)."""
+
+    delta: float
+    rivals: int
+
+    @property
+    def lead(self) -> float:
+        """The score by which an arm must trail at an information of 0."""
+        return math.log(self.rivals / (2 * self.delta))
+
+    def log_risk(self, point: Point) -> float:
+        if point.score > 0:
+            return 0.0
+        return min(math.log(self.rivals / 2) + point.score - point.information / 2, 0.0)
+
+    def beaten(self, gains: Floats, margin: float, variances: Floats) -> Flags:
+        """Where an arm with these `gains` over a rival is out."""
+        (information, score), testable = _points(gains, margin, variances)
+        return testable & (-score > np.maximum(self.lead - information / 2, 0))
 
 
 def z_scores(gain: Gain) -> dict[Verdict, float]:
@@ -151,8 +241,7 @@ def _point(gain: Gain, variance: float) -> Point | None:
     return Point(information, gain.value * gain.margin / variance)
 
 
-def log_risk_of_trailing(point: Point, rivals: float) -> float:
-    """ln δ̂ for Paulson's (1964) rule, by which an arm is beaten once −S > max(0, ln(rivals/2δ) − I/2)."""
-    if point.score > 0:
-        return 0.0
-    return min(math.log(rivals / 2) + point.score - point.information / 2, 0.0)
+def _points(values: Floats, margin: Floats | float, variances: Floats) -> tuple[tuple[Floats, Floats], Flags]:
+    """The information and the score, and where they can be tested."""
+    scale = np.divide(margin, variances, out=np.zeros(variances.shape), where=variances > 0)
+    return (margin * scale, values * scale), scale > 0

@@ -8,6 +8,7 @@ which every `gain` here is measured in.
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -15,6 +16,8 @@ from numpy.polynomial.legendre import leggauss
 from scipy.special import log_ndtr, ndtri
 
 from trackstop.model.sums import Floats
+
+_Numbers = TypeVar("_Numbers", float, Floats)
 
 _MOST_ERROR = 0.45
 """At an error rate of one half, a line would start at 0. A looser rate is tested at this one."""
@@ -61,13 +64,17 @@ class Triangle:
         """What one look needs for the same error rates."""
         return float(ndtri(self.alpha) + ndtri(self.beta)) ** 2
 
-    def log_alpha_reached(self, information: float, score: float) -> float:
+    def log_alpha_reached(self, information: _Numbers, score: _Numbers) -> _Numbers:
         """ln of the α whose upper line, at this pivot, passes through the point."""
         return -math.log(2) - self.pivot * (score - self.upper_slope * information)
 
-    def log_beta_reached(self, information: float, score: float) -> float:
+    def log_beta_reached(self, information: _Numbers, score: _Numbers) -> _Numbers:
         """ln of the β whose lower line, at this pivot, passes through the point."""
         return -math.log(2) - (1 - self.pivot) * (self.lower_slope * information - score)
+
+    def likely_gain(self, information: float, score: float) -> float:
+        """An early estimate is drawn to the pivot, where the test is longest."""
+        return (score + self.pivot) / (information + 1)
 
     def chance_of_upper(self, gain: float) -> float:
         """The chance that the test ends at the upper line.

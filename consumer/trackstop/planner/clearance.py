@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from trackstop.inference.boundaries import Triangular, points
+from trackstop.inference.boundaries import points
 from trackstop.planner.assessment import Assessment
 from trackstop.planner.history import History
 from trackstop.planner.questions import Question
@@ -30,9 +30,9 @@ def clearances(history: History, assessment: Assessment) -> list[Clearance | Non
 
 
 def _of_question(question: Question | None) -> list[Clearance | None]:
-    if question is None or question.held or not isinstance(question.boundary, Triangular):
+    if question is None or question.held or (lines := question.boundary.lines) is None:
         return [None]
-    lines, (upper, lower) = question.boundary.lines, points(question.gain)
+    upper, lower = points(question.gain)
     return [
         upper and Clearance(upper.information, lines.upper(upper.information) - upper.score),
         lower and Clearance(lower.information, lower.score - lines.lower(lower.information)),

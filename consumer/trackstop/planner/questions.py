@@ -4,9 +4,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from trackstop.inference import hypotheses
-from trackstop.inference.boundaries import Boundary, Gain, Mixture, Point, Triangular, points, z_scores
+from trackstop.inference.boundaries import (
+    Boundary,
+    Flags,
+    Gain,
+    Gains,
+    Mixture,
+    Point,
+    Race,
+    Triangular,
+    points,
+    z_scores,
+)
 from trackstop.inference.lift import Lift
+from trackstop.inference.sequences import SCALES
 from trackstop.inference.triangle import triangle
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import Verdict
@@ -14,6 +28,62 @@ from trackstop.planner.comparison import MetricComparison
 
 _SPARE = 0.01
 """The part of α that a second way to the verdict `better` may add."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Rule:
+    """The boundaries of the goal or of one guardrail, for the planner and for a forecast alike."""
+
+    boundary: Boundary
+    mixture: Mixture
+    harm: Mixture
+    """Gives `worse`. A lower line is slow when the harm is many margins, which is when speed matters most."""
+    guards: bool
+
+    def log_risks(self, gain: Gain) -> dict[Verdict, float]:
+        risks = self.boundary.log_risks(gain)
+        if self.guards:
+            if not (gain.margin and gain.variance_at_margin):
+                return risks
+            gain = replace(gain, variance_at_zero=max(gain.variance_at_zero, gain.variance_at_margin))
+        if self.harm is not self.boundary and (harm := _proven("worse", gain, self.harm)) is not None:
+            risks["worse"] = harm
+        return risks
+
+    def verdicts(self, gains: Gains) -> dict[Verdict, Flags]:
+        """Where each of the `log_risks` reaches δ."""
+        better, no_gain = self.boundary.crossed(gains)
+        variance = gains.variance_at_zero
+        if self.guards:
+            testable = (gains.margin > 0) & (gains.variance_at_margin > 0)
+            variance = np.where(testable, np.maximum(variance, gains.variance_at_margin), 0.0)
+        worse = self.harm.above_zero(-gains.value, variance, gains.size)
+        return {"better": better, "no_gain": no_gain, "worse": worse}
+
+
+def rule_of(
+    experiment: Experiment,
+    metric: Metric,
+    multiplicity: float,
+    *,
+    scales: Sequence[float] = SCALES,
+    thin: bool = False,
+) -> Rule:
+    delta, guardrails = experiment.delta, len(experiment.guardrails)
+    mixture = Mixture(delta=delta, multiplicity=multiplicity, scales=scales)
+    boundary: Boundary = mixture
+    harm, guards = mixture, metric.tolerance is not None
+    if guards:
+        lines = triangle(delta / multiplicity, delta / guardrails)
+        boundary = Triangular(delta=delta, lines=lines, cautious=thin)
+        harm = Mixture(delta=delta, multiplicity=multiplicity * guardrails)
+    elif experiment.power is not None:
+        boundary = Triangular.of_goal(delta, multiplicity, experiment.power)
+    return Rule(boundary=boundary, mixture=mixture, harm=harm, guards=guards)
+
+
+def race_of(experiment: Experiment) -> Race:
+    return Race(delta=experiment.delta, rivals=max(len(experiment.arms) - 2, 1))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -37,12 +107,12 @@ class Question:
     @property
     def point(self) -> Point | None:
         """Its place in the triangle, by the variance of the line that is nearer."""
-        if not isinstance(self.boundary, Triangular):
+        if (lines := self.boundary.lines) is None:
             return None
         upper, lower = points(self.gain)
         if upper is None or lower is None:
             return upper or lower
-        return upper if upper.score >= self.boundary.lines.middle(upper.information) else lower
+        return upper if upper.score >= lines.middle(upper.information) else lower
 
 
 def goal_question(
@@ -50,7 +120,7 @@ def goal_question(
 ) -> Question | None:
     if (lift := goal.lifts[arm - 1]) is None:
         return None
-    metric, delta, margin = goal.metric, experiment.delta, goal.in_units(experiment.margin, lift)
+    metric, margin = goal.metric, goal.in_units(experiment.margin, lift)
     at_margin = 0.0
     if hypotheses.can_rule_out(lift, metric, margin):
         at_margin = hypotheses.variance_at(
@@ -67,23 +137,14 @@ def goal_question(
         variance_at_zero=hypotheses.variance_at_zero(lift, metric),
         variance_at_margin=at_margin,
     )
-    mixture = Mixture(delta=delta, multiplicity=multiplicity, scales=scales)
-    boundary: Boundary = mixture
-    if experiment.power is not None:
-        boundary = Triangular.of_goal(delta, multiplicity, experiment.power)
-    held = goal.is_held(arm)
-    risks = {} if held else boundary.log_risks(gain)
-    if boundary is not mixture and not held:
-        if (harm := _proven("worse", gain, mixture)) is not None:
-            risks["worse"] = harm
-        # A percentage of nearly nothing is a margin that no gain would ever be tested against.
-        if experiment.margin.relative and lift.baseline_may_be_zero:
-            strict = replace(mixture, multiplicity=multiplicity / _SPARE)
-            if (win := _proven("better", gain, strict)) is not None:
-                risks["better"] = min(risks.get("better", 0.0), win)
-    return Question(
-        metric=metric, lift=lift, gain=gain, boundary=boundary, mixture=mixture, held=held, log_risks=risks
-    )
+    rule = rule_of(experiment, metric, multiplicity, scales=scales)
+    question = _question(metric, lift, gain, rule, held=goal.is_held(arm))
+    # A percentage of nearly nothing is a margin that no gain would ever be tested against.
+    if rule.boundary.lines and not question.held and experiment.margin.relative and lift.baseline_may_be_zero:
+        strict = replace(rule.mixture, multiplicity=multiplicity / _SPARE)
+        if (win := _proven("better", gain, strict)) is not None:
+            question.log_risks["better"] = min(question.log_risks.get("better", 0.0), win)
+    return question
 
 
 def guardrail_question(
@@ -91,7 +152,7 @@ def guardrail_question(
 ) -> Question | None:
     if (lift := guardrail.lifts[arm - 1]) is None:
         return None
-    metric, delta, guardrails = guardrail.metric, experiment.delta, len(experiment.guardrails)
+    metric = guardrail.metric
     assert metric.tolerance is not None
     tolerance, at_tolerance = guardrail.in_units(metric.tolerance, lift), 0.0
     # Bounded outcomes have a known variance at the tolerance, however few were seen.
@@ -106,27 +167,26 @@ def guardrail_question(
         variance_at_zero=at_tolerance,
         variance_at_margin=hypotheses.variance_at_zero(lift, metric),
     )
-    boundary = Triangular(
-        delta=delta, lines=triangle(delta / multiplicity, delta / guardrails), cautious=lift.thin
-    )
-    held = guardrail.is_held(arm)
-    risks = {} if held else boundary.log_risks(gain)
-    # The lower line is slow when the harm is many times the tolerance, which is when speed matters most.
-    if not held and tolerance and gain.variance_at_margin:
-        beyond = replace(gain, variance_at_zero=max(at_tolerance, gain.variance_at_margin))
-        harm = _proven("worse", beyond, Mixture(delta=delta, multiplicity=multiplicity * guardrails))
-        if harm is not None:
-            risks["worse"] = harm
-    mixture = Mixture(delta=delta, multiplicity=multiplicity)
+    rule = rule_of(experiment, metric, multiplicity, thin=lift.thin)
+    return _question(metric, lift, gain, rule, held=guardrail.is_held(arm))
+
+
+def _question(metric: Metric, lift: Lift, gain: Gain, rule: Rule, *, held: bool) -> Question:
     return Question(
-        metric=metric, lift=lift, gain=gain, boundary=boundary, mixture=mixture, held=held, log_risks=risks
+        metric=metric,
+        lift=lift,
+        gain=gain,
+        boundary=rule.boundary,
+        mixture=rule.mixture,
+        held=held,
+        log_risks={} if held else rule.log_risks(gain),
     )
 
 
 def _proven(verdict: Verdict, gain: Gain, mixture: Mixture) -> float | None:
     """ln of the risk in saying that the gain is above 0 or below it, if the confidence sequence says so."""
     z = z_scores(gain).get(verdict, 0.0)
-    if z * z < 2 * mixture.log_level:  # No e-value is above exp(z²/2).
+    if z * z < mixture.least_z_squared:
         return None
     risk = mixture.log_risk(z, gain.size)
     return risk if risk <= math.log(mixture.delta) else None

@@ -8,10 +8,11 @@ from itertools import combinations, islice
 import numpy as np
 
 from trackstop.inference import hypotheses
-from trackstop.inference.boundaries import Point, log_risk_of_trailing
+from trackstop.inference.boundaries import Point
 from trackstop.inference.lift import Lift
 from trackstop.model.experiment import Experiment
 from trackstop.planner.comparison import MetricComparison
+from trackstop.planner.questions import race_of
 
 _MOST_PAIRS = 45
 """Every pair of ten arms. With more arms, only those in front are compared with the rest."""
@@ -35,13 +36,13 @@ class Rivalry:
 class Rivals:
     def __init__(self, experiment: Experiment, goal: MetricComparison) -> None:
         self._experiment, self._goal = experiment, goal
-        self._rivals = max(len(experiment.arms) - 2, 1)
+        self._race = race_of(experiment)
         self._known: dict[tuple[int, ...], list[Rivalry]] = {}
 
     @property
     def lead_needed(self) -> float:
         """The score by which an arm must trail at an information of 0. It falls by half the information."""
-        return math.log(self._rivals / (2 * self._experiment.delta))
+        return self._race.lead
 
     def among(self, arms: Sequence[int]) -> list[Rivalry]:
         """Those of the arm with the lowest gain come first."""
@@ -82,5 +83,5 @@ class Rivals:
             point=point,
             pairs=lift.pairs,
             held=held,
-            log_risk=0.0 if held else log_risk_of_trailing(point, self._rivals),
+            log_risk=0.0 if held else self._race.log_risk(point),
         )

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from scipy.special import ndtri
 
 from trackstop.inference import hypotheses, sequences, stagewise
-from trackstop.inference.boundaries import Triangular, points
+from trackstop.inference.boundaries import points
 from trackstop.inference.lift import Lift
 from trackstop.inference.stagewise import Seen
 from trackstop.model.report import Interval
@@ -50,22 +50,16 @@ def looks_now(history: History, assessment: Assessment) -> tuple[Look, ...]:
 
 def _is_watched(question: Question) -> bool:
     """Whether either line could have ended the test here, so that going on says something of the gain."""
-    cautious = isinstance(question.boundary, Triangular) and question.boundary.cautious
-    return not question.held and not cautious and all(points(question.gain))
+    return not question.held and not question.boundary.cautious and all(points(question.gain))
 
 
 def final_estimate(history: History, arm: int, question: Question, *, upper: bool) -> FinalEstimate | None:
     """For a test that has just ended, at the `upper` line or not. None unless it is a triangular one."""
     at_upper, at_lower = points(question.gain)
     end = at_upper if upper else at_lower or at_upper
-    if not isinstance(question.boundary, Triangular) or end is None:
+    if (lines := question.boundary.lines) is None or end is None:
         return None
-    lift, metric, margin, lines = (
-        question.lift,
-        question.metric,
-        question.gain.margin,
-        question.boundary.lines,
-    )
+    lift, metric, margin = question.lift, question.metric, question.gain.margin
     z, level, seen = -float(ndtri(lines.alpha)), 1 - 2 * lines.alpha, seen_of(lift)
     sizes = [
         look.size / lift.size * end.information

@@ -8,8 +8,9 @@ import numpy as np
 
 from trackstop.model.experiment import Experiment, Margin
 from trackstop.model.sums import Floats
+from trackstop.planner.questions import race_of
 from trackstop.simulation.measures import Measure
-from trackstop.simulation.paths import OUT_OF_SIGHT, needs_of, planned_split, rival_lead
+from trackstop.simulation.paths import OUT_OF_SIGHT, needs_of, planned_split
 
 _LEAST_MARGIN, _MOST_MARGIN = 1e-15, 1e15
 _MOST_RELATIVE_MARGIN = 100.0
@@ -27,7 +28,7 @@ def most_users(experiment: Experiment, measure: Measure, split: Floats) -> float
     users = max(measure.most_users(split), experiment.least_users_for(measure.metric) / split.min())
     if experiment.find == "best" and not measure.guards and len(split) > 2:
         two_noisiest = np.sort(measure.variances[1:] / split[1:])[-2:].sum()
-        users = max(users, 2 * rival_lead(experiment) * two_noisiest / measure.size**2)
+        users = max(users, 2 * race_of(experiment).lead * two_noisiest / measure.size**2)
     return float(users)
 
 

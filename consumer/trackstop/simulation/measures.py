@@ -11,9 +11,10 @@ import numpy as np
 from msgspec import structs
 
 from trackstop.inference.lift import FEW_OUTCOMES
-from trackstop.inference.triangle import Triangle, triangle
+from trackstop.inference.triangle import Triangle
 from trackstop.model.experiment import Experiment, Margin, Metric, Mode
 from trackstop.model.sums import Floats
+from trackstop.planner.questions import Rule, rule_of
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.traffic import Traffic
 
@@ -30,8 +31,7 @@ class Measure:
     metric: Metric
     margin: Margin
     """The goal's margin, or a guardrail's tolerance."""
-    lines: Triangle | None
-    """None for a goal without `power`."""
+    rule: Rule
     means: Floats
     variances: Floats
     """[A]: each arm's weighted mean, and that mean's variance times the arm's users."""
@@ -43,8 +43,13 @@ class Measure:
     """How the variance follows the mean: as μ(1 − μ), as μ, or not at all."""
 
     @property
+    def lines(self) -> Triangle | None:
+        """None for a goal without `power`."""
+        return self.rule.boundary.lines
+
+    @property
     def guards(self) -> bool:
-        return self.metric.tolerance is not None
+        return self.rule.guards
 
     @property
     def size(self) -> float:
@@ -129,10 +134,7 @@ class Measure:
 
 
 def lines_of(experiment: Experiment, metric: Metric) -> Triangle | None:
-    alpha = experiment.delta / (len(experiment.arms) - 1)
-    if metric.tolerance is not None:
-        return triangle(alpha, experiment.delta / len(experiment.guardrails))
-    return None if experiment.power is None else triangle(alpha, 1 - experiment.power)
+    return rule_of(experiment, metric, len(experiment.arms) - 1).boundary.lines
 
 
 def reach_of(metric: Metric) -> float:
@@ -155,7 +157,7 @@ def measures_of(experiment: Experiment, traffic: Traffic, mode: Mode, mixes: Flo
             Measure(
                 metric=metric,
                 margin=metric.tolerance or experiment.margin,
-                lines=lines_of(experiment, metric),
+                rule=rule_of(experiment, metric, len(experiment.arms) - 1),
                 means=means,
                 variances=np.vecdot(weights, problem.variances),
                 spread=float(weights[0].sum()),

@@ -1,25 +1,23 @@
 """The users until a decision, from many normal random walks that advance together.
 
 A triangle's length depends on the noise more than on the true gain, so it cannot be read off the true values.
-The walks follow the planner's rules, without its guards for thin data. They have a fixed seed.
+The planner's own rules judge the walks, without most of its guards for thin data. The seed is fixed.
 
 Shapes use R for walks, M for the goal and the guardrails, A for arms and K = A - 1.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.inference import sequences
+from trackstop.inference.boundaries import Flags, Gains
 from trackstop.model.experiment import Experiment
 from trackstop.model.sums import Floats
 from trackstop.planner.policy import DEFAULT_POLICY
+from trackstop.planner.questions import race_of
 from trackstop.simulation.measures import Measure
-
-Flags = NDArray[np.bool_]
 
 OUT_OF_SIGHT = 1e30
 
@@ -28,7 +26,7 @@ _FIRST_INFORMATION = 0.1
 _CELLS = 10_000
 """Walks times metrics times arms."""
 _LEAST_WALKS, _MOST_WALKS = 100, 4_000
-_LOG_SIZES = np.linspace(-5, 75, 161)
+_LOST, _OPEN, _WON = -1, 0, 1
 _TYPICAL_CRITICAL = 12.0
 """The squared z-score that the rule without `power` roughly needs."""
 
@@ -54,7 +52,7 @@ class _Walks:
     own_noise: Floats
     """[R, K], the summed errors of the arm's users, on the goal."""
     status: NDArray[np.int8]
-    """[R, M, K]: 1 past the upper line, -1 past the lower or beaten, and 0 while open."""
+    """[R, M, K]: lost, open or won. A guardrail is won when it is passed."""
 
     def only(self, rows: Flags) -> "_Walks":
         return _Walks(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
@@ -62,12 +60,12 @@ class _Walks:
     @property
     def in_play(self) -> Flags:
         """[R, K], the arms that may yet ship."""
-        return np.asarray((self.status >= 0).all(axis=1))
+        return np.asarray((self.status != _LOST).all(axis=1))
 
     @property
     def open(self) -> Flags:
         """[R, M, K]"""
-        return np.asarray((self.status == 0) & self.in_play[:, None])
+        return np.asarray((self.status == _OPEN) & self.in_play[:, None])
 
 
 def walk(
@@ -80,7 +78,7 @@ def walk(
         return None
     rng, arms = np.random.default_rng(0), len(experiment.arms)
     count = min(max(_CELLS // (len(measures) * arms), _LEAST_WALKS), _MOST_WALKS)
-    walks, judge = _start(count, len(measures), arms), _Judge(experiment, measures)
+    walks = _start(count, len(measures), arms)
     deviations = np.sqrt([measure.variances for measure in measures])
     least_step = max(first_look(measures), arms)
     horizon = 100 * max(arms * max(finite.max(), experiment.least_users), held_until, least_step)
@@ -93,7 +91,7 @@ def walk(
         users += step
         _advance(walks, shares * step, deviations, rng)
         before = walks.status.copy()
-        judge.look(walks)
+        _judge(experiment, measures, walks)
         if (changed := (walks.status != before).any(axis=2)).any():
             walks.settled_at[changed] = users
             done, shares = _decided(experiment, walks), None
@@ -116,9 +114,8 @@ def needs_of(measures: Sequence[Measure]) -> Floats:
             gaps, information = np.maximum(measure.gains, measure.size - measure.gains), _TYPICAL_CRITICAL
         else:
             gaps, information = np.full(len(variances), measure.size), measure.lines.most_information
-            if (
-                not variances.all()
-            ):  # Outcomes that never vary are still tested, by what the margin would bring.
+            # Outcomes that never vary are still tested, by what the margin would bring.
+            if not variances.all():
                 variances = np.maximum(variances, measure.at(0.5).variances.mean())
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             need = information * (variances + measure.reach * gaps / 2) / gaps**2
@@ -145,57 +142,53 @@ def planned_split(needs: Floats, *, with_control: Flags | bool = True) -> Floats
     )
 
 
-def rival_lead(experiment: Experiment) -> float:
-    """Under `find = "best"`, the score by which an arm must trail another at the start (Paulson, 1964)."""
-    return math.log(max((len(experiment.arms) - 2) / (2 * experiment.delta), 1))
+def _judge(experiment: Experiment, measures: Sequence[Measure], walks: _Walks) -> None:
+    smaller, in_play = np.minimum(walks.arm_users[:, :1], walks.arm_users[:, 1:]), walks.in_play
+    for index, measure in enumerate(measures):
+        status, verdicts = walks.status[:, index], measure.rule.verdicts(_gains(walks, index, measure))
+        judged = in_play & (smaller >= experiment.least_users_for(measure.metric))
+        still_open = judged & (status == _OPEN)
+        status[still_open & verdicts["no_gain"]] = _LOST
+        status[still_open & verdicts["better"]] = _WON
+        status[judged & verdicts["worse"]] = _LOST  # Proof of harm also undoes a win.
+    if experiment.find == "best":
+        _beat(experiment, measures[0], walks)
 
 
-class _Judge:
-    def __init__(self, experiment: Experiment, measures: Sequence[Measure]) -> None:
-        self._experiment, self._measures = experiment, measures
-        level = math.log((len(experiment.arms) - 1) / experiment.delta)
-        if measures[0].lines is None:
-            self._critical = [sequences.critical_z_squared(level, size) for size in np.exp(_LOG_SIZES)]
+def _gains(walks: _Walks, index: int, measure: Measure) -> Gains:
+    """[R, K], what the planner would estimate of the metric at `index`."""
+    control_users, arm_users = walks.arm_users[:, :1], walks.arm_users[:, 1:]
+    inverse_control, inverse_arm = (walks.inverses / walks.weight[:, None] ** 2).swapaxes(0, 1)
+    control_error, arm_error = (walks.noise[:, :, index] / walks.weight[:, None]).swapaxes(0, 1)
+    margin = np.full(control_error.shape, measure.margin.size)
+    if measure.margin.relative:
+        margin *= np.abs(measure.means[0] + control_error)
+    gain = measure.gains + measure.metric.sign * (arm_error - control_error)
+    upper, lower = measure.line_variances(inverse_control, inverse_arm)
+    too_thin = measure.thinness(control_users, arm_users) > 1
+    if measure.guards:  # The same test, on the gain plus the tolerance.
+        gain += margin
+    if measure.reach:
+        reach = measure.reach / np.minimum(control_users, arm_users)
+        upper, lower = upper + np.abs(gain) * reach, lower + np.abs(margin - gain) * reach
+    if measure.guards:
+        upper = np.where(too_thin, 0.0, upper)
+    else:
+        lower = np.where(too_thin | (margin == 0), 0.0, lower)
+    size = 1 / ((inverse_control + inverse_arm) * measure.spread)
+    return Gains(value=gain, margin=margin, size=size, variance_at_zero=upper, variance_at_margin=lower)
 
-    def look(self, walks: _Walks) -> None:
-        inverse_control, inverse_arm = (walks.inverses / walks.weight[:, None] ** 2).swapaxes(0, 1)
-        smaller = np.minimum(walks.arm_users[:, :1], walks.arm_users[:, 1:])
-        still_open = walks.open
-        for index, measure in enumerate(self._measures):
-            control_error, arm_error = (walks.noise[:, :, index] / walks.weight[:, None]).swapaxes(0, 1)
-            size = measure.size
-            if measure.margin.relative:
-                size = measure.margin.size * np.abs(measure.means[0] + control_error)
-            # A guardrail is the same test, on the gain plus the tolerance.
-            gain = measure.gains + measure.metric.sign * (arm_error - control_error) + size * measure.guards
-            upper, lower = measure.line_variances(inverse_control, inverse_arm)
-            if measure.reach:
-                upper = upper + np.abs(gain) * measure.reach / smaller
-                lower = lower + np.abs(size - gain) * measure.reach / smaller
-            if (lines := measure.lines) is not None:
-                rises = (gain - lines.upper_slope * size) * size >= lines.upper(0) * upper
-                falls = (gain - lines.lower_slope * size) * size <= lines.lower(0) * lower
-            else:
-                log_sizes = -np.log((inverse_control + inverse_arm) * measure.spread)
-                critical = np.interp(log_sizes, _LOG_SIZES, self._critical)
-                rises, falls = gain > np.sqrt(critical * upper), size - gain > np.sqrt(critical * lower)
-            testable = measure.thinness(walks.arm_users[:, :1], walks.arm_users[:, 1:]) <= 1
-            rises, falls = (rises & testable, falls) if measure.guards else (rises, falls & testable)
-            judged = still_open[:, index] & (smaller >= self._experiment.least_users_for(measure.metric))
-            walks.status[:, index] += judged * (rises.astype(np.int8) - (falls & ~rises))
-        if self._experiment.find == "best":
-            self._beat(walks)
 
-    def _beat(self, walks: _Walks) -> None:
-        """Only the leader among the arms that have passed their guardrails is tried against the others."""
-        goal, users = self._measures[0], walks.arm_users[:, 1:]
-        gains = goal.gains + goal.metric.sign * walks.own_noise / users
-        able = walks.in_play & (walks.status[:, 1:] > 0).all(axis=1) & (users >= self._experiment.least_users)
-        leader = np.where(able, gains, -np.inf).argmax(axis=1)[:, None]
-        trail, errors = np.take_along_axis(gains, leader, axis=1) - gains, goal.variances[1:] / users
-        variance = errors + np.take_along_axis(errors, leader, axis=1) + np.abs(trail) * goal.reach / users
-        allowed = np.maximum(rival_lead(self._experiment) * variance / goal.size - goal.size / 2, 0)
-        walks.status[:, 0][walks.in_play & able.any(axis=1, keepdims=True) & (trail > allowed)] = -1
+def _beat(experiment: Experiment, goal: Measure, walks: _Walks) -> None:
+    """Only the leader among the arms that have passed their guardrails is tried against the others."""
+    users, passed = walks.arm_users[:, 1:], (walks.status[:, 1:] == _WON).all(axis=1)
+    gains = goal.gains + goal.metric.sign * walks.own_noise / users
+    able = walks.in_play & passed & (users >= experiment.least_users)
+    leader = np.where(able, gains, -np.inf).argmax(axis=1)[:, None]
+    over_leader, errors = gains - np.take_along_axis(gains, leader, axis=1), goal.variances[1:] / users
+    variances = errors + np.take_along_axis(errors, leader, axis=1) + np.abs(over_leader) * goal.reach / users
+    beaten = race_of(experiment).beaten(over_leader, goal.size, variances)
+    walks.status[:, 0][walks.in_play & able.any(axis=1, keepdims=True) & beaten] = _LOST
 
 
 def _start(count: int, metrics: int, arms: int) -> _Walks:
@@ -255,7 +248,7 @@ def _decided(experiment: Experiment, walks: _Walks) -> Flags:
     """[R]"""
     settled = ~walks.open.any(axis=(1, 2))
     if experiment.find == "any":
-        return np.asarray(settled | (walks.status.min(axis=1) > 0).any(axis=1))
+        return np.asarray(settled | (walks.status == _WON).all(axis=1).any(axis=1))
     if experiment.find == "best":
         return np.asarray(settled & (walks.in_play.sum(axis=1) <= 1))
     return np.asarray(settled)
