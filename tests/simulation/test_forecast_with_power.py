@@ -67,7 +67,7 @@ def test_a_guardrails_longer_window_can_set_the_days():
 
 
 def test_a_tolerance_in_units_ends_even_if_there_are_no_events():
-    spec = powered(guardrails={"errors": {"goal": "decrease", "tolerance": 0.001}})
+    spec = powered(guardrails={"errors": {"goal": "decrease", "tolerance": 0.001, "may_be_empty": True}})
     means = {"means": [0.1, 0.13], "metrics": {"errors": {"means": [0, 0]}}}
     simulated = api.simulate(spec, means, runs=2, workers=1)
     assert simulated.ship_rate == (0, 1)
@@ -171,11 +171,6 @@ AGREEMENT = {
         powered(3, guardrails=ERRORS),
         {"means": [0.1, 0.12, 0.1], "metrics": {"errors": {"means": [0.02] * 3}}},
     ),
-    "a doubled guardrail": (
-        powered(guardrails={"errors": {"goal": "decrease", "tolerance": "5%"}}),
-        {"means": [0.1, 0.11], "metrics": {"errors": {"means": [0.01, 0.02]}}},
-    ),
-    "a goal 20% down": (powered(margin="2%"), {"means": [0.05, 0.04]}),
     "a covariate": (powered(metric={"covariate": "prior"}), RATES | {"correlation": 0.7}),
     "a ratio": (
         normal(metric={"per": "orders"}, metrics={"orders": {"family": "poisson"}}),
@@ -191,6 +186,23 @@ def test_the_forecast_is_near_the_planners_own_mean_and_bounds_its_longest_run(c
     allowed = 0.05 * simulated.mean_users + 3 * simulated.users_standard_error
     assert found.expected_users == pytest.approx(simulated.mean_users, abs=allowed)
     assert max(run.users for run in summary.runs) <= 1.05 * (found.max_users or math.inf)
+
+
+@pytest.mark.parametrize(
+    ("spec", "means"),
+    [
+        (
+            powered(guardrails={"errors": {"goal": "decrease", "tolerance": "5%"}}),
+            {"means": [0.1, 0.11], "metrics": {"errors": {"means": [0.01, 0.02]}}},
+        ),
+        (powered(margin="2%"), {"means": [0.05, 0.04]}),
+    ],
+    ids=["a doubled guardrail", "a goal 20% down"],
+)
+def test_proof_of_harm_ends_a_forecast_as_it_ends_a_run(spec, means):
+    simulated = api.simulate(spec, means, runs=60, workers=1)
+    allowed = 3 * simulated.users_standard_error
+    assert api.plan(spec, means).expected_users == pytest.approx(simulated.mean_users, abs=allowed)
 
 
 def test_the_days_are_those_of_users_with_times():

@@ -42,6 +42,8 @@ class Trial:
     """By default that of the epochs. The service looks far more often than it opens one."""
     fastest_drift: float | None = None
     """How fast a triangle's score can near a line, by information. With it, needless looks are skipped."""
+    harmful_arms: frozenset[int] = frozenset()
+    """No look is skipped while one of these is live, as `worse` may fall far from the triangle's lines."""
     operator: Callable[[History, int, Micros], History] | None = None
     """Acts after each look, given the visitors so far and the time. `traffic` covers any arm that it adds."""
     keeps_report: bool = False
@@ -73,7 +75,7 @@ class Trial:
         size = self.policy.epoch_size(visitors, cells)
         if self.least_batch:
             growth = self.look_growth or self.policy.growth
-            if last is not None and self.fastest_drift is not None:
+            if last and self.fastest_drift is not None and self.harmful_arms.isdisjoint(history.live_arms):
                 growth = max(growth, _safe_growth(last.clearances, self.fastest_drift))
             size = max(self.least_batch, round(visitors * growth))
         size, rate = min(size, self.visitors - visitors), self.traffic.users_per_tick

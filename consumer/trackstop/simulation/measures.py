@@ -61,6 +61,11 @@ class Measure:
         """[K]"""
         return np.asarray((self.means[1:] - self.means[0]) * self.metric.sign)
 
+    @property
+    def tested_gains(self) -> Floats:
+        """[K]. A guardrail has the goal's test, on the gain plus the tolerance."""
+        return self.gains + self.size if self.guards else self.gains
+
     def line_variances(self, inverse_control: Floats, inverse_arm: Floats) -> tuple[Floats, Floats]:
         """The variances that the upper and the lower line take, before the cap's term."""
         control, arms = self.variances[0], self.variances[1:]

@@ -21,6 +21,8 @@ CLOSE_GROWTH = 0.01
 
 _CLOSE_LOOKS = 5
 """In each epoch that began with δ̂ below 1."""
+_CLEAR_HARM = 2
+"""In margins. A smaller loss nearly always meets the lower line before it is proven `worse`."""
 
 
 class _WatchedTrial(Trial):
@@ -47,9 +49,11 @@ def closely(trial: Trial) -> Trial:
     measures = Design(experiment=trial.experiment, traffic=trial.traffic, mode=trial.experiment.mode).measures
     least = min(paths.first_look(measures) / 4, trial.visitors / 100)
     gains = (float(np.abs(measure.gains).max()) / measure.size for measure in measures if measure.size)
+    harmful = np.any([each.tested_gains < -_CLEAR_HARM * each.size for each in measures], axis=0)
     return replace(
         trial,
         least_batch=max(round(least), len(trial.experiment.arms)),
         look_growth=CLOSE_GROWTH,
         fastest_drift=1 + max(gains, default=0) if trial.experiment.power else None,
+        harmful_arms=frozenset((np.flatnonzero(harmful) + 1).tolist()),
     )
