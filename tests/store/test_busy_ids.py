@@ -7,8 +7,8 @@ import subprocess
 import sys
 from contextlib import contextmanager
 
-import msgspec
 import pytest
+from msgspec.structs import asdict, replace
 
 from tests.store.harness import START, Store, experiment
 from tests.store.test_fold_properties import EXPERIMENTS, check, deliver
@@ -144,6 +144,20 @@ def test_ten_times_the_events_of_one_id_cost_at_most_twelve_times_the_work(redis
         assert sum(many) <= 12 * sum(few)
 
 
+def test_cookies_that_all_send_one_order_id_take_no_long_call(redis_url):
+    events = [replace(event, id="1") if isinstance(event, Conversion) else event for event in cookies(2_000)]
+    assert max(work_of(redis_url, events[:-1])) <= MOST_WORK_A_CALL
+
+
+@pytest.mark.parametrize(("count", "busy"), [(100, 0), (101, 1)])
+def test_a_user_is_busy_above_a_hundred_cookies(store, count, busy):
+    store.apply(experiment())
+    store.fold(seen("bot", 0), *cookies(count))
+    assert store.counts().busy_ids == busy
+    store.fold(Identify("other", "c50", START))
+    assert store.counts().busy_ids == 0
+
+
 def test_a_busy_id_leaves_nothing_behind(store):
     store.apply(experiment())
     store.fold(*cookies(300), *orders("bot", 9_000), *orders("stranger", 9_000))
@@ -169,7 +183,7 @@ def test_a_busy_id_that_0_2_stored_recovers(redis_url):
     stored = [*cookies(120), *orders("bot", 12_000, SECOND)]
     subprocess.run(
         [sys.executable, "-c", FOLD_AS_RELEASED, redis_url],
-        input=pickle.dumps([(type(event).__name__, msgspec.structs.asdict(event)) for event in stored]),
+        input=pickle.dumps([(type(event).__name__, asdict(event)) for event in stored]),
         cwd=released.install(released.V0_2),
         env=os.environ | released.environment(released.V0_2),
         check=True,

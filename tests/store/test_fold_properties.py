@@ -139,6 +139,34 @@ def test_users_with_few_events_take_the_shortcuts_to_the_same_counts(redis_url, 
         check(store, [item], events)
 
 
+def regular_buyers(rng, item):
+    """Each has a few exposures and up to nine orders, with nothing that the shortcuts decline."""
+    for user in map("u{}".format, range(150)):
+        covariates = rng.choice([None, {"age": rng.randrange(80), "spend": rng.random()}])
+        for at in range(rng.randrange(1, 4)):
+            yield Exposure(
+                item.name, user, "a", START + (10 + at) * SECOND, "x", rng.randrange(2), None, covariates
+            )
+        for order in range(rng.randrange(10)):
+            ts, value = START + rng.randrange(120 * SECOND), rng.choice(SMALL_VALUES)
+            yield Conversion(user, ts, "purchase", value=value, id=str(order))
+
+
+TWO_WINDOWS = experiment(
+    "windows", metrics={"soon": {"name": "purchase", "family": "poisson", "window": "30s"}}
+)
+
+
+@pytest.mark.parametrize("item", [*EXPERIMENTS, WITH_COVARIATES, TWO_WINDOWS], ids=lambda item: item.name)
+def test_regular_buyers_take_the_shortcuts_to_the_same_counts(redis_url, item):
+    rng = random.Random(0)
+    events = list(regular_buyers(rng, item))
+    with Store(redis_url) as store:
+        store.apply(item)
+        deliver(store, events, rng)
+        check(store, [item], events)
+
+
 def stored_users(store):
     keys = store.keys("u", "spill")
     with store.database.client.pipeline(transaction=False) as pipeline:
@@ -151,11 +179,16 @@ def stored_users(store):
 
 @pytest.mark.parametrize(
     ("items", "ids"),
-    [(EXPERIMENTS[:2], "devices"), (EXPERIMENTS[1:2], "one"), ([WITH_COVARIATES], "one")],
-    ids=["two ids", "counts", "covariates"],
+    [(EXPERIMENTS[:2], "devices"), (EXPERIMENTS[1:2], None), ([WITH_COVARIATES], "one")],
+    ids=["two ids", "regular buyers", "covariates"],
 )
 def test_the_shortcuts_store_and_report_the_same_as_the_full_merge(redis_url, items, ids):
-    events = list(random_events(random.Random(0), items, START, people=600, events=4_000, ids=ids))
+    rng = random.Random(0)
+    events = list(
+        random_events(rng, items, START, people=600, events=4_000, ids=ids)
+        if ids
+        else regular_buyers(rng, *items)
+    )
     unhurried = {"work_done = 3000": "work_done = math.huge"}  # Or the merge would leave some for later.
     no_shortcuts = {"SHORTCUTS[kind] or fold_any": "redis.call('SET', 'test:{0}:merged', 1) and fold_any"}
     results = []

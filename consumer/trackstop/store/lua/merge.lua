@@ -75,17 +75,33 @@ local function make_room(record, page, new)
   return concat(kept), copies, earlier
 end
 
+-- A monitor may send one id under every cookie. If the page's first copy stands before this one wherever this one
+-- counts, the others need not be read.
+local function first_copy_that_stands(record, page, new)
+  if new.origin == record.user or string.find(page.text, new.origin, 1, true) then return end
+  local first = read_conversion(page.text, 1, record.user)
+  if first.id ~= new.id or not outranks_conversion(first, new) then return end
+  for _, view in ipairs(record.index.views) do
+    local spec = spec_of(view.tally)
+    if belongs(record, spec, new.origin) and not belongs(record, spec, first.origin) then return end
+  end
+  return first
+end
+
 local function merge_conversion(record, new)
   local page = record.paged and page_at(record.user, position_of(new.id))
   local text, copies, earlier = page and page.text or record.conversions, NONE, NONE
-  if string.find(text, new.id, 1, true) then text, copies, earlier = make_room(record, page, new) end
+  if string.find(text, new.id, 1, true) then
+    local first = page and first_copy_that_stands(record, page, new)
+    if first then copies = {first} else text, copies, earlier = make_room(record, page, new) end
+  end
   if page then busy.list_conversion(record, new, not text or earlier[1]) end
   if not text then return false end
 
   if page then
     busy.add_conversion(record, copies, new)
     set_page(record.user, page, text .. new.text)
-    spend(8)
+    spend(4 + #text / 256)
   else
     if copies[1] then withdraw_where(record, event_of, new) else count_in_every_tally(record, new) end
     record.conversions = text .. new.text

@@ -38,6 +38,9 @@ local function note_exposure(spec, user, ts)
   for _, exposure in ipairs(record.exposures) do
     if exposure.tally == spec.tally and exposure.ts <= ts then return end
   end
+  for _, view in ipairs(record.index and record.index.views or NONE) do
+    if view.tally == spec.tally and view.part.first and view.part.first.ts <= ts then return end
+  end
   call('HINCRBY', details_key(spec.tally), 'late_users', 1)
   note_dropped(spec, user, ts)
   for index = 1, min(#record.links, MOST_LINKS_PROBED) do
@@ -51,7 +54,7 @@ local function note_conversion(event, user, ts)
   local dropped, second = dropped_second(user, event), floor(ts / 1e6)
   if dropped < second then return end
   if dropped == second then set_dropped(user, event, 0) end
-  for _, exposure in ipairs(record_of(user).exposures) do
+  for _, exposure in ipairs(latest_exposures(record_of(user))) do
     call('ZREM', tally_key('touched', tally_name(exposure.tally)), member(user, event))
   end
 end
