@@ -77,6 +77,17 @@ def test_the_clock_drops_only_what_has_waited_its_lateness_and_every_writer_lear
     assert store.counts().late.share == pytest.approx(1 / 3)
 
 
+def test_exposures_whose_conversions_the_clock_dropped_raise_late_events(store):
+    users = [f"u{n}" for n in range(300)]
+    store.fold(*(Conversion(user, START, "purchase") for user in users[:100]))
+    list(cleanup.expire(store.database, START + 40 * SECOND))
+    store.pass_time(0)
+    store.now = START + 40 * SECOND
+    store.fold(*(Exposure("test", user, "abc"[n % 3], START, None, 0) for n, user in enumerate(users)))
+    assert store.counts().total.sum() == 0
+    assert "late_events" in {warning.kind for warning in store.experiments.report("test").warnings}
+
+
 def test_expiry_by_the_watermark_is_not_taken_for_expiry_by_the_clock(store):
     store.fold(Conversion("stranger", START, "purchase"))
     store.pass_time(100)

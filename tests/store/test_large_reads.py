@@ -81,6 +81,7 @@ def test_rows_that_are_compacted_between_two_pages_count_once(store, redis_url, 
 
 def test_a_minute_that_is_read_and_then_joined_to_an_unread_period_counts_once(store, redis_url, monkeypatch):
     """The straggler's row is the first of its shard, and each page has one row."""
+    store.apply(experiment(external=True, family="gaussian"))  # Another metric would miss its row.
     store.pass_time(3 * HOURS * 3_600)
     store.compact()
     store.fold(Exposure("test", "straggler", "a", START - MINUTE, None, None))

@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from tests.support import reference
 from tests.support.topics import delete_records
+from tests.support.traffic import exposure, now
 from tests.support.trial import PATIENT, Trial
 from tests.support.waiting import wait_for
 
@@ -72,3 +73,17 @@ def test_a_rebuild_from_a_misspelt_topic_is_refused(redis_url, kafka):
     with Trial(redis_url, replace_settings(kafka, exposures_topic="misspelt"), PATIENT) as trial:
         trial.apply()
         assert "misspelt" in trial.run("rebuild", PATIENT.name, status=2).stderr
+
+
+def test_since_brings_back_what_a_name_that_was_used_before_leaves_out(redis_url, kafka):
+    with Trial(redis_url, kafka, PATIENT) as trial:
+        trial.apply()
+        trial.send([exposure(PATIENT, "old", "short", now(), segment="mobile")])
+        trial.run("delete", PATIENT.name, "--yes")
+        trial.apply()
+        trial.send([exposure(PATIENT, "new", "short", now(), segment="mobile")])
+        assert "1 users since 20" in trial.run("rebuild", PATIENT.name).stdout
+        assert (
+            "2 users since 2020-01-01" in trial.run("rebuild", PATIENT.name, "--since", "2020-01-01").stdout
+        )
+        assert "--since is not" in trial.run("rebuild", PATIENT.name, "--since", "yesterday", status=2).stderr
