@@ -163,3 +163,9 @@ def test_a_damaged_file_gives_a_result_or_a_message(tmp_path, load, suffix, text
         except InvalidInputError:
             refused += 1
     assert 0 < refused < rounds
+
+
+def test_may_be_empty_is_read_from_yaml_where_every_value_is_text(tmp_path):
+    path = tmp_path / "experiment.yaml"
+    path.write_text("name: x\narms: [a, b]\nmetric:\n  name: crash\n  may_be_empty: yes\n")
+    assert load_experiment(path).metric.may_be_empty is True

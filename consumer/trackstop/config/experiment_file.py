@@ -102,7 +102,7 @@ def _tidy(table: object) -> object:
     for key, value in tidied.items():
         if key in _NUMERIC_KEYS:
             tidied[key] = _numbers(value)
-        elif key == "external":
+        elif key in ("external", "may_be_empty"):
             tidied[key] = _FLAGS.get(str(value).strip().lower(), value)
         elif key in ("metric", "layer"):
             tidied[key] = _tidy(value)
