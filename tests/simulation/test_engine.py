@@ -62,14 +62,14 @@ def test_an_oblivious_experiment_sees_the_mixture_of_its_segments(last_counts):
     assert (counts.users.shape[2], counts.total.sum()) == (1, pytest.approx(2_000, rel=0.1))
 
 
-@pytest.mark.parametrize(("goal", "worse"), [("increase", 2), ("decrease", 1)])
-def test_a_run_tells_its_first_winner_and_the_users_of_worse_arms(goal, worse):
+@pytest.mark.parametrize(("goal", "winner"), [("increase", 1), ("decrease", 2)])
+def test_a_run_tells_its_winner_and_its_users(goal, winner):
     traffic = Traffic(means=np.array([[0.3], [0.5], [0.2]]))
     run = Trial(experiment=experiment(THREE, {"goal": goal}), traffic=traffic, visitors=10**6)(
         np.random.default_rng(0)
     )
-    assert (run.decided, run.wrong, run.worse_users) == (True, False, run.arm_users[worse])
-    assert run.first_winner <= run.users == sum(run.arm_users) == run.trace[-1][0]
+    assert (run.decided, run.wrong, run.won) == (True, False, (False, winner == 1, winner == 2))
+    assert run.users == sum(run.arm_users) == run.trace[-1][0]
     assert run.trace[-1][1] <= 0.05
 
 

@@ -112,7 +112,7 @@ def test_every_family_reaches_the_right_verdict(family, mode):
     traffic = Traffic(means=np.array([[0.9, 0.7], [0.1, 0.2]]), variances=variances)
     summary = simulate_rounds(spec, traffic, runs=10, seed=0)
     assert (summary.decided_rate, summary.error_rate) == (1, 0)
-    assert all(outcome.first_winner == outcome.users for outcome in summary.runs)
+    assert all(outcome.won == (False, True) for outcome in summary.runs)
 
 
 @pytest.mark.process

@@ -26,7 +26,7 @@ def test_results_depend_on_the_seed_and_not_on_the_workers():
 def test_only_uniform_keeps_sending_users_to_a_clear_loser(method, sampler, low, high):
     summary = simulate(experiment(THREE, method=method), ONE_HARD_ARM, runs=10, seed=0, sampler=sampler)
     assert summary.decided_rate == 1
-    assert low < np.mean([run.worse_users for run in summary.runs]) / summary.mean_users < high
+    assert low < np.mean([run.arm_users[2] for run in summary.runs]) / summary.mean_users < high
 
 
 @pytest.mark.parametrize(("own", "given"), [(None, 777), (777, None), (777, 5_000)])

@@ -10,7 +10,7 @@ from trackstop.model.experiment import Experiment, Margin
 from trackstop.model.sums import Floats
 from trackstop.planner.questions import race_of
 from trackstop.simulation.measures import Measure
-from trackstop.simulation.paths import OUT_OF_SIGHT, needs_of, planned_split
+from trackstop.simulation.paths import OUT_OF_SIGHT, needs_of, planned_split, starves_an_arm
 
 _LEAST_MARGIN, _MOST_MARGIN = 1e-15, 1e15
 _MOST_RELATIVE_MARGIN = 100.0
@@ -23,7 +23,7 @@ def opening_split(measures: Sequence[Measure], split: Floats | None) -> Floats:
 
 def most_users(experiment: Experiment, measure: Measure, split: Floats) -> float:
     """The users by which every arm has its verdict on this metric. Infinite if there is no such number."""
-    if measure.lines is None or not _is_in_sight(measure) or split.min() * OUT_OF_SIGHT < 1:
+    if measure.lines is None or not _is_in_sight(measure) or starves_an_arm(split):
         return math.inf
     users = max(measure.most_users(split), experiment.least_users_for(measure.metric) / split.min())
     if experiment.find == "best" and not measure.guards and len(split) > 2:

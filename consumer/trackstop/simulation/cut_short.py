@@ -105,7 +105,7 @@ def _shortfall(experiment: Experiment, users: int) -> str | None:
         unit = " times its mean" if margin.relative else ""
         return f"is too few if the goal's standard deviation is above about {math.sqrt(variance):.3g}{unit}"
     if margin.relative:
-        mean = 1 / (variance + reducer.is_binary)
+        mean = 1 / (variance + 1 if reducer.is_binary else variance)
         return f"is too few if the control's mean is below about {mean:.3g}" if mean > _RAREST_RATE else None
     if reducer.is_count:
         return f"is too few if the control's mean is above about {variance:.3g}"

@@ -79,7 +79,7 @@ class Design:
         lengths = ends.settled_at
         if self.daily_users is not None:
             lengths = np.array([self.days(*pair) for pair in zip(metrics, lengths.T, strict=True)]).T
-            lengths *= ends.settled_at > 0
+            lengths[ends.settled_at == 0] = 0  # The decision came without this metric.
         slowest = int(np.bincount(lengths.argmax(axis=1)).argmax())
         found = Duration(
             expected_users=max(round(arm_users.sum()), 1),
@@ -138,8 +138,7 @@ class Design:
         users = method(experiment, self.problem, self.mode, self.split)
         if users is None:
             return None
-        if experiment.least_users:
-            users = users * max(experiment.least_users / users.min(), 1)
+        users = self._with_least_users(users)
         return paths.Ends(arm_users=users[None], settled_at=np.array([[max(round(users.sum()), 1)]], float))
 
     def _users_for_ties(self, margin: Margin) -> float:
@@ -149,6 +148,9 @@ class Design:
         )
         tied = replace(self.problem, means=means, variances=variances)
         users = durations.under_epoch(experiment, tied, self.mode, self.split)
-        return (
-            math.inf if users is None else float(users.sum() * max(experiment.least_users / users.min(), 1))
-        )
+        return math.inf if users is None else float(self._with_least_users(users).sum())
+
+    def _with_least_users(self, users: Floats) -> Floats:
+        """[A], in the same proportions, and enough for the smallest arm to have a verdict."""
+        least = self.experiment.least_users
+        return users * (least / users.min()) if users.min() < least else users

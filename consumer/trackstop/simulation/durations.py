@@ -8,20 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from trackstop.inference import sequences, thresholds, tracking
+from trackstop.inference import thresholds, tracking
+from trackstop.inference.boundaries import Mixture
 from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.inference.glr import glr, lifts
 from trackstop.model.experiment import Experiment, Mode
 from trackstop.model.sums import Floats
 from trackstop.planner.policy import DEFAULT_POLICY
+from trackstop.planner.questions import rule_of
 from trackstop.simulation.measures import reach_of
-from trackstop.simulation.paths import OUT_OF_SIGHT
+from trackstop.simulation.paths import OUT_OF_SIGHT, starves_an_arm
 from trackstop.simulation.problem import Problem
 
 
 def under_glr(experiment: Experiment, problem: Problem, mode: Mode, split: Floats | None) -> Floats | None:
     """The paper's practical bound: the t at which the GLR, growing as t/T, meets the threshold."""
-    if _starves_an_arm(split):
+    if starves_an_arm(split):
         return None
     weights = problem.solve(mode).weights if split is None else split[:, None] * problem.shares
     rate = float(glr(problem.family, weights, problem.means, problem.importances).min())
@@ -41,13 +43,13 @@ def under_epoch(experiment: Experiment, problem: Problem, mode: Mode, split: Flo
     An arm's z² and its effective size both grow in step with its users, until z² meets the boundary.
     """
     gaps = distances(experiment, problem)
-    if not gaps.all() or _starves_an_arm(split):
+    if not gaps.all() or starves_an_arm(split):
         return None
     unit = np.abs(problem.importances).max()  # Their squares must neither overflow nor vanish.
     gaps = np.minimum(gaps, OUT_OF_SIGHT * unit) / unit
     problem = replace(problem, importances=problem.importances / unit)
     reach = reach_of(experiment.metric) * np.abs(problem.importances).sum()
-    level = math.log(len(gaps)) - math.log(experiment.delta)
+    mixture = rule_of(experiment, experiment.metric, len(gaps)).mixture
     users, scores, sizes = np.zeros(len(gaps) + 1), np.zeros(len(gaps)), np.zeros(len(gaps))
     open_arms = np.arange(len(gaps))
     while len(open_arms):
@@ -63,7 +65,7 @@ def under_epoch(experiment: Experiment, problem: Problem, mode: Mode, split: Flo
         variances += gaps[open_arms] * reach / smaller
         score_rates = gaps[open_arms] ** 2 / variances
         waits = [
-            _wait(level, *state)
+            _wait(mixture, *state)
             for state in zip(scores[open_arms], score_rates, sizes[open_arms], size_rates, strict=True)
         ]
         wait = min(waits)
@@ -84,10 +86,6 @@ def distances(experiment: Experiment, problem: Problem) -> Floats:
     if experiment.margin.relative:
         margin *= abs(float(problem.means[0] @ problem.importances))
     return np.maximum(gains, margin - gains)
-
-
-def _starves_an_arm(split: Floats | None) -> bool:
-    return split is not None and bool(split.min() * OUT_OF_SIGHT < 1)
 
 
 def allocation(problem: Problem, rows: np.ndarray, gaps: Floats, mode: Mode) -> Floats:
@@ -115,13 +113,14 @@ def _per_user(problem: Problem, rows: np.ndarray, weights: Floats) -> tuple[Floa
     return variance, np.abs(importances).sum() ** 2 / (inverse @ squares)
 
 
-def _wait(level: float, score: float, score_rate: float, size: float, size_rate: float) -> float:
+def _wait(mixture: Mixture, score: float, score_rate: float, size: float, size_rate: float) -> float:
     """The further users until z² meets a boundary that itself moves slowly with the effective size."""
-    wait = 2 * level / score_rate
+
+    def to_boundary_after(wait: float) -> float:
+        return max(mixture.critical_z_squared(max(size + wait * size_rate, 1e-9)) - score, 0) / score_rate
+
+    wait = mixture.least_z_squared / score_rate
     for _ in range(8):
-        critical = sequences.critical_z_squared(level, max(size + wait * size_rate, 1e-9))
         # A small size makes the boundary fall fast, and averaging keeps that from oscillating.
-        wait = (wait + max(critical - score, 0) / score_rate) / 2
-    return (
-        max(sequences.critical_z_squared(level, max(size + wait * size_rate, 1e-9)) - score, 0) / score_rate
-    )
+        wait = (wait + to_boundary_after(wait)) / 2
+    return to_boundary_after(wait)

@@ -53,7 +53,7 @@ class Trial:
         history = lifecycle.start(self.experiment, now=0, by="simulation")
         tally, shares = Tally(self.experiment, self.traffic), self.traffic.shares_in(self.experiment)
         visitors, last = 0, None
-        won_at: dict[str, int] = {}
+        won: set[str] = set()
         while visitors < self.visitors and history.state in ("running", "paused"):
             size = self._batch_size(history, visitors, last)
             self._send(history, tally, shares, visitors, size, rng)
@@ -62,13 +62,11 @@ class Trial:
             counts = tally.counts(now, len(history.experiment.arms))
             last = step(history, counts, now, self.policy)
             history = last.history
-            for stored in history.verdicts:
-                if stored.verdict == "better" and stored.arm not in won_at:
-                    won_at[stored.arm] = int(counts.users.sum())
+            won.update(stored.arm for stored in history.verdicts if stored.verdict == "better")
             if self.operator:
                 history = self.operator(history, visitors, now)
         assert last is not None
-        return score(last, self.traffic, won_at, elapsed=now, keep_report=self.keeps_report)
+        return score(last, self.traffic, won, elapsed=now, keep_report=self.keeps_report)
 
     def _batch_size(self, history: History, visitors: int, last: Step | None) -> int:
         cells = len(history.experiment.arms) * len(history.experiment.segment_names)

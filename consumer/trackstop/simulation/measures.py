@@ -119,7 +119,7 @@ class Measure:
 
     def at(self, position: float) -> "Measure":
         """With every arm this far from the lower hypothesis towards the upper one."""
-        gain = self.size * (position - self.guards)
+        gain = self.size * (position - 1 if self.guards else position)
         means = np.append(self.means[0], np.full(len(self.gains), self.means[0] + self.metric.sign * gain))
         variances = self.variances
         if self.shape != "free":

@@ -74,7 +74,7 @@ def walk(
     """None if no decision is in sight. `split` [A] is fixed. No verdict falls before `held_until` users."""
     needs = needs_of(measures)
     finite = needs[needs < OUT_OF_SIGHT]
-    if not len(finite) or not finite.all() or (split is not None and split.min() * OUT_OF_SIGHT < 1):
+    if not len(finite) or not finite.all() or starves_an_arm(split):
         return None
     rng, arms = np.random.default_rng(0), len(experiment.arms)
     count = min(max(_CELLS // (len(measures) * arms), _LEAST_WALKS), _MOST_WALKS)
@@ -103,6 +103,10 @@ def walk(
         arm_users=np.concatenate([part.arm_users for part in ended]),
         settled_at=np.concatenate([part.settled_at for part in ended]),
     )
+
+
+def starves_an_arm(split: Floats | None) -> bool:
+    return split is not None and bool(split.min() * OUT_OF_SIGHT < 1)
 
 
 def needs_of(measures: Sequence[Measure]) -> Floats:
@@ -134,7 +138,7 @@ def planned_split(needs: Floats, *, with_control: Flags | bool = True) -> Floats
         squares = (relative / (y - relative)) ** 2
         norm = squares.sum(axis=-1, keepdims=True)
         y += (np.sqrt(norm) - 1) * norm / (squares / (y - relative)).sum(axis=-1, keepdims=True)
-    oracle = np.concatenate([np.ones(y.shape) * with_control, relative / (y - relative)], axis=-1)
+    oracle = np.concatenate([np.where(with_control, np.ones(y.shape), 0), relative / (y - relative)], axis=-1)
     even, floor = oracle > 0, DEFAULT_POLICY.floor
     return np.asarray(
         (1 - floor) * oracle / oracle.sum(axis=-1, keepdims=True)
@@ -237,10 +241,11 @@ def _shares(experiment: Experiment, walks: _Walks, needs: Floats, split: Floats 
     """[R, A]"""
     if split is not None:
         return np.broadcast_to(split, walks.arm_users.shape)
-    wanted = (walks.open * needs).max(axis=1)
+    wanted = np.where(walks.open, needs, 0).max(axis=1)
     with_control = wanted.any(axis=1, keepdims=True)
     if experiment.find == "best":
-        wanted = np.maximum(wanted, walks.in_play * (walks.in_play.sum(axis=1, keepdims=True) > 1) * needs[0])
+        has_rival = walks.in_play & (walks.in_play.sum(axis=1, keepdims=True) > 1)
+        wanted = np.where(has_rival, np.maximum(wanted, needs[0]), wanted)
     return planned_split(wanted, with_control=with_control)
 
 

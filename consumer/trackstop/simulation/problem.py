@@ -79,6 +79,5 @@ def _as_ratio(
     ratio = ((truth.means * units.means) @ importances)[:, None] / mean_units
     offset = (truth.means - ratio) / mean_units
     within = truth.variances_of(metric) * units.means / mean_units**2
-    return ratio / importances.sum() + offset * units.means, within + offset**2 * units.variances_of(
-        denominator
-    )
+    between = offset**2 * units.variances_of(denominator)
+    return ratio / importances.sum() + offset * units.means, within + between

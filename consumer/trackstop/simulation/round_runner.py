@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from trackstop.inference.families import Gaussian
-from trackstop.inference.glr import lifts
 from trackstop.model.experiment import Experiment
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.rounds import Instances, play
@@ -85,10 +84,7 @@ def _outcomes(
         kind=experiment.threshold,
         tracking=experiment.tracking,
     )
-    sign = experiment.metric.sign
-    worse = sign * lifts(problem.means, problem.importances) < 0
-    gains = np.concatenate([np.zeros((1, runs)), sign * crossings.lifts])
-    won = gains > 0
+    gains = np.concatenate([np.zeros((1, runs)), experiment.metric.sign * crossings.lifts])
 
     def trace(run: int) -> Iterator[tuple[int, float]]:
         yield 0, 1.0
@@ -100,10 +96,8 @@ def _outcomes(
             users=int(crossings.users[-1, run]),
             decided=bool(crossings.reached[-1, run]),
             wrong=bool(crossings.wrong[-1, run]),
-            first_winner=int(crossings.users[-1, run]) if won[:, run].any() else None,
-            won=tuple(won[:, run].tolist()),
+            won=tuple((gains[:, run] > 0).tolist()),
             shipped=int(gains[:, run].argmax()),
-            worse_users=int(crossings.arm_users[1:, run] @ worse),
             arm_users=tuple(int(users) for users in crossings.arm_users[:, run]),
             trace=tuple(trace(run)),
         )

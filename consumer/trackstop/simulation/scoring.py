@@ -1,6 +1,6 @@
 """A finished run, judged against the truth."""
 
-from collections.abc import Mapping
+from collections.abc import Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,10 +30,6 @@ class Run:
     """For each arm, whether it got the verdict `better`, even if it was beaten later."""
     shipped: int
     """The index of the arm that the decision ships, or 0 if it ships none."""
-    first_winner: int | None
-    """The users at the first verdict of `better`."""
-    worse_users: int
-    """The users sent to arms that are truly worse than the control."""
     arm_users: tuple[int, ...]
     trace: tuple[tuple[int, float], ...]
     """The users and δ̂ at the start of each epoch."""
@@ -42,10 +38,8 @@ class Run:
     report: Report | None = None
 
 
-def score(
-    last: Step, traffic: Traffic, won_at: Mapping[str, int], *, elapsed: Micros, keep_report: bool
-) -> Run:
-    """`won_at` has the users at each verdict of `better`, by arm."""
+def score(last: Step, traffic: Traffic, won: Set[str], *, elapsed: Micros, keep_report: bool) -> Run:
+    """`won` has the arms that ever had the verdict `better`."""
     history, report = last.history, last.report
     experiment, arms = history.experiment, history.experiment.arms
     goal = _Gains(experiment, traffic, experiment.metric)
@@ -55,7 +49,7 @@ def score(
         "no_gain": goal.below(experiment.margin),
         "beaten": ~goal.leads_by(experiment.margin) | bool(experiment.guardrails),
     }
-    claims = [(arm, "better") for arm in won_at]
+    claims = [(arm, "better") for arm in won]
     if experiment.power is None:
         claims += [(stored.arm, stored.verdict) for stored in history.verdicts]
     wrong = not all(holds[verdict][arms.index(arm)] for arm, verdict in claims)
@@ -64,16 +58,13 @@ def score(
         least = Margin(size=-guardrail.tolerance.size, relative=guardrail.tolerance.relative)
         within = _Gains(experiment, traffic, guardrail).above(least)
         wrong |= not all(within[arms.index(arm)] for arm in report.winners)
-    arm_users = np.array([report.arms[arm].users for arm in arms])
     return Run(
         users=report.users,
         decided=report.decided,
         wrong=wrong,
-        won=tuple(arm in won_at for arm in arms),
+        won=tuple(arm in won for arm in arms),
         shipped=arms.index(report.decision.arm or arms[0]) if report.decision.action == "ship" else 0,
-        first_winner=min(won_at.values(), default=None),
-        worse_users=int(arm_users[holds["worse"]].sum()),
-        arm_users=tuple(arm_users.tolist()),
+        arm_users=tuple(report.arms[arm].users for arm in arms),
         trace=tuple((epoch.users, epoch.delta_hat) for epoch in history.epochs),
         elapsed=elapsed,
         report=report if keep_report else None,

@@ -34,7 +34,8 @@ def forecast_view(experiment: Experiment, forecast: Forecast) -> RenderableType:
         )
         for name, option in options
     ]
-    headers = ("allocation", ">users", *[">days"] * dated, *[">users at most"] * bounded, ">against even")
+    optional = [header for header, shown in ((">days", dated), (">users at most", bounded)) if shown]
+    headers = ("allocation", ">users", *optional, ">against even")
     parts: list[RenderableType] = [_heading(experiment, _answer(forecast)), "", table(headers, rows)]
     if len(forecast.metrics) > 1:
         by_metric = (

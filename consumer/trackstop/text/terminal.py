@@ -166,7 +166,7 @@ def _comparisons(title: str, groups: Sequence[Comparison]) -> RenderableType | N
             rows.append(("" if index else group.name, row.arm, result, *against, *measures))
             if saved := comparisons.variance_saved(row.variance_reduction):
                 notes.append(plain(f"{row.arm}, {group.name}: {saved}"))
-    headers = (title, "arm", "result", *[">control"] * has_baselines, ">lift", ">interval")
+    headers = (title, "arm", "result", *([">control"] if has_baselines else []), ">lift", ">interval")
     return Group(table(headers, rows), *notes)
 
 
