@@ -91,10 +91,16 @@ def from_replies(
     database: Database, replies: Sequence[Any], entry: StoredExperiment, losses: Sequence[str], tries: int = 1
 ) -> TallyCounts:
     try:
-        stored = rows.from_replies(database, replies[: database.shards], entry, specs.counted_metrics(entry))
+        return _tally_counts(database, replies, entry, losses)
     except rows.RowsMovedError:
         again = database.call_each(commands(database, entry, in_pages=tries < _TRIES_IN_PAGES))
         return from_replies(database, again, entry, losses, tries + 1)
+
+
+def _tally_counts(
+    database: Database, replies: Sequence[Any], entry: StoredExperiment, losses: Sequence[str]
+) -> TallyCounts:
+    stored = rows.from_replies(database, replies[: database.shards], entry, specs.counted_metrics(entry))
     notes, details = stored.notes, stored.details
     if notes.pop(layout.SEAL, 0) < database.shards and entry.tally.rebuilt:
         losses = (*losses, _LOST_REBUILD)
@@ -144,31 +150,32 @@ def _metric_counts(
     began_in_format_1: bool,
 ) -> MetricCounts:
     """`positions` says which of the `epochs` epochs each row is in."""
+    by_row = series.read_cells()
 
     def sums(chosen: NDArray[np.bool_]) -> Sums:
         order, starts, found = _runs(positions, chosen)
-        present = cells.sums(series.cells[order], starts, series.metric, began_in_format_1=began_in_format_1)
+        present = cells.sums(by_row[order], starts, series.metric, began_in_format_1=began_in_format_1)
         return present if len(found) == epochs else present.map(lambda values: _spread(values, found, epochs))
 
     counted = series.due != layout.BY_SLICE
     everyone = sums(counted)
     inside_backfill = False
     if series.near.any():
-        sizes = series.cells[..., (cells.USERS, cells.NONZERO)].sum(axis=(1, 2)) * counted[:, None]
+        sizes = by_row[..., (cells.USERS, cells.NONZERO)].sum(axis=(1, 2)) * counted[:, None]
         inside_backfill = cuts_backfill(series.due, mature=series.mature, near=series.near, sizes=sizes)
     return MetricCounts(
         everyone=everyone,
         mature=everyone if series.mature.all() else sums(counted & series.mature),
-        arrivals=_arrivals(series, stored.watermark, entry.tally.slice_width, everyone.users.sum()),
+        arrivals=_arrivals(series, by_row, stored.watermark, entry.tally.slice_width, everyone.users.sum()),
         inside_backfill=inside_backfill,
         currencies=stored.details.currencies(series.index),
     )
 
 
-def _arrivals(series: Series, watermark: Micros, width: Micros, users: float) -> Arrivals:
+def _arrivals(series: Series, by_row: Floats, watermark: Micros, width: Micros, users: float) -> Arrivals:
     def by_slice(chosen: NDArray[np.bool_]) -> tuple[Ints, Floats]:
         order, starts, slices = _runs(series.names["slice"].astype(np.int64), chosen)
-        by_segment = series.cells[order, :, :, cells.USERS].sum(axis=1)
+        by_segment = by_row[order, :, :, cells.USERS].sum(axis=1)
         return slices, np.add.reduceat(by_segment, starts) if len(order) else by_segment
 
     slices, arrived = by_slice(series.mature & (series.due != layout.BY_EPOCH))

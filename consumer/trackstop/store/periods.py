@@ -88,8 +88,9 @@ def _new_periods(database: Database, entry: StoredExperiment, stored: StoredRows
     epochs = goal.names["epoch"].astype(np.int64)
     is_open = _is_open(epochs, stored)
     minutes, rows = np.unique(epochs[is_open], return_inverse=True)
-    users = np.zeros((len(minutes), *goal.cells.shape[1:3]))
-    np.add.at(users, rows, goal.cells[is_open, :, :, cells.USERS])
+    by_row = goal.read_cells()[is_open, :, :, cells.USERS]
+    users = np.zeros((len(minutes), *by_row.shape[1:]))
+    np.add.at(users, rows, by_row)
 
     hours, hour_of_minute = np.unique(_hours(minutes), return_inverse=True)
     sizes = np.bincount(hour_of_minute, users.sum(axis=(1, 2))).astype(np.int64)

@@ -5,8 +5,9 @@ be read in pages. Only a merge changes those, and every merge counts itself in t
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ from trackstop.store.stored_experiment import StoredExperiment
 _BYTES_A_CALL = 2_000_000
 _EVERY_ROW = 1 << 30
 
+_Part = tuple[bytes, list[bytes | None]]
+"""What read.lua gives of a series: the names of all rows, and the last rows."""
+
 
 class RowsMovedError(Exception):
     """Rows were merged or freed between two pages."""
@@ -39,7 +43,8 @@ class Series:
     names: NDArray[np.void]
     """Of the type layout.ROW."""
     shards: Ints
-    cells: Floats
+    read_cells: Callable[[], Floats]
+    """They are large, so a reader holds one metric's at a time. Raises RowsMovedError."""
     due: Ints
     mature: NDArray[np.bool_]
     near: NDArray[np.bool_]
@@ -67,11 +72,8 @@ def details_key(database: Database, shard: int, tally: int) -> bytes:
     return database.keys.in_shard(shard, b"details:%08x" % tally)
 
 
-def read_to_join(database: Database, entry: StoredExperiment) -> StoredRows:
-    """The goal's rows, and the names of every other metric's. Raises RowsMovedError."""
-    metrics = dict(enumerate(entry.metrics_in(entry.tally)))
-    replies = database.call_each(commands(database, entry, metrics))
-    return from_replies(database, replies, entry, metrics, goal_alone=True)
+def read(database: Database, entry: StoredExperiment, metrics: Mapping[int, Metric]) -> StoredRows:
+    return from_replies(database, database.call_each(commands(database, entry, metrics)), entry, metrics)
 
 
 def commands(
@@ -91,14 +93,8 @@ def commands(
 
 
 def from_replies(
-    database: Database,
-    replies: Sequence[Any],
-    entry: StoredExperiment,
-    metrics: Mapping[int, Metric],
-    *,
-    goal_alone: bool = False,
+    database: Database, replies: Sequence[Any], entry: StoredExperiment, metrics: Mapping[int, Metric]
 ) -> StoredRows:
-    """It asks for the rows that the replies only name. Raises RowsMovedError."""
     experiment = entry.experiment
     watermarks, shard_notes, shard_details, shard_series = zip(*replies, strict=True)
 
@@ -111,7 +107,16 @@ def from_replies(
             elif value:
                 notes[kind] += int(value)
 
-    series, shape, paged = list[Series](), _shape(entry), set[int]()
+    def read_cells(metric: Metric, parts: Sequence[_Part], rows: int) -> Floats:
+        step = max(1, _BYTES_A_CALL // cells.row_bytes(_shape(entry), metric))
+        pages = (
+            page
+            for shard, part in enumerate(parts)
+            for page in _pages(database, entry.tally.id, shard, part, shard_details[shard], step=step)
+        )
+        return cells.unpack(pages, rows, _shape(entry), metric)
+
+    series = []
     for (index, metric), parts in zip(metrics.items(), zip(*shard_series, strict=True), strict=True):
         names = np.frombuffer(b"".join(names for names, _ in parts), layout.ROW)
         shards = np.arange(len(parts)).repeat([len(names) // layout.ROW.itemsize for names, _ in parts])
@@ -119,8 +124,6 @@ def from_replies(
         wait = specs.longest_window(metric, metrics.values()) + experiment.lateness
         past, reach = np.array(watermarks)[shards] // SECOND - due, near_seconds(wait)
         compacted = due <= layout.BY_SLICE
-        pages = _pages(database, parts, cells.row_bytes(shape, metric), paged)
-        has_cells = not (goal_alone and series)
         series.append(
             Series(
                 index=index,
@@ -128,16 +131,12 @@ def from_replies(
                 wait=wait,
                 names=names,
                 shards=shards,
-                cells=cells.unpack(pages if has_cells else (), len(names) * has_cells, shape, metric),
+                read_cells=partial(read_cells, metric, parts, len(names)),
                 due=due,
                 mature=compacted | (past >= 0),
                 near=~compacted & (past >= -reach) & (past < reach),
             )
         )
-    for shard in paged:
-        before = dict(zip(shard_details[shard][::2], shard_details[shard][1::2], strict=True)).get(b"merges")
-        if database.call("HGET", details_key(database, shard, entry.tally.id), "merges") != before:
-            raise RowsMovedError
     return StoredRows(
         series=series,
         watermark=min(watermarks),
@@ -153,18 +152,17 @@ def _shape(entry: StoredExperiment) -> tuple[int, int]:
 
 
 def _pages(
-    database: Database, parts: Sequence[tuple[bytes, list[bytes | None]]], row_bytes: int, paged: set[int]
+    database: Database, tally: int, shard: int, part: _Part, details: Sequence[bytes], *, step: int
 ) -> Iterator[list[bytes | None]]:
-    """A series' rows, from each shard's names and last rows. `paged` gains the shards that it asks."""
-    size, step = layout.ROW.itemsize, max(1, _BYTES_A_CALL // row_bytes)
-    for shard, (names, given) in enumerate(parts):
-        named = [names[at : at + size] for at in range(0, len(names) - size * len(given), size)]
-        for first in range(0, len(named), step):
-            paged.add(shard)
-            page = database.call(
-                "HMGET", database.keys.in_shard(shard, b"rows"), *named[first : first + step]
-            )
-            if None in page:
-                raise RowsMovedError
-            yield page
-        yield given
+    (names, given), size = part, layout.ROW.itemsize
+    named = [names[at : at + size] for at in range(0, len(names) - size * len(given), size)]
+    for first in range(0, len(named), step):
+        page = database.call("HMGET", database.keys.in_shard(shard, b"rows"), *named[first : first + step])
+        if None in page:
+            raise RowsMovedError
+        yield page
+    if named:
+        merges = dict(zip(details[::2], details[1::2], strict=True)).get(b"merges")
+        if database.call("HGET", details_key(database, shard, tally), "merges") != merges:
+            raise RowsMovedError
+    yield given

@@ -85,7 +85,8 @@ def compact(database: Database, entry: StoredExperiment) -> None:
     merge_mature_rows(database, entry)
     if entry.experiment.external:
         with suppress(rows.RowsMovedError):  # Another consumer is at it.
-            periods.join(database, entry, rows.read_to_join(database, entry))
+            metrics = dict(enumerate(entry.metrics_in(entry.tally)))
+            periods.join(database, entry, rows.read(database, entry, metrics))
 
 
 def merge_mature_rows(
