@@ -243,6 +243,16 @@ def test_the_shortcuts_count_two_stored_copies_of_an_order_once(store):
     check(store, [item], events)
 
 
+def test_the_shortcuts_keep_from_an_experiment_what_was_read_before_it_was_applied(redis_url):
+    with Store(redis_url) as store:
+        store.apply(experiment("earlier"))
+        store.fold(Conversion("u", START + 12 * SECOND, "purchase"))
+        store.pass_time(10)
+        store.apply(experiment())
+        store.fold(Exposure("test", "u", "a", START + 11 * SECOND, None, 0))
+        assert (store.counts().users.sum(), store.counts().total.sum()) == (1, 0)
+
+
 def test_the_shortcuts_leave_a_reducer_that_they_do_not_know_to_the_merge(store):
     doubled = "{name = 'doubled', takes_values = true, combine = function(y, value) return y + 2 * value end}"
     store.apply(experiment(family="gaussian"))
