@@ -187,9 +187,6 @@ class Triangular:
         )
         return Growth(likely / point.information, self.lines.most_information / point.information)
 
-    def likely_gain(self, point: Point) -> float:
-        return self.lines.likely_gain(*point)
-
     def distance(self, gain: Gain) -> float | None:
         """The margin. Gaps that follow the estimates cost more users."""
         variance = max(gain.variance_at_zero, gain.variance_at_margin)

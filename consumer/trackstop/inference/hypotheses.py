@@ -9,7 +9,7 @@ from trackstop.model.experiment import Metric
 _OVERWHELMING = 10
 """The z-score needed against an arm with few outcomes, which may be rarer and larger than the other's, as at
 a higher price. It comes when about 100 were due. Waiting for ever would protect an arm with none at all."""
-_MISSING_EVENTS = 50
+MISSING_EVENTS = 50
 """Few events rule out a margin that would have brought this many more."""
 _FEW_DENOMINATORS = 30
 """A ratio's variance rests on the users who have a denominator, however many others there are."""
@@ -40,7 +40,7 @@ def can_rule_out(lift: Lift, metric: Metric, margin: float) -> bool:
     if not lift.thin:
         return True
     missing = margin * lift.size / (lift.mass * lift.unit)
-    return not metric.reducer.takes_values and missing >= _MISSING_EVENTS
+    return not metric.reducer.takes_values and missing >= MISSING_EVENTS
 
 
 def variance_at(lift: Lift, metric: Metric, target: float, *, relative: bool, moved: bool) -> float:

@@ -8,7 +8,6 @@ from itertools import takewhile
 import numpy as np
 
 from trackstop.inference import shares
-from trackstop.inference.boundaries import Triangular
 from trackstop.inference.gaussian_oracle import solve_gaussian
 from trackstop.model.counts import Counts
 from trackstop.model.units import DAY, SECOND, Micros
@@ -94,8 +93,8 @@ def _likely_to_lose(assessment: Assessment, arm: int) -> bool:
     """An arm that leaves on the goal never waits for its guardrails."""
     evidence = assessment.goal.evidence[arm - 1]
     question = evidence.question
-    if question and isinstance(question.boundary, Triangular) and (point := question.point):
-        return question.boundary.likely_gain(point) < question.boundary.lines.pivot
+    if question and (lines := question.boundary.lines) and (point := question.point):
+        return lines.likely_gain(*point) < lines.pivot
     return (evidence.gain or 0) <= evidence.margin / 2
 
 

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 from msgspec import structs
 
+from trackstop.inference.hypotheses import MISSING_EVENTS
 from trackstop.inference.lift import FEW_OUTCOMES
 from trackstop.inference.triangle import Triangle
 from trackstop.model.experiment import Experiment, Margin, Metric, Mode
@@ -17,9 +18,6 @@ from trackstop.model.sums import Floats
 from trackstop.planner.questions import Rule, rule_of
 from trackstop.simulation.problem import as_counted, true_problem
 from trackstop.simulation.traffic import Traffic
-
-_MISSING_EVENTS = 50
-"""With few outcomes, the planner rules out only a margin that would have brought this many more."""
 
 _APEX_ROUNDS = 6
 
@@ -93,7 +91,7 @@ class Measure:
             return np.zeros(arm_users.shape)
         rates = np.minimum(self.means, 1 - self.means if self.shape == "rate" else 1)
         outcomes = np.minimum(rates[0] * control_users, rates[1:] * arm_users) / FEW_OUTCOMES
-        missing = self.size / (1 / control_users + 1 / arm_users) / _MISSING_EVENTS
+        missing = self.size / (1 / control_users + 1 / arm_users) / MISSING_EVENTS
         return np.asarray(1 / np.maximum(outcomes, missing))
 
     def most_users(self, split: Floats) -> float:
