@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from tests.planner.builders import A_WINS, THREE, analyze, counts, started, warnings, with_metrics
-from trackstop.model.counts import hourly_epoch
+from trackstop.model.counts import FIRST_HOURLY_EPOCH
 from trackstop.model.periods import minute_epoch
-from trackstop.model.units import DAY, MINUTE
+from trackstop.model.units import MINUTE
 from trackstop.planner.step import report_of
 
 OTHER = counts([8_000] * 2, [2_000, 1_700])
@@ -62,7 +62,7 @@ def test_an_arm_whose_users_are_only_younger_raises_no_early_harm():
 
 
 def test_arms_that_hardly_overlap_warn_and_the_lift_is_explained():
-    days = [hourly_epoch(day * DAY) for day in range(3)]
+    days = [FIRST_HOURLY_EPOCH + 24 * day for day in range(3)]
     users, total = [[[5_000], [0]], [[15], [15]], [[0], [5_000]]], [[[500], [0]], [[1], [3]], [[0], [400]]]
     report = analyze(counts(users, total, epochs=days))
     assert "30 of their 10,030 users" in warnings(report)["little_overlap"]

@@ -19,7 +19,7 @@ from tests.planner.builders import (
     started,
     warnings,
 )
-from trackstop.model.counts import hourly_epoch
+from trackstop.model.counts import FIRST_HOURLY_EPOCH
 from trackstop.model.units import DAY, HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.history import History
@@ -212,7 +212,7 @@ def test_an_epoch_that_was_never_published_is_compared_with_no_check_of_its_rati
 
 
 def test_hours_too_thin_to_compare_are_merged():
-    users, hours = np.tile([[[2], [0]], [[0], [2]]], (500, 1, 1)), hourly_epoch(0) + np.arange(1_000)
+    users, hours = np.tile([[[2], [0]], [[0], [2]]], (500, 1, 1)), FIRST_HOURLY_EPOCH + np.arange(1_000)
     assert analyze(counts(users, users * [[0], [0.5]], epochs=hours)).arms["a"].lift == pytest.approx(0.5)
     assert analyze(counts(users, users * [[0], [0.5]])).arms["a"].lift is None
 

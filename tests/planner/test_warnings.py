@@ -1,7 +1,7 @@
 import pytest
 
 from tests.planner.builders import analyze, arrivals, counts, experiment, no_counts, started, warnings
-from trackstop.model.counts import hourly_epoch
+from trackstop.model.counts import FIRST_HOURLY_EPOCH
 from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of
@@ -33,7 +33,7 @@ def test_data_assigned_elsewhere_is_checked_only_against_a_declared_split():
 def test_an_external_split_is_checked_as_it_stood_in_each_hour(last, alarm):
     history = started(external=True, split=[9, 1])
     history = lifecycle.edit(history, experiment(external=True, split=[1, 1]), now=HOUR + 5, by="test")
-    hours = [hourly_epoch(hour * HOUR) for hour in range(3)]
+    hours = [FIRST_HOURLY_EPOCH + hour for hour in range(3)]
     data = counts([[[900], [100]], [[700], [300]], last], [[[20], [20]]] * 3, epochs=hours)
     assert ("sample_ratio" in warnings(report_of(history, data, 3 * HOUR))) == alarm
 

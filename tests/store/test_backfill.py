@@ -67,7 +67,7 @@ def test_the_user_limit_does_not_freeze_part_of_a_backfill(store):
     begin(store, max_users=100)
     store.fold(*visits("a", range(200), START - DAY, buy=False))
     store.pass_time(13)
-    store.fold(*visits("b", range(200), START - DAY, buy=False))
+    store.fold(*visits("b", range(199), START - DAY, buy=False), *visits("b", [199], START - DAY, buy=True))
     *_, last = looks(store, range(14, 45))
     assert (last.state, last.mature_users) == ("stopped", 400)
 

@@ -22,10 +22,6 @@ _SLICES_PER_CYCLE = 24
 _FAULTY_SHARE = 0.1
 
 
-def hourly_epoch(ts: Micros) -> int:
-    return FIRST_HOURLY_EPOCH + ts // HOUR
-
-
 def slice_width(experiment: Experiment) -> Micros:
     """How finely `Arrivals` cuts time."""
     return min(HOUR, experiment.cycle // _SLICES_PER_CYCLE) if experiment.cycle else HOUR

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from redis import RedisCluster
-from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError, ResponseError
+from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError
 from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
 from trackstop.model.units import SECOND, Micros
@@ -98,20 +98,6 @@ class Database:
         """By the server's clock. None if this user may not ask."""
         reply = self.run("time", [self.keys.meta])
         return int(reply[0]) * SECOND + int(reply[1]) if reply else None
-
-    def evicting_policies(self) -> set[str]:
-        """Settings of `maxmemory-policy` under which a server may silently drop counts."""
-        client: Any = self.client
-        with self.translating_errors():
-            try:
-                if isinstance(self.client, RedisCluster):
-                    servers = [client.get_redis_connection(node) for node in client.get_primaries()]
-                else:
-                    servers = [client]
-                policies = {str(server.info("memory").get("maxmemory_policy", "")) for server in servers}
-            except ResponseError:  # This user may not ask.
-                return set()
-        return policies - {"noeviction", ""}
 
     @contextmanager
     def translating_errors(self) -> Iterator[None]:
