@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from confluent_kafka import Message
 
     from trackstop.events.mapping import TopicMapping
-    from trackstop.files.checking import Check, Outcome
+    from trackstop.files.checking import Check
     from trackstop.files.options import Flags
     from trackstop.model.experiment import Experiment
 

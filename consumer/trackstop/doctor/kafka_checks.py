@@ -44,11 +44,11 @@ def check_kafka(
                 yield _missing(settings, name)
             except ForbiddenError as error:
                 yield Check("kafka.permissions", "problem", f"{error}: allow {_listed(needs[name])} on it.")
-        yield _version(topics)
+        yield _kafka_version(topics)
         for topic in topics:
             config = cluster.topic_settings(admin, topic.name)
-            yield _permissions(f"the topic {topic.name}", topic.allowed, needs[topic.name])
-            yield _replication(topic, config, brokers)
+            yield _kafka_permissions(f"the topic {topic.name}", topic.allowed, needs[topic.name])
+            yield _kafka_replication(topic, config, brokers)
             if topic.name == settings.journal_topic:
                 yield _journal_compaction(topic, config)
             elif topic.name in event_topics:
@@ -67,7 +67,7 @@ def _missing(settings: KafkaSettings, topic: str) -> Check:
     return Check("kafka.topics", "problem", f"{topic} does not exist: make it, or take it out of --mapping.")
 
 
-def _version(topics: Sequence[Topic]) -> Check:
+def _kafka_version(topics: Sequence[Topic]) -> Check:
     """No request names a broker's version, but the one thing needed shows in any topic."""
     if not topics:
         return Check("kafka.version", "unknown", "There is no topic yet to tell it by.")
@@ -77,7 +77,7 @@ def _version(topics: Sequence[Topic]) -> Check:
     return Check("kafka.version", "ok", "Topics have ids, as from Kafka 2.8 on.")
 
 
-def _permissions(resource: str, allowed: Collection[str] | None, needed: set[str]) -> Check:
+def _kafka_permissions(resource: str, allowed: Collection[str] | None, needed: set[str]) -> Check:
     if allowed is None:
         return Check(
             "kafka.permissions", "unknown", f"The cluster does not say what is allowed on {resource}."
@@ -89,7 +89,7 @@ def _permissions(resource: str, allowed: Collection[str] | None, needed: set[str
     return Check("kafka.permissions", "ok", f"This user may {_listed(needed)} {resource}.")
 
 
-def _replication(topic: Topic, config: Mapping[str, str], brokers: int) -> Check:
+def _kafka_replication(topic: Topic, config: Mapping[str, str], brokers: int) -> Check:
     name, has = "kafka.replication", f"{topic.name} has a replication factor of {topic.replicas}"
     if topic.offline:
         return Check(name, "problem", f"{topic.offline[0]} has no leader: bring its brokers back.")
@@ -154,7 +154,7 @@ def _group(settings: KafkaSettings, event_topics: Collection[str], store: str | 
         yield Check("kafka.permissions", "problem", f"{error}: allow Read on it.")
         return
     if group.allowed is not None:
-        yield _permissions(f"the group {settings.group}", group.allowed, {"READ"})
+        yield _kafka_permissions(f"the group {settings.group}", group.allowed, {"READ"})
     readers = [member for member in group.members if not member.topics.isdisjoint(event_topics)]
     if store is None or (group.stable and not group.members):
         yield Check("kafka.group", "unknown", f"The members of {settings.group} cannot be told apart.")

@@ -37,15 +37,15 @@ def check_redis(database: Database, clock: Clock) -> Iterator[Check]:
         for place, server in _primaries(database).items():
             info = _info(server)
             for check in (
-                _version(server, info),
+                _redis_version(server, info),
                 _eviction(info),
                 _memory(info),
                 _persistence(server, info),
-                _replication(info),
+                _redis_replication(info),
                 _clock(server, clock),
             ):
                 yield Check(check.name, check.status, f"{place}: {check.message}")
-    yield _permissions(database)
+    yield _redis_permissions(database)
 
 
 def _primaries(database: Database) -> dict[str, Any]:
@@ -62,7 +62,7 @@ def _info(server: Any) -> Mapping[str, Any]:
         return {}
 
 
-def _version(server: Any, info: Mapping[str, Any]) -> Check:
+def _redis_version(server: Any, info: Mapping[str, Any]) -> Check:
     version = str(info.get("valkey_version") or info.get("redis_version") or "")
     if not version:
         with suppress(ResponseError):  # No ACL can forbid HELLO.
@@ -113,7 +113,7 @@ def _persistence(server: Any, info: Mapping[str, Any]) -> Check:
     return Check("redis.persistence", "warning" if info.get("connected_slaves") else "problem", message)
 
 
-def _replication(info: Mapping[str, Any]) -> Check:
+def _redis_replication(info: Mapping[str, Any]) -> Check:
     if "role" not in info:
         return Check("redis.replication", "unknown", _NOT_TOLD)
     if info["role"] != "master":
@@ -139,7 +139,7 @@ def _clock(server: Any, clock: Clock) -> Check:
     return Check("redis.clock", "ok", f"Its clock is within {MOST_SKEW // SECOND} s of this machine's.")
 
 
-def _permissions(database: Database) -> Check:
+def _redis_permissions(database: Database) -> Check:
     scripts = (path.read_text(encoding="utf-8") for path in (files("trackstop.store") / "lua").iterdir())
     commands = _COMMANDS_OUTSIDE_SCRIPTS.union(*map(_COMMAND_IN_SCRIPT.findall, scripts))
     forbidden: set[bytes] = set()

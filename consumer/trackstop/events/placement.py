@@ -9,13 +9,13 @@ from trackstop_allocator.common.fields import loosely
 
 def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, int]:
     """The indices of the arm and the segment. Raises Rejected. Callers on a hot path cache the answer."""
-    arm_index = _find(experiment.arms, arm)
+    arm_index = _index_of(experiment.arms, arm)
     if arm_index is None:
         raise Rejected("unknown_arm", f"arm {arm!r} is not in {experiment.name!r}", experiment.name)
     if not experiment.reads_segments:
         return arm_index, 0
     for name in (segment, experiment.default_segment):
-        if name and (segment_index := _find(experiment.segment_names, name)) is not None:
+        if name and (segment_index := _index_of(experiment.segment_names, name)) is not None:
             return arm_index, segment_index
     problem = f"segment {segment!r} is not in" if segment else "the segment is missing for"
     raise Rejected(
@@ -23,7 +23,7 @@ def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, i
     )
 
 
-def _find(names: Sequence[str], wanted: str) -> int | None:
+def _index_of(names: Sequence[str], wanted: str) -> int | None:
     """An exact match, or else the only name that differs just in letter case, spaces and Unicode form."""
     if wanted in names:
         return names.index(wanted)

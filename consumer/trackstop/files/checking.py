@@ -16,7 +16,7 @@ from trackstop.model.experiment import Experiment
 from trackstop.model.report import Conversions
 from trackstop.model.units import Micros, to_iso
 
-Outcome = Event | UserRow | CountRow | Rejected | None
+Checked = Event | UserRow | CountRow | Rejected | None
 
 _KINDS = {
     "Exposure": "exposure",
@@ -55,12 +55,12 @@ class Check(Struct, frozen=True, kw_only=True):
 
 
 def check(
-    records: Iterable[tuple[str, Outcome]],
+    records: Iterable[tuple[str, Checked]],
     *,
     experiment: Experiment | None,
     samples: int,
     now: Micros,
-    related: Iterable[Outcome] = (),
+    related: Iterable[Checked] = (),
 ) -> Check:
     """With `experiment`, its arms, segments and metrics are checked too.
 
@@ -69,7 +69,7 @@ def check(
     faults = EventFaults(experiment, now)
     overridden = experiment.overridden if experiment else frozenset()
 
-    def judged(record: Outcome) -> Outcome:
+    def judged(record: Checked) -> Checked:
         if isinstance(record, Event) and is_overridden(record, overridden):
             return record
         outcome = _placed(record, experiment)
@@ -114,7 +114,7 @@ def check(
     )
 
 
-def _placed(record: Outcome, experiment: Experiment | None) -> Outcome:
+def _placed(record: Checked, experiment: Experiment | None) -> Checked:
     """The record, or its rejection if the experiment has no cell for it or needs its unusable value."""
     if experiment and isinstance(record, Conversion) and record.value_problem:
         return Rejected("bad_value", record.value_problem) if experiment.needs_value_of(record) else record
@@ -127,7 +127,7 @@ def _placed(record: Outcome, experiment: Experiment | None) -> Outcome:
     return record
 
 
-def _fields(outcome: Outcome) -> dict[str, Any] | None:
+def _fields(outcome: Checked) -> dict[str, Any] | None:
     if not isinstance(outcome, Struct):
         return None
     fields = msgspec.structs.asdict(outcome) | {

@@ -82,11 +82,11 @@ class LinePatterns:
             rests.setdefault(opening, []).append(_members(rest, values, _ANY_SCALAR))
         tests = [
             f"starts_with({line}, {literal(opening)}) AND "
-            + ordinary.matches(line, f"^\\{opening}(?:{'|'.join(patterns)})")
+            + ordinary.matches_sql(line, f"^\\{opening}(?:{'|'.join(patterns)})")
             for opening, patterns in rests.items()
         ]
         shapes = (_object(record, values, _ANY_SCALAR) for record in self._shapes.values())
-        tests.append(ordinary.matches(line, "|".join(shapes)))
+        tests.append(ordinary.matches_sql(line, "|".join(shapes)))
         return f"CASE {' '.join(f'WHEN {test} THEN {line}' for test in tests)} END"
 
 

@@ -9,7 +9,7 @@ from trackstop.files.chunks import Chunk
 from trackstop.files.count_users import cell_finder
 from trackstop.files.database import Database, Unreadable
 from trackstop.files.grouping import epoch_sql
-from trackstop.files.logs import Log, Outcome
+from trackstop.files.logs import Log, Reading
 from trackstop.files.notes import ReadNotes
 from trackstop.files.ordinary_events import (
     CONVERSION,
@@ -117,7 +117,7 @@ class LogLoader:
         self._parse(log.read(chunk.lines_at(map(int, declined)), self._now))
         return True
 
-    def _parse(self, events: Iterable[tuple[int, Outcome]]) -> None:
+    def _parse(self, events: Iterable[tuple[int, Reading]]) -> None:
         loaded = self._wanted(events)
         columns = [*_BATCH, *(f"covariates[{index + 1}]" for index in range(len(self.covariates)))]
         while batch := list(islice(loaded, _EVENTS_AT_A_TIME)):
@@ -138,7 +138,7 @@ class LogLoader:
             INSERT INTO identifies SELECT {shared} FROM batch WHERE kind = {IDENTIFY};
             DROP TABLE batch""")
 
-    def _wanted(self, events: Iterable[tuple[int, Outcome]]) -> Iterator[_Loaded]:
+    def _wanted(self, events: Iterable[tuple[int, Reading]]) -> Iterator[_Loaded]:
         for line, event in events:
             if event is None:
                 self._notes.note("skipped records that are neither exposures nor conversions", line)

@@ -22,7 +22,7 @@ from trackstop.model.events import Event, Rejected
 from trackstop.model.units import Micros
 from trackstop_allocator.common.fields import to_unix
 
-Outcome = Event | Rejected | None
+Reading = Event | Rejected | None
 """None is a record of some other kind."""
 
 KINDS = ("exposure", "conversion", "identify")
@@ -39,10 +39,10 @@ class Log:
     chunks: Iterator[Chunk] | None = None
     """None if the lines are made from the rows of a sheet, where a later one may yet stop the reading."""
 
-    def events(self, now: Micros) -> Iterator[tuple[int, Outcome]]:
+    def events(self, now: Micros) -> Iterator[tuple[int, Reading]]:
         return self.read(self.lines, now)
 
-    def read(self, lines: Iterable[Line], now: Micros) -> Iterator[tuple[int, Outcome]]:
+    def read(self, lines: Iterable[Line], now: Micros) -> Iterator[tuple[int, Reading]]:
         """An event with no time is dated `now`, as `send` dates its record."""
         outcomes = self._reader.outcomes
         return ((number, outcome) for number, line in lines for outcome in outcomes(line, now))
@@ -61,7 +61,7 @@ class DecodedLog(Log):
     lines: Iterable[Line] = ()
     layout: Layout | None = None
 
-    def events(self, now: Micros) -> Iterator[tuple[int, Outcome]]:
+    def events(self, now: Micros) -> Iterator[tuple[int, Reading]]:
         return enumerate(self.decoded, 1)
 
 

@@ -83,14 +83,14 @@ class OrdinaryEvents:
         user, anonymous, order, ts = (fields[key] for key in ("user", "anonymous_id", "id", "ts"))
         named, metric, arm, value = (fields[key] for key in ("experiment", "metric", "arm", "value"))
         overridden = experiment.overridden
-        checks = [f"coalesce({user}, {anonymous}) IS NOT NULL", ordinary.is_usual_time("ts", self._now)]
+        checks = [f"coalesce({user}, {anonymous}) IS NOT NULL", ordinary.is_usual_time_sql("ts", self._now)]
         for key in self._patterns.keys.intersection(("user", "anonymous_id", "id")):
-            checks.append(f"({fields[key]} IS NULL OR {ordinary.is_real_id(fields[key], overridden)})")
+            checks.append(f"({fields[key]} IS NULL OR {ordinary.is_real_id_sql(fields[key], overridden)})")
         for key in self._patterns.keys.intersection(("experiment", "arm", "segment", "metric")):
             checks.append(f"coalesce(strlen({fields[key]}), 0) <= {limits.MAX_NAME_LENGTH}")
         checks += [f"coalesce(abs({number}), 0) <= {limits.MAX_VALUE:e}" for number in (value, *covariates)]
         names = {name: index for index, name in enumerate(experiment.sources)}
-        cell = ordinary.cell(experiment, arm, fields["segment"], self._arms, self._segments)
+        cell = ordinary.cell_sql(experiment, arm, fields["segment"], self._arms, self._segments)
         is_ours = f"{named} = {literal(experiment.name)}"
         kind = f"""CASE WHEN {" AND ".join(checks)} THEN CASE {fields["type"]}
             WHEN 'exposure' THEN CASE WHEN {is_ours} AND cell IS NOT NULL THEN {EXPOSURE}
@@ -99,10 +99,10 @@ class OrdinaryEvents:
                 WHEN coalesce({is_ours}, true) AND name IS NOT NULL THEN {CONVERSION}
                 ELSE {OTHER_CONVERSION} END
             WHEN 'identify' THEN CASE WHEN {user} <> {anonymous} THEN {IDENTIFY} END END END"""
-        time = ordinary.whole_time(ts) if self._patterns.has_whole_times else ordinary.time(ts)
+        time = ordinary.whole_time_sql(ts) if self._patterns.has_whole_times else ordinary.time_sql(ts)
         read = f"""SELECT event, {cell} AS cell,
             CASE WHEN {ts} IS NULL THEN {self._now} ELSE {time} END AS ts,
-            CASE WHEN {metric} IS NULL THEN 0 ELSE {ordinary.look_up(metric, names)} END AS name
+            CASE WHEN {metric} IS NULL THEN 0 ELSE {ordinary.look_up_sql(metric, names)} END AS name
             FROM ({parsed})"""
         columns = [
             f"kind, coalesce({user}, {anonymous}) AS user_id",

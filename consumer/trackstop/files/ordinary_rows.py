@@ -17,7 +17,7 @@ OTHER_EXPERIMENT = -1
 
 _ABSENT = Column("NULL", "NULL", "NULL::VARCHAR")
 _VISIBLE = r"[!#-&(-~]"
-_ID = rf"[!#-&(-*\-/-~]+|{_VISIBLE}*[A-DF-Za-df-z]{_VISIBLE}*"
+_ROW_ID = rf"[!#-&(-*\-/-~]+|{_VISIBLE}*[A-DF-Za-df-z]{_VISIBLE}*"
 """No space or quote, and nothing like 42.0 or 1E+15."""
 _STARTS_AS_ID = """(user_id >= 'A' AND user_id < '{' OR user_id >= '0' AND user_id < ':'
     AND NOT (contains(user_id, '.') OR contains(user_id, ',') OR contains(user_id, '+')))"""
@@ -39,7 +39,7 @@ def ordinary_rows(
     segments = {name: name for name in experiment.segment_names if reader.segments[name] == name}
     segment = at.get("segment", _ABSENT).text
     arm = at["arm"].value if at["arm"].type == "VARCHAR" else at["arm"].text  # No arm is called ''.
-    read = {"place": ordinary.cell(experiment, arm, segment, arms, segments | reader.segments)}
+    read = {"place": ordinary.cell_sql(experiment, arm, segment, arms, segments | reader.segments)}
     checks = ["true"]
 
     read["user"] = "NULL"
@@ -48,11 +48,11 @@ def ordinary_rows(
         checks += _user_checks(user, reader)
     read["ts"] = str(UNTIMED)
     if ts := at.get("ts"):
-        read["ts"] = f"epoch_us({ts.value})" if ts.type == "TIMESTAMP" else ordinary.time(ts.text)
-        checks.append(ordinary.is_usual_time("ts", now))
+        read["ts"] = f"epoch_us({ts.value})" if ts.type == "TIMESTAMP" else ordinary.time_sql(ts.text)
+        checks.append(ordinary.is_usual_time_sql("ts", now))
     read["epoch"] = "NULL::INTEGER"
     if epoch := at.get("epoch"):
-        usual = ordinary.matches(epoch.text, r"\d{1,5}(?:\.0)?")
+        usual = ordinary.matches_sql(epoch.text, r"\d{1,5}(?:\.0)?")
         read["epoch"] = (
             f"CASE WHEN {usual} THEN {epoch.text}::INTEGER WHEN {epoch.text} IS NOT NULL THEN -1 END"
         )
@@ -68,7 +68,7 @@ def ordinary_rows(
         names = {experiment.name: experiment.name, **reader.experiments}
         is_other = {text: int(name not in ("", experiment.name)) for text, name in names.items()}
         named = scan.columns[reader.experiment_at].text
-        read["other"] = f"CASE WHEN {named} IS NULL THEN 0 ELSE {ordinary.look_up(named, is_other)} END"
+        read["other"] = f"CASE WHEN {named} IS NULL THEN 0 ELSE {ordinary.look_up_sql(named, is_other)} END"
         checks.append("other = 0")
         skipped = "other = 1"
 
@@ -88,12 +88,12 @@ def ordinary_rows(
 
 def _user_checks(user: Column, reader: UserReader) -> list[str]:
     if user.type not in WHOLE_TYPES:
-        numbered = ordinary.is_real_id("user_id", reader.overridden, has_digit=True)
-        other = ordinary.is_real_id("user_id", reader.overridden)
+        numbered = ordinary.is_real_id_sql("user_id", reader.overridden, has_digit=True)
+        other = ordinary.is_real_id_sql("user_id", reader.overridden)
         return [
-            f"""CASE WHEN {_STARTS_AS_ID} AND {ordinary.ends_in_digit("user_id")} THEN {numbered}
-            WHEN {ordinary.matches("user_id", _ID_WITH_DIGIT)} THEN {numbered}
-            WHEN {ordinary.matches("user_id", _ID)} THEN {other} END"""
+            f"""CASE WHEN {_STARTS_AS_ID} AND {ordinary.ends_in_digit_sql("user_id")} THEN {numbered}
+            WHEN {ordinary.matches_sql("user_id", _ID_WITH_DIGIT)} THEN {numbered}
+            WHEN {ordinary.matches_sql("user_id", _ROW_ID)} THEN {other} END"""
         ]
     forced = [f"user_id::VARCHAR NOT IN {literals(reader.overridden)}"] if reader.overridden else []
     return ["user_id IS NOT NULL", *forced]
@@ -102,7 +102,7 @@ def _user_checks(user: Column, reader: UserReader) -> list[str]:
 def _number(cell: Column, column: NumberColumn) -> str:
     if cell.type in (*WHOLE_TYPES, "DOUBLE", "BOOLEAN"):
         return f"{cell.value}::DOUBLE + 0.0"
-    return ordinary.number(cell.text, column.numbers)
+    return ordinary.number_sql(cell.text, column.numbers)
 
 
 def _fits(value: str, column: NumberColumn) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from trackstop.files.analysis import analyze
 from trackstop.files.data import Data
 from trackstop.files.event_faults import distinct_arms
-from trackstop.files.logs import Log, Outcome
+from trackstop.files.logs import Log, Reading
 from trackstop.files.options import Flags
 from trackstop.files.paths import STANDARD_INPUT
 from trackstop.files.rows import reader_of, require_own_rows
@@ -37,7 +37,7 @@ def rereadable(paths: list[str]) -> Iterator[list[str]]:
         yield [kept(path) for path in paths]
 
 
-def outcomes(data: Data, now: Micros) -> Iterator[tuple[str, Outcome | UserRow | CountRow]]:
+def outcomes(data: Data, now: Micros) -> Iterator[tuple[str, Reading | UserRow | CountRow]]:
     """Where each record is, and what it is read as."""
     for part in data.parts:
         for line, outcome in part.events(now) if isinstance(part, Log) else _rows(part):
@@ -82,7 +82,7 @@ def _is_pipe(path: str) -> bool:
         return False
 
 
-def _rows(table: Table) -> Iterator[tuple[int, Outcome | UserRow | CountRow]]:
+def _rows(table: Table) -> Iterator[tuple[int, Reading | UserRow | CountRow]]:
     waiting = table.sheet.notes.watch()
     for row in reader_of(table):
         while waiting and waiting[0][0] < row.line:

@@ -11,7 +11,7 @@ from msgspec import Struct
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.errors import UnavailableError
 
-_PATIENCE_SECONDS = 45.0
+_DELIVERY_SECONDS = 45.0
 _POLL_EVERY = 1_000
 
 
@@ -37,7 +37,7 @@ def publish(
     *,
     now: Micros,
     brokers: str,
-    patience: float = _PATIENCE_SECONDS,
+    patience: float = _DELIVERY_SECONDS,
 ) -> Delivery:
     """Blocks until all are stored. Raises UnavailableError when one fails, or after `patience` idle seconds.
 

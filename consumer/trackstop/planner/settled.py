@@ -1,7 +1,7 @@
 """The estimate and the interval of a lift whose verdict or status has fallen, on the present counts."""
 
+import dataclasses
 import math
-from dataclasses import replace
 from typing import TypeVar
 
 from msgspec import structs
@@ -26,7 +26,7 @@ def after_verdict(history: History, stored: StoredVerdict, evidence: Evidence, p
     expected, interval = stored.expected_lift, stored.interval
     # Later users can pull a sequence back over the line. It holds at all times at once, so it may be cut.
     if evidence.log_risks.get(stored.verdict, 0) > math.log(delta):
-        present = replace(
+        present = dataclasses.replace(
             present,
             interval=_cut(present.interval, interval, present.lift),
             relative_interval=_cut(
@@ -65,7 +65,7 @@ def after_status(
         interval = _holding(interval, now.value)
     elif present.lift is not None and not interval[0] <= present.lift <= interval[1]:
         return present
-    return replace(present, interval=interval, level=level)
+    return dataclasses.replace(present, interval=interval, level=level)
 
 
 def with_levels(history: History, report: Report) -> Report:
@@ -168,7 +168,7 @@ def _with_figure(
     if baseline is None and relative and relative[0] < relative[1]:
         baseline = _baseline_of(interval, relative)
     ratio = expected / baseline if baseline else math.inf
-    return replace(
+    return dataclasses.replace(
         present,
         expected_lift=expected,
         expected_relative_lift=ratio if math.isfinite(ratio) else None,

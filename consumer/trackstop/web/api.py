@@ -19,7 +19,7 @@ from trackstop_allocator.errors import InvalidInputError
 
 HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
-_Options = TypeVar("_Options", bound=ChangeOptions)
+_Given = TypeVar("_Options", bound=ChangeOptions)
 
 
 class _NameConvertor(PathConvertor):
@@ -68,7 +68,7 @@ def routes(experiments: Experiments) -> list[Route]:
         outcomes = await run_in_threadpool(alerts.obey, experiments, notification, sender=_address(request))
         return json_response(messages.HookAnswer(outcomes))
 
-    def change(verb: str, kind: type[_Options], act: Callable[..., object]) -> Route:
+    def change(verb: str, kind: type[_Given], act: Callable[..., object]) -> Route:
         """`act` takes the experiment's name, and each of the options as a keyword."""
 
         async def endpoint(request: Request) -> Response:
