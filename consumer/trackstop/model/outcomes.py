@@ -11,7 +11,7 @@ class Reducer(NamedTuple):
     """How the conversions that count become an outcome. With none of them, it is 0."""
 
     code: int
-    """Its row of REDUCERS in specs.lua. It is stored."""
+    """Its row of REDUCERS in `specs` in records.lua. It is stored."""
     sql: str
     """The aggregate over the rows of those conversions, which have a `value`."""
     takes_values: bool = False

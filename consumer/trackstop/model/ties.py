@@ -1,6 +1,6 @@
 """Settles events that happened at the same instant, in a way that favours no arm.
 
-store/lua/people.lua does the same for the live counts.
+store/lua/rules.lua does the same for the live counts.
 """
 
 import hashlib

@@ -38,7 +38,7 @@ class Additions:
             self._pages[tally, stream, page][place] += count
 
     def calls(self) -> Iterator[list[Argument]]:
-        """The arguments of add_activity.lua."""
+        """The arguments of `add_activity` in progress.lua."""
         pages = list(self._pages.items())
         for first in range(0, len(pages), _PAGES_A_CALL):
             arguments: list[Argument] = []
@@ -63,7 +63,7 @@ def width_of(entry: StoredExperiment, tally: Tally) -> Micros:
 def unpack(
     fields: bytes, values: bytes, indices: Iterable[int], *, width: Micros, until: Micros
 ) -> dict[int, Activity]:
-    """From read_streams.lua, by the index of the metric."""
+    """From `read_streams` in progress.lua, by the index of the metric."""
     pages, counts = np.frombuffer(fields, _PAGE), np.frombuffer(values, ">u4").reshape(-1, _BINS_A_PAGE)
     numbers, rows = np.unique(pages["number"].astype(np.int64), return_inverse=True)
     bins = (numbers[:, None] * _BINS_A_PAGE + np.arange(_BINS_A_PAGE)).ravel()

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 _NEVER_READ = b""
 _LEASE_LOST, _EPOCHS_LOST = -1, -2
-"""Answers of commit.lua."""
+"""Answers of `commit` in control.lua."""
 _ENTRIES_A_CALL = 100
 
 

@@ -1,4 +1,4 @@
-"""A tally's counters beside its rows, by name. details.lua and outcomes.lua write most of them.
+"""A tally's counters beside its rows, by name. `details` in rules.lua and `outcomes` in rules.lua write most of them.
 
 | name | counts |
 | the keys of `Conversions` | the goal's conversions |

@@ -1,6 +1,6 @@
 """The reasons why a store's counts cannot be trusted: keys that Redis lost, and a group that is shared.
 
-A shard flags a lost key itself (see watch.lua). `record_lost_keys` moves the flag into the tallies that it
+A shard flags a lost key itself (see `watch` in shard.lua). `record_lost_keys` moves the flag into the tallies that it
 touches, where the journal keeps it and only a rebuild ends it. A shared group loses nothing for good, since
 each store keeps its own offsets, so that fault ends by itself.
 """

@@ -1,6 +1,6 @@
 """Exposures that came so late that their users' conversions had been dropped.
 
-Each shard's `dropped` says whose conversions may have been (see dropped.lua). A late first exposure looks
+Each shard's `dropped` says whose conversions may have been (see `dropped` in progress.lua). A late first exposure looks
 there, and its user joins `touched:TALLY`, scored by the metric and the exposure's second. They leave it when
 the conversion is sent again. So a backfill or a phone that brings its conversions along touches nothing.
 """
@@ -19,7 +19,7 @@ _OPERATIONS_A_CALL = 400
 
 
 class LateOperations:
-    """One batch's work for note_late.lua."""
+    """One batch's work for `note_late` in progress.lua."""
 
     def __init__(self, shards: int) -> None:
         self._by_shard: list[dict[object, bytes]] = [{} for _ in range(shards)]

@@ -10,7 +10,7 @@ makes a new one. Each metric's rows are a *series*, named by the tally plus the 
 | shard key       | holds |
 | `u:BUCKET`      | user -> record, in many small hashes, which Redis packs tightly |
 | `buckets`       | how many buckets and records there are (see buckets.py) |
-| `spill`         | user -> a record too long for its bucket; a paged record's items (see pages.lua) |
+| `spill`         | user -> a record too long for its bucket; a paged record's items (see `pages` in records.lua) |
 | `waiting`       | lists of user + page that hold something unneeded, scored by the second when it expires |
 | `specs`         | tally -> nothing once it is retired; tally + "+" -> its spec; event -> the tallies on it |
 | `rows`          | ROW -> cells by arm, then segment (see cells.py) |
@@ -38,7 +38,7 @@ The *origin* is the anonymous id that an item was handed over from. A link's *sc
 name, or EVERY_EVENT. Users whose outcomes become final in the same second, `due`, share rows, so maturity
 needs no pass over users (see maturity.py).
 
-Records of format 1 are read as they are (see format_1.lua). A record's second byte is always above 127, which
+Records of format 1 are read as they are (see `format_1` in records.lua). A record's second byte is always above 127, which
 makes the scripts of that format fail on it before they write.
 """
 

@@ -1,7 +1,7 @@
 """When users mature, and whether those who have are only part of a backfill.
 
 Users mature together, at a whole second called `due`. It is even for those who mature by their own time,
-and odd for those of a backfill, who mature by their arrival. places.lua works it out for each metric.
+and odd for those of a backfill, who mature by their arrival. `places` in rules.lua works it out for each metric.
 """
 
 import numpy as np

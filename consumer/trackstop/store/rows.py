@@ -26,7 +26,7 @@ _BYTES_A_CALL = 2_000_000
 _EVERY_ROW = 1 << 30
 
 _Part = tuple[bytes, list[bytes | None]]
-"""What read.lua gives of a series: the names of all rows, and the last rows."""
+"""What `read` in rows.lua gives of a series: the names of all rows, and the last rows."""
 
 
 class RowsMovedError(Exception):
@@ -52,7 +52,7 @@ class Series:
 
     @property
     def loose(self) -> NDArray[np.bool_]:
-        """The rows that compact.lua would merge."""
+        """The rows that `compact` in rows.lua would merge."""
         return self.mature & ~self.near & (self.due > layout.BY_SLICE)
 
 

@@ -1,6 +1,7 @@
-"""Loads the Lua scripts. A line `--include NAME` stands for the text of NAME.lua.
+"""Loads the Lua scripts.
 
-A script that writes to a shard runs inside `watched`, from watch.lua.
+A file holds named parts, each after a line `--part NAME`. A line `--include NAME` stands for that part.
+A script that writes to a shard runs inside `watched`.
 """
 
 import hashlib
@@ -9,6 +10,7 @@ from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
+_PART = re.compile(r"^--part (\w+)\n", re.MULTILINE)
 _INCLUDE = re.compile(r"^--include (\w+)$", re.MULTILINE)
 _DECLARATION = re.compile(r"^local (?:function (\w+)|([\w, ]+) =)", re.MULTILINE)
 _COMMENT = re.compile(r"--.*")
@@ -29,7 +31,7 @@ def text_of(sha: object) -> str:
 
 @cache
 def script(name: str) -> Script:
-    text = _source(name)
+    text = _parts()[name]
     head, on_shard, body = text.partition("--include shard\n")
     if on_shard and "no-writes" not in head.partition("\n")[0]:
         text = f"{head}{on_shard}--include watch\nreturn watched(function()\n{body}end)\n"
@@ -44,7 +46,7 @@ def _expand(text: str, later: str = "") -> str:
     *pieces, expanded = _INCLUDE.split(text)
     while pieces:
         name, before = pieces.pop(), pieces.pop()
-        expanded = before + _included(_source(name), expanded + later) + expanded
+        expanded = before + _included(_parts()[name], expanded + later) + expanded
     return expanded
 
 
@@ -66,5 +68,10 @@ def _included(text: str, later: str) -> str:
     return _expand(text[:start], block + later) + block
 
 
-def _source(name: str) -> str:
-    return (files("trackstop.store") / "lua" / f"{name}.lua").read_text(encoding="utf-8")
+@cache
+def _parts() -> dict[str, str]:
+    parts: dict[str, str] = {}
+    for file in (files("trackstop.store") / "lua").iterdir():
+        _, *pieces = _PART.split(file.read_text(encoding="utf-8"))
+        parts.update(zip(pieces[::2], pieces[1::2], strict=True))
+    return parts

@@ -44,7 +44,7 @@ def changes(database: Database) -> Changes:
 def share_notes(database: Database, tally: int, reached: Mapping[str, int]) -> dict[str, int]:
     """By partition, the offset below which a rebuild makes the notes. Consumers make the rest.
 
-    It is the one that the rebuild has `reached`, unless a consumer began before (see advance.lua).
+    It is the one that the rebuild has `reached`, unless a consumer began before (see `advance` in progress.lua).
     """
     key, offsets = rows.details_key(database, 0, tally), {}
     for partition, offset in reached.items():

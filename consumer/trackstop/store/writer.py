@@ -104,7 +104,7 @@ class Writer:
         self.expired_until: Micros = 0
         """A full Redis dropped waiting conversions as if the watermark had reached this. 0 if never."""
         self._late_links: list[bytes] = []
-        """Operations of note_late.lua for linked users, which go with the next batch."""
+        """Operations of `note_late` in progress.lua for linked users, which go with the next batch."""
         self._broken = False
         upgrade(database)
         with self._guard():

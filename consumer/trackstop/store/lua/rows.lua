@@ -1,3 +1,6 @@
+-- A tally's rows: their cells, and the scripts that read and merge them.
+
+--part rows
 -- Aggregates. A row holds one metric's cells for one (due, epoch, slice); see layout.py.
 -- Changes gather in `pending` and reach Redis in a few bulk commands.
 local ROW = '>I4I4I4i8'
@@ -109,3 +112,75 @@ local function write_rows()
   call_in_parts('HSET', ROWS, values)
   call_in_parts('ZADD', INDEX, new)
 end
+
+--part read
+#!lua flags=no-writes
+-- One consistent view of a tally on this shard.
+-- ARGV: the tally, the series of the metrics wanted (four bytes each), the most compacted rows to give of a
+-- series, then the notes to read. Compacted rows come first, and if they are more, they are only named.
+-- Returns the watermark, the notes, the details, and for each series its rows' names and its rows.
+--include shard
+--include specs
+local BY_SLICE, most, series = 1, tonumber(ARGV[3]), {}
+for at = 1, #ARGV[2], 4 do
+  local name = sub(ARGV[2], at, at + 3)
+  local names, wanted = rows_of(name), nil
+  if #names > most and read('>I4', names[most + 1], 5) <= BY_SLICE then
+    wanted = call('ZRANGEBYLEX', INDEX, '[' .. name .. pack('>I4', BY_SLICE + 1), '(' .. name .. '\255\255\255\255\255')
+  end
+  series[#series + 1] = {concat(names), call_in_parts('HMGET', ROWS, wanted or names)}
+end
+local details = call('HGETALL', details_key((read('>I4', ARGV[1]))))
+return {watermark(), call('HMGET', NOTES, unpack(ARGV, 4)), details, series}
+
+--part compact
+#!lua flags=allow-oom
+-- Merges some of a metric's mature rows into one row an epoch, and one a slice for the arrivals. Readers get
+-- the same counts before and after. Returns 1 if more remain.
+-- ARGV: the series, the numbers in its cells, the number of segments, the seconds for which a mature row is left,
+-- the tally.
+--include shard
+--include specs
+--include rows
+local series, numbers, segments = read('>I4', ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
+local BY_EPOCH, BY_SLICE, ROWS_AT_ONCE, CELLS_AT_ONCE = 0, 1, 100, 500
+
+local last_due = max(floor(watermark() / 1e6) - tonumber(ARGV[4]), 0)
+local first, past = pack('>I4I4', series, BY_SLICE + 1), pack('>I4I4', series, last_due + 1)
+local rows, work = call('ZRANGEBYLEX', INDEX, '[' .. first, '(' .. past, 'LIMIT', 0, ROWS_AT_ONCE), 0
+for _, row in ipairs(rows) do
+  if work >= CELLS_AT_ONCE then break end
+  local _, _, epoch, slice = read(ROW, row)
+  local stored = move_row(row, pack(ROW, series, BY_EPOCH, epoch, 0), numbers)
+  local cells = #stored / (8 * numbers)
+  for cell = 0, cells - 1 do
+    local users = read('<d', stored, 8 * numbers * cell + 1)
+    if users ~= 0 then
+      local by_slice = pending_row(pack(ROW, series, BY_SLICE, 0, slice), numbers)
+      local change = pending_cell(by_slice, cell % segments, numbers)
+      change[1] = change[1] + users
+    end
+  end
+  work = work + cells
+end
+write_rows()
+if #rows > 0 then call('HINCRBY', details_key(tonumber(ARGV[5])), 'merges', 1) end
+return (work >= CELLS_AT_ONCE or #rows == ROWS_AT_ONCE) and 1 or 0
+
+--part join_rows
+#!lua flags=allow-oom
+-- Stores a tally's periods, and merges rows of minutes into those of their periods. See periods.py.
+-- ARGV: the note for the periods, their text, the numbers in a cell, then (row, target) pairs.
+-- Returns 0, and does nothing, if the tally is gone or the text does not continue the stored one.
+--include shard
+--include specs
+--include rows
+local note, periods, numbers = ARGV[1], ARGV[2], tonumber(ARGV[3])
+local stored = call('HGET', NOTES, note) or ''
+local is_gone = call('HSTRLEN', SPECS, sub(note, 1, 4)) == 0 and call('HEXISTS', STAMPS, sub(note, 1, 4)) == 0
+if is_gone or sub(periods, 1, #stored) ~= stored then return 0 end
+if periods ~= stored then call('HSET', NOTES, note, periods) end
+for index = 4, #ARGV, 2 do move_row(ARGV[index], ARGV[index + 1], numbers) end
+write_rows()
+if #ARGV > 3 then call('HINCRBY', details_key((read('>I4', note))), 'merges', 1) end
+return 1

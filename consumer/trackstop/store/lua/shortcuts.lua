@@ -1,3 +1,4 @@
+--part shortcuts
 -- What `merge` would do, byte for byte but with less work, for the commonest records. Each kind of operation has
 -- its own loop, because a Lua call or a new string costs about a twentieth of a whole operation.
 --
