@@ -29,7 +29,7 @@ from trackstop.local.servers import valkey
 from trackstop.model.experiment import Layer
 from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
-from trackstop_allocator.common import defaults
+from trackstop_allocator.common import settings
 from trackstop_allocator.common.keys import ASSIGNMENT, Keys, hash_user
 from trackstop_allocator.sticky import MAX_BATCH, Claim, ClaimRunner
 
@@ -150,12 +150,12 @@ def latency(bench: Bench, *, rounds: int, when: str = "") -> list[Row]:
 
 
 def memory(bench: Bench) -> Iterator[Row]:
-    room = defaults.CACHE_SIZE
+    room = settings.CACHE_SIZE
     while room > 0:
         port, path, users = bench.kinds()["new"]
         room -= flood(port, path, users=users, seconds=3)[0]
     used = psutil.Process(bench.sidecar.process.pid).memory_info().rss / 1e6
-    yield Row(f"resident, with a full cache of {defaults.CACHE_SIZE:,}", f"{used:.0f} MB", "80 MB", used < 80)
+    yield Row(f"resident, with a full cache of {settings.CACHE_SIZE:,}", f"{used:.0f} MB", "80 MB", used < 80)
 
 
 def pause(bench: Bench) -> Iterator[Row]:

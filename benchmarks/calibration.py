@@ -14,11 +14,9 @@ from benchmarks.cells import cycles, misleading, one_metric, several_metrics
 from benchmarks.cells.with_power import POWER, gaining, tie_and_win
 from benchmarks.study import Checks, experiment_with, lifted, measure, print_header, print_row, wanted
 from trackstop.model.units import DAY
-from trackstop.simulation.engine import Trial
-from trackstop.simulation.runner import DEFAULT_MAX_USERS
-from trackstop.simulation.scoring import Run
 from trackstop.simulation.traffic import Traffic
-from trackstop.simulation.watched import closely
+from trackstop.simulation.trials.engine import Run, Trial
+from trackstop.simulation.trials.runner import DEFAULT_MAX_USERS, closely
 
 DELTA = 0.05
 LEAST_POWER = POWER - 0.02

@@ -18,11 +18,9 @@ from benchmarks.cells import tables
 from benchmarks.cells.gains import CASES, MARGIN, RATE, Drawn, draw_gains
 from benchmarks.cells.with_power import POWER, gaining
 from benchmarks.study import Checks, experiment_with, lifted, measure, print_header, print_row, wanted
-from trackstop.simulation.engine import Trial
-from trackstop.simulation.runner import DEFAULT_MAX_USERS
-from trackstop.simulation.scoring import Run
 from trackstop.simulation.traffic import Drift, Traffic
-from trackstop.simulation.watched import closely
+from trackstop.simulation.trials.engine import Run, Trial
+from trackstop.simulation.trials.runner import DEFAULT_MAX_USERS, closely
 
 DELTA = 0.05
 TARGETS = {1: (0.55, 0.72, 0.51), 4: (0.46, 0.56, 0.49), 8: (0.39, 0.45, 0.43)}

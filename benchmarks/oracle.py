@@ -19,10 +19,9 @@ from scipy.optimize import minimize
 
 from benchmarks.reproduction.published import BOOKING_MEANS, BOOKING_SHARES
 from benchmarks.table import Row, print_table
-from trackstop.inference.families import Bernoulli
-from trackstop.inference.glr import compare, glr
-from trackstop.inference.oracle import solve
-from trackstop.inference.saddle import Game
+from trackstop.inference.paper.families import Bernoulli
+from trackstop.inference.paper.glr import compare, glr
+from trackstop.inference.paper.oracle import Game, solve
 from trackstop.model.experiment import Mode
 from trackstop.model.sums import Floats
 

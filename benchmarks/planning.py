@@ -29,13 +29,12 @@ from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.service.consumer import slow_the_collector
 from trackstop.service.experiments import Experiments
-from trackstop.service.finishing import Finishing
 from trackstop.service.health import Health
-from trackstop.service.planning import Planning
+from trackstop.service.planning import Finishing, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import cells as stored_cells
 from trackstop.store import layout
-from trackstop.store.keys import StoreKeys
+from trackstop.store.layout import StoreKeys
+from trackstop.store.rows import numbers_in_cell
 from trackstop.store.stored_experiment import StoredExperiment, Tally
 from trackstop_allocator.errors import UnavailableError
 
@@ -73,7 +72,7 @@ def fill(operations: Experiments, experiments: int) -> None:
             None, StoredExperiment(uid=number, history=replace(history, epochs=epochs), tally=tally)
         )
 
-        cells = np.zeros((2, *shape, stored_cells.numbers_in_cell(history.experiment.metric)))
+        cells = np.zeros((2, *shape, numbers_in_cell(history.experiment.metric)))
         cells[0, ..., 0] = USERS_A_CELL
         cells[0, ..., 1] = cells[0, ..., 2] = cells[0, ..., 4] = rng.binomial(USERS_A_CELL, RATE, shape)
         cells[1, :, 0, :, 0] = USERS_A_CELL * len(ARMS)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import study
-from trackstop.inference.sample_ratio import find_mismatch
+from trackstop.inference.alarms import find_mismatch
 
 _FAULTY_WEEKS = range(201325, 201402)
 

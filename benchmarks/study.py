@@ -15,8 +15,8 @@ from scipy.stats import binomtest
 
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
-from trackstop.simulation.runner import Summary
-from trackstop.simulation.scoring import Run
+from trackstop.simulation.trials.engine import Run
+from trackstop.simulation.trials.runner import Summary
 from trackstop.simulation.workers import in_parallel
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

@@ -13,14 +13,14 @@ from trackstop_allocator.errors import (
 if TYPE_CHECKING:
     from trackstop_allocator.assignment import Assignment
     from trackstop_allocator.client import Allocator, AsyncAllocator
-    from trackstop_allocator.common.kafka_settings import KafkaSettings
+    from trackstop_allocator.common.settings import KafkaSettings
 else:
     # Every command imports this package for its errors, and must not pay for Redis's client.
     _LAZY = {
         "Allocator": "client",
         "Assignment": "assignment",
         "AsyncAllocator": "client",
-        "KafkaSettings": "common.kafka_settings",
+        "KafkaSettings": "common.settings",
     }
 
     def __getattr__(name: str) -> object:

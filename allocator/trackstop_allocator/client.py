@@ -12,9 +12,9 @@ from typing import Any, Concatenate, ParamSpec, Self
 from msgspec.structs import replace
 
 from trackstop_allocator.assignment import Assignment
-from trackstop_allocator.common import defaults
-from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.common.users import UserId
+from trackstop_allocator.common import settings
+from trackstop_allocator.common.fields import UserId
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.engine import Engine, wait, wait_async
 from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
 from trackstop_allocator.events import encode_event, encode_events
@@ -27,8 +27,8 @@ class _Client:
         self,
         redis_url: str,
         *,
-        deadline: float = defaults.DEADLINE,
-        cache_size: int = defaults.CACHE_SIZE,
+        deadline: float = settings.DEADLINE,
+        cache_size: int = settings.CACHE_SIZE,
         saved_plans: str | PathLike[str] | None = None,
         stateless: bool = False,
         token_secret: str | None = None,

@@ -21,8 +21,8 @@ from msgspec import Struct, json
 from trackstop_allocator.assignment import Assignment
 from trackstop_allocator.background import ThrottledWarnings, log, start_thread, take_all
 from trackstop_allocator.common.fields import read_covariates
-from trackstop_allocator.common.kafka_settings import KafkaSettings
 from trackstop_allocator.common.keys import ASSIGNMENT
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
 from trackstop_allocator.events import Records
 from trackstop_allocator.plans.gates import Visit

@@ -21,10 +21,9 @@ from msgspec.structs import replace
 
 from trackstop_allocator.assignment import Assignment, Reason
 from trackstop_allocator.common.connection import describe
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.fields import user_text
 from trackstop_allocator.common.keys import Keys, hash_user
-from trackstop_allocator.common.namespace import read_namespace
-from trackstop_allocator.common.users import user_text
+from trackstop_allocator.common.settings import KafkaSettings, read_namespace
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 from trackstop_allocator.events import Records
 from trackstop_allocator.plans.gates import Visit

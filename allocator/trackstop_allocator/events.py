@@ -20,9 +20,8 @@ import msgspec
 from msgspec import Meta, Struct
 
 from trackstop_allocator.common import fields
-from trackstop_allocator.common.fields import MAX_NESTING, Micros, Rejected
-from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.common.placeholders import PLACEHOLDERS, is_placeholder
+from trackstop_allocator.common.fields import MAX_NESTING, PLACEHOLDERS, Micros, Rejected, is_placeholder
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, TooLargeError
 
 MAX_EVENTS = 1_000

@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.cells.one_metric import Pause, Ramp
 from benchmarks.cells.with_power import POWER
 from benchmarks.study import experiment_with, lifted
-from trackstop.simulation.engine import Trial
 from trackstop.simulation.traffic import Traffic
-from trackstop.simulation.watched import closely
+from trackstop.simulation.trials.engine import Trial
+from trackstop.simulation.trials.runner import closely
 
 _WEEK = 168
 _MOST_WEEKS = 60

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.cells.with_power import gaining
-from trackstop.simulation.engine import Trial
-from trackstop.simulation.scoring import Run
-from trackstop.simulation.watched import closely
+from trackstop.simulation.trials.engine import Run, Trial
+from trackstop.simulation.trials.runner import closely
 
 RATE = MARGIN = 0.05
 CASES = ("all tie", "one at the margin", "mixed")

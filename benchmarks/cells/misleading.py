@@ -10,9 +10,8 @@ from benchmarks.cells import tables
 from benchmarks.cells.one_metric import trial_of
 from benchmarks.cells.with_power import POWER
 from benchmarks.study import experiment_with, lifted
-from trackstop.simulation.engine import Trial
-from trackstop.simulation.runner import DEFAULT_MAX_USERS
-from trackstop.simulation.watched import closely
+from trackstop.simulation.trials.engine import Trial
+from trackstop.simulation.trials.runner import DEFAULT_MAX_USERS, closely
 
 
 class Cell(NamedTuple):

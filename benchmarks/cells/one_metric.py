@@ -12,9 +12,9 @@ from benchmarks.study import RATES, SHARES, experiment_with, lifted
 from trackstop.model.experiment import Experiment
 from trackstop.planner import lifecycle
 from trackstop.planner.history import History
-from trackstop.planner.policy import Policy
-from trackstop.simulation.engine import Trial
+from trackstop.planner.methods import Policy
 from trackstop.simulation.traffic import Drift, Stale, Traffic
+from trackstop.simulation.trials.engine import Trial
 
 TENTHS = Policy(growth=0.1)
 """Half as many looks as the service has epochs, for half the work."""

@@ -11,11 +11,9 @@ from benchmarks.cells.one_metric import trial_of
 from benchmarks.cells.tables import described
 from benchmarks.cells.with_power import POWER
 from benchmarks.study import experiment_with, lifted
-from trackstop.simulation.distributions import Distribution, Table
-from trackstop.simulation.engine import Trial
-from trackstop.simulation.runner import DEFAULT_MAX_USERS
-from trackstop.simulation.traffic import Drift, Traffic
-from trackstop.simulation.watched import closely
+from trackstop.simulation.traffic import Distribution, Drift, Table, Traffic
+from trackstop.simulation.trials.engine import Trial
+from trackstop.simulation.trials.runner import DEFAULT_MAX_USERS, closely
 
 _WAVE = (1, 1.2, 1.4, 1.2, 1, 0.8, 0.6, 0.8)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import norm
 
 from benchmarks import study
-from trackstop.simulation.distributions import Table
+from trackstop.simulation.traffic import Table
 
 
 def described(table: Table) -> dict[str, Any]:

@@ -7,13 +7,12 @@ from msgspec import structs
 
 from benchmarks.cells.tables import described
 from trackstop.model.experiment import Experiment, Margin
-from trackstop.planner.policy import DEFAULT_POLICY
-from trackstop.simulation.designs import Design
-from trackstop.simulation.engine import Trial
+from trackstop.planner.methods import DEFAULT_POLICY
+from trackstop.simulation.forecast.designs import Design
 from trackstop.simulation.problem import true_problem
-from trackstop.simulation.runner import DEFAULT_MAX_USERS
 from trackstop.simulation.traffic import Traffic
-from trackstop.simulation.watched import closely
+from trackstop.simulation.trials.engine import Trial
+from trackstop.simulation.trials.runner import DEFAULT_MAX_USERS, closely
 
 POWER = 0.8
 

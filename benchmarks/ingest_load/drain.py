@@ -18,7 +18,7 @@ from tests.support.commands import COMMAND, Process, Trackstop
 from tests.support.released import Release, ReleasedTrackstop
 from tests.support.topics import fresh_topics
 from trackstop.service.experiments import Experiments
-from trackstop.store.keys import StoreKeys
+from trackstop.store.layout import StoreKeys
 from trackstop.store.writer import Progress
 
 _SEGMENT_MAPPING = '[topics."{0}"]\npreset = "segment"\n[topics."{1}"]\npreset = "segment"\n'

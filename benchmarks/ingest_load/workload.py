@@ -13,7 +13,7 @@ from confluent_kafka import Producer
 
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 ARMS = ("control", "short", "long", "bold")
 SEGMENTS = ("night", "morning", "afternoon", "evening")

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from benchmarks.reproduction import published
-from trackstop.inference.families import Bernoulli
-from trackstop.inference.glr import glr
-from trackstop.inference.oracle import solve
-from trackstop.inference.thresholds import users_to_cross
+from trackstop.inference.paper.families import Bernoulli
+from trackstop.inference.paper.glr import glr, users_to_cross
+from trackstop.inference.paper.oracle import solve
 from trackstop.model.experiment import Experiment, Metric, Mode, Segment, Threshold
 from trackstop.model.sums import Floats
-from trackstop.simulation.rounds import Crossings, Instances, play
-from trackstop.simulation.samplers import Sampler
-from trackstop.simulation.scoring import Run
+from trackstop.simulation.paper import Crossings, Instances, play
 from trackstop.simulation.traffic import Traffic
-from trackstop.simulation.watched import watched_trial
+from trackstop.simulation.trials.engine import Run, Sampler
+from trackstop.simulation.trials.runner import watched_trial
 
 SEED = 0
 DELTA = 0.1

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.reproduction.jobs import Key
 from trackstop.model.sums import Floats
-from trackstop.simulation.rounds import Crossings
-from trackstop.simulation.scoring import Run
+from trackstop.simulation.paper import Crossings
+from trackstop.simulation.trials.engine import Run
 
 Results = Mapping[Key, Any]
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.reproduction import jobs, published
 from benchmarks.reproduction.measures import Results, error_rates, mean_and_error, ratio_and_error, runs_of
-from trackstop.inference.families import Bernoulli
-from trackstop.inference.glr import glr
-from trackstop.inference.oracle import solve
+from trackstop.inference.paper.families import Bernoulli
+from trackstop.inference.paper.glr import glr
+from trackstop.inference.paper.oracle import solve
 
 _ENGINES = {"rounds": "round by round", "batches": "planner"}
 _MODES = ("active", "proportional", "agnostic")

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
     from trackstop.api.analysis import analyze
     from trackstop.api.client import Client
     from trackstop.api.forecasting import Forecast, Simulation, plan, simulate
-    from trackstop.api.report import Report
+    from trackstop.api.results import Report
 else:
     _MODULES = {
         "Client": "client",
         "Forecast": "forecasting",
-        "Report": "report",
+        "Report": "results",
         "Simulation": "forecasting",
         "analyze": "analysis",
         "plan": "forecasting",

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 import pytest
 
+from tests.files.count.test_logs import random_log
 from tests.files.reading import analyse_file, conversion, exposure, json_lines
-from tests.files.test_logs import random_log
 from tests.support.commands import COMMAND, Trackstop
 from tests.support.ports import closed_port
 from tests.support.reference import cells_of

@@ -7,7 +7,7 @@ from tests.support.commands import Trackstop, http
 from tests.support.topics import produce
 from tests.support.waiting import wait_for
 from trackstop.config.experiment_file import load_experiment
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 NAME = 'checkout/"copy" {結帳}'
 

@@ -15,8 +15,7 @@ from tests.support.topics import admin, fresh_topics, produce, set_topic
 from tests.support.traffic import SECOND, now
 from tests.support.trial import SIGNUP, Trial
 from tests.support.waiting import wait_for
-from trackstop.doctor.checks import check_servers
-from trackstop.doctor.redis_checks import check_redis
+from trackstop.doctor import check_redis, check_servers
 from trackstop.store.database import Database
 
 SNAPSHOTS = ("save", "3600 1")

@@ -17,7 +17,7 @@ from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.model import limits
 from trackstop.model.events import Conversion, Exposure, Rejected
-from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
+from trackstop_allocator.common.settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
 
 SECONDS = TEN // 1_000_000
 

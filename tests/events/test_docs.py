@@ -7,7 +7,7 @@ from tests.support.tools import REPOSITORY
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping, parse_mapping
 from trackstop.model.events import Conversion, Exposure, Identify, Reason
-from trackstop_allocator.common.placeholders import is_placeholder
+from trackstop_allocator.common.fields import is_placeholder
 
 PAGE = (REPOSITORY / "docs" / "events.md").read_text()
 

@@ -12,7 +12,7 @@ from tests.support.topics import read_topic
 from tests.support.traffic import clear_winner
 from tests.support.trial import PATIENT, SIGNUP, Trial
 from tests.support.waiting import wait_for
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 
 def readiness(consumer):

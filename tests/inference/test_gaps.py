@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from trackstop.inference.gaps import Gap, gaps
+from trackstop.inference.alarms import Gap, gaps
 from trackstop.model.counts import Activity
 from trackstop.model.units import HOUR, MINUTE
 

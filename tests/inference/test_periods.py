@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from trackstop.inference.periods import join_minutes, period_starts
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, MetricCounts
-from trackstop.model.periods import FIRST_MINUTE_EPOCH, minute_epoch
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, FIRST_MINUTE_EPOCH, Counts, MetricCounts, minute_epoch
 from trackstop.model.sums import Sums
 from trackstop.model.units import HOUR
 

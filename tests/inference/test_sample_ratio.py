@@ -1,7 +1,7 @@
 import numpy as np
 
 from benchmarks.sample_ratio import alarms
-from trackstop.inference.sample_ratio import Mismatch, find_mismatch
+from trackstop.inference.alarms import Mismatch, find_mismatch
 
 
 def check(users, probabilities):

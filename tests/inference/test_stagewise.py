@@ -3,8 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from trackstop.inference import stagewise
-from trackstop.inference.boundaries import Point
-from trackstop.inference.triangle import triangle
+from trackstop.inference.boundaries import Point, triangle
 
 LINES = triangle(0.05, 0.2)
 

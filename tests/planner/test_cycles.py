@@ -14,10 +14,10 @@ from trackstop.model.counts import FIRST_HOURLY_EPOCH
 from trackstop.model.units import DAY, HOUR, to_iso
 from trackstop.planner import lifecycle
 from trackstop.planner.step import report_of, step
-from trackstop.service.advice import advice_on
-from trackstop.simulation.forecast import forecast
-from trackstop.simulation.runner import simulate
+from trackstop.service.experiments import advice_on
+from trackstop.simulation.forecast.answer import forecast
 from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.trials.runner import simulate
 
 WEEKLY = {"cycle": "7d", "margin": "5%", "power": 0.8, "metric": {"window": "1h"}}
 LIFTS = np.array([0.008] * 5 + [-0.02] * 2)

@@ -28,8 +28,8 @@ from trackstop.model.sums import PairedSums, Sums
 from trackstop.model.units import DAY
 from trackstop.planner import lifecycle
 from trackstop.planner.history import History
-from trackstop.planner.merging import merge
-from trackstop.planner.routing import plan_of
+from trackstop.planner.lifecycle import merge
+from trackstop.planner.publishing import plan_of
 from trackstop.planner.step import report_of, step
 from trackstop_allocator.plans.plan import read_plan
 

@@ -14,10 +14,9 @@ from tests.planner.builders import (
     with_metrics,
 )
 from trackstop.planner import lifecycle
-from trackstop.simulation.distributions import Distribution
-from trackstop.simulation.forecast import forecast
-from trackstop.simulation.runner import simulate
-from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.forecast.answer import forecast
+from trackstop.simulation.traffic import Distribution, Traffic
+from trackstop.simulation.trials.runner import simulate
 from trackstop_allocator.errors import RefusedError
 
 USERS = [[30_000, 10_000]] * 2

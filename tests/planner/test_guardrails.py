@@ -18,7 +18,7 @@ from tests.planner.builders import (
 )
 from trackstop.model.units import DAY
 from trackstop.planner import lifecycle
-from trackstop.planner.merging import merge
+from trackstop.planner.lifecycle import merge
 from trackstop.planner.step import report_of, step
 from trackstop.planner.verdicts import is_news
 

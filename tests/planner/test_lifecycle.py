@@ -20,7 +20,7 @@ from trackstop.model import limits
 from trackstop.model.units import MINUTE
 from trackstop.planner import lifecycle
 from trackstop.planner.history import Withdrawal
-from trackstop.planner.routing import plan_of
+from trackstop.planner.publishing import plan_of
 from trackstop.planner.step import report_of, step
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.planner.builders import THREE, after, analyze, arrivals, counts, started, warnings
-from trackstop.inference.triangle import triangle
+from trackstop.inference.boundaries import triangle
 from trackstop.model.units import DAY
 from trackstop.planner.history import History
 from trackstop.planner.step import report_of, step

@@ -9,7 +9,7 @@ from trackstop.model.counts import LateExposures
 from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.history import Change
-from trackstop.planner.merging import merge
+from trackstop.planner.lifecycle import merge
 from trackstop.planner.step import report_of, step
 
 GUARDED = {"guardrails": {"errors": {"goal": "decrease", "tolerance": 0.02}}}

@@ -15,7 +15,7 @@ from tests.planner.builders import (
 )
 from trackstop.model.units import DAY
 from trackstop.planner import lifecycle
-from trackstop.planner.routing import plan_of
+from trackstop.planner.publishing import plan_of
 from trackstop.planner.step import report_of, step
 
 B_IS_CLOSER = counts([10_000] * 3, [1_000, 1_120, 1_045])

@@ -23,7 +23,7 @@ from trackstop.model.counts import FIRST_HOURLY_EPOCH
 from trackstop.model.units import DAY, HOUR
 from trackstop.planner import lifecycle
 from trackstop.planner.history import History
-from trackstop.planner.routing import plan_of
+from trackstop.planner.publishing import plan_of
 from trackstop.planner.step import report_of, step
 from trackstop_allocator.plans.plan import read_plan
 

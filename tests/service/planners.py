@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 from tests.store.harness import PARTITION
 from trackstop.kafka.journal import Journal
-from trackstop.service.finishing import Finishing
 from trackstop.service.health import Health
-from trackstop.service.planning import Planning
+from trackstop.service.planning import Finishing, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
 
 

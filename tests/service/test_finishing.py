@@ -3,7 +3,7 @@ import pytest
 from tests.service.planners import Outside, planner_of
 from tests.store.harness import PARTITION, START, Store, experiment
 from trackstop.model.units import SECOND
-from trackstop.service.finishing import HOLD_SECONDS
+from trackstop.service.planning import HOLD_SECONDS
 from trackstop.store import layout, tallies
 from trackstop_allocator.errors import UnavailableError
 
@@ -32,7 +32,7 @@ class Stopped:
 
 @pytest.fixture
 def stopped(redis_url, kafka, monkeypatch):
-    monkeypatch.setattr("trackstop.store.report_store.LEASE_TIME", 600 * SECOND)
+    monkeypatch.setattr("trackstop.store.catalog.LEASE_TIME", 600 * SECOND)
     with Store(redis_url, shards=2) as store:
         yield Stopped(store, kafka)
 

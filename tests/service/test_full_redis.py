@@ -14,7 +14,7 @@ from tests.support.waiting import wait_for
 from trackstop.model.events import Conversion, Exposure
 from trackstop.model.units import SECOND
 from trackstop.service.experiments import Experiments
-from trackstop.store import cleanup
+from trackstop.store import tallies
 from trackstop.store.database import FullError
 from trackstop.store.writer import Writer
 
@@ -25,7 +25,7 @@ def used_memory(server):
 
 @pytest.fixture
 def store(server, monkeypatch):
-    monkeypatch.setattr(cleanup, "SETTLING", 0)
+    monkeypatch.setattr(tallies, "SETTLING", 0)
     with Store(server.url) as opened:
         opened.apply(experiment())
         opened.pass_time(0)
@@ -46,7 +46,7 @@ def test_stop_and_delete_work_and_delete_frees_what_only_its_experiment_waited_f
         assert operator.stop("test", by="test").state == "stopped"
         operator.delete("test")
         assert operator.names() == ["other"]
-    assert not any(deletion.tallies for deletion in cleanup.pending_deletions(store.database))
+    assert not any(deletion.tallies for deletion in tallies.pending_deletions(store.database))
     assert len(store.keys("u")) == 1
     assert used_memory(server) - before < filled / 2
 
@@ -63,7 +63,7 @@ def test_the_clock_drops_only_what_has_waited_its_lateness_and_every_writer_lear
         store.fold(Conversion(user, START, "purchase"))
 
     def expire(seconds):
-        list(cleanup.expire(store.database, START + seconds * SECOND))
+        list(tallies.expire(store.database, START + seconds * SECOND))
         store.pass_time(0)
         return store.writer.expired_until
 
@@ -80,7 +80,7 @@ def test_the_clock_drops_only_what_has_waited_its_lateness_and_every_writer_lear
 def test_exposures_whose_conversions_the_clock_dropped_raise_late_events(store):
     users = [f"u{n}" for n in range(300)]
     store.fold(*(Conversion(user, START, "purchase") for user in users[:100]))
-    list(cleanup.expire(store.database, START + 40 * SECOND))
+    list(tallies.expire(store.database, START + 40 * SECOND))
     store.pass_time(0)
     store.now = START + 40 * SECOND
     store.fold(*(Exposure("test", user, "abc"[n % 3], START, None, 0) for n, user in enumerate(users)))

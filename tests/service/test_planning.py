@@ -17,7 +17,7 @@ def store(redis_url):
 
 @pytest.fixture
 def planning(store, kafka, monkeypatch):
-    monkeypatch.setattr("trackstop.store.report_store.LEASE_TIME", 600 * SECOND)
+    monkeypatch.setattr("trackstop.store.catalog.LEASE_TIME", 600 * SECOND)
     return planner_of(store, kafka)
 
 

@@ -17,7 +17,7 @@ from trackstop.model.units import DAY, HOUR, MINUTE, SECOND
 from trackstop.service.experiments import Experiments
 from trackstop.service.rebuild import rebuild
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import cleanup
+from trackstop.store import tallies
 from trackstop.store.stored_experiment import Tally
 from trackstop_allocator.errors import InvalidInputError, RefusedError
 
@@ -69,7 +69,7 @@ def test_a_rebuild_that_died_is_given_up(store, kafka):
     store.experiments.catalog.commit(entry, replace(entry, recount=dead))
     planner_of(store, kafka).round()
     assert store.experiments.catalog.entry("test").recount is None
-    assert [deletion.tallies for deletion in cleanup.pending_deletions(store.database)] == [(dead.id,)]
+    assert [deletion.tallies for deletion in tallies.pending_deletions(store.database)] == [(dead.id,)]
 
 
 def test_a_rebuild_that_redis_lost_is_asked_for_again(server, store, kafka):
@@ -100,7 +100,7 @@ NEW_RUN = [seen("both", 2_001), seen("new", 2_001), bought("new", 2_002)]
 @pytest.fixture
 def deleted(store, monkeypatch):
     """The store 2,000 seconds on, and a function that deletes its experiment."""
-    monkeypatch.setattr(cleanup, "SETTLING", 0)
+    monkeypatch.setattr(tallies, "SETTLING", 0)
     store.pass_time(2_000)
     return lambda: store.experiments.delete("test")
 

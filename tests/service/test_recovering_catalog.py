@@ -51,7 +51,7 @@ def test_a_lost_stop_and_a_lost_experiment_come_back(store, roll_back):
 
 
 def test_a_deleted_experiment_stays_deleted(store, roll_back, monkeypatch):
-    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.tallies.SETTLING", 0)
     store.experiments.delete("test")
     assert roll_back() == {}
 
@@ -84,7 +84,7 @@ def test_a_consumer_that_was_out_of_touch_learns_from_the_journal_what_redis_los
     loss, server, store, kafka, monkeypatch
 ):
     """The only consumer that saw the changes is gone."""
-    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.tallies.SETTLING", 0)
     store.apply(experiment("deleted"))
     server.client.save()
     absent, journal = RecoveringCatalog(Experiments(server.url), Journal(kafka)), Journal(kafka)
@@ -143,8 +143,8 @@ def consume(kafka):
 @pytest.fixture
 def delete(kafka, monkeypatch):
     """An operator deletes the experiment while a consumer runs."""
-    monkeypatch.setattr("trackstop.store.cleanup.free", lambda *_: ())
-    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.tallies.free", lambda *_: ())
+    monkeypatch.setattr("trackstop.store.tallies.SETTLING", 0)
 
     def run(url):
         journal = Journal(kafka)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from tests.planner.builders import experiment
-from trackstop.simulation.distributions import Distribution, Table
-from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.traffic import Distribution, Table, Traffic
 
 BASKETS = Table(chances=np.array([[0.9, 0.05, 0.05]] * 2), values=np.array([[0.0, 10, 30]] * 2))
 

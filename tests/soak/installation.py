@@ -12,7 +12,7 @@ from tests.support.apache_kafka import KafkaCluster
 from tests.support.commands import Trackstop
 from tests.support.redis_servers import replicated_cluster
 from tests.support.waiting import wait_for
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 _REDIS_OPTIONS = (
     *("--appendonly", "yes"),

@@ -10,8 +10,8 @@ from trackstop.config.experiment_schema import parse_experiment
 from trackstop.ingest.pipeline import Pipeline
 from trackstop.model.units import SECOND
 from trackstop.service.experiments import Experiments
-from trackstop.store import cleanup, database, partitions, tallies
-from trackstop.store.scripts import Script, script
+from trackstop.store import database, partitions, tallies
+from trackstop.store.database import Script, script
 from trackstop.store.stored_experiment import PendingDeletion
 from trackstop.store.writer import Progress, Writer
 
@@ -74,10 +74,10 @@ class Store:
         self.writer.wait()
 
     def tidy(self):
-        list(cleanup.expire(self.database))
+        list(tallies.expire(self.database))
         list(
-            cleanup.free(
-                self.database, [g for g in cleanup.pending_deletions(self.database) if g.at <= self.now]
+            tallies.free(
+                self.database, [g for g in tallies.pending_deletions(self.database) if g.at <= self.now]
             )
         )
 

@@ -2,7 +2,7 @@ import pytest
 
 from tests.store.harness import START, experiment
 from trackstop.model.events import Conversion, Exposure
-from trackstop.store import buckets, faults
+from trackstop.store import faults
 
 
 def exposures(users):
@@ -14,11 +14,11 @@ def has_lost_keys(store):
 
 
 def test_users_are_found_again_during_and_after_a_split(store, monkeypatch):
-    monkeypatch.setattr(buckets, "CROWDED", 0.002)  # 262 users crowd a new store.
+    monkeypatch.setattr(faults, "CROWDED", 0.002)  # 262 users crowd a new store.
     store.apply(experiment())
     store.fold(*exposures(600))
     before = set(store.keys("u"))
-    for step, _ in enumerate(buckets.sweep_some(store.database)):
+    for step, _ in enumerate(faults.sweep_some(store.database)):
         if step % 20 == 0:
             store.fold(*exposures(600 + step))
     assert len(before - set(store.keys("u"))) > 300  # Three users in four move.
@@ -31,7 +31,7 @@ def test_users_are_found_again_during_and_after_a_split(store, monkeypatch):
 def test_records_that_expire_are_not_taken_for_lost(store):
     store.apply(experiment())
     store.fold(*exposures(50), *(Conversion(f"stranger{n}", START, "purchase") for n in range(500)))
-    list(buckets.sweep_some(store.database))
+    list(faults.sweep_some(store.database))
     store.pass_time(27)
     store.tidy()
     assert len(store.keys("u")) <= 50

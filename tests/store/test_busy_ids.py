@@ -16,7 +16,7 @@ from tests.support import released
 from tests.support.agreement import random_events
 from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import SECOND
-from trackstop.store.batch import Batch
+from trackstop.store.writer import Batch
 
 PAGED_AT_ONCE = {
     "PAGE_AFTER_BYTES = 9216": "PAGE_AFTER_BYTES = 100",

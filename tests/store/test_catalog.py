@@ -9,10 +9,9 @@ from trackstop.model.events import Exposure
 from trackstop.planner import lifecycle
 from trackstop.service.experiments import Experiments
 from trackstop.store import layout
-from trackstop.store.catalog import ConflictError, LeaseLostError
+from trackstop.store.catalog import ConflictError, Lease, LeaseLostError
 from trackstop.store.database import RolledBackError
-from trackstop.store.keys import StoreKeys
-from trackstop.store.report_store import Lease
+from trackstop.store.layout import StoreKeys
 from trackstop.store.writer import Progress
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.errors import NewerFormatError

@@ -87,7 +87,7 @@ def test_a_finished_experiment_frees_its_users_and_keeps_its_counts(store):
 
 
 def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, monkeypatch):
-    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.tallies.SETTLING", 0)
     store.apply(experiment("gone", family="poisson"), experiment("kept", family="poisson"))
     store.fold(*visits("gone", 200), *visits("kept", 100))
     store.pass_time(1_000)
@@ -100,7 +100,7 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
 
 
 def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):
-    monkeypatch.setattr("trackstop.store.cleanup.SETTLING", 0)
+    monkeypatch.setattr("trackstop.store.tallies.SETTLING", 0)
     store.apply(experiment())
     key = Keys().assignment(store.experiments.catalog.entry("test").uid, keys.hash_user("u"), 1)
     store.experiments.delete("test")

@@ -9,7 +9,7 @@ from tests.support.agreement import SEVERAL_METRICS, SMALL_VALUES, assert_agrees
 from tests.support.redis_servers import cluster
 from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import SECOND
-from trackstop.store.batch import Batch
+from trackstop.store.writer import Batch
 
 SEGMENTS = {"x": {}, "y": {}}
 EXPERIMENTS = [

@@ -12,8 +12,8 @@ from tests.store.formats.make import LATER, early_events, late_events
 from tests.store.harness import PARTITION, Store
 from tests.support.redis_dump import dump_commands
 from trackstop.store import layout
+from trackstop.store.catalog import upgrade
 from trackstop.store.database import Database
-from trackstop.store.upgrade import upgrade
 from trackstop_allocator.errors import UnavailableError
 
 FORMAT_1 = json.loads(gzip.decompress((Path(__file__).parent / "formats" / "format-1.json.gz").read_bytes()))

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.store.harness import PARTITION, START, experiment
+from trackstop.model.counts import minute_epoch
 from trackstop.model.events import Conversion, Exposure
-from trackstop.model.periods import minute_epoch
 from trackstop.model.units import HOUR, SECOND
 from trackstop.store import partitions, tallies
 from trackstop.store.writer import Progress

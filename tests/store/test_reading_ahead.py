@@ -5,8 +5,7 @@ from contextlib import closing
 import pytest
 
 from tests.support.redis_servers import RedisServer
-from trackstop.store.database import Database, script_command
-from trackstop.store.reading_ahead import read_ahead
+from trackstop.store.database import Database, read_ahead, script_command
 from trackstop_allocator.errors import UnavailableError
 
 

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from tests.support.forks import ForkedChild
 from tests.support.ports import free_port
 from tests.support.waiting import wait_for
-from trackstop.local.child import Child
+from trackstop.local.servers import Child
 
 COMMAND = [sys.executable, "-m", "trackstop"]
 

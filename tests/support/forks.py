@@ -77,7 +77,7 @@ def _server(env):
 
 
 class ForkedChild:
-    """A `trackstop.local.child.Child` whose process is a fork."""
+    """A `trackstop.local.servers.Child` whose process is a fork."""
 
     def __init__(self, fork, grace):
         self.process = fork

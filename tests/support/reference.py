@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from trackstop.model.events import exposure_rank, link_rank
 from trackstop.model.report import Conversions
-from trackstop.model.ties import exposure_rank, link_rank
 
 MOST_LINKS_FOLLOWED = 3
 BUSY_IDS = 100

@@ -22,7 +22,7 @@ from confluent_kafka.admin import (
 )
 
 from tests.support.waiting import wait_for
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 
 def fresh_topics(brokers, *, partitions=3, options=None, create=True):

@@ -17,7 +17,7 @@ from tests.support.traffic import SECOND
 from tests.support.waiting import repeating, wait_for, wait_until_equal
 from trackstop.model.experiment import Experiment, Margin, Metric, Segment
 from trackstop.service.experiments import Experiments
-from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import UnavailableError
 
 REVENUE = Experiment(

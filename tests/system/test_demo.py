@@ -13,7 +13,7 @@ from tests.support.commands import COMMAND, Process, Trackstop, http
 from tests.support.processes import alive, descendants
 from tests.support.tools import REPOSITORY, require_tool
 from tests.support.waiting import wait_for, wait_until_equal
-from trackstop.local.child import Child
+from trackstop.local.servers import Child
 
 
 def page_in(output):

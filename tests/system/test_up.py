@@ -11,7 +11,7 @@ from tests.support.topics import partitions_of
 from tests.support.traffic import untidy_visits
 from tests.support.trial import PATIENT, Trial
 from tests.support.waiting import wait_for, wait_until_equal
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 
 def endpoints_of(up, directory):

@@ -4,7 +4,7 @@ from urllib.parse import quote
 import pytest
 
 from tests.web.examples import AWKWARD_NAMES, DECISIVE, EARLY
-from trackstop.web.messages import MAX_BODY_BYTES
+from trackstop.web.api import MAX_BODY_BYTES
 
 
 def post_bytes(api, path, body):

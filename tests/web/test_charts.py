@@ -7,9 +7,8 @@ from trackstop.model.experiment import Margin, Metric
 from trackstop.model.report import ArmReport, Lines, PathPoint
 from trackstop.planner.history import Epoch
 from trackstop.text import comparisons
-from trackstop.web import history_charts as charts
-from trackstop.web.interval_plots import scale_of
-from trackstop.web.path_plots import path_plot
+from trackstop.web import charts
+from trackstop.web.charts import path_plot, scale_of
 
 
 def with_epochs(*splits, risks=None):

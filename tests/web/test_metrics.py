@@ -20,7 +20,7 @@ from tests.web.examples import (
 from trackstop import __version__
 from trackstop.model.experiment import Metric, Segment
 from trackstop.model.report import Conversions
-from trackstop.web.experiment_series import GAUGES
+from trackstop.web.metrics import GAUGES
 
 
 class Scrape:

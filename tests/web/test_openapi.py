@@ -7,9 +7,8 @@ from openapi_spec_validator import validate
 
 import trackstop
 from tests.web.examples import DECISIVE
-from trackstop.web.app import create_app
-from trackstop.web.guard import Access
-from trackstop.web.messages import MAX_BODY_BYTES
+from trackstop.web.api import MAX_BODY_BYTES
+from trackstop.web.app import Access, create_app
 from trackstop.web.server import serve
 from trackstop_allocator.errors import UnavailableError
 

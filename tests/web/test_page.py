@@ -21,10 +21,9 @@ from tests.web.examples import (
     experiment,
     planned,
 )
-from trackstop.api.report import Report
+from trackstop.api.results import Report
 from trackstop.model.experiment import Layer, Margin, Metric, Segment
-from trackstop.web.listing import PAGE_SIZE
-from trackstop.web.page import render_standalone
+from trackstop.web.page import PAGE_SIZE, render_standalone
 from trackstop.web.server import serve
 from trackstop_allocator.errors import UnavailableError
 

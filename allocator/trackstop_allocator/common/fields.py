@@ -6,16 +6,57 @@ Every reader raises Rejected with the field's name.
 import re
 import reprlib
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal
 from uuid import UUID
 
 import msgspec
 
-from trackstop_allocator.common.placeholders import is_placeholder
+from trackstop_allocator.errors import InvalidInputError
+
+_LANGUAGES = (
+    *("undefined", "null", "none", "nil", "nan", "undef", "nothing", "missing", "true", "false"),
+    *("[object object]", "[object null]", "[object undefined]", "[object promise]", "{}", "[]"),
+    *("(null)", "<null>", "<nil>", "%!s(<nil>)", "<none>", "(none)", "<undefined>", "nullptr"),
+    *("optional.empty", "optional(nil)", "optional[null]", "system.dbnull", "dbnull", "nsnull"),
+    "<no value>",
+)
+_TABLES_AND_LOGS = ("na", "n/a", "<na>", "#n/a", "nat", "\\n", "-", "(not set)", "not set", "(empty)")
+_SDKS = (
+    *("anonymous", "anonymoususer", "guest", "unknown", "<unknown>", "(unknown)", "not_authenticated"),
+    *("distinct_id", "distinctid", "user_id", "userid", "anonymous_id", "anonymousid", "device_id"),
+    "$posthog_cookieless",
+)
+_DEVICES = (
+    "00000000-0000-0000-0000-000000000000",  # The advertising id of someone who declined tracking.
+    "{00000000-0000-0000-0000-000000000000}",
+    "00000000000000000000000000000000",
+    "0000-0000",
+    "000000000000000",  # An Android emulator's IMEI.
+    "9774d56d682e549c",  # The ANDROID_ID that many early devices share.
+    "02:00:00:00:00:00",  # The MAC address that iOS and Android give to every app.
+    "00:00:00:00:00:00",
+)
+
+DEFAULT_PLACEHOLDERS = (*_LANGUAGES, *_TABLES_AND_LOGS, *_SDKS, *_DEVICES)
+
+
+def spellings(placeholders: Iterable[str]) -> frozenset[str]:
+    """What `is_placeholder` looks up: each text in lower case, bare and in quotes, and the empty text."""
+    bare = {"", *(text.strip().lower() for text in placeholders)}
+    return frozenset(f"{mark}{text}{mark}" for text in bare for mark in ("", '"', "'"))
+
+
+PLACEHOLDERS = spellings(DEFAULT_PLACEHOLDERS)
+
+
+def is_placeholder(text: str, placeholders: frozenset[str] = PLACEHOLDERS) -> bool:
+    """Letter case and surrounding white space do not matter. `placeholders` comes from `spellings`."""
+    return text.strip().lower() in placeholders
+
 
 Micros = int
 SECOND: Micros = 1_000_000
@@ -227,3 +268,36 @@ def _whole(value: object) -> int | None:
     if number is None or number.adjusted() > MAX_ID_LENGTH or number != number.to_integral_value():
         return None
     return int(number)
+
+
+UserId = str | int | UUID
+
+
+def user_text(user: object) -> str:
+    """42, 42.0 and "42" are one user. Raises InvalidInputError."""
+    text = user if type(user) is str else _spell(user)
+    if not text or text.isspace():
+        raise InvalidInputError("the user is empty")
+    if len(text) > MAX_ID_LENGTH:
+        raise InvalidInputError(f"the user is longer than {MAX_ID_LENGTH} characters")
+    if not text.isascii():
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            raise InvalidInputError("the user is not valid Unicode") from None
+    return text
+
+
+def _spell(user: object) -> str:
+    if isinstance(user, str):
+        return str.__str__(user)  # A subclass, such as an enum, which would not encode as JSON text.
+    if isinstance(user, UUID):
+        return str(user)
+    if isinstance(user, float) and user.is_integer() and abs(user) <= 2**53:  # Beyond, digits are lost.
+        return str(int(user))
+    if isinstance(user, Integral) and not isinstance(user, bool):
+        try:
+            return str(int(user))
+        except ValueError:
+            raise InvalidInputError(f"the user is longer than {MAX_ID_LENGTH} characters") from None
+    raise InvalidInputError(f"the user must be text or a whole number, not {type(user).__name__}")

@@ -4,7 +4,7 @@ import struct
 
 from xxhash import xxh3_64_intdigest
 
-from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 
 ASSIGNMENT = struct.Struct(">BHI")
 """A stored assignment: the arm's index, the segment's index, the epoch."""

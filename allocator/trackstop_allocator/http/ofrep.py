@@ -9,7 +9,7 @@ from msgspec import DecodeError, Struct, ValidationError, field, json
 from xxhash import xxh3_64_hexdigest
 
 from trackstop_allocator.assignment import Assignment
-from trackstop_allocator.common.users import user_text
+from trackstop_allocator.common.fields import user_text
 from trackstop_allocator.engine import Engine, wait_async
 from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 from trackstop_allocator.http.metrics import Metrics

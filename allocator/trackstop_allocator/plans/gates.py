@@ -13,8 +13,8 @@ from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
 from trackstop_allocator.assignment import Reason
+from trackstop_allocator.common.fields import is_placeholder
 from trackstop_allocator.common.keys import ASSIGNMENT
-from trackstop_allocator.common.placeholders import is_placeholder
 from trackstop_allocator.plans.plan import Plan, SegmentIndex
 
 

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from trackstop.api.report import Report
+from trackstop.api.results import Report
 from trackstop.config.experiment_file import Spec, experiment_of
 from trackstop.files import analysis
-from trackstop.files.options import Flags
+from trackstop.files.read.options import Flags
 
 
 def analyze(spec: Spec, data: object, **flags: Unpack[Flags]) -> Report:

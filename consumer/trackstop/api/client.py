@@ -1,13 +1,139 @@
-"""`trackstop.Client`"""
+"""`trackstop.Client`: JSON over HTTP to a consumer, with each failure as the error that fits it."""
+
+import ipaddress
+import math
+import urllib.error
+import urllib.request
+from collections.abc import Mapping
+from http.client import HTTPException
+from typing import TypeVar
+from urllib.parse import quote, urlencode, urlsplit
 
 import msgspec
 
-from trackstop.api.report import Report
-from trackstop.api.transport import Transport
+from trackstop.api.results import Report
 from trackstop.config.experiment_file import Spec, document_of
 from trackstop.model import report as model
-from trackstop.model.preview import Preview
+from trackstop.model.report import Preview
 from trackstop.text.audit import AuditLine, AuditTrail
+from trackstop_allocator.errors import (
+    InvalidInputError,
+    RefusedError,
+    TrackstopError,
+    UnauthorizedError,
+    UnavailableError,
+    UnknownExperimentError,
+)
+
+_Answer = TypeVar("_Answer")
+
+_ERRORS: Mapping[int, type[TrackstopError]] = {
+    400: InvalidInputError,
+    401: UnauthorizedError,
+    403: UnauthorizedError,
+    409: RefusedError,
+    413: InvalidInputError,
+}
+
+
+class _Problem(msgspec.Struct):
+    error: str
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    """A redirect would take the token to another server, and turn a change into a read."""
+
+    def redirect_request(self, *_: object) -> None:
+        return None
+
+
+class Transport:
+    def __init__(self, url: str, *, token: str | None, timeout: float) -> None:
+        """Makes no request. Raises InvalidInputError for a setting that cannot be used."""
+        host = _host_of(url)
+        if isinstance(timeout, bool) or not isinstance(timeout, int | float) or not 0 < timeout < math.inf:
+            raise InvalidInputError(f"the timeout must be a number of seconds above 0, not {timeout!r}")
+        if token is not None and not (isinstance(token, str) and token.strip().isprintable()):
+            raise InvalidInputError("the token must be one line of text")
+        self.url, self._timeout = url.rstrip("/"), timeout
+        self._headers = {"Content-Type": "application/json"}
+        if token and token.strip():
+            self._headers["Authorization"] = f"Bearer {token.strip()}".encode().decode("latin-1")
+        proxies = urllib.request.ProxyHandler({} if _is_loopback(host) else None)
+        self._opener = urllib.request.build_opener(proxies, _NoRedirects)
+
+    def call(
+        self,
+        method: str,
+        path: str,
+        answer: type[_Answer],
+        *,
+        name: str = "",
+        query: Mapping[str, str] | None = None,
+        body: object = None,
+    ) -> _Answer:
+        """`path` holds `{name}` where the experiment's name goes."""
+        if "{name}" in path and not (isinstance(name, str) and name):
+            raise InvalidInputError(f"an experiment's name must be text that is not empty, not {name!r}")
+        target = self.url + path.format(name=quote(name, safe="", errors="replace"))
+        if query:
+            target += f"?{urlencode(query)}"
+        data = None if body is None else msgspec.json.encode(body)
+        status, text = self._send(urllib.request.Request(target, data, self._headers, method=method))
+        try:
+            if status == 200:
+                return msgspec.json.decode(text, type=answer)
+            message = msgspec.json.decode(text, type=_Problem).error
+        except (msgspec.DecodeError, UnicodeError):
+            raise UnavailableError(
+                f"{self.url} answered with status {status}, but not as a consumer does"
+            ) from None
+        if status == 404 and message == str(unknown := UnknownExperimentError(name)):
+            raise unknown
+        if status in _ERRORS:
+            raise _ERRORS[status](message)
+        raise UnavailableError(
+            f"the consumer at {self.url} answered {method} with status {status}: {message}"
+        )
+
+    def _send(self, request: urllib.request.Request) -> tuple[int, bytes]:
+        try:
+            try:
+                response = self._opener.open(request, timeout=self._timeout)
+            except urllib.error.HTTPError as error:
+                response = error
+            with response:
+                return response.status, response.read()
+        except (OSError, HTTPException) as error:
+            cause = getattr(error, "reason", error)
+            if isinstance(cause, TimeoutError):
+                raise UnavailableError(
+                    f"the consumer at {self.url} did not answer in {self._timeout:g} s"
+                ) from None
+            raise UnavailableError(f"cannot reach the consumer at {self.url}: {cause}") from None
+
+
+def _host_of(url: object) -> str:
+    """The URL is never quoted back, since a mistaken one may hold a secret."""
+    if isinstance(url, str) and url.isascii() and url.isprintable() and " " not in url:
+        try:
+            parts = urlsplit(url)
+            extras = parts.query or parts.fragment or parts.username is not None or parts.port == 0
+            if parts.scheme in ("http", "https") and parts.hostname and not extras:
+                return parts.hostname
+        except ValueError:
+            pass
+    raise InvalidInputError(
+        "the API's URL must look like http://127.0.0.1:8470, with no user, password or query"
+    )
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
 
 _EXPERIMENT = "/v1/experiments/{name}"
 

@@ -5,13 +5,14 @@ from typing import Any
 from trackstop.api.results import as_preformatted, as_text, extended, json_form
 from trackstop.config.experiment_file import Spec, experiment_of
 from trackstop.model.experiment import Experiment
-from trackstop.simulation import api, digest, forecast
+from trackstop.simulation import api
+from trackstop.simulation.forecast import answer
 from trackstop.simulation.means_file import Means
-from trackstop.simulation.samplers import Sampler
+from trackstop.simulation.trials.engine import Sampler
 from trackstop.text.forecasts import digest_view, forecast_view
 
 
-class Forecast(forecast.Forecast, frozen=True, kw_only=True, dict=True):
+class Forecast(answer.Forecast, frozen=True, kw_only=True, dict=True):
     """How long an experiment will take. Its attributes are the keys of `trackstop plan --json`."""
 
     def to_dict(self) -> dict[str, Any]:
@@ -31,7 +32,7 @@ class Forecast(forecast.Forecast, frozen=True, kw_only=True, dict=True):
         return as_preformatted(repr(self))
 
 
-class Simulation(digest.Digest, frozen=True, kw_only=True, dict=True):
+class Simulation(api.Digest, frozen=True, kw_only=True, dict=True):
     """Many simulated runs in a few figures. Its attributes are the keys of `trackstop simulate --json`."""
 
     def to_dict(self) -> dict[str, Any]:

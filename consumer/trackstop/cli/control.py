@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 from trackstop.cli.options import ControlFlags
 from trackstop.config.experiment_file import load_experiment
-from trackstop.model.preview import Preview
-from trackstop.model.report import Report
+from trackstop.model.report import Preview, Report
 from trackstop.planner.history import History
 from trackstop.text.audit import AuditLine, audit_trail
 

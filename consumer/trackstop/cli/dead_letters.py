@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from trackstop.cli import options
-from trackstop.cli.flag_groups import Without, with_flag_groups
+from trackstop.cli.options import Without, with_flag_groups
 from trackstop_allocator.errors import InvalidInputError, UnknownExperimentError
 
 if TYPE_CHECKING:
-    from trackstop.kafka.dead_letter_records import DeadLetter
+    from trackstop.kafka.dead_letters import DeadLetter
 
 commands = typer.Typer(
     help="List the records that were rejected, and replay them after a fix.", no_args_is_help=True
@@ -36,8 +36,8 @@ def list_letters(
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Count the dead letters by reason, and show the latest."""
-    from trackstop.kafka.dead_letter_records import read_letters
-    from trackstop.kafka.scanning import read_topic
+    from trackstop.kafka.dead_letters import read_letters
+    from trackstop.kafka.topics import read_topic
     from trackstop.text.terminal import print_json, say
 
     _check(reason)
@@ -81,9 +81,8 @@ def replay(
     from trackstop import clock
     from trackstop.events.mapping import load_mapping
     from trackstop.kafka.clients import make_producer
-    from trackstop.kafka.dead_letter_records import Replay, read_letters
-    from trackstop.kafka.publishing import publish
-    from trackstop.kafka.scanning import read_topic
+    from trackstop.kafka.dead_letters import Replay, read_letters
+    from trackstop.kafka.topics import publish, read_topic
     from trackstop.service.experiments import Experiments
     from trackstop.text.terminal import say
 

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
-from trackstop.cli.flag_groups import Without
+from trackstop.cli.options import Without
 from trackstop_allocator.errors import InvalidInputError
 
 if TYPE_CHECKING:
-    from trackstop.files.data import Data
-    from trackstop.files.options import Flags
+    from trackstop.files.read.data import Data
+    from trackstop.files.read.options import Flags
     from trackstop.model.experiment import Experiment
 
 MORE_PATHS = {"allow_extra_args": True}
@@ -98,7 +98,7 @@ UserTableFlags = Annotated[
 
 def flags_of(params: Mapping[str, Any]) -> "Flags":
     """Those of a command's parameters that say how to read data."""
-    from trackstop.files.options import Flags
+    from trackstop.files.read.options import Flags
 
     flags = {name: value for name, value in params.items() if name in Flags.__annotations__}
     if "column" in flags:
@@ -109,8 +109,8 @@ def flags_of(params: Mapping[str, Any]) -> "Flags":
 @contextmanager
 def opened_data(paths: Sequence[str], flags: "Flags", experiment: "Experiment | None") -> "Iterator[Data]":
     """Opens the data under a progress bar."""
-    from trackstop.files.data import open_data
-    from trackstop.files.options import read_options
+    from trackstop.files.read.data import open_data
+    from trackstop.files.read.options import read_options
 
     options = read_options(flags, experiment)
     with progress_bar(paths) as progress, open_data(list(paths), options, progress) as data:
@@ -126,7 +126,7 @@ def progress_bar(paths: Sequence[str]) -> Iterator[Callable[[int], None]]:
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
-    from trackstop.files.paths import stored_size
+    from trackstop.files.read.source import stored_size
 
     parts = (SpinnerColumn(), BarColumn(), DownloadColumn(), TimeElapsedColumn())
     with Progress(*parts, console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:

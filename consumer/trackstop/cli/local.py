@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import typer
 
 from trackstop.cli import options
-from trackstop.cli.flag_groups import Without, with_flag_groups
+from trackstop.cli.options import Without, with_flag_groups
 
 if TYPE_CHECKING:
     from trackstop.local.demo import Demo
@@ -64,8 +64,7 @@ def up(
     namespace: options.Namespace = options.DEFAULT_NAMESPACE,
 ) -> None:
     """Run embedded Kafka and Redis, a consumer and an allocator on loopback, until Ctrl-C or SIGTERM."""
-    from trackstop.local.directory import advertised, claimed
-    from trackstop.local.stack import Ports, embedded_servers, services
+    from trackstop.local.stack import Ports, advertised, claimed, embedded_servers, services
 
     ports = Ports(
         kafka=urlsplit(f"//{options.DEFAULT_BROKERS}").port or 0,

@@ -3,15 +3,61 @@
 import getpass
 import os
 import socket
-from dataclasses import dataclass
-from typing import Annotated
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from functools import wraps
+from inspect import Parameter, Signature, signature
+from typing import Annotated, Any, get_args, get_origin
 
 import typer
 
-from trackstop_allocator.common import kafka_settings
-from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE as DEFAULT_NAMESPACE
-from trackstop_allocator.common.namespace import NAMESPACE_VARIABLE, read_namespace
+from trackstop_allocator.common import settings
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE as DEFAULT_NAMESPACE
+from trackstop_allocator.common.settings import NAMESPACE_VARIABLE, KafkaSettings, read_namespace
+
+
+class Without:
+    """In `Annotated[Group, Without("field")]`: the command has no such flag, and the field is its default."""
+
+    def __init__(self, *names: str) -> None:
+        self.names = names
+
+
+def with_flag_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows Typer each field of a dataclass parameter as a flag, and hands the command the dataclass."""
+    flat: list[Parameter] = []
+    groups: dict[str, tuple[Any, list[str]]] = {}
+    for parameter in signature(command).parameters.values():
+        group, left_out = _group_of(parameter.annotation)
+        if group is None:
+            flat.append(parameter.replace(kind=Parameter.KEYWORD_ONLY))
+            continue
+        kept = [field for field in fields(group) if field.name not in left_out]
+        groups[parameter.name] = group, [field.name for field in kept]
+        flat += (
+            Parameter(field.name, Parameter.KEYWORD_ONLY, default=field.default, annotation=field.type)
+            for field in kept
+        )
+
+    @wraps(command)
+    def run(**given: Any) -> None:
+        built = {
+            name: group(**{field: given.pop(field) for field in names})
+            for name, (group, names) in groups.items()
+        }
+        command(**given, **built)
+
+    run.__signature__ = Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
+def _group_of(annotation: Any) -> tuple[Any, set[str]]:
+    """The dataclass and the fields to leave out, or None for an ordinary parameter."""
+    kind, *marks = get_args(annotation) if get_origin(annotation) is Annotated else (annotation,)
+    left_out = {name for mark in marks if isinstance(mark, Without) for name in mark.names}
+    return kind if is_dataclass(kind) else None, left_out
+
 
 DEFAULT_REDIS_URL = "redis://127.0.0.1:6379/0"
 DEFAULT_BROKERS = "127.0.0.1:9092"
@@ -131,10 +177,10 @@ class KafkaFlags:
 
     brokers: Brokers = DEFAULT_BROKERS
     kafka_options: KafkaOptions = None
-    exposures_topic: ExposuresTopic = kafka_settings.EXPOSURES_TOPIC
-    conversions_topic: ConversionsTopic = kafka_settings.CONVERSIONS_TOPIC
-    dead_letters_topic: DeadLettersTopic = kafka_settings.DEAD_LETTERS_TOPIC
-    journal_topic: JournalTopic = kafka_settings.JOURNAL_TOPIC
+    exposures_topic: ExposuresTopic = settings.EXPOSURES_TOPIC
+    conversions_topic: ConversionsTopic = settings.CONVERSIONS_TOPIC
+    dead_letters_topic: DeadLettersTopic = settings.DEAD_LETTERS_TOPIC
+    journal_topic: JournalTopic = settings.JOURNAL_TOPIC
     group: Group = KafkaSettings.group
 
     def topics(self) -> dict[str, str]:
@@ -142,7 +188,7 @@ class KafkaFlags:
 
     def settings(self) -> KafkaSettings:
         """Raises InvalidInputError."""
-        options = kafka_settings.read_options(self.kafka_options or ())
+        options = settings.read_options(self.kafka_options or ())
         return KafkaSettings(brokers=self.brokers, options=options, group=self.group, **self.topics())
 
 

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 from trackstop.model.experiment import Experiment
-from trackstop.simulation.runner import Summary
+from trackstop.simulation.trials.runner import Summary
 from trackstop.text.figures import printable
 from trackstop_allocator.errors import InvalidInputError
 

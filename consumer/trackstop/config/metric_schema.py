@@ -5,7 +5,6 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from trackstop.config.document_checks import refuse, table_of
 from trackstop.config.values import (
     one_of,
     read_duration,
@@ -13,6 +12,8 @@ from trackstop.config.values import (
     read_margin,
     read_name,
     read_positive,
+    refuse,
+    table_of,
 )
 from trackstop.model import limits
 from trackstop.model.experiment import Goal, Metric

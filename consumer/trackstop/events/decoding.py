@@ -9,15 +9,13 @@ import msgspec
 from trackstop import clock
 from trackstop.events import framing
 from trackstop.events.compiled import DECLINED, Shortcut, compile_layout
-from trackstop.events.framing import ALWAYS_WITHIN_LIMITS
-from trackstop.events.layout import Kind, Layout
-from trackstop.events.mapping import NATIVE, TopicMapping, preset
+from trackstop.events.framing import ALWAYS_WITHIN_LIMITS, unwrap
+from trackstop.events.mapping import NATIVE, Kind, Layout, TopicMapping, preset
 from trackstop.events.reading import read_event
 from trackstop.events.registry import AvroReader
-from trackstop.events.wrappers import unwrap
 from trackstop.model.events import Conversion, Event, Exposure, Rejected
 from trackstop.model.units import MILLISECOND, Micros
-from trackstop_allocator.common.kafka_settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
+from trackstop_allocator.common.settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
 
 if TYPE_CHECKING:
     from confluent_kafka import Message

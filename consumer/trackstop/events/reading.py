@@ -1,15 +1,16 @@
 """Reads an event out of a parsed document. This is the definition; `compiled` is a shortcut to it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any, TypeVar
 
 from trackstop.events.framing import parse_object
-from trackstop.events.layout import FieldPath, Kind, Layout
+from trackstop.events.mapping import FieldPath, Kind, Layout
 from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
+from trackstop.model.experiment import Experiment
 from trackstop.model.units import Micros
 from trackstop_allocator.common import fields
-from trackstop_allocator.common.placeholders import is_placeholder
+from trackstop_allocator.common.fields import is_placeholder, loosely
 
 T = TypeVar("T")
 
@@ -233,3 +234,28 @@ def _parameter(parameters: list[Any], key: str) -> object:
                 return next((value[name] for name in _TYPED_VALUES if value.get(name) is not None), None)
             return value
     return None
+
+
+def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, int]:
+    """The indices of the arm and the segment. Raises Rejected. Callers on a hot path cache the answer."""
+    arm_index = _index_of(experiment.arms, arm)
+    if arm_index is None:
+        raise Rejected("unknown_arm", f"arm {arm!r} is not in {experiment.name!r}", experiment.name)
+    if not experiment.reads_segments:
+        return arm_index, 0
+    for name in (segment, experiment.default_segment):
+        if name and (segment_index := _index_of(experiment.segment_names, name)) is not None:
+            return arm_index, segment_index
+    problem = f"segment {segment!r} is not in" if segment else "the segment is missing for"
+    raise Rejected(
+        "unknown_segment", f"{problem} {experiment.name!r}, which has no default_segment", experiment.name
+    )
+
+
+def _index_of(names: Sequence[str], wanted: str) -> int | None:
+    """An exact match, or else the only name that differs just in letter case, spaces and Unicode form."""
+    if wanted in names:
+        return names.index(wanted)
+    loose = loosely(wanted)
+    matches = [index for index, name in enumerate(names) if loosely(name) == loose]
+    return matches[0] if len(matches) == 1 else None

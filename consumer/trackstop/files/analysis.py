@@ -6,13 +6,13 @@ from typing import Unpack
 from msgspec import structs
 
 from trackstop import clock
-from trackstop.files.count_cells import count_cells
-from trackstop.files.count_log import count_log
-from trackstop.files.count_users import count_users
-from trackstop.files.data import Data, Progress, open_data
-from trackstop.files.logs import Log
-from trackstop.files.options import Flags, ReadOptions, read_options
-from trackstop.files.rows import require_own_rows
+from trackstop.files.count.log import count_log
+from trackstop.files.count.totals import count_cells
+from trackstop.files.count.users import count_users
+from trackstop.files.read.data import Data, Progress, open_data
+from trackstop.files.read.logs import Log
+from trackstop.files.read.options import Flags, ReadOptions, read_options
+from trackstop.files.read.tables import require_own_rows
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
 from trackstop.model.report import Report, ReportWarning

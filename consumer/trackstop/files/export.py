@@ -8,9 +8,9 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from trackstop.files.cells import as_text_cell
 from trackstop.files.database import literal, open_database
-from trackstop.files.tables import sum_key
+from trackstop.files.read.cells import as_text_cell
+from trackstop.files.read.tables import sum_key
 from trackstop.inference.periods import join_minutes
 from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts
 from trackstop.model.experiment import Metric

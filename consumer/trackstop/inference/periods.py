@@ -10,8 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, MetricCounts
-from trackstop.model.periods import FIRST_MINUTE_EPOCH
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, FIRST_MINUTE_EPOCH, Counts, MetricCounts
 from trackstop.model.sums import Floats, Ints, Sums
 
 _EVIDENCE = 9.0

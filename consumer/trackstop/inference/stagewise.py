@@ -13,8 +13,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import ndtr, ndtri
 
-from trackstop.inference.boundaries import Point
-from trackstop.inference.triangle import Triangle
+from trackstop.inference.boundaries import Point, Triangle
 from trackstop.model.sums import Floats
 
 _NODES, _WEIGHTS = leggauss(32)

@@ -7,18 +7,81 @@ from contextlib import closing
 
 import structlog
 
-from trackstop.ingest.gaps import Gaps
-from trackstop.ingest.group_session import GroupSession, IngestContext, StartAgainError
-from trackstop.ingest.group_watch import GroupWatch
-from trackstop.kafka.cluster import MissingTopicError
-from trackstop.kafka.partition import Partition
-from trackstop.kafka.partition_ends import PartitionEnds, PartitionEndsReader, topic_and_id
+from trackstop.ingest.offsets import Gaps
+from trackstop.ingest.session import GroupSession, IngestContext, StartAgainError
+from trackstop.kafka import cluster, groups
+from trackstop.kafka.clients import Partition
+from trackstop.kafka.cluster import MissingTopicError, PartitionEnds, PartitionEndsReader, topic_and_id
+from trackstop.kafka.group_reader import GroupReader
 from trackstop.kafka.topics import ensure_topics
 from trackstop.model.units import SECOND, Micros
-from trackstop.store import partitions
+from trackstop.store import faults, partitions
 from trackstop.store.database import Database
 from trackstop.store.writer import Writer
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
+
+_REBALANCE_SECONDS = 10.0
+
+
+class SharedGroupError(UnavailableError):
+    pass
+
+
+class GroupWatch:
+    """Finds another store by its name in a member's client id, or by partitions that none of ours owns.
+
+    The second way is slower. It finds a copy of this store, an earlier release or another program, and
+    works on a broker that lists no members. Every call blocks, and raises UnavailableError.
+    """
+
+    def __init__(
+        self,
+        settings: KafkaSettings,
+        topics: Collection[str],
+        database: Database,
+        seconds: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._settings = settings
+        self._group = GroupReader(settings)
+        self._topics = topics
+        self._database = database
+        self._seconds = seconds
+        self._patience = groups.session_seconds(settings) + _REBALANCE_SECONDS
+        self._marks: dict[str, tuple[bytes | None, float]] = {}
+        """By partition: its owner's latest mark, and when that was first seen."""
+        self._reported = False
+
+    def require_no_other_store(self) -> None:
+        """Call it before joining, so that a newcomer never takes partitions from a store that is at work."""
+        if sentence := self._named_foreign_member(self._group.read()):
+            self._report(sentence)
+
+    def check(self, *, owned: Collection[str], wanted: Collection[str]) -> None:
+        """Call it every few seconds, from one thread. `wanted` is empty while this consumer is no member."""
+        seen, self._marks = self._marks, {}  # After any failure, the wait begins again.
+        marks = partitions.mark_owned(self._database, owned)
+        group, now = self._group.read(), self._seconds()
+        for name in wanted if group.stable else ():
+            unchanged = name in seen and seen[name][0] == marks.get(name)
+            self._marks[name] = seen[name] if unchanged else (marks.get(name), now)
+        sentence = self._named_foreign_member(group)
+        if not sentence and any(now - since > self._patience for _, since in self._marks.values()):
+            sentence = groups.describe_sharing(self._settings, "another store or program")
+        if sentence:
+            self._report(sentence)
+        elif self._reported:
+            faults.set_shared_group(self._database, None)
+            self._reported = False
+
+    def _named_foreign_member(self, group: cluster.Group) -> str | None:
+        return groups.sharing_with_another_store(self._settings, group, self._topics, self._database.id)
+
+    def _report(self, sentence: str) -> None:
+        self._reported = True
+        faults.set_shared_group(self._database, sentence)
+        raise SharedGroupError(sentence)
+
 
 log = structlog.get_logger()
 

@@ -12,22 +12,21 @@ from msgspec.structs import replace
 
 from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
-from trackstop.events.placement import place
+from trackstop.events.reading import place
 from trackstop.ingest.pipeline import Pipeline, Read
-from trackstop.kafka.partition import Partition
-from trackstop.kafka.scanning import partition_of, read_to_end
+from trackstop.kafka.clients import Partition
+from trackstop.kafka.topics import partition_of, read_to_end
+from trackstop.model.counts import minute_epoch
 from trackstop.model.events import Exposure
-from trackstop.model.periods import minute_epoch
 from trackstop.model.sums import Ints
 from trackstop.model.units import HOUR, Micros
-from trackstop.store import cleanup, periods, tallies
-from trackstop.store.batch import Batch
+from trackstop.store import periods, tallies
 from trackstop.store.database import Database
 from trackstop.store.operations import Encoder
 from trackstop.store.stored_experiment import StoredExperiment
-from trackstop.store.writer import Writer
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop.store.writer import Batch, Writer
 from trackstop_allocator.common.keys import hash_user
+from trackstop_allocator.common.settings import KafkaSettings
 
 _EVENTS_A_TIDYING = 1_000
 _FEWEST_TO_THIN = 1 << 20
@@ -101,7 +100,7 @@ def recount(
 
         def tidy() -> None:
             writer.outcomes.clear()
-            for _ in cleanup.expire_rebuilt(database):
+            for _ in tallies.expire_rebuilt(database):
                 keep_alive()
             tallies.merge_mature_rows(database, entry, keep_alive)
 

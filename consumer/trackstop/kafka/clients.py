@@ -4,13 +4,22 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, UnavailableError
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{self.topic} partition {self.number}"
+
 
 ClientT = TypeVar("ClientT")
 T = TypeVar("T")

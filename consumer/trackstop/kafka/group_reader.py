@@ -12,7 +12,7 @@ import threading
 from contextlib import suppress
 
 from trackstop.kafka import clients, cluster
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
 
 

@@ -8,7 +8,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from trackstop.kafka import clients
 from trackstop.kafka.cluster import Group, Member
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 
 _SESSION_SECONDS = 10
 _BROKERS_SESSION_SECONDS = 45

@@ -16,6 +16,7 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message
 from msgspec.structs import replace
 
 from trackstop.kafka import clients, cluster
+from trackstop.kafka.clients import Partition
 from trackstop.kafka.journal_pages import (
     FORMAT,
     Contents,
@@ -25,11 +26,10 @@ from trackstop.kafka.journal_pages import (
     epoch_records,
     records_of,
 )
-from trackstop.kafka.partition import Partition
-from trackstop.kafka.scanning import read_between, read_to_end
+from trackstop.kafka.topics import read_between, read_to_end
 from trackstop.store.catalog import with_epochs, without_epochs
 from trackstop.store.stored_experiment import StoredExperiment
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()

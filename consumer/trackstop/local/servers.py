@@ -2,6 +2,7 @@
 
 import os
 import socket
+import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,9 +10,77 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from typing import IO, Self
 
-from trackstop.local.child import Child
 from trackstop_allocator.errors import UnavailableError
+
+# Child processes that never outlive this one.
+#
+# Each child shares a process group with a tiny shell that reads from a pipe of ours. However this process
+# ends, the kernel closes the pipe, and the shell kills the group. Unlike PR_SET_PDEATHSIG, this works on
+# macOS, covers the child's own children, and does not depend on which thread started the child.
+
+# The kernel sends SIGHUP to an orphaned group that has a stopped member.
+_WATCH = "trap '' HUP INT TERM; read -r _; kill -s KILL 0"
+
+
+class Child:
+    """Starts at once. Its own process group keeps Ctrl-C from it, so the parent stops things in order."""
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        *,
+        output: IO[bytes] | None,
+        env: Mapping[str, str] | None = None,
+        cwd: Path | None = None,
+        grace: float = 10.0,
+    ) -> None:
+        """`output` takes both streams; None inherits them. `grace` is the seconds from SIGTERM to SIGKILL."""
+        self._grace = grace
+        self._watcher = subprocess.Popen(
+            ["/bin/sh", "-c", _WATCH],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            process_group=0,
+        )
+        try:
+            self.process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                env=env,
+                cwd=cwd,
+                process_group=self._watcher.pid,
+            )
+        except BaseException:
+            self._watcher.communicate()
+            raise
+
+    @property
+    def running(self) -> bool:
+        return self.process.poll() is None
+
+    def stop(self) -> int:
+        """Blocks until the child is gone, and returns its exit status. A repeat is harmless."""
+        try:
+            self.process.terminate()
+            self.process.wait(self._grace)
+        except subprocess.TimeoutExpired:
+            self.process.kill()
+        finally:
+            if self._watcher.returncode is None:
+                self._watcher.communicate()
+        return self.process.wait()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
 
 LOOPBACK = "127.0.0.1"
 

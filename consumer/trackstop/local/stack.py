@@ -1,6 +1,8 @@
 """The whole system on one machine: the embedded servers, and the two services as they run in production."""
 
 import errno
+import fcntl
+import json
 import os
 import socket
 import sys
@@ -14,11 +16,9 @@ from typing import IO
 
 from trackstop.kafka.topics import ensure_topics
 from trackstop.local import servers
-from trackstop.local.child import Child
-from trackstop.local.servers import LOOPBACK, Server
-from trackstop_allocator.common.kafka_settings import KafkaSettings
-from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
-from trackstop_allocator.errors import UnavailableError
+from trackstop.local.servers import LOOPBACK, Child, Server
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE, KafkaSettings
+from trackstop_allocator.errors import InvalidInputError, RefusedError, UnavailableError
 
 _READY_SECONDS = 120
 
@@ -137,3 +137,42 @@ def _is_ready(service: Server) -> bool:
             return connection.getresponse().status == 200
     except (OSError, HTTPException):
         return False
+
+
+_ENDPOINTS = "endpoints.json"
+
+
+@contextmanager
+def claimed(directory: Path) -> Iterator[None]:
+    """Makes the directory and holds it, since two servers writing one set of files would ruin them."""
+    with ExitStack() as held:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(held.enter_context((directory / "up.lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            (directory / _ENDPOINTS).unlink(missing_ok=True)  # A killed run leaves it behind.
+        except BlockingIOError:
+            raise RefusedError(f"another `trackstop up` is using {directory}") from None
+        except FileExistsError:
+            raise InvalidInputError(f"--dir: {directory} is not a directory") from None
+        except OSError as error:
+            raise InvalidInputError(f"--dir: {directory} cannot be used: {error.strerror}") from None
+        yield
+
+
+@contextmanager
+def advertised(directory: Path, stack: Stack) -> Iterator[str]:
+    """Keeps endpoints.json there, and yields its text. It appears whole, so a script may wait for it."""
+    endpoints = {
+        "kafka": stack.kafka.address,
+        "redis": stack.redis.url,
+        "api": stack.consumer.url if stack.consumer else None,
+        "allocator": stack.allocator.url if stack.allocator else None,
+    }
+    text = json.dumps(endpoints)
+    draft = directory / f"{_ENDPOINTS}.draft"
+    try:
+        draft.write_text(f"{text}\n")
+        draft.replace(directory / _ENDPOINTS)
+        yield text
+    finally:
+        (directory / _ENDPOINTS).unlink(missing_ok=True)

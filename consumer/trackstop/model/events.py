@@ -1,6 +1,9 @@
-"""The events, and the refusal of a record that is none."""
+"""The events, the refusal of a record that is none, and the order of those at one instant."""
+
+import hashlib
 
 from msgspec import Struct
+from xxhash import xxh3_64_digest
 
 from trackstop.model.units import Micros
 from trackstop_allocator.common.fields import Reason as Reason
@@ -49,3 +52,19 @@ class Identify(Struct, frozen=True, gc=False):
 
 
 Event = Exposure | Conversion | Identify
+
+
+# Settles events that happened at the same instant, in a way that favours no arm.
+#
+# store/lua/rules.lua does the same for the live counts.
+
+
+def exposure_rank(*, experiment: str, user: str, arm_index: int) -> str:
+    """Of one person's exposures at one time, the lowest rank stands. `user` is the event's own `user`."""
+    text = b"%b %b %d" % (experiment.encode(), xxh3_64_digest(user.encode()), arm_index)
+    return hashlib.sha1(text, usedforsecurity=False).hexdigest()[:8]
+
+
+def link_rank(user: str) -> str:
+    """Of the users seen with one anonymous id at one time, the lowest rank is the first."""
+    return xxh3_64_digest(user.encode()).hex()

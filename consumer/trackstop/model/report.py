@@ -207,3 +207,19 @@ class Report(Struct, frozen=True, kw_only=True):
     """An estimate of the further users until every test's lines meet, or `max_users` if that is sooner."""
     seconds_at_most: float | None = None
     """The time for those users, or until the deadline if that is sooner. Null if nothing bounds it."""
+
+
+class Preview(Struct, frozen=True, kw_only=True):
+    """The answer of a dry run."""
+
+    experiment: str
+    action: Literal["create", "edit", "none"]
+    changes: tuple[str, ...] = ()
+    """One phrase for each key that differs, with its old and new value."""
+    summary: str = ""
+    """What the audit trail would say of an edit."""
+    allowed: bool = True
+    reason: str = ""
+    """Why it is not allowed."""
+    notes: tuple[str, ...] = ()
+    """What the operator should know or do next."""

@@ -1,18 +1,79 @@
 """One metric of an experiment, with its counts lined up for comparing arms."""
 
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.inference import epochs
-from trackstop.inference.comparison import Arms, compare_arms, lifts_by_segment
+from trackstop.inference import epochs, sequences
+from trackstop.inference.alarms import Mismatch, find_mismatch
+from trackstop.inference.comparison import Arms, compare_arms, covariate_gaps, lifts_by_segment
 from trackstop.inference.cycles import CycleParts, cycle_parts
 from trackstop.inference.lift import Lift
-from trackstop.model.counts import FIRST_HOURLY_EPOCH, MetricCounts
+from trackstop.model.counts import FIRST_HOURLY_EPOCH, Counts, MetricCounts
 from trackstop.model.experiment import Experiment, Margin, Metric
 from trackstop.model.sums import Floats, Ints, Sums
+from trackstop.model.units import HOUR, Micros
+from trackstop.planner.history import PLANNER, Change, Epoch, History
 from trackstop.planner.population import Population
+
+
+class Assignment:
+    """What the published plans, or another system's declared split, say of the epochs in the counts."""
+
+    def __init__(self, history: History, counts: Counts) -> None:
+        self._epochs, self._counts = history.epochs, counts
+        by_number = {epoch.number: epoch.probabilities for epoch in history.epochs}
+        self._tables = list(map(by_number.get, counts.epochs.tolist()))
+
+    @cached_property
+    def assignable(self) -> NDArray[np.bool_]:
+        """[E, A]: false where an epoch was published with no users for the arm."""
+        if not any(self._tables):
+            return np.ones(self._counts.users.shape[:2], np.bool_)
+        allowed: NDArray[np.bool_] = np.einsum("eaj->ea", self._published) > 0
+        if not all(self._tables):
+            allowed[[not table for table in self._tables]] = True
+        return allowed
+
+    @cached_property
+    def mismatch(self) -> Mismatch | None:
+        """The sample-ratio check."""
+        if self._epochs[-1].probabilities is not None:
+            return find_mismatch(self._counts.users, self._published)
+        if not any(epoch.split for epoch in self._epochs):
+            return None
+        return find_mismatch(self._counts.users, _declared(self._epochs, self._counts))
+
+    @cached_property
+    def _published(self) -> Floats:
+        """[E, A, J]: P(arm | segment), and 0 in an epoch that was never published."""
+        shape = self._counts.users.shape
+        arms, nobody = shape[1], ((0.0,) * shape[2],)
+        rows: list[tuple[float, ...]] = []
+        for table in self._tables:
+            rows += table or ()
+            if not table or len(table) < arms:
+                rows += nobody * (arms - len(table or ()))
+        return np.fromiter(chain.from_iterable(rows), np.float64, math.prod(shape)).reshape(shape)
+
+
+def _declared(epochs: Sequence[Epoch], counts: Counts) -> Floats:
+    """[E, A, J], all 0 where the split is not known: in the hour of an edit to it, or in undated epochs."""
+    turns = [
+        epoch for index, epoch in enumerate(epochs) if not index or epoch.split != epochs[index - 1].split
+    ]
+    hours = [FIRST_HOURLY_EPOCH + turn.started_at // HOUR for turn in turns[1:]]
+    probabilities = np.zeros(counts.users.shape)
+    for row, number in enumerate(counts.epochs.tolist()):
+        known = not hours or (number >= FIRST_HOURLY_EPOCH and number not in hours)
+        if known and (split := turns[bisect_right(hours, number)].split):
+            probabilities[row, : len(split)] = np.array(split)[:, None]
+    return probabilities
 
 
 class MetricComparison:
@@ -120,3 +181,42 @@ def cycle_of(
     starts = epoch_starts(counted.mature, numbers)
     users = counted.mature.users.sum(axis=(1, 2))
     return cycle_parts(counted.arrivals, experiment.cycle, typical, numbers, users, starts)
+
+
+FALSE_ALARM = 0.001
+"""The chance that sound covariates ever raise the alarm."""
+
+
+def unbalanced(history: History, counts: Counts, assignable: NDArray[np.bool_]) -> tuple[str, ...]:
+    """The covariates that have ever differed between an arm and the control, among all users."""
+    return (*history.unbalanced, *_differing(history, counts, assignable))
+
+
+def _differing(history: History, counts: Counts, assignable: NDArray[np.bool_]) -> Iterator[str]:
+    experiment = history.experiment
+    for name in experiment.covariates:
+        users = (counts.of(metric) for metric in experiment.all_metrics if metric.covariate == name)
+        if name in history.unbalanced or (counted := next(filter(None, users), None)) is None:
+            continue
+        level = math.log((len(experiment.arms) - 1) * len(experiment.covariates) / FALSE_ALARM)
+        gaps = covariate_gaps(comparable_cells(counted.everyone, counts.epochs, assignable))
+        if any(
+            gap and gap.variance and sequences.log_e_value(gap.value**2 / gap.variance, gap.size) >= level
+            for gap in gaps
+        ):
+            yield name
+
+
+def with_alarms(history: History, names: tuple[str, ...], now: Micros) -> History:
+    """Store the `unbalanced` covariates. What rested on one is judged again, unless it has been acted on."""
+    if not (new := [name for name in names if name not in history.unbalanced]):
+        return history
+    reason = f"the covariate {', '.join(new)} differs between the arms, and is no longer used"
+    history = history.changed(Change(at=now, by=PLANNER, action="verdict", reason=reason), unbalanced=names)
+    if history.serve is not None:
+        return history
+    labels = [metric.label for metric in history.experiment.all_metrics if metric.covariate in new]
+    rested = [stored for stored in history.guardrails if stored.label in labels]
+    return history.without(
+        [*(history.verdicts if "" in labels else ()), *rested], now, "it used that covariate"
+    )

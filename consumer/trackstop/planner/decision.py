@@ -5,13 +5,14 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from msgspec.structs import replace
 
-from trackstop.inference import shares
+from trackstop.inference import cycles
 from trackstop.model.report import Action, Clause, Decision, Report
 from trackstop.model.units import DAY
-from trackstop.planner import metric_reports, standing
+from trackstop.planner import standing
 from trackstop.planner.assessment import Assessment
+from trackstop.planner.estimates import with_levels
 from trackstop.planner.history import History
-from trackstop.planner.settled import with_levels
+from trackstop.planner.report import other_metrics
 from trackstop.planner.wording import plural
 
 SHORT_RUN = 7 * DAY
@@ -72,7 +73,7 @@ def harmed_segments(assessment: Assessment, arm: str) -> list[str]:
     experiment = assessment.experiment
     return [
         name
-        for name, segment in metric_reports.segments(assessment)[experiment.arms.index(arm)].items()
+        for name, segment in other_metrics.segments(assessment)[experiment.arms.index(arm)].items()
         if segment.interval and max(experiment.metric.sign * end for end in segment.interval) < 0
     ]
 
@@ -110,7 +111,7 @@ def short_runs(history: History, assessment: Assessment) -> list[str]:
     return [
         stored.arm
         for stored in history.verdicts
-        if (shares.span(arrivals) if stored.span is None else stored.span) < SHORT_RUN
+        if (cycles.span(arrivals) if stored.span is None else stored.span) < SHORT_RUN
     ]
 
 

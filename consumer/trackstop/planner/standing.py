@@ -22,7 +22,7 @@ from trackstop.planner.history import (
     StoredGuardrail,
     StoredVerdict,
 )
-from trackstop.planner.methods.evidence import Evidence
+from trackstop.planner.methods import Evidence
 
 Settled = StoredVerdict | StoredGuardrail
 

@@ -8,15 +8,13 @@ from msgspec.structs import replace
 from trackstop.model.counts import Counts
 from trackstop.model.report import Decision, Report
 from trackstop.model.units import Micros, to_iso
-from trackstop.planner import balance, decision, risks, standing, verdicts
-from trackstop.planner.assessment import Assessment
-from trackstop.planner.clearance import Clearance, clearances
+from trackstop.planner import comparison, decision, standing, verdicts
+from trackstop.planner.assessment import Assessment, Clearance, clearances, delta_hat
+from trackstop.planner.estimates import looks_now
 from trackstop.planner.history import PLANNER, Change, History
-from trackstop.planner.methods.evidence import Allocation
-from trackstop.planner.policy import DEFAULT_POLICY, Policy
+from trackstop.planner.methods import DEFAULT_POLICY, Allocation, Policy
 from trackstop.planner.publishing import adapts, enrols, epoch_due_at, open_epoch
-from trackstop.planner.reporting import write_report
-from trackstop.planner.stopping import looks_now
+from trackstop.planner.report.writing import write_report
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ def stopped(history: History, counts: Counts, change: Change, *, serve: str) -> 
 
 
 def _judged(history: History, assessment: Assessment, now: Micros) -> History:
-    return verdicts.judge(balance.with_alarms(history, assessment.unbalanced, now), assessment, now)
+    return verdicts.judge(comparison.with_alarms(history, assessment.unbalanced, now), assessment, now)
 
 
 def _frozen(history: History, assessment: Assessment, now: Micros) -> History:
@@ -102,7 +100,7 @@ def _with_epoch(
         looks=looks_now(history, assessment),
         users=int(assessment.counts.users.sum()),
         mature_users=int(assessment.counts.mature_users.sum()),
-        delta_hat=risks.delta_hat(history, assessment),
+        delta_hat=delta_hat(history, assessment),
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from trackstop.inference.gaps import EVENTS_MISSED, Gap, gaps
+from trackstop.inference.alarms import EVENTS_MISSED, Gap, gaps
 from trackstop.model.counts import FIRST_HOURLY_EPOCH, Activity, Counts, MetricCounts
 from trackstop.model.experiment import Metric
 from trackstop.model.units import HOUR, Micros, to_iso

@@ -4,15 +4,14 @@ import math
 
 from msgspec.structs import replace
 
-from trackstop.inference import shares
+from trackstop.inference import cycles
 from trackstop.model.report import PathPoint, Report, Verdict
 from trackstop.model.units import Micros
 from trackstop.planner import standing
 from trackstop.planner.assessment import Assessment
+from trackstop.planner.estimates import final_estimate
 from trackstop.planner.history import PLANNER, Change, History, StoredGuardrail, StoredVerdict
-from trackstop.planner.methods.epoch import estimate_of
-from trackstop.planner.methods.evidence import Estimate
-from trackstop.planner.stopping import final_estimate
+from trackstop.planner.methods import Estimate, estimate_of
 
 _STRONGEST_FIRST: tuple[Verdict, ...] = ("better", "worse", "no_gain")
 
@@ -119,7 +118,7 @@ def _stored(
         at=now,
         log_delta_hat=log_risk,
         multiplicity=assessment.multiplicities[arm - 1],
-        span=shares.span(counts.arrivals) if counts.arrivals else None,
+        span=cycles.span(counts.arrivals) if counts.arrivals else None,
         point=point and PathPoint(users=int(counts.users.sum()), **point._asdict()),
     )
 

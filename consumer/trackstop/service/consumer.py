@@ -8,26 +8,24 @@ from contextlib import suppress
 
 import structlog
 
-from trackstop.doctor.check import Check
-from trackstop.doctor.checks import check_store
+from trackstop.doctor import Check, check_store
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.clocks import Clocks
-from trackstop.ingest.group_session import IngestContext
 from trackstop.ingest.loop import CLAIM_SECONDS, MAKE_TOPICS_AFTER_SECONDS, READ_ENDS_SECONDS, Ingest
+from trackstop.ingest.session import IngestContext
 from trackstop.kafka.cluster import MissingTopicError
 from trackstop.kafka.dead_letters import DeadLetters
 from trackstop.kafka.journal import Journal
 from trackstop.kafka.topics import TooFewBrokersError, ensure_topics
 from trackstop.service.experiments import Experiments
-from trackstop.service.finishing import Finishing
 from trackstop.service.health import STARTING, Health
-from trackstop.service.planning import ROUND_SECONDS, Planning
+from trackstop.service.planning import ROUND_SECONDS, Finishing, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import buckets, cleanup, faults
+from trackstop.store import faults, tallies
+from trackstop.store.catalog import upgrade
 from trackstop.store.database import FullError
-from trackstop.store.upgrade import upgrade
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import UnavailableError
 
 log = structlog.get_logger()
@@ -155,7 +153,7 @@ class ConsumerService:
         except FullError as error:
             # Only ingest can tell: with its batches gone from Redis's buffers, there may seem to be room.
             self.health.failing("ingest", str(error))
-            self._gently(cleanup.expire(self._experiments.database, self._clocks.earlier()))
+            self._gently(tallies.expire(self._experiments.database, self._clocks.earlier()))
             raise
 
     def _write_journal(self) -> None:
@@ -185,13 +183,13 @@ class ConsumerService:
     def _tidy(self) -> None:
         if self._planning.leading:
             database = self._experiments.database
-            self._gently(buckets.sweep_some(database))
-            self._gently(cleanup.expire(database))
-            settled = self._experiments.clock() - cleanup.SETTLING
+            self._gently(faults.sweep_some(database))
+            self._gently(tallies.expire(database))
+            settled = self._experiments.clock() - tallies.SETTLING
             self._gently(
-                cleanup.free(
+                tallies.free(
                     database,
-                    [deletion for deletion in cleanup.pending_deletions(database) if deletion.at < settled],
+                    [deletion for deletion in tallies.pending_deletions(database) if deletion.at < settled],
                 )
             )
 

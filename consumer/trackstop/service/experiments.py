@@ -4,7 +4,7 @@ import dataclasses
 import secrets
 import shlex
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,24 +16,43 @@ from trackstop.clock import Clock
 from trackstop.model import limits
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
-from trackstop.model.preview import Preview
-from trackstop.model.report import Report
+from trackstop.model.report import Preview, Report
 from trackstop.model.units import SECOND, Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.differences import differences, summary_of
+from trackstop.planner.edits import Difference, differences, require_free_range, summary_of
 from trackstop.planner.history import History
-from trackstop.planner.layers import require_free_range
+from trackstop.planner.report.data_warnings import assumed_goal_message
 from trackstop.planner.step import report_of, step
 from trackstop.planner.verdicts import is_news
-from trackstop.service.advice import advice_on
-from trackstop.store import cleanup, faults, partitions, tallies
-from trackstop.store.catalog import Catalog, ConflictError, with_epochs
+from trackstop.store import faults, partitions, tallies
+from trackstop.store.catalog import (
+    Catalog,
+    ConflictError,
+    PostedReport,
+    ReportStore,
+    has_live_planner,
+    upgrade_for,
+    with_epochs,
+)
 from trackstop.store.database import Database, DiskError, ReadOnlyError
-from trackstop.store.report_store import PostedReport, ReportStore, has_live_planner
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
-from trackstop.store.upgrade import upgrade_for
-from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import RefusedError, UnknownExperimentError
+
+
+def advice_on(experiment: Experiment, changes: Sequence[Difference], now: Micros) -> Iterator[str]:
+    if added := [change.label for change in changes if change.label and not change.field and change.new]:
+        yield f"To count {', '.join(added)}, run: trackstop rebuild {shlex.quote(experiment.name)}"
+    yield from (assumed_goal_message(metric) for metric in experiment.guardrails if metric.goal_is_assumed)
+    if experiment.power is not None or experiment.cycle:
+        from trackstop.simulation.forecast.limits import (
+            within_cycle,
+            without_means,
+        )  # Only now, since SciPy is slow to load.
+
+        yield from without_means(experiment, now)
+        yield from within_cycle(experiment, now)
+
 
 _EPOCH_GAP = 500
 """More epochs than a billion users take."""
@@ -212,8 +231,8 @@ class Experiments:
             with suppress(ConflictError):
                 self.catalog.remove(entry, deletion)
                 break
-        time.sleep(cleanup.SETTLING / SECOND)
-        for _ in cleanup.free(self.database, [deletion]):
+        time.sleep(tallies.SETTLING / SECOND)
+        for _ in tallies.free(self.database, [deletion]):
             pass
 
     def close(self) -> None:

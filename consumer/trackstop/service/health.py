@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from trackstop.ingest.figures import IngestFigures
+from trackstop.ingest.session import IngestFigures
 from trackstop_allocator.common.logs import Throttle
 
 log = structlog.get_logger()

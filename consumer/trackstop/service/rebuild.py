@@ -9,7 +9,7 @@ from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.recount import recount
 from trackstop.kafka.clients import require_kafka
-from trackstop.kafka.partition_ends import PartitionEnds, PartitionEndsReader
+from trackstop.kafka.cluster import PartitionEnds, PartitionEndsReader
 from trackstop.kafka.topics import first_record_time
 from trackstop.model.counts import Counts
 from trackstop.model.units import SECOND, Micros, to_iso
@@ -17,10 +17,9 @@ from trackstop.planner.history import Change
 from trackstop.service.consumer import event_topics
 from trackstop.service.experiments import Experiments
 from trackstop.store import faults, tallies
-from trackstop.store.catalog import ConflictError
+from trackstop.store.catalog import ConflictError, upgrade_unless_in_use
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
-from trackstop.store.upgrade import upgrade_unless_in_use
-from trackstop_allocator.common.kafka_settings import KafkaSettings
+from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.errors import InvalidInputError, RefusedError, TrackstopError
 
 _NEARLY_ALL = 0.99

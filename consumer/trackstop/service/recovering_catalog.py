@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from trackstop.kafka.journal import Journal
 from trackstop.kafka.journal_pages import Contents, ForeignExperiment
-from trackstop.planner.merging import includes, merge
+from trackstop.planner.lifecycle import includes, merge
 from trackstop.service.experiments import Experiments
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError

@@ -8,18 +8,69 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, get_args
 
+import numpy as np
+from msgspec import Struct
+
 from trackstop import clock
 from trackstop.model.experiment import Experiment
-from trackstop.model.units import Micros
-from trackstop.simulation import round_runner, runner
-from trackstop.simulation.digest import Digest, digest
-from trackstop.simulation.forecast import Forecast, forecast
+from trackstop.model.units import DAY, Micros
+from trackstop.simulation import paper
+from trackstop.simulation.forecast.answer import Forecast, forecast, on_means
 from trackstop.simulation.means_file import Means, load_traffic
-from trackstop.simulation.notes import on_means
-from trackstop.simulation.runner import MOST_USERS, Summary
-from trackstop.simulation.samplers import Sampler
+from trackstop.simulation.trials import runner
+from trackstop.simulation.trials.engine import Sampler
+from trackstop.simulation.trials.runner import MOST_USERS, Summary
 from trackstop.simulation.workers import Progress
 from trackstop_allocator.errors import InvalidInputError
+
+
+class Digest(Struct, frozen=True, kw_only=True):
+    """A run that was given up counts with the users that it had by then."""
+
+    mean_users: float
+    error_rate: float
+    """The share of runs with a false win, under `power`. Otherwise, with any wrong verdict."""
+    decided_rate: float
+    runs: int
+    seed: int
+    users_standard_error: float
+    median_users: float
+    users_90th_percentile: float
+    arm_users: tuple[float, ...]
+    """The mean for each arm."""
+    win_rate: tuple[float, ...]
+    """For each arm, the share of runs in which it got the verdict `better`."""
+    ship_rate: tuple[float, ...]
+    """For each arm, the share of runs that ship it. The control's is the share that ship nothing."""
+    mean_days: float | None
+    """Null without a daily traffic."""
+    notes: tuple[str, ...]
+
+
+def digest(summary: Summary, *, seed: int, notes: tuple[str, ...]) -> Digest:
+    runs = summary.runs
+    if undecided := [run.users for run in runs if not run.decided]:
+        notes += (
+            f"{len(undecided):,} of {len(runs):,} runs had no decision by {max(undecided):,} users. They "
+            "count with that many, so a decision takes more users than shown.",
+        )
+    median, late = np.quantile([run.users for run in runs], (0.5, 0.9)).tolist()
+    return Digest(
+        mean_users=summary.mean_users,
+        error_rate=summary.error_rate,
+        decided_rate=summary.decided_rate,
+        runs=len(runs),
+        seed=seed,
+        users_standard_error=summary.users_standard_error,
+        median_users=median,
+        users_90th_percentile=late,
+        arm_users=tuple(np.mean([run.arm_users for run in runs], axis=0).tolist()),
+        win_rate=summary.win_rates,
+        ship_rate=summary.ship_rates,
+        mean_days=float(np.mean([run.elapsed / DAY for run in runs])) or None,
+        notes=notes,
+    )
+
 
 _MAX_RUNS = 1_000_000
 _MAX_WORKERS = 1024
@@ -79,7 +130,7 @@ def simulate_runs(
     if (daily_users := _amount("--daily-users", daily_users)) is not None:
         traffic = replace(traffic, users_per_hour=_hourly(daily_users, round_by_round=round_by_round))
     _whole("max_users", max_users or experiment.max_users or 1, 1, MOST_USERS)
-    run = round_runner.simulate_rounds if round_by_round else runner.simulate
+    run = paper.simulate_rounds if round_by_round else runner.simulate
     summary = run(
         experiment,
         traffic,

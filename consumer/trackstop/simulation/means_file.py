@@ -5,13 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from trackstop.config.document_checks import refuse, table_of
 from trackstop.config.documents import load_document
+from trackstop.config.values import refuse, table_of
 from trackstop.model import limits
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.sums import Floats
-from trackstop.simulation.distributions import Distribution
-from trackstop.simulation.traffic import Drift, Traffic
+from trackstop.simulation.traffic import Distribution, Drift, Traffic
 from trackstop_allocator.errors import InvalidInputError
 
 _SHARE_TOLERANCE = 0.011  # Three shares written as 0.33 are meant to sum to 1.

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trackstop.inference import oracle
-from trackstop.inference.estimates import mixture_variances
-from trackstop.inference.families import Bernoulli, Family, Gaussian, Poisson
-from trackstop.inference.gaussian_oracle import LEAST_SHARE
+from trackstop.inference.paper import oracle
+from trackstop.inference.paper.families import Bernoulli, Family, Gaussian, Poisson, mixture_variances
+from trackstop.inference.paper.oracle import LEAST_SHARE
 from trackstop.model.experiment import Experiment, Metric, Mode
 from trackstop.model.sums import Floats
 from trackstop.simulation.traffic import Traffic

@@ -1,22 +1,105 @@
-"""The experiments in a store, with their plans. Every change is a compare-and-set."""
+"""What all consumers share: the experiments with their plans, the planner's lease and its reports."""
 
 import secrets
 import threading
 from collections.abc import Collection, Mapping
 from contextlib import closing, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from msgspec.structs import replace
 from xxhash import xxh3_64_hexdigest
 
+from trackstop.model.experiment import Experiment, Metric
+from trackstop.model.report import Report
+from trackstop.model.units import MILLISECOND, SECOND, Micros
 from trackstop.planner.history import Epoch
-from trackstop.planner.routing import plan_of
+from trackstop.planner.publishing import plan_of
 from trackstop.store import layout
-from trackstop.store.database import Argument, Database, script_command
-from trackstop.store.reading_ahead import read_ahead
+from trackstop.store.database import Argument, Database, read_ahead, script_command
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
-from trackstop_allocator.errors import NewerFormatError, UnknownExperimentError
+from trackstop_allocator.errors import NewerFormatError, RefusedError, UnknownExperimentError
+
+LEASE_TIME: Micros = 5 * SECOND
+
+
+class PostedReport(msgspec.Struct, frozen=True):
+    report: Report
+    entry_stamp: str
+    """The state of the experiment that the report is about."""
+    at: Micros
+
+
+class Lease:
+    """The right to plan. Redis checks the token on every write, so a holder that froze can do no harm."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self.token = secrets.token_hex(8)
+
+    def hold(self) -> bool:
+        """Take or renew it, if nobody else has it."""
+        return bool(
+            self._database.run("lease", self._database.keys.control, [self.token, LEASE_TIME // MILLISECOND])
+        )
+
+    def release(self) -> None:
+        self._database.run("lease", self._database.keys.control, [self.token, 0])
+
+
+def has_live_planner(database: Database) -> bool:
+    """Whether a consumer has renewed the lease just now, and so has checked this state of Redis."""
+    return bool(database.call("PTTL", database.keys.lease) * MILLISECOND > LEASE_TIME // 2)
+
+
+class ReportStore:
+    """Safe to share between threads."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._lock = threading.Lock()
+        self._cache: dict[bytes, tuple[bytes, PostedReport]] = {}
+
+    def post(self, entry: StoredExperiment, report: Report, now: Micros, lease: Lease) -> bool:
+        """False if the lease was lost, or the experiment has changed."""
+        posting = msgspec.json.encode(PostedReport(report, entry.stamp, now))
+        arguments = (entry.name, entry.stamp, lease.token, secrets.token_hex(6), posting)
+        return bool(self._database.run("post", self._database.keys.control, arguments))
+
+    def confirm(self, now: Micros, failed: list[str], lease: Lease) -> None:
+        """Say that every posting was current at `now`, but for those of the experiments named."""
+        self._database.run(
+            "confirm", self._database.keys.control, [lease.token, msgspec.json.encode((now, failed))]
+        )
+
+    def confirmed_at(self) -> Micros:
+        """When the last whole round of planning began, or 0."""
+        return self._confirmation()[0]
+
+    def postings(self) -> dict[str, PostedReport]:
+        """By experiment, each with the last time that the planner found it current."""
+        with self._lock:
+            at, failed = self._confirmation()
+            stamps = self._database.call("HGETALL", self._database.keys.report_stamps)
+            cache = {name: held for name, held in self._cache.items() if stamps.get(name) == held[0]}
+            missing = [name for name in stamps if name not in cache]
+            for first in range(0, len(missing), 100):
+                names = missing[first : first + 100]
+                for name, text in zip(
+                    names, self._database.call("HMGET", self._database.keys.reports, *names), strict=True
+                ):
+                    if text:
+                        cache[name] = stamps[name], msgspec.json.decode(text, type=PostedReport)
+            self._cache = cache
+        postings = {name.decode(): posting for name, (_, posting) in cache.items()}
+        for title in postings.keys() - failed:
+            postings[title] = msgspec.structs.replace(postings[title], at=max(at, postings[title].at))
+        return postings
+
+    def _confirmation(self) -> tuple[Micros, set[str]]:
+        text = self._database.call("HGET", self._database.keys.meta, "confirmed")
+        return msgspec.json.decode(text, type=tuple[int, set[str]]) if text else (0, set())
+
 
 T = TypeVar("T")
 
@@ -206,3 +289,57 @@ class Catalog:
 
 def _name_hash(name: str) -> str:
     return xxh3_64_hexdigest(name.encode())
+
+
+# Raises a store of format 1 to today's format.
+#
+# Nothing is rewritten here. The scripts read a record of format 1 as it is, and write it anew when it
+# changes. So an upgrade only has to shut released consumers out, which can be done again from any point.
+
+_RELEASED_WRITERS = b"writer:*"
+_KEYS_A_SCAN = 2_000
+
+
+def upgrade(database: Database) -> bool:
+    """Returns once no released consumer can write to the store. True if there was anything to do."""
+    database.identify()
+    if database.format == layout.FORMAT and not database.call("HEXISTS", database.keys.meta, "upgrading"):
+        return False
+    database.run("upgrade", database.keys.control, [layout.FORMAT])
+    # A released consumer reads the format before each batch. Without its key, a batch under way fails too.
+    client: Any = database.client
+    with database.translating_errors():
+        pattern = database.keys.in_every_shard(_RELEASED_WRITERS)
+        for key in client.scan_iter(match=pattern, count=_KEYS_A_SCAN):
+            client.delete(key)
+    database.call("HDEL", database.keys.meta, "upgrading")
+    database.identify()
+    return True
+
+
+def upgrade_for(database: Database, experiment: Experiment) -> None:
+    """Call it before storing an experiment. It upgrades the store if a released consumer would misread it.
+
+    Raises RefusedError while such a consumer is running.
+    """
+    if not _is_released(experiment):
+        upgrade_unless_in_use(
+            database, f"{experiment.name!r} uses keys that the running consumers do not know"
+        )
+
+
+def upgrade_unless_in_use(database: Database, why: str) -> None:
+    """For a command, which must not stop released consumers. Raises RefusedError while one is running."""
+    database.identify()
+    if database.format < layout.FORMAT and has_live_planner(database):
+        raise RefusedError(f"{why}: upgrade the consumers first")
+    upgrade(database)
+
+
+def _is_released(experiment: Experiment) -> bool:
+    """Whether every key that came after format 1 has its default."""
+    plain = Experiment(name="", arms=(), metric=Metric(name=""))
+    keys = Experiment.__struct_fields__
+    later = keys[keys.index("external") + 1 :]
+    has_later_key = any(getattr(experiment, key) != getattr(plain, key) for key in later)
+    return not has_later_key and experiment.metric.per is None and experiment.metric.covariate is None

@@ -11,10 +11,9 @@ from trackstop.model.counts import Arrivals, Counts, LateExposures, MetricCounts
 from trackstop.model.experiment import Metric, deciding_streams
 from trackstop.model.sums import Floats, Ints, Sums
 from trackstop.model.units import SECOND, Micros
-from trackstop.store import activity, cells, faults, late, layout, periods, rows, specs
+from trackstop.store import activity, faults, layout, periods, routes, rows
 from trackstop.store.database import Argument, Command, Database, script_command
-from trackstop.store.maturity import cuts_backfill, due_step
-from trackstop.store.rows import Series, StoredRows
+from trackstop.store.rows import Series, StoredRows, cuts_backfill, due_step
 from trackstop.store.stored_experiment import StoredExperiment
 
 _STRAGGLERS = 0.01
@@ -38,7 +37,7 @@ def read(database: Database, entry: StoredExperiment, losses: Sequence[str] = ()
 
 
 def commands(database: Database, entry: StoredExperiment, *, in_pages: bool = True) -> list[Command]:
-    metrics = specs.counted_metrics(entry)
+    metrics = routes.counted_metrics(entry)
     return [
         *rows.commands(database, entry, metrics, in_pages=in_pages),
         *_stream_commands(database, entry, metrics),
@@ -78,7 +77,9 @@ def _with_streams(
             metrics[series.metric.label] = replace(counted, activity=by_index[series.index])
             touched, mature = (sum(reply[2][place][part] for reply in replies if reply[2]) for part in (0, 1))
             late_users = stored.details.late_users
-            shares.append(late.touched_share(counted, touched=touched, mature=mature, late_users=late_users))
+            shares.append(
+                activity.touched_share(counted, touched=touched, mature=mature, late_users=late_users)
+            )
     return replace(
         counts,
         goal=metrics.pop(""),
@@ -100,7 +101,7 @@ def from_replies(
 def _tally_counts(
     database: Database, replies: Sequence[Any], entry: StoredExperiment, losses: Sequence[str]
 ) -> TallyCounts:
-    stored = rows.from_replies(database, replies[: database.shards], entry, specs.counted_metrics(entry))
+    stored = rows.from_replies(database, replies[: database.shards], entry, routes.counted_metrics(entry))
     notes, details = stored.notes, stored.details
     if notes.pop(layout.SEAL, 0) < database.shards and entry.tally.rebuilt:
         losses = (*losses, _LOST_REBUILD)
@@ -154,14 +155,14 @@ def _metric_counts(
 
     def sums(chosen: NDArray[np.bool_]) -> Sums:
         order, starts, found = _runs(positions, chosen)
-        present = cells.sums(by_row[order], starts, series.metric, began_in_format_1=began_in_format_1)
+        present = rows.sums(by_row[order], starts, series.metric, began_in_format_1=began_in_format_1)
         return present if len(found) == epochs else present.map(lambda values: _spread(values, found, epochs))
 
     counted = series.due != layout.BY_SLICE
     everyone = sums(counted)
     inside_backfill = False
     if series.near.any():
-        sizes = by_row[..., (cells.USERS, cells.NONZERO)].sum(axis=(1, 2)) * counted[:, None]
+        sizes = by_row[..., (rows.USERS, rows.NONZERO)].sum(axis=(1, 2)) * counted[:, None]
         inside_backfill = cuts_backfill(series.due, mature=series.mature, near=series.near, sizes=sizes)
     return MetricCounts(
         everyone=everyone,
@@ -175,7 +176,7 @@ def _metric_counts(
 def _arrivals(series: Series, by_row: Floats, watermark: Micros, width: Micros, users: float) -> Arrivals:
     def by_slice(chosen: NDArray[np.bool_]) -> tuple[Ints, Floats]:
         order, starts, slices = _runs(series.names["slice"].astype(np.int64), chosen)
-        by_segment = by_row[order, :, :, cells.USERS].sum(axis=1)
+        by_segment = by_row[order, :, :, rows.USERS].sum(axis=1)
         return slices, np.add.reduceat(by_segment, starts) if len(order) else by_segment
 
     slices, arrived = by_slice(series.mature & (series.due != layout.BY_EPOCH))

@@ -1,21 +1,97 @@
 """A connection to a store, checked against the format that this program knows."""
 
+import hashlib
+import re
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from importlib.resources import files
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
-from redis import RedisCluster
-from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError
+from redis import Redis, RedisCluster
+from redis.exceptions import NoPermissionError, NoScriptError, OutOfMemoryError, ResponseError
 from redis.exceptions import ReadOnlyError as ReadOnlyReplicaError
 
 from trackstop.model.units import SECOND, Micros
 from trackstop.store import layout
-from trackstop.store.keys import StoreKeys
-from trackstop.store.scripts import script, text_of
+from trackstop.store.layout import StoreKeys
 from trackstop_allocator.common.connection import REDIS_ERRORS, connect, describe, is_disk_error, unavailable
-from trackstop_allocator.common.namespace import DEFAULT_NAMESPACE
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError, UnavailableError
+
+# Loads the Lua scripts.
+#
+# A file holds named parts, each after a line `--part NAME`. A line `--include NAME` stands for that part. A
+# script that writes to a shard runs inside `watched`.
+
+_PART = re.compile(r"^--part (\w+)\n", re.MULTILINE)
+_INCLUDE = re.compile(r"^--include (\w+)$", re.MULTILINE)
+_DECLARATION = re.compile(r"^local (?:function (\w+)|([\w, ]+) =)", re.MULTILINE)
+_COMMENT = re.compile(r"--.*")
+
+
+class Script(NamedTuple):
+    text: str
+    sha: str
+
+
+_texts: dict[object, str] = {}
+
+
+def text_of(sha: object) -> str:
+    """Of a script that `script` has given."""
+    return _texts[sha]
+
+
+@cache
+def script(name: str) -> Script:
+    text = _parts()[name]
+    head, on_shard, body = text.partition("--include shard\n")
+    if on_shard and "no-writes" not in head.partition("\n")[0]:
+        text = f"{head}{on_shard}--include watch\nreturn watched(function()\n{body}end)\n"
+    text = _expand(text)
+    sha = hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
+    _texts[sha] = text
+    return Script(text, sha)
+
+
+def _expand(text: str, later: str = "") -> str:
+    """`later` is what follows the text in the script."""
+    *pieces, expanded = _INCLUDE.split(text)
+    while pieces:
+        name, before = pieces.pop(), pieces.pop()
+        expanded = before + _included(_parts()[name], expanded + later) + expanded
+    return expanded
+
+
+def _included(text: str, later: str) -> str:
+    """Lua allows 200 names in a scope, so those that no later line uses get a block of their own."""
+    used = set(re.findall(r"\w+", _COMMENT.sub("", later)))
+    shared: list[str] = []
+
+    def share(declaration: re.Match[str]) -> str:
+        names = (declaration[1] or declaration[2]).split(", ")
+        if used.isdisjoint(names):
+            return declaration[0]
+        shared.extend(names)
+        return declaration[0].removeprefix("local ")
+
+    start = max((line.end() for line in _INCLUDE.finditer(text)), default=0)
+    body = _DECLARATION.sub(share, text[start:])
+    block = f"\nlocal {', '.join(shared)}\ndo {body}end" if shared else body
+    return _expand(text[:start], block + later) + block
+
+
+@cache
+def _parts() -> dict[str, str]:
+    parts: dict[str, str] = {}
+    for file in (files("trackstop.store") / "lua").iterdir():
+        _, *pieces = _PART.split(file.read_text(encoding="utf-8"))
+        parts.update(zip(pieces[::2], pieces[1::2], strict=True))
+    return parts
+
 
 Argument = bytes | str | int
 Command = tuple[Argument, ...]
@@ -116,3 +192,41 @@ class Database:
 
     def close(self) -> None:
         self.client.close()
+
+
+_REFUSED = object()
+
+
+def read_ahead(database: Database, groups: Iterable[Sequence[Command]]) -> Generator[list[Any], None, None]:
+    """The replies to each group of commands, which must only read. Close it to stop early.
+
+    A group is sent before the replies to the one before it are given out. A Cluster is asked only when its
+    replies are wanted. Raises UnavailableError.
+    """
+    if not isinstance(database.client, Redis):
+        yield from map(database.call_each, groups)
+        return
+    pool: Any = database.client.connection_pool
+    with database.translating_errors():
+        connection = pool.get_connection()
+    try:
+        for sent, following in pairwise(chain([None], groups, [None])):
+            with database.translating_errors():
+                replies = [_reply(connection) for _ in sent or ()]
+                if following:
+                    connection.send_packed_command(connection.pack_commands(following), check_health=False)
+            if sent is not None:
+                # The usual path loads a script that Redis lacks, and explains any other refusal.
+                yield database.call_each(sent) if _REFUSED in replies else replies
+    except BaseException:
+        connection.disconnect()  # Its next user must not get the replies that are still to come.
+        raise
+    finally:
+        pool.release(connection)
+
+
+def _reply(connection: Any) -> object:
+    try:
+        return connection.read_response()
+    except ResponseError:
+        return _REFUSED

@@ -1,11 +1,11 @@
 """The reasons why a store's counts cannot be trusted: keys that Redis lost, and a group that is shared.
 
-A shard flags a lost key itself (see `watch` in shard.lua). `record_lost_keys` moves the flag into the tallies that it
+A shard flags a lost key itself (see shard.lua). `record_lost_keys` moves the flag into the tallies that it
 touches, where the journal keeps it and only a rebuild ends it. A shared group loses nothing for good, since
 each store keeps its own offsets, so that fault ends by itself.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,10 +13,53 @@ import structlog
 from msgspec.structs import replace
 
 from trackstop.model.report import ReportWarning
-from trackstop.store import buckets
 from trackstop.store.catalog import Catalog, ConflictError
 from trackstop.store.database import Command, Database, script_command
 from trackstop.store.stored_experiment import StoredExperiment, Tally
+
+# The pass over a shard's buckets, which keeps them small and notices when Redis has lost one.
+#
+# Redis scans a bucket to find a user, so crowded buckets slow ingest, while nearly empty ones waste memory.
+# When they are crowded, the pass splits each into four. Scripts work out a user's bucket themselves, so they
+# never use an outdated one.
+#
+# A shard counts its records, and those in the buckets that the pass has seen. At the end of a pass the two
+# numbers are equal, unless a bucket has vanished.
+
+CROWDED = 24
+"""Records in the average bucket. A new store reaches it at about three million users."""
+_STEPS_A_ROUND = 2
+
+
+def sweep_some(database: Database) -> Iterator[None]:
+    """One step for each item. Called every second, it passes over a new store in about a minute.
+
+    A pass that splits goes on to its end.
+    """
+    for shard in range(database.shards):
+        for _ in range(max(1, _STEPS_A_ROUND // database.shards)):
+            while _step(database, shard).is_splitting:
+                yield
+            yield
+
+
+def sweep_all(database: Database, between_steps: Callable[[], object] = bool) -> None:
+    """Look at every bucket."""
+    for shard in range(database.shards):
+        for _ in range(2):  # The pass that is under way may have gone by a bucket before it was lost.
+            while not _step(database, shard).has_ended:
+                between_steps()
+
+
+class _Step(NamedTuple):
+    has_ended: bool
+    is_splitting: bool
+
+
+def _step(database: Database, shard: int) -> _Step:
+    reply = database.run("sweep", database.keys.shard(shard), (shard, database.shards, str(CROWDED)))
+    return _Step(*map(bool, reply))
+
 
 log = structlog.get_logger()
 
@@ -80,7 +123,7 @@ def record_lost_keys(database: Database, catalog: Catalog) -> None:
 
 def check_all_keys(database: Database, catalog: Catalog) -> None:
     """Record every loss so far. A rebuild begins with it, so that no older loss is blamed on its tally."""
-    buckets.sweep_all(database)
+    sweep_all(database)
     record_lost_keys(database, catalog)
 
 
@@ -88,7 +131,7 @@ def has_lost_keys(
     database: Database, entry: StoredExperiment, between_steps: Callable[[], object] = bool
 ) -> bool:
     """Looks at every bucket. Call it before storing a verdict, since the sweep finds a loss only later."""
-    buckets.sweep_all(database, between_steps)
+    sweep_all(database, between_steps)
     return any(lost.touches(entry) for lost in _flags(database))
 
 

@@ -9,17 +9,17 @@ makes a new one. Each metric's rows are a *series*, named by the tally plus the 
 
 | shard key       | holds |
 | `u:BUCKET`      | user -> record, in many small hashes, which Redis packs tightly |
-| `buckets`       | how many buckets and records there are (see buckets.py) |
-| `spill`         | user -> a record too long for its bucket; a paged record's items (see `pages` in records.lua) |
+| `buckets`       | how many buckets and records there are (see faults.py) |
+| `spill`         | user -> a record too long for its bucket; a paged record's items (see records.lua) |
 | `waiting`       | lists of user + page that hold something unneeded, scored by the second when it expires |
 | `specs`         | tally -> nothing once it is retired; tally + "+" -> its spec; event -> the tallies on it |
-| `rows`          | ROW -> cells by arm, then segment (see cells.py) |
+| `rows`          | ROW -> cells by arm, then segment (see rows.py) |
 | `index`         | the names of the rows, in order |
 | `stamps`        | tally -> text that changes with its counts |
 | `notes`         | tally + one of NOTES -> a number, or the periods (see periods.py) |
-| `details:TALLY` | what became of conversions, currencies and clues (see details.py) |
+| `details:TALLY` | what became of conversions, currencies and clues (see rows.py) |
 | `activity:TALLY` | when exposures and events came (see activity.py) |
-| `dropped`, `touched:TALLY` | dropped conversions, and the late exposures that needed them (see late.py) |
+| `dropped`, `touched:TALLY` | dropped conversions, and late exposures that needed them (see activity.py) |
 | `partitions`    | topic/id/partition -> PROGRESS |
 | `watch`         | which of these keys exist, and whether any was lost (see faults.py) |
 
@@ -36,9 +36,9 @@ the only tally that takes it; origin |
 
 The *origin* is the anonymous id that an item was handed over from. A link's *scope* is a tally, an event
 name, or EVERY_EVENT. Users whose outcomes become final in the same second, `due`, share rows, so maturity
-needs no pass over users (see maturity.py).
+needs no pass over users (see rows.py).
 
-Records of format 1 are read as they are (see `format_1` in records.lua). A record's second byte is always above 127, which
+Records of format 1 are read as they are (see records.lua). A record's second byte is always above 127, which
 makes the scripts of that format fail on it before they write.
 """
 
@@ -48,6 +48,8 @@ from typing import get_args
 import numpy as np
 
 from trackstop.model.events import Reason
+from trackstop_allocator.common.keys import Keys
+from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 
 FORMAT = 2
 
@@ -96,3 +98,54 @@ def note_field(tally: int, kind: str) -> bytes:
 def note_fields(tally: int) -> list[bytes]:
     name = tally_name(tally)
     return [name + kind.encode() for kind in NOTES]
+
+
+_SHARD_KEYS = b"specs rows index stamps notes spill waiting partitions buckets absent watch".split()
+"""`absent` never exists. While a Cluster moves the shard's slot, it therefore refuses every script at once,
+and none fails halfway on a bucket that has already moved."""
+
+
+class StoreKeys(Keys):
+    def __init__(self, namespace: str = DEFAULT_NAMESPACE) -> None:
+        super().__init__(namespace)
+        prefix = self.control_prefix
+        self.meta = prefix + b"meta"
+        self.entries = prefix + b"entries"
+        self.revisions = prefix + b"revisions"
+        self.reports = prefix + b"reports"
+        self.report_stamps = prefix + b"report-stamps"
+        self.pending_deletions = prefix + b"graves"
+        self.deleted = prefix + b"deleted"
+        self.lease = prefix + b"lease"
+        self.topics = prefix + b"topics"
+        self.losses = prefix + b"losses"
+        self.control = (
+            self.meta,
+            self.entries,
+            self.revisions,
+            self.plans,
+            self.plans_stamp,
+            self.reports,
+            self.report_stamps,
+            self.pending_deletions,
+            self.deleted,
+            self.lease,
+        )
+        """What every script on the catalog declares first."""
+
+    def epochs(self, uid: int) -> bytes:
+        return self.control_prefix + b"epochs:%x" % uid
+
+    def rebuilding(self, tally: int) -> bytes:
+        return self.control_prefix + b"rebuilding:%x" % tally
+
+    def in_shard(self, shard: int, name: bytes) -> bytes:
+        return self.shard_prefix(shard) + name
+
+    def in_every_shard(self, pattern: bytes) -> bytes:
+        """A pattern for SCAN."""
+        return self.namespace.encode() + b":{[0-9]*}:" + pattern
+
+    def shard(self, shard: int) -> list[bytes]:
+        """What every script on a shard declares first."""
+        return [self.in_shard(shard, name) for name in _SHARD_KEYS]

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from trackstop.events.placement import place
+from trackstop.events.reading import place
+from trackstop.model.counts import minute_epoch
 from trackstop.model.events import Conversion, Exposure, Identify
-from trackstop.model.periods import minute_epoch
 from trackstop.model.units import DAY, SECOND, Micros
-from trackstop.store import layout, routes, specs
-from trackstop.store.batch import COUNTED, LATE, LOW_BITS, OPERATION, SILENT, Batch
+from trackstop.store import layout, routes
 from trackstop.store.layout import CONVERSION, EXPOSURE, LINK, RECORD, VALUE
 from trackstop.store.routes import Listener, Route, Target
 from trackstop.store.stored_experiment import StoredExperiment
+from trackstop.store.writer import COUNTED, LATE, LOW_BITS, OPERATION, SILENT, Batch
 from trackstop_allocator.common.keys import hash_user
 
 # An operation with a record of one item. The fields that flags add come after it.
@@ -73,7 +73,7 @@ class Encoder:
     def specs(self) -> dict[bytes, bytes]:
         """What every shard must know before it folds this encoder's operations."""
         return {
-            layout.tally_name(tally.id): specs.encode(entry, tally)
+            layout.tally_name(tally.id): routes.encode(entry, tally)
             for entry in self.entries.values()
             for tally in entry.tallies
         }

@@ -10,12 +10,12 @@ from itertools import chain
 import numpy as np
 
 from trackstop.inference.periods import period_starts
-from trackstop.model.periods import FIRST_MINUTE_EPOCH
+from trackstop.model.counts import FIRST_MINUTE_EPOCH
 from trackstop.model.sums import Ints
 from trackstop.model.units import HOUR, MINUTE
-from trackstop.store import cells, layout
+from trackstop.store import layout
 from trackstop.store.database import Argument, Database
-from trackstop.store.rows import Series, StoredRows
+from trackstop.store.rows import USERS, Series, StoredRows, numbers_in_cell
 from trackstop.store.stored_experiment import StoredExperiment
 
 _START = np.dtype(">u4")
@@ -74,7 +74,7 @@ def join(database: Database, entry: StoredExperiment, stored: StoredRows) -> Non
     note = layout.note_field(entry.tally.id, layout.PERIODS)
     for shard in range(database.shards if periods else 0):
         for series in stored.series:
-            start: tuple[Argument, ...] = (note, periods, cells.numbers_in_cell(series.metric))
+            start: tuple[Argument, ...] = (note, periods, numbers_in_cell(series.metric))
             moves = _moves(series, shard, periods)
             is_news = series.index == 0 and periods != stored.periods
             for first in range(0, max(len(moves), is_news), _ROWS_A_CALL):
@@ -88,7 +88,7 @@ def _new_periods(database: Database, entry: StoredExperiment, stored: StoredRows
     epochs = goal.names["epoch"].astype(np.int64)
     is_open = _is_open(epochs, stored)
     minutes, rows = np.unique(epochs[is_open], return_inverse=True)
-    by_row = goal.read_cells()[is_open, :, :, cells.USERS]
+    by_row = goal.read_cells()[is_open, :, :, USERS]
     users = np.zeros((len(minutes), *by_row.shape[1:]))
     np.add.at(users, rows, by_row)
 

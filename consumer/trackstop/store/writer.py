@@ -2,7 +2,7 @@
 
 import secrets
 import struct
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
@@ -10,13 +10,73 @@ from typing import Any, NamedTuple
 
 from redis import RedisCluster
 
+from trackstop.model.counts import JoinClues
 from trackstop.model.units import SECOND, Micros
-from trackstop.store import details, layout
-from trackstop.store.batch import Batch
-from trackstop.store.database import Argument, Database, script_command
-from trackstop.store.scripts import script
-from trackstop.store.upgrade import upgrade
+from trackstop.store import layout, rows
+from trackstop.store.activity import Additions, LateOperations
+from trackstop.store.catalog import upgrade
+from trackstop.store.database import Argument, Database, script, script_command
 from trackstop_allocator.errors import UnavailableError
+
+OPERATION = struct.Struct(">BQII")
+"""The outcome to report if it is new, the user's hash, its low bits, and the length of its record."""
+COUNTED, LATE, SILENT = 1, 2, 4
+LOW_BITS = 0xFFFF_FFFF
+
+# Redis serves nobody while a script runs, so these keep one call to a few milliseconds.
+_OPERATIONS_A_CALL = {"exposures": 600, "lookups": 400, "links": 600, "conversions": 250, "handed": 60}
+_SAMPLES = 16
+
+
+class Call(NamedTuple):
+    kind: str
+    operations: bytes
+
+
+class Batch:
+    """Each list of operations is by shard."""
+
+    def __init__(self, shards: int) -> None:
+        self.shards = shards
+        self.exposures: list[dict[int, list[bytes]]] = [defaultdict(list) for _ in range(shards)]
+        """Then by tally, so that one call touches few rows however many experiments run."""
+        self.lookups: list[dict[int, list[bytes]]] = [defaultdict(list) for _ in range(shards)]
+        """Exposures with no epoch, which take that of the user's assignment."""
+        self.links: list[list[bytes]] = [[] for _ in range(shards)]
+        self.conversions: list[list[bytes]] = [[] for _ in range(shards)]
+        self._handed: list[list[bytes]] = [[] for _ in range(shards)]
+        self.activity = Additions()
+        self.late = LateOperations(shards)
+        self.clues: dict[int, JoinClues] = defaultdict(JoinClues)
+        """By tally."""
+        self.exposures_to_sample = self.conversions_to_sample = _SAMPLES
+        self._kinds: Collection[str] = _OPERATIONS_A_CALL.keys()
+
+    def keep_only(self, kinds: Collection[str]) -> None:
+        """Leave the operations of all other kinds unsent."""
+        self._kinds = kinds
+        self.late = LateOperations(self.shards)
+        if "exposures" not in kinds:  # The pass that takes those notes the times of all events.
+            self.activity = Additions()
+
+    def hand_over(self, user_field: bytes, operation: bytes) -> None:
+        """Pass on what fold.lua took from an anonymous id, or had no time for."""
+        self._handed[int.from_bytes(user_field) % self.shards].append(operation)
+
+    def calls(self, shard: int) -> Iterator[Call]:
+        """Exposures go first, so that their conversions need not wait."""
+        by_kind = {
+            "exposures": list(chain.from_iterable(self.exposures[shard].values())),
+            "lookups": list(chain.from_iterable(self.lookups[shard].values())),
+            "links": self.links[shard],
+            "conversions": self.conversions[shard],
+            "handed": self._handed[shard],
+        }
+        for kind in self._kinds:
+            operations, size = by_kind[kind], _OPERATIONS_A_CALL[kind]
+            for first in range(0, len(operations), size):
+                yield Call(kind, b"".join(operations[first : first + size]))
+
 
 OUTCOMES = ("counted", "late", "duplicate")
 
@@ -146,7 +206,7 @@ class Writer:
         stamp = secrets.token_hex(6)
         clues: list[Argument] = []
         for tally, sampled in batch.clues.items():
-            for name, number in details.of_samples(sampled):
+            for name, number in rows.of_samples(sampled):
                 clues += (layout.tally_name(tally), name, number)
         with self._guard():
             for connection in self._connections:

@@ -2,7 +2,13 @@
 
 import math
 import unicodedata
+from dataclasses import dataclass
 
+import msgspec
+
+from trackstop.model.report import Report
+from trackstop.planner.history import History
+from trackstop.planner.population import enrolled_part
 from trackstop.planner.wording import plural
 
 MISSING = "–"
@@ -91,3 +97,53 @@ def duration(seconds: float) -> str:
     unit, length = next((span for span in _SPANS if seconds >= 2 * span[1]), ("second", 1))
     amount = max(1, round(seconds / length))
     return f"{amount:,} {plural(unit, amount)}"
+
+
+def split_in_force(history: History) -> tuple[tuple[float, ...], ...] | None:
+    """[arm][segment], or None while no new user is taken in."""
+    return history.epochs[-1].probabilities if history.epochs[-1].enrols else None
+
+
+def enrolment(history: History) -> str | None:
+    """How far a ramp or a layer limits who is taken in. None if neither does, or nobody is taken in."""
+    part, layer = enrolled_part(history.experiment), history.experiment.layer
+    if part >= 1 or not history.epochs[-1].enrols:
+        return None
+    return f"{percent(part)} of new users" + (f", in the layer {quoted(layer.name)}" if layer else "")
+
+
+def segment_shares(report: Report) -> dict[str, float]:
+    """Each segment's share of the users so far; even while there are none."""
+    users = dict.fromkeys((cell.segment for cell in report.cells), 0)
+    for cell in report.cells:
+        users[cell.segment] += cell.users
+    total = sum(users.values())
+    return {segment: count / total if total else 1 / len(users) for segment, count in users.items()}
+
+
+_WORDS = {
+    "counted": ("Counted", "within the window after the user's first exposure"),
+    "before_exposure": ("Before the exposure", "the user had not yet seen an arm"),
+    "after_window": ("After the window", "too long after the user's first exposure"),
+    "no_exposure": ("Not in the experiment", "the user was never exposed, which is normal for many"),
+}
+
+
+@dataclass(frozen=True)
+class ConversionRow:
+    name: str
+    meaning: str
+    count: int
+    share: float
+
+
+def conversion_rows(report: Report) -> list[ConversionRow]:
+    """Empty while there are no conversions, and for data that holds no events."""
+    counts = msgspec.structs.asdict(report.conversions) if report.conversions else {}
+    total = sum(counts.values())
+    if not total:
+        return []
+    return [
+        ConversionRow(name, meaning, counts[key], counts[key] / total)
+        for key, (name, meaning) in _WORDS.items()
+    ]

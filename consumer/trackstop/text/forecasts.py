@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from rich.console import Group, RenderableType
 
 from trackstop.model.experiment import Experiment
-from trackstop.simulation.designs import Duration
-from trackstop.simulation.digest import Digest
-from trackstop.simulation.forecast import Forecast
+from trackstop.simulation.api import Digest
+from trackstop.simulation.forecast.answer import Forecast
+from trackstop.simulation.forecast.designs import Duration
 from trackstop.text import figures
 from trackstop.text.terminal import plain, table
 

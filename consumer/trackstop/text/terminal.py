@@ -11,10 +11,10 @@ from rich.text import Text
 
 from trackstop.model.report import Report
 from trackstop.planner.history import History
-from trackstop.text import comparisons, figures, summary, traffic
+from trackstop.text import comparisons, figures, summary
 from trackstop.text.audit import AuditLine
 from trackstop.text.comparisons import Comparison, Row
-from trackstop.text.conversions import conversion_rows
+from trackstop.text.figures import conversion_rows
 from trackstop.text.summary import WarningText, warnings_of
 
 _STYLES = {"good": "green", "bad": "red", "neutral": "", "open": ""}
@@ -197,12 +197,12 @@ def _conversions(report: Report) -> Text | None:
 
 
 def _enrolment(history: History) -> Text | None:
-    limited = traffic.enrolment(history)
+    limited = figures.enrolment(history)
     return plain(f"It takes in {limited}.") if limited else None
 
 
 def _split(history: History) -> Table | None:
-    probabilities = traffic.split_in_force(history)
+    probabilities = figures.split_in_force(history)
     experiment = history.experiment
     if not probabilities or len(experiment.arms) * len(experiment.segment_names) > _MOST_CELLS:
         return None

@@ -7,12 +7,11 @@ import msgspec
 
 from trackstop import __version__
 from trackstop.model.experiment import Experiment
-from trackstop.model.preview import Preview
-from trackstop.model.report import Report
+from trackstop.model.report import Preview, Report
 from trackstop.text.audit import AuditTrail
-from trackstop.web import messages
+from trackstop.web import api
 from trackstop.web.alerts import Notification
-from trackstop.web.messages import ApplyOptions, ChangeOptions, DisableOptions, StopOptions
+from trackstop.web.api import ApplyOptions, ChangeOptions, DisableOptions, StopOptions
 
 _Json = dict[str, Any]
 
@@ -21,10 +20,10 @@ _ANSWERS = (
     Report,
     Preview,
     AuditTrail,
-    messages.Listing,
-    messages.Deletion,
-    messages.HookAnswer,
-    messages.Problem,
+    api.Listing,
+    api.Deletion,
+    api.HookAnswer,
+    api.Problem,
 )
 _OPTIONS = (ApplyOptions, ChangeOptions, StopOptions, DisableOptions)
 _ERRORS = {
@@ -86,7 +85,7 @@ def _experiment_paths() -> _Json:
     return {
         "/v1/experiments": {
             "get": _read(
-                "listReports", "The latest report of every experiment", _json(_schema(messages.Listing)), 503
+                "listReports", "The latest report of every experiment", _json(_schema(api.Listing)), 503
             )
         },
         "/v1/experiments/{name}": {
@@ -97,7 +96,7 @@ def _experiment_paths() -> _Json:
                 "parameters": _query(ApplyOptions),
                 "requestBody": {"required": True, "content": _json(_EXPERIMENT_FILE)},
             },
-            "delete": _write("delete", "Remove the experiment and its data", _schema(messages.Deletion), 404),
+            "delete": _write("delete", "Remove the experiment and its data", _schema(api.Deletion), 404),
         },
         **_change("pause", "Give everyone the control until the experiment is resumed", ChangeOptions),
         **_change("resume", "Go on with a paused experiment", ChangeOptions),
@@ -109,7 +108,7 @@ def _experiment_paths() -> _Json:
         },
         "/v1/hooks/alerts": {
             "post": _write(
-                "notify", "Act on Alertmanager's or Grafana's alerts", _schema(messages.HookAnswer), 413
+                "notify", "Act on Alertmanager's or Grafana's alerts", _schema(api.HookAnswer), 413
             )
             | {"requestBody": {"required": True, "content": _json(_schema(Notification))}}
         },
@@ -158,7 +157,7 @@ def _write(name: str, summary: str, schema: _Json, *errors: int) -> _Json:
 
 
 def _operation(name: str, summary: str, content: _Json, *errors: int) -> _Json:
-    problem = _json(_schema(messages.Problem))
+    problem = _json(_schema(api.Problem))
     responses = {"200": {"description": "Success.", "content": content}}
     responses |= {str(code): {"description": _ERRORS[code], "content": problem} for code in sorted(errors)}
     return {"operationId": name, "summary": summary, "responses": responses}

@@ -2,7 +2,10 @@
 
 import base64
 import hashlib
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from importlib.resources import files
 from urllib.parse import urlencode
 
@@ -13,13 +16,70 @@ from trackstop.model.report import Report
 from trackstop.model.units import DAY, SECOND, Micros, to_iso
 from trackstop.planner.history import History
 from trackstop.service.experiments import ExperimentStatus
-from trackstop.text import comparisons, figures, summary, traffic
-from trackstop.text.conversions import conversion_rows
-from trackstop.text.summary import distrusts_counts, warnings_of
-from trackstop.web import history_charts, listing
-from trackstop.web.interval_plots import scale_of
-from trackstop.web.path_plots import path_plot
+from trackstop.text import comparisons, figures, summary
+from trackstop.text.figures import conversion_rows
+from trackstop.text.summary import distrusts_counts, has_serious_warning, warnings_of
+from trackstop.web import charts
+from trackstop.web.charts import path_plot, scale_of
 from trackstop_allocator.errors import UnknownExperimentError
+
+PAGE_SIZE = 50
+GROUPS = {
+    "attention": "Needs attention",
+    "ship": "Ready to ship",
+    "keep_control": "Keep the control",
+    "wait": "Waiting",
+    "stopped": "Stopped",
+}
+"""The titles by the value of `?show=`, in the order of the list: what needs somebody comes first."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ListPage:
+    reports: Sequence[Report]
+    search: str
+    show: str
+    """One of `GROUPS`, or empty for all."""
+    counts: Counter[str]
+    """Those that the search found, by group."""
+    number: int
+    pages: int
+
+
+def list_page(overview: Sequence[ExperimentStatus], query: Mapping[str, str]) -> ListPage:
+    search, show = query.get("search", ""), query.get("show", "")
+    show = show if show in GROUPS else ""
+    newest_first = sorted(overview, key=lambda latest: -latest.history.started_at)
+    groups: dict[str, list[Report]] = {group: [] for group in GROUPS}
+    for latest in newest_first:
+        if _matches(latest.report, search):
+            groups[_group_of(latest.report)].append(latest.report)
+    shown = groups[show] if show else [report for reports in groups.values() for report in reports]
+    pages = max(1, math.ceil(len(shown) / PAGE_SIZE))
+    try:
+        number = min(max(int(query.get("page", "1")), 1), pages)
+    except ValueError:
+        number = 1
+    return ListPage(
+        reports=shown[(number - 1) * PAGE_SIZE : number * PAGE_SIZE],
+        search=search,
+        show=show,
+        counts=Counter({group: len(reports) for group, reports in groups.items()}),
+        number=number,
+        pages=pages,
+    )
+
+
+def _matches(report: Report, search: str) -> bool:
+    text = f"{report.experiment} {report.description}".casefold()
+    return all(word in text for word in search.casefold().split())
+
+
+def _group_of(report: Report) -> str:
+    if report.state == "stopped":
+        return "stopped"
+    return "attention" if has_serious_warning(report) else report.decision.action
+
 
 _STYLE = files("trackstop.web").joinpath("templates", "page.css").read_text("utf-8")
 _SCRIPT = files("trackstop.web").joinpath("templates", "refresh.js").read_text("utf-8")
@@ -39,8 +99,8 @@ def render_live(overview: Sequence[ExperimentStatus], query: Mapping[str, str], 
     """The list, or the experiment that the query names, or the only one. Raises UnknownExperimentError."""
     name = query.get("experiment")
     if name is None and (query or len(overview) != 1):
-        page = listing.list_page(overview, query)
-        return _templates.get_template("list.html").render(page=page, groups=listing.GROUPS, served=True)
+        page = list_page(overview, query)
+        return _templates.get_template("list.html").render(page=page, groups=GROUPS, served=True)
     for latest in overview:
         if name in (None, latest.history.experiment.name):
             return _render_experiment(
@@ -59,8 +119,8 @@ def _render_experiment(
     risk = split = None
     if history and (now is not None or _has_a_past(history)):
         end = history.stopped_at or now or history.epochs[-1].started_at
-        risk = history_charts.risk_chart(history, report, end)
-        split = history_charts.split_chart(history, report, end)
+        risk = charts.risk_chart(history, report, end)
+        split = charts.split_chart(history, report, end)
     return _templates.get_template("experiment.html").render(
         history=history,
         report=report,
@@ -114,7 +174,7 @@ _templates.globals.update(
     comparisons=comparisons,
     figures=figures,
     summary=summary,
-    traffic=traffic,
+    traffic=figures,
     conversion_rows=conversion_rows,
     distrusts_counts=distrusts_counts,
     warnings_of=warnings_of,

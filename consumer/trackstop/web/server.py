@@ -15,8 +15,7 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
-from trackstop.web.app import create_app
-from trackstop.web.guard import Access, is_loopback
+from trackstop.web.app import Access, create_app, is_loopback
 from trackstop_allocator.errors import InvalidInputError
 
 MAX_CONNECTIONS = 512

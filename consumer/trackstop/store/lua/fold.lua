@@ -621,7 +621,7 @@ local function fold_any(operations, with_lookups)
 end
 
 --part operations
--- The operations that batch.py sends, what became of their events, and those that the writer is to send next.
+-- The operations that writer.py sends, what became of their events, and those that the writer is to send next.
 local OPERATION_HEAD = '>Bc8I4I4' -- outcome, user, the low bits of its hash, the length of a record of new items
 local OPERATION, HEAD_BYTES = OPERATION_HEAD .. 'c0', struct.size(OPERATION_HEAD)
 local DUPLICATE, SILENT = 3, 4 -- Above SILENT, an outcome counts the hand-overs that brought the operation.

@@ -164,7 +164,7 @@ end
 return 0
 
 --part dropped
--- Remembers, in a fixed size, whose conversions were dropped: see late.py. A slot holds the second of the last
+-- Remembers, in a fixed size, whose conversions were dropped: see activity.py. A slot holds the second of the last
 -- one. Users share slots, so it can say only that a conversion may have been dropped.
 local DROPPED, DROPPED_SLOTS = PREFIX .. 'dropped', 65536
 
@@ -182,7 +182,7 @@ end
 
 --part note_late
 #!lua
--- Notes the late exposures whose conversions were dropped, before they are folded: see late.py.
+-- Notes the late exposures whose conversions were dropped, before they are folded: see activity.py.
 -- KEYS: the shard's, the writer's. ARGV: the writer's step, a stamp, the operations.
 -- Returns operations for the users whom the exposed ids are linked to.
 --include shard

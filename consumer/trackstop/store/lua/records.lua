@@ -1,7 +1,7 @@
 -- A user's record: where it lies, what it is made of, and how it is opened and saved.
 
 --part buckets
--- Finds the small hash that holds a user's record, and counts the records. See buckets.py.
+-- Finds the small hash that holds a user's record, and counts the records. See faults.py.
 -- `low` is the low 32 bits of the user's hash.
 local FIRST_SIZE, GROWTH = 131072, 4
 local BUCKET_NAME = PREFIX .. 'u:%05x'
@@ -32,7 +32,7 @@ local function write_record_counts()
 end
 
 --part specs
--- How each tally is counted, as specs.py describes it. Tallies and event names are 32-bit numbers here.
+-- How each tally is counted, as routes.py describes it. Tallies and event names are 32-bit numbers here.
 -- How a user's conversions become one number, by a metric's `family`. Each gives its value if the reducer
 -- `takes_values`, or else 1. They are added up, unless it has another way to `combine` them, starting from 0.
 local REDUCERS = {

@@ -2,7 +2,7 @@
 
 --part people
 -- Who is who: which of a record's items are its own user's, and which exposure is the first.
--- model/ties.py settles ties in the same way.
+-- model/events.py settles ties in the same way.
 local MOST_LINKS_FOLLOWED = 3
 local BUSY_IDS = 100 -- as in model/limits.py
 
@@ -73,7 +73,7 @@ end
 
 --part places
 -- Which rows a user is counted in. A *place* is one row for each of a tally's metrics, shared by the exposures
--- of one epoch between two instants. maturity.py explains `due`.
+-- of one epoch between two instants. rows.py explains `due`.
 local STEPS_A_WAIT = 40
 
 local places = {}
@@ -155,7 +155,7 @@ local function write_places()
 end
 
 --part details
--- A tally's counters beside its rows: what became of conversions, currencies, and clues. See details.py.
+-- A tally's counters beside its rows: what became of conversions, currencies, and clues. See rows.py.
 local MOST_DETAILS = 1000
 
 local details = {}

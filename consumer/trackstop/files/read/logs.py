@@ -1,0 +1,172 @@
+"""Event logs: their lines, and the events that the live service would read from them."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any
+
+import msgspec
+
+from trackstop.config.documents import code_page_that_spells
+from trackstop.events.compiled import ID_FIELDS, NUMBER_FIELDS
+from trackstop.events.decoding import JsonReader, native_log
+from trackstop.events.mapping import FieldPath, Layout
+from trackstop.files.read.cells import Ambiguous, read_cell_id, read_name
+from trackstop.files.read.options import ReadNotes, ReadOptions
+from trackstop.files.read.sheet import Sheet, loose
+from trackstop.files.read.source import Chunk, Line, Source, chunks_of
+from trackstop.model.events import Event, Rejected
+from trackstop.model.units import Micros
+from trackstop_allocator.common.fields import to_unix
+
+Reading = Event | Rejected | None
+"""None is a record of some other kind."""
+
+KINDS = ("exposure", "conversion", "identify")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Log:
+    """Read it by `lines`, `events` or `chunks`, and only once."""
+
+    name: str
+    lines: Iterable[Line]
+    layout: Layout | None
+    """None for native events."""
+    chunks: Iterator[Chunk] | None = None
+    """None if the lines are made from the rows of a sheet, where a later one may yet stop the reading."""
+
+    def events(self, now: Micros) -> Iterator[tuple[int, Reading]]:
+        return self.read(self.lines, now)
+
+    def read(self, lines: Iterable[Line], now: Micros) -> Iterator[tuple[int, Reading]]:
+        """An event with no time is dated `now`, as `send` dates its record."""
+        outcomes = self._reader.outcomes
+        return ((number, outcome) for number, line in lines for outcome in outcomes(line, now))
+
+    @cached_property
+    def _reader(self) -> JsonReader:
+        return JsonReader(self.layout or native_log())
+
+
+@dataclass(frozen=True, kw_only=True)
+class DecodedLog(Log):
+    """Events that were read already."""
+
+    decoded: Iterable[Event]
+    name: str = "the sample"
+    lines: Iterable[Line] = ()
+    layout: Layout | None = None
+
+    def events(self, now: Micros) -> Iterator[tuple[int, Reading]]:
+        return enumerate(self.decoded, 1)
+
+
+def json_log(source: Source, options: ReadOptions, notes: ReadNotes) -> Log:
+    """JSON is UTF-8, unless the experiment's own names are spelt in a code page."""
+    blocks = source.blocks
+    page = None if source.transcoded else code_page_that_spells(source.head, options.expected_names)
+    if page and page != "utf-8":
+        notes.note(f"not UTF-8, so read as {page}; `send` needs --encoding {page} to do the same")
+        blocks = (
+            block.decode(page, "surrogateescape").encode("utf-8", "surrogateescape") for block in blocks
+        )
+    lines = enumerate(chain.from_iterable(map(bytes.splitlines, blocks)), 1)
+    filled = (line for line in lines if line[1].strip())
+    return Log(name=source.name, lines=filled, layout=options.layout, chunks=chunks_of(blocks))
+
+
+def sheet_log(sheet: Sheet) -> Log:
+    """Each row becomes a JSON object. A header such as properties.plan becomes a nested field."""
+    readers = _readers(sheet)
+
+    def lines() -> Iterator[Line]:
+        for number, cells in sheet.rows:
+            if not "".join(cells).strip():
+                continue
+            record: dict[str, Any] = {}
+            try:
+                for path, (index, read) in readers.items():
+                    if cells[index]:
+                        _put(record, path, _read_or_keep(read, cells[index]))
+            except Ambiguous as doubt:
+                sheet.refuse(number, doubt)
+            else:
+                yield number, msgspec.json.encode(record)
+
+    return Log(name=sheet.name, lines=lines(), layout=sheet.options.layout)
+
+
+def is_log(sheet: Sheet) -> bool:
+    index = sheet.column("type")
+    return index is not None and any(loose(cells[index]) in KINDS for cells in sheet.sample)
+
+
+def wanted_headers(layout: Layout) -> set[str]:
+    return {loose(name) for path in layout.paths() for name in (path[0], ".".join(path))}
+
+
+def _readers(sheet: Sheet) -> dict[FieldPath, tuple[int, Callable[[str], object]]]:
+    """The column of each place that the layout reads, and the function that reads its cells."""
+    options = sheet.options
+    layout = options.layout or native_log()
+    places = [
+        (field, path, options.columns.get(field.removeprefix("conversion_"), ".".join(path)))
+        for field, paths in layout.fields.items()
+        for path in paths
+    ]
+    places += [("value", path, ".".join(path)) for paths in layout.covariates.values() for path in paths]
+    for parent in layout.fields["covariates"]:
+        prefix = ".".join(parent) + "."
+        names = options.experiment.covariates if options.experiment else ()
+        places += [("value", (*parent, name), options.labelled.get(name, name)) for name in names]
+        inside = [header for header in sheet.headers if header.startswith(prefix)]
+        places += [("value", (*parent, header.removeprefix(prefix)), header) for header in inside]
+    readers = {}
+    for field, path, header in places:
+        if header and (index := sheet.column(header)) is not None:
+            readers[path] = index, _reader(sheet, field, index)
+        elif len(path) > 1 and (index := sheet.column(path[0])) is not None:
+            readers[path[:1]] = index, _reader(sheet, "", index)
+    return readers
+
+
+def _reader(sheet: Sheet, field: str, index: int) -> Callable[[str], object]:
+    experiment = sheet.options.experiment
+    if index in sheet.nested:
+        return _nested
+    if field in NUMBER_FIELDS:
+        return sheet.numbers(index).read
+    if field == "ts":
+        times = sheet.times(index)
+        return lambda text: None if (ts := times.read(text)) is None else to_unix(ts)
+    if field in ("arm", "segment") and experiment:
+        return partial(read_name, names=experiment.arms if field == "arm" else experiment.segment_names)
+    return partial(read_cell_id, sheet.headers[index]) if field in ID_FIELDS else str.strip
+
+
+def _nested(text: str) -> object:
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:  # DuckDB writes NaN, which the decoder takes inside text.
+        return text
+
+
+def _read_or_keep(read: Callable[[str], object], text: str) -> object:
+    """What cannot be read goes on as text, to be rejected like any other bad event."""
+    try:
+        return read(text)
+    except Ambiguous:
+        raise
+    except Rejected:
+        return text
+
+
+def _put(record: dict[str, Any], path: FieldPath, value: object) -> None:
+    if value is None or value == "":
+        return
+    for step in path[:-1]:
+        if not isinstance(record := record.setdefault(step, {}), dict):
+            return
+    record[path[-1]] = value

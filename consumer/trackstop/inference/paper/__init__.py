@@ -1,0 +1,1 @@
+"""The paper's own statistics: its families, the GLR, the oracle and tracking."""

@@ -1,1 +1,0 @@
-"""The methods, which turn counts into evidence and an allocation."""

@@ -1,0 +1,1 @@
+"""Writes the report from an assessment."""

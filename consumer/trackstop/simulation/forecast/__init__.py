@@ -1,0 +1,1 @@
+"""`plan`: the users and days until a decision, from normal random walks."""

@@ -1,0 +1,1 @@
+"""`simulate`: whole experiments through the planner's own step."""
