@@ -30,6 +30,7 @@ def run_seed(seed, kinds, faults):
             began = time.monotonic()
             soak.run(kinds, faults)
             seconds = time.monotonic() - began
+            overlaps = installation.network.overlapping_batches()
             problems = soak.problems()
         finally:
             folder = REPOSITORY / ".cache" / "soak" / f"seed-{seed}"
@@ -39,13 +40,17 @@ def run_seed(seed, kinds, faults):
     for check, sentences in problems.items():
         for sentence in sentences[:_MOST_SHOWN]:
             say(f"FAILED {check}: {sentence}")
+    for name, share in soak.rebuilt.items():
+        say(f"{name} lacked {share:.1%} of its conversions, and was rebuilt")
     figures = {
         "faults": soak.injector.injected.total(),
         "seconds": round(seconds),
         "Redis promotions": _logged(installation.redis_nodes, "Failover election won"),
         "repairs of experiments": _logged(installation.consumers, "Redis lost changes"),
-        "experiments": len(soak.operator.runs),
-        "events": sum(len(run.events) for run in soak.operator.runs),
+        "experiments": len(soak.runs),
+        "events": sum(len(run.events) for run in soak.runs),
+        "times that a shard had two batches in flight": overlaps,
+        "rebuilds": len(soak.rebuilt),
         "assignments": soak.visitors.answers.total(),
         "assignments without Redis": soak.visitors.answers["redis_unavailable"],
         "epochs": soak.plans.epochs,
@@ -68,9 +73,11 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.soak", description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1])
     parser.add_argument("--faults", type=int, default=100, help="for each seed")
-    parser.add_argument("--only", default="", metavar="TEXT", help="the kinds whose names hold this text")
+    parser.add_argument(
+        "--only", nargs="+", default=[""], metavar="TEXT", help="the kinds whose names hold it"
+    )
     options = parser.parse_args()
-    if not (kinds := [kind for kind in KINDS if options.only in kind]):
+    if not (kinds := [kind for kind in KINDS if any(text in kind for text in options.only)]):
         parser.error(f"no kind of fault has {options.only!r} in its name: {'; '.join(KINDS)}")
     totals, injected = Counter(), Counter()
     for seed in options.seeds:

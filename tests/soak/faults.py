@@ -24,7 +24,7 @@ class NotInjectedError(Exception):
 
 class Kind(NamedTuple):
     group: str
-    """The nodes that it may hit: "consumers", "sidecars", "brokers", or Redis's "primaries" or "replicas"."""
+    """What it may hit: "consumers", "sidecars", "brokers", "backends", "primaries" or "replicas"."""
     inject: Callable
     """Takes the installation, the node, and a `Random` of this fault's own."""
 
@@ -108,13 +108,26 @@ def fall_behind_and_fail_over(installation, node, random):
         wait_for(log_in, node.name, timeout=PATIENCE, ignoring=redis.RedisError)
 
 
+@contextmanager
+def fill(installation, node, random):
+    """It may use a tenth less memory than it does, at times for so long that waiting conversions expire."""
+    try:
+        _tell(node, "CONFIG", "SET", "maxmemory", _tell(node, "INFO", "memory")["used_memory"] * 9 // 10)
+        time.sleep(random.uniform(0, 10))
+        yield
+    finally:
+        make_room = partial(node.client.config_set, "maxmemory", 0)
+        wait_for(make_room, node.name, timeout=PATIENCE, ignoring=redis.RedisError)
+
+
 def _tell(node, *command):
     try:
-        node.client.execute_command(*command)
+        return node.client.execute_command(*command)
     except redis.RedisError:
         raise NotInjectedError from None
 
 
+FULL_REDIS, BUSY_ID = "fill a Redis primary", "a busy id"
 KINDS = {
     "kill a consumer": Kind("consumers", kill),
     "kill a sidecar": Kind("sidecars", kill),
@@ -138,4 +151,7 @@ KINDS = {
     "cut a broker from the other brokers": Kind("brokers", cut_from("brokers")),
     "cut a Redis primary from everything": Kind("primaries", cut_from("nodes")),
     "cut a Redis primary from the other Redis nodes": Kind("primaries", cut_from("redis_nodes")),
+    FULL_REDIS: Kind("primaries", fill),
+    BUSY_ID: Kind("backends", lambda _, backend, random: backend.busy_id(random)),
+    "delay a producer's exposures": Kind("backends", lambda _, backend, random: backend.delay(random)),
 }

@@ -29,6 +29,9 @@ _CONSUMER_OPTIONS = (
 
 
 class Installation(ExitStack):
+    backends = ()
+    """Producers that write straight to Kafka. They run in the soak's own process."""
+
     def __enter__(self):
         with ExitStack() as stack:
             self._start_servers(stack)

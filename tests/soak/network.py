@@ -47,6 +47,10 @@ class Network:
         """Of the nodes that have a connection now. None stands for one that the proxy cannot name."""
         return set(self._order("names"))
 
+    def overlapping_batches(self):
+        """How often a consumer has sent a shard a batch before the shard had answered the one before."""
+        return self._order("overlapping_batches")
+
     def _order(self, *order):
         with self._lock:
             print(json.dumps(order), file=self._proxy.stdin, flush=True)

@@ -24,7 +24,7 @@ class Operator:
         self._random = Random(seed)
         self._edits = count()
         self._coming = self.steady
-        self._stopped = set()
+        self.stopped = set()
 
     def open_runs(self):
         """Those that take visitors."""
@@ -49,12 +49,12 @@ class Operator:
                 self.runs.append(run)
                 self._coming = None
             else:
-                self._apply(run, self._any_consumer())
+                self._apply(run, self.any_consumer())
         for run in self.runs[1:-2]:
-            is_over = run not in self._stopped and run.stored_visits == run.visits and self._is_decided(run)
+            is_over = run not in self.stopped and run.stored_visits == run.visits and self._is_decided(run)
             path = f"/v1/experiments/{run.experiment.name}/stop"
-            if is_over and self._any_consumer().ask(path, method="POST", body={}):
-                self._stopped.add(run)
+            if is_over and self.any_consumer().ask(path, method="POST", body={}):
+                self.stopped.add(run)
 
     def _is_open(self, run):
         return run.visits < _VISITS_A_RUN and not self._is_decided(run)
@@ -66,6 +66,6 @@ class Operator:
         path = f"/v1/experiments/{run.experiment.name}"
         consumer.ask(path, method="PUT", body=document(run.experiment) | keys)
 
-    def _any_consumer(self):
+    def any_consumer(self):
         now, consumers = time.monotonic(), self._installation.consumers
         return self._random.choice([one for one in consumers if one.was_up_since(now)] or consumers)

@@ -7,10 +7,36 @@ It takes orders on its standard input, and ends when that closes.
 import asyncio
 import json
 import sys
+from collections import deque
+
+import hiredis
 
 from tests.soak.sources import name_source
+from trackstop.store.scripts import script
 
 _HOST = "127.0.0.1"
+_FOLD, _ADVANCE = ([b"EVALSHA", script(name).sha.encode()] for name in ("fold", "advance"))
+
+
+class _Calls:
+    """What a consumer has asked of Redis on one connection. It sends `advance` between two batches."""
+
+    def __init__(self, proxy):
+        self._proxy = proxy
+        self._commands, self._replies = hiredis.Reader(), hiredis.Reader()
+        self._unanswered = deque()
+
+    def sent(self, data):
+        self._commands.feed(data)
+        while (command := self._commands.gets()) is not False:
+            if command[:2] == _FOLD and self._unanswered and self._unanswered[-1] == _ADVANCE:
+                self._proxy.overlaps += _FOLD in self._unanswered
+            self._unanswered.append(command[:2])
+
+    def answered(self, data):
+        self._replies.feed(data)
+        while self._replies.gets() is not False and self._unanswered:
+            self._unanswered.popleft()
 
 
 class _End(asyncio.Protocol):
@@ -19,11 +45,14 @@ class _End(asyncio.Protocol):
     def __init__(self, connection):
         self._connection = connection
         self.transport = self.other = None
+        self.note = lambda data: None
+        """Sees all that comes in."""
 
     def connection_made(self, transport):
         self.transport = transport
 
     def data_received(self, data):
+        self.note(data)
         if self.other.transport:
             self.other.transport.write(data)
         else:
@@ -45,7 +74,12 @@ class _Connection:
     def begin(self, first_bytes):
         self.client.transport.pause_reading()
         host, _ = self.client.transport.get_extra_info("peername") or ("", 0)
-        self.link = frozenset({name_source(host, first_bytes), self._target})
+        source = name_source(host, first_bytes)
+        self.link = frozenset({source, self._target})
+        if str(source).startswith("consumer") and self._target.startswith("redis"):
+            calls = _Calls(self._proxy)
+            calls.sent(first_bytes)
+            self.client.note, self._server.note = calls.sent, calls.answered
         self._first_bytes = first_bytes
         self._proxy.connections.add(self)
         self.obey_cuts()
@@ -78,6 +112,7 @@ class _Proxy:
 
     def __init__(self):
         self.connections = set()
+        self.overlaps = 0
         self._cuts = []
 
     def is_cut(self, link):
@@ -99,6 +134,9 @@ class _Proxy:
 
     async def names(self):
         return list({name for connection in self.connections for name in connection.link})
+
+    async def overlapping_batches(self):
+        return self.overlaps
 
     def _connections_of(self, links):
         return [connection for connection in self.connections if connection.link in links]

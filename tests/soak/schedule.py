@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tests.soak.faults import KINDS, NotInjectedError
 
-_MOST_AT_ONCE = {"consumers": 2, "sidecars": 1, "brokers": 1, "redis_nodes": 2}
+_MOST_AT_ONCE = {"consumers": 2, "sidecars": 1, "brokers": 1, "redis_nodes": 2, "backends": 1}
 
 
 class Fault(NamedTuple):
@@ -71,7 +71,8 @@ class Injector:
         return [node for node in free if group == whole or node.is_primary() == (group == "primaries")]
 
     def _inject(self, fault, node, random):
-        assert node.process.running, f"{node.name} exited by itself:\n{node.process.log[-3000:]}"
+        if node not in self._installation.backends:
+            assert node.process.running, f"{node.name} exited by itself:\n{node.process.log[-3000:]}"
         try:
             with KINDS[fault.kind].inject(self._installation, node, random):
                 self.injected[fault.kind] += 1

@@ -6,6 +6,7 @@ import sys
 import time
 from itertools import islice
 
+import hiredis
 import pytest
 
 from tests.soak.faults import KINDS
@@ -13,6 +14,7 @@ from tests.soak.network import Network
 from tests.soak.schedule import draw_faults
 from tests.soak.verdicts import Verdicts
 from tests.support.clocks import SkewedClock
+from trackstop.store.scripts import script
 
 
 def connect(port, name):
@@ -43,6 +45,21 @@ def test_a_cut_holds_only_its_own_links_and_then_delivers_or_resets(reset):
                     early.recv(99)
             early.settimeout(60)
             assert early.recv(99) == (b"" if reset else b"held")
+
+
+@pytest.mark.parametrize(("first_is_answered", "overlaps"), [(True, 0), (False, 1)])
+def test_two_batches_are_in_flight_only_if_the_first_has_no_answer_yet(first_is_answered, overlaps):
+    fold, advance = (hiredis.pack_command(("EVALSHA", script(name).sha)) for name in ("fold", "advance"))
+    first = hiredis.pack_command(("CLIENT", "SETNAME", "consumer-0")) + advance + fold + fold
+    with Network() as network, socket.create_server(("127.0.0.1", 0)) as server:
+        port = network.route("redis-0", server.getsockname()[1])
+        with connect(port, first) as consumer, server.accept()[0] as redis:
+            assert redis.recv(len(first), socket.MSG_WAITALL) == first
+            redis.sendall(b":1\r\n" * (4 if first_is_answered else 3))
+            assert consumer.recv(99)
+            consumer.sendall(advance + fold + fold)
+            assert redis.recv(999)
+            assert network.overlapping_batches() == overlaps
 
 
 def test_a_running_process_follows_its_skewed_clock(tmp_path):

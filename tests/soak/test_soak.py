@@ -54,7 +54,7 @@ def ask_sidecars_that_died_unannounced(soak):
 
 def test_a_short_soak_passes_and_each_of_its_checks_can_fail():
     with Installation() as installation:
-        soak = Soak(installation, seed=0)
+        soak = Soak(installation, seed=0, crowds=False)
         soak.run(KINDS, faults=len(KINDS), needed=KINDS)
         assert soak.problems() == {}
 

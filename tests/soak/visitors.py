@@ -50,6 +50,31 @@ class Run:
         return cls(experiment, arms_differ)
 
 
+def conversions_of(run, random, user, exposure):
+    """An order, and some more on the window's edges. Values are quarters, so sums are exact."""
+    experiment, window = run.experiment, run.experiment.metric.window
+    value = 50 + random.randint(0, 80) / 4 + run.arms_differ * _GAINS.get(exposure["arm"], 0)
+    conversions = [traffic.conversion(experiment, user, exposure["ts"] + SECOND // 10, value)]
+    for _ in range(random.choice([0, 0, 1, 2])):
+        ts = exposure["ts"] + random.choice([-1, 0, window // 3, window, window + 1])
+        fields = {"id": f"order-{random.randrange(2)}"} if random.random() < 0.5 else {}
+        fields["metric"] = random.choice(experiment.all_metrics).name
+        conversions.append(traffic.conversion(experiment, user, ts, random.randint(1, 40) / 4, **fields))
+    return conversions
+
+
+def events_after(run, random, user, exposure):
+    """The links and the conversions of a user, who may have been exposed under an anonymous id."""
+    visitor, conversions = exposure["user"], conversions_of(run, random, user, exposure)
+    if visitor == user:
+        return [], conversions
+    if random.random() < 0.5:
+        return [
+            {"type": "identify", "user": user, "anonymous_id": visitor, "ts": exposure["ts"]}
+        ], conversions
+    return [], [conversion | {"anonymous_id": visitor} for conversion in conversions]
+
+
 class Visitors:
     """`visit` and `send` are each repeated by one thread."""
 
@@ -68,11 +93,7 @@ class Visitors:
         random, user = self._random, f"user-{next(self._numbers)}"
         visitor = f"anonymous-{user}" if random.random() < 0.2 else user
         if exposure := self._expose(run, visitor):
-            links, conversions = [], self._conversions(run, user, exposure)
-            if visitor != user and random.random() < 0.5:
-                links = [{"type": "identify", "user": user, "anonymous_id": visitor, "ts": exposure["ts"]}]
-            elif visitor != user:
-                conversions = [conversion | {"anonymous_id": visitor} for conversion in conversions]
+            links, conversions = events_after(run, random, user, exposure)
             self._queue(run, [exposure, *links], conversions)
             self._known.append((run, random.choice([user, visitor]) if links else visitor))
         if self._known and random.random() < 0.1:
@@ -123,18 +144,6 @@ class Visitors:
         return traffic.exposure(
             experiment, user, answer["arm"], traffic.now(), epoch=answer["epoch"], **fields
         )
-
-    def _conversions(self, run, user, exposure):
-        """An order, and some more on the window's edges. Values are quarters, so sums are exact."""
-        random, experiment, window = self._random, run.experiment, run.experiment.metric.window
-        value = 50 + random.randint(0, 80) / 4 + run.arms_differ * _GAINS.get(exposure["arm"], 0)
-        conversions = [traffic.conversion(experiment, user, exposure["ts"] + SECOND // 10, value)]
-        for _ in range(random.choice([0, 0, 1, 2])):
-            ts = exposure["ts"] + random.choice([-1, 0, window // 3, window, window + 1])
-            fields = {"id": f"order-{random.randrange(2)}"} if random.random() < 0.5 else {}
-            fields["metric"] = random.choice(experiment.all_metrics).name
-            conversions.append(traffic.conversion(experiment, user, ts, random.randint(1, 40) / 4, **fields))
-        return conversions
 
     def _queue(self, run, exposures, conversions):
         run.visits += 1
