@@ -4,7 +4,7 @@ import pytest
 
 from tests.events.records import EXPOSURE, decode, rejection, written
 from trackstop.model import limits
-from trackstop_allocator.common.kafka_settings import EXPOSURES_TOPIC
+from trackstop_allocator.common.settings import EXPOSURES_TOPIC
 
 
 @pytest.mark.parametrize(

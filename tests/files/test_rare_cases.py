@@ -10,7 +10,8 @@ from pyarrow import parquet
 from tests.events.records import TEN
 from tests.files.reading import analyse_file, conversion, experiment_with, exposure
 from tests.support.reference import cells_of, count_cells
-from trackstop.files import chunks, log_loader, sheet, source
+from trackstop.files.count import log
+from trackstop.files.read import sheet, source
 from trackstop.model.units import HOUR
 from trackstop_allocator.errors import InvalidInputError
 
@@ -18,13 +19,13 @@ from trackstop_allocator.errors import InvalidInputError
 @pytest.fixture(autouse=True)
 def shortcuts_at_once(monkeypatch):
     monkeypatch.setattr(source, "BLOCK_BYTES", 1_024)
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 8_000)
+    monkeypatch.setattr(source, "CHUNK_BYTES", 8_000)
     monkeypatch.setattr(sheet, "SAMPLE_ROWS", 10)
-    monkeypatch.setattr(log_loader, "SMALLEST_SCAN", 0)
+    monkeypatch.setattr(log, "SMALLEST_SCAN", 0)
 
 
 def test_ties_chains_and_rings_at_one_instant_give_the_reference_count(analyze, monkeypatch):
-    monkeypatch.setattr(chunks, "CHUNK_BYTES", 10**6)
+    monkeypatch.setattr(source, "CHUNK_BYTES", 10**6)
     rng, events = random.Random(0), []
     for group in range(300):
         ids = [f"u{group}-{number}" for number in range(rng.randint(1, 5))]

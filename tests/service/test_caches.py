@@ -12,9 +12,8 @@ from trackstop.events.mapping import TopicMapping
 from trackstop.ingest.pipeline import Pipeline
 from trackstop.model.units import SECOND
 from trackstop.store import partitions
-from trackstop.store.catalog import Catalog, with_epochs
-from trackstop.store.reading_ahead import read_ahead
-from trackstop.store.report_store import Lease
+from trackstop.store.catalog import Catalog, Lease, with_epochs
+from trackstop.store.database import read_ahead
 from trackstop.store.writer import Progress
 
 
@@ -57,7 +56,7 @@ def test_a_reply_that_is_still_to_come_after_an_early_stop_reaches_no_other_call
 
 
 def test_a_loss_of_events_is_planned_for_though_no_count_has_changed(store, kafka, monkeypatch):
-    monkeypatch.setattr("trackstop.store.report_store.LEASE_TIME", 600 * SECOND)
+    monkeypatch.setattr("trackstop.store.catalog.LEASE_TIME", 600 * SECOND)
     planning = planner_of(store, kafka)
     assert [planning.round(), planning.round()] == [1, 0]
     partitions.record_loss(store.database, "gap", partitions.Loss(store.now + 1, store.now, "Some are lost."))

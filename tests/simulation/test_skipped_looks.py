@@ -8,9 +8,9 @@ from scipy.stats import norm
 
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.planner import lifecycle
-from trackstop.planner.clearance import Clearance
-from trackstop.simulation.engine import Trial
+from trackstop.planner.assessment import Clearance
 from trackstop.simulation.traffic import Traffic
+from trackstop.simulation.trials.engine import Trial
 
 
 @pytest.mark.parametrize(("distance", "drift"), [(2, 1), (3, 2), (5, 1.5)])

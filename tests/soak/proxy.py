@@ -12,7 +12,7 @@ from collections import deque
 import hiredis
 
 from tests.soak.sources import name_source
-from trackstop.store.scripts import script
+from trackstop.store.database import script
 
 _HOST = "127.0.0.1"
 _FOLD, _ADVANCE = ([b"EVALSHA", script(name).sha.encode()] for name in ("fold", "advance"))

@@ -14,7 +14,7 @@ from tests.soak.network import Network
 from tests.soak.schedule import draw_faults
 from tests.soak.verdicts import Verdicts
 from tests.support.clocks import SkewedClock
-from trackstop.store.scripts import script
+from trackstop.store.database import script
 
 
 def connect(port, name):
