@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 
 from tests.support.tools import REPOSITORY
 from trackstop.cli.main import app
-from trackstop.config.experiment_schema import parse_experiment
+from trackstop.config.experiment_schema import EXPERIMENT_KEYS, parse_experiment
 from trackstop.config.metric_schema import GUARDRAIL_KEYS
-from trackstop.model.experiment import Experiment, Segment
+from trackstop.model.experiment import Segment
 
 README = REPOSITORY / "README.md"
 PAGES = [README, *sorted((REPOSITORY / "docs").glob("*.md"))]
@@ -76,6 +76,6 @@ def test_the_experiment_files_page_has_a_valid_example_and_every_key():
     text = (REPOSITORY / "docs" / "experiment-file.md").read_text()
     (example,) = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
     assert parse_experiment(tomllib.loads(example)).segment_names == ("mobile", "desktop")
-    keys = {*Experiment.__struct_fields__, *GUARDRAIL_KEYS, *Segment.__struct_fields__}
+    keys = {*EXPERIMENT_KEYS, *GUARDRAIL_KEYS, *Segment.__struct_fields__}
     tables = {"metric", "metrics", "guardrails", "segments"}
     assert {key for key in keys if f"| `{key}` |" not in text} == tables

@@ -80,7 +80,7 @@ _MISTAKES = {
 def load_document(path: str | Path) -> object:
     """The file's content. YAML scalars stay text, so `no`, `on` and `010` are what they look like.
 
-    Only under the top key `values`, which holds any JSON, are those without quotes read as JSON would be.
+    Only in `values` and in conditions, which hold any JSON, are those without quotes read as JSON would be.
     """
     parse = _PARSERS.get(Path(path).suffix.lower())
     if parse is None:
@@ -141,7 +141,7 @@ def _likely_cause(text: str) -> str:
 def _yaml(text: str) -> object:
     budget = iter(range(_MAX_YAML_VALUES))  # A few aliases can stand for billions of values.
 
-    def build(node: yaml.Node, *, typed: bool = False) -> Any:
+    def build(node: yaml.Node, *, typed: bool = False, path: tuple[str, ...] = ()) -> Any:
         if next(budget, None) is None:
             raise ValueError(f"it holds more than {_MAX_YAML_VALUES:,} values")
         if typed and isinstance(node, yaml.ScalarNode):
@@ -160,19 +160,26 @@ def _yaml(text: str) -> object:
                 for parent in value.value if isinstance(value, yaml.SequenceNode) else [value]:
                     if not isinstance(parent, yaml.MappingNode):
                         raise ValueError(f"line {line}: << takes a table")
-                    inherited = build(parent, typed=typed) | inherited
+                    inherited = build(parent, typed=typed, path=path) | inherited
             elif not isinstance(key, yaml.ScalarNode):
                 raise ValueError(f"line {line}: a key must be text")
             elif key.value in table:
                 raise ValueError(f"line {line}: the key {key.value!r} appears twice")
             else:
                 table[key.value] = build(
-                    value, typed=typed or (node is root and key.value.lower() == "values")
+                    value, typed=typed or _is_json(key.value.lower(), path), path=(*path, key.value.lower())
                 )
         return inherited | table
 
     root = yaml.compose(text, Loader=yaml.SafeLoader)
     return None if root is None else build(root)
+
+
+def _is_json(key: str, path: tuple[str, ...]) -> bool:
+    """`path` holds the keys of the tables around `key`."""
+    if key == "where":
+        return path == ("metric",) or (len(path) == 2 and path[0] in ("metrics", "guardrails", "definitions"))
+    return not path and key in ("values", "audience")
 
 
 def _json_scalar(node: yaml.ScalarNode) -> object:

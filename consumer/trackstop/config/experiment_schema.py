@@ -9,6 +9,7 @@ from trackstop.config.metric_schema import read_metrics
 from trackstop.config.values import (
     distinct,
     one_of,
+    read_condition,
     read_count,
     read_delta,
     read_duration,
@@ -119,12 +120,13 @@ def _json_text(key: str, value: object) -> str:
     return text
 
 
+EXPERIMENT_KEYS = tuple(field for field in Experiment.__struct_fields__ if field != "no_harm")
 _SHARE_TOLERANCE = 0.011  # Three shares written as 0.33 are meant to sum to 1.
 
 
 def parse_experiment(document: object) -> Experiment:
     """Turn parsed TOML, YAML or JSON into an experiment. Raises InvalidInputError."""
-    given = table_of("", document, Experiment.__struct_fields__, required=("name", "arms", "metric"))
+    given = table_of("", document, EXPERIMENT_KEYS, required=("name", "arms", "metric"))
     arms = _arms(given["arms"])
     segments = _segments(given.get("segments", {}))
     readers: dict[str, Any] = {
@@ -150,6 +152,9 @@ def parse_experiment(document: object) -> Experiment:
         "find": one_of(Find),
         "min_users": lambda key, value: read_count(key, value, least=0),
         "traffic": read_fraction,
+        "unit": read_name,
+        "audience": read_condition,
+        "segment_by": read_name,
         "layer": read_layer,
         "overrides": lambda key, value: read_overrides(key, value, arms),
         "values": lambda key, value: read_flag_values(key, value, arms),
@@ -174,6 +179,8 @@ def _check_decision(experiment: Experiment) -> None:
         for key, given in beyond_the_paper.items():
             if given:
                 refuse(key, 'needs method = "epoch": the paper\'s rule has no such thing')
+    if experiment.no_harm and experiment.power is None:
+        refuse("metric.tolerance", "needs `power`, the chance that a harmless arm ships, such as power = 0.8")
     if experiment.power is not None and not experiment.margin.size:
         refuse("power", 'needs a margin, the gain that is to be found, such as margin = "2%"')
     if experiment.find == "best" and not experiment.margin.size:

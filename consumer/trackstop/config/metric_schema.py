@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from trackstop.config.values import (
     one_of,
+    read_condition,
     read_duration,
     read_flag,
     read_margin,
@@ -30,15 +31,23 @@ METRIC_KEYS = (
     "per",
     "covariate",
     "may_be_empty",
+    "where",
+    "sum",
+    "opens",
 )
 GUARDRAIL_KEYS = (*METRIC_KEYS, "tolerance")
 
 
 def read_metrics(document: Mapping[str, object], *, arms: int, segments: int) -> dict[str, Any]:
-    """The fields `metric`, `guardrails` and `metrics` of an experiment."""
+    """The fields `metric`, `guardrails` and `metrics` of an experiment, and those of a test of no harm."""
     shape = {"arms": arms, "segments": segments}
-    goal = _metric("metric", table_of("metric", document["metric"], METRIC_KEYS, required=("name",)), **shape)
-    by_key = {"metric": goal}
+    goal = _metric(
+        "metric", table_of("metric", document["metric"], GUARDRAIL_KEYS, required=("name",)), **shape
+    )
+    no_harm: dict[str, Any] = {} if goal.tolerance is None else {"no_harm": True, "margin": goal.tolerance}
+    if no_harm and document.get("margin") is not None:
+        refuse("metric.tolerance", "takes the place of `margin`, so leave one of them out")
+    by_key = {"metric": replace(goal, tolerance=None)}
     for kind, keys, required in (
         ("guardrails", GUARDRAIL_KEYS, ("tolerance",)),
         ("metrics", METRIC_KEYS, ()),
@@ -65,8 +74,11 @@ def read_metrics(document: Mapping[str, object], *, arms: int, segments: int) ->
             f"an experiment may have at most {limits.MAX_METRICS} metrics, with the goal and guardrails, "
             f"and this one has {len(by_key)}",
         )
+    for key, metric in by_key.items():
+        if metric.opens >= metric.window > 0 or metric.opens > metric.window:
+            refuse(f"{key}.opens", "must be before the end of `window`, which also counts from the exposure")
     goal, *others = (_with_denominator(key, metric, list(by_key.values())) for key, metric in by_key.items())
-    return {
+    return no_harm | {
         "metric": goal,
         "guardrails": tuple(metric for metric in others if metric.tolerance is not None),
         "metrics": tuple(metric for metric in others if metric.tolerance is None),
@@ -86,9 +98,12 @@ def _metric(key: str, given: Mapping[str, object], *, arms: int, segments: int) 
         "covariate": read_name,
         "tolerance": read_margin,
         "may_be_empty": read_flag,
+        "where": read_condition,
+        "sum": read_name,
+        "opens": read_duration,
     }
     metric = Metric(**{name: readers[name](f"{key}.{name}", value) for name, value in given.items()})
-    for name in ("variances", "spread"):
+    for name in ("variances", "spread", "sum"):
         if name in given and not metric.reducer.takes_values:
             refuse(f"{key}.{name}", 'is only for family = "gaussian"')
     if metric.reducer.is_binary and metric.cap is not None and metric.cap < 1:

@@ -8,6 +8,7 @@ from typing import Any, NoReturn, get_args
 from trackstop.model import limits
 from trackstop.model.experiment import Margin
 from trackstop.model.units import Micros, from_datetime, parse_duration
+from trackstop_allocator.common.conditions import parse_condition
 from trackstop_allocator.errors import InvalidInputError
 
 
@@ -131,3 +132,13 @@ def one_of(literal: object) -> Any:
         return choice
 
     return read
+
+
+def read_condition(key: str, value: object) -> str:
+    try:
+        condition = parse_condition(value)
+    except InvalidInputError as error:
+        refuse(key, str(error))
+    if condition.flaws:
+        refuse(key, f"could never match: {'; '.join(condition.flaws)}")
+    return condition.text

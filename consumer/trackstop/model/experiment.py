@@ -57,6 +57,12 @@ class Metric(Struct, frozen=True, kw_only=True):
     """Its events may be absent, so their silence holds no verdict back."""
     goal_is_assumed: bool = False
     """The file gave this guardrail no `goal`."""
+    where: str | None = None
+    """The condition that its conversions meet, as `Condition.text`."""
+    sum: str | None = None
+    """The property that it adds up, in place of `value`."""
+    opens: Micros = 0
+    """From the exposure until its conversions begin to count."""
 
     @property
     def reducer(self) -> Reducer:
@@ -68,7 +74,9 @@ class Metric(Struct, frozen=True, kw_only=True):
 
     @property
     def outcome(self) -> Outcome:
-        return Outcome(self.source, 0, self.window, self.reducer, 1.0 if self.reducer.is_binary else self.cap)
+        return Outcome(
+            self.source, self.opens, self.window, self.reducer, 1.0 if self.reducer.is_binary else self.cap
+        )
 
     @property
     def sign(self) -> int:
@@ -150,6 +158,14 @@ class Experiment(Struct, frozen=True, kw_only=True):
     """Pairs of a user and the arm that they are served outside the experiment, sorted by user."""
     values: tuple[str, ...] | None = None
     """Each arm's flag value, as JSON text."""
+    unit: str | None = None
+    """The property of a conversion that holds the id which was assigned. By default that is its user."""
+    no_harm: bool = False
+    """The goal has a `tolerance`, which `margin` holds: an arm ships unless it may be worse by that much."""
+    audience: str | None = None
+    """The condition that a request's attributes must meet, as `Condition.text`."""
+    segment_by: str | None = None
+    """The attribute that gives the segment, where a request names none."""
 
     @property
     def all_metrics(self) -> tuple[Metric, ...]:

@@ -15,7 +15,7 @@ from trackstop.planner.population import declared_importances
 from trackstop_allocator.errors import RefusedError
 
 _TABLES = ("metric", "guardrails", "metrics")
-_DURATIONS = ("window", "lateness", "cycle")
+_DURATIONS = ("window", "opens", "lateness", "cycle")
 _LONGEST_VALUE = 80
 _MOST_OVERRIDES = 20
 
@@ -118,8 +118,8 @@ def _spell(field: str, value: object) -> str:
     return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"
 
 
-_COUNTING_FIELDS = ("name", "family", "window", "cap", "per", "covariate")
-_QUESTION_KEYS = ("method", "threshold", "margin", "power", "find", "metric.goal", "metric.spread")
+_COUNTING_FIELDS = ("name", "family", "window", "cap", "per", "covariate", "where", "sum", "opens")
+_QUESTION_KEYS = ("method", "threshold", "margin", "no_harm", "power", "find", "metric.goal", "metric.spread")
 _COUNTED = "users have been counted by the old value"
 _ASKED = "it changes the question after evidence has been seen, which voids the error guarantee"
 
@@ -141,7 +141,7 @@ def check(history: History, new: Experiment, *, has_evidence: bool, has_users: b
 
 def _against_counts(old: Experiment, new: Experiment) -> Iterator[tuple[str, str]]:
     for difference in differences(old, new):
-        if difference.key in ("name", "external"):
+        if difference.key in ("name", "external", "unit"):
             yield difference.key, _COUNTED
         elif difference.table and difference.field in _COUNTING_FIELDS:
             yield (
