@@ -5,7 +5,7 @@ COPY pyproject.toml constraints.txt README* ./
 COPY allocator allocator
 COPY consumer consumer
 RUN python -m venv /opt/trackstop \
-    && /opt/trackstop/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro,msk]"
+    && /opt/trackstop/bin/pip install --no-cache-dir --constraint constraints.txt ".[avro,msk,protobuf]"
 
 FROM python:3.11-slim-bookworm
 COPY --from=build /opt/trackstop /opt/trackstop

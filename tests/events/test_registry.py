@@ -1,10 +1,8 @@
 import io
 import json
-import threading
 import uuid
 from datetime import UTC, datetime
 from decimal import Decimal
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import fastavro
 import pytest
@@ -13,6 +11,7 @@ from hypothesis import strategies as st
 
 from tests.events.records import CONVERSION, NOW, TEN, Record
 from tests.support.ports import closed_port
+from tests.support.schema_registry import schema_registry
 from trackstop.events.decoding import Decoder
 from trackstop.events.mapping import parse_mapping
 from trackstop.model.events import Conversion, Rejected
@@ -42,35 +41,13 @@ def avro():
     return buffer.getvalue()
 
 
-class Registry(BaseHTTPRequestHandler):
-    """The routes of Confluent's API that a reader uses."""
-
-    def do_GET(self):
-        path = self.path.partition("?")[0]
-        self.server.asked.append(path)
-        status, body = 404, {"error_code": 40403, "message": "Schema not found"}
-        if self.server.failing:
-            status, body = self.server.failing, {"error_code": self.server.failing, "message": "no"}
-        elif path in ("/schemas/ids/7", f"/schemas/guids/{GUID}"):
-            status, body = 200, {"schema": json.dumps(SCHEMA)}
-        elif path == "/schemas/ids/8":
-            status, body = 200, {"schema": "{}", "schemaType": "JSON"}
-        self.send_response(status)
-        self.end_headers()
-        self.wfile.write(json.dumps(body).encode())
-
-    def log_message(self, *_):
-        pass
-
-
 @pytest.fixture
 def registry():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Registry) as server:
-        server.asked, server.failing = [], None
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+    with schema_registry() as server:
+        server.schemas["7"] = server.schemas[str(GUID)] = {"schema": json.dumps(SCHEMA)}
+        server.schemas["8"] = {"schema": "{}", "schemaType": "JSON"}
         server.decode = reader(server.server_port)
         yield server
-        server.shutdown()
 
 
 @pytest.fixture(autouse=True)
@@ -90,6 +67,16 @@ def test_avro_is_read_with_its_schema_id_in_any_place(registry):
     assert registry.decode(BY_ID + avro()) == ORDER
     assert registry.decode(BY_GUID + avro()) == ORDER
     assert registry.decode(avro(), [("__value_schema_id", BY_GUID)]) == ORDER
+
+
+def test_an_id_is_looked_up_in_the_context_of_its_topic(registry):
+    registry.in_contexts["events-value", "7"] = registry.schemas.pop("7")
+    topics = {"events": {"avro": True}, "other": {"avro": True}}
+    decoder = Decoder(parse_mapping({"topics": topics, "schema_registry": {"url": registry.url}}))
+    for _ in range(2):
+        with pytest.raises(Rejected, match="no schema 7"):
+            decoder.read(Record(BY_ID + avro(), "other"), NOW)
+        assert decoder.read(Record(BY_ID + avro()), NOW) == ORDER
 
 
 def test_a_known_schema_needs_no_registry(registry):

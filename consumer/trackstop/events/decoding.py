@@ -12,7 +12,7 @@ from trackstop.events.compiled import DECLINED, Shortcut, compile_layout
 from trackstop.events.framing import ALWAYS_WITHIN_LIMITS, unwrap
 from trackstop.events.mapping import NATIVE, Kind, Layout, TopicMapping, preset
 from trackstop.events.reading import read_event
-from trackstop.events.registry import AvroReader
+from trackstop.events.registry import RegistryReader
 from trackstop.model.events import Conversion, Event, Exposure, Rejected
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.common.settings import CONVERSIONS_TOPIC, EXPOSURES_TOPIC, KafkaSettings
@@ -114,9 +114,10 @@ class Decoder:
         self._shortcuts: dict[str | None, Shortcut] = {
             topic: compile_layout(layout)
             for topic, layout in layouts.items()
-            if not layout.avro and not layout.cloudevents
+            if not layout.registry_formats and not layout.cloudevents
         }
-        self._avro = AvroReader(mapping.registry) if any(each.avro for each in layouts.values()) else None
+        formats = sorted({name for layout in layouts.values() for name in layout.registry_formats})
+        self._registry = RegistryReader(mapping.registry, formats) if formats else None
 
     def decode(self, message: "Message", now: Micros) -> Exposure | Conversion | None:
         return _released(self.read(message, now))
@@ -127,7 +128,7 @@ class Decoder:
         A batch gives a list of records, each to be read, or rejected, by itself. None of them is a batch.
 
         Raises Rejected for a record that cannot be used, and UnavailableError while a Schema Registry
-        cannot be asked. Only the first record of each Avro schema blocks, on that registry.
+        cannot be asked. Only the first record of each schema blocks, on that registry.
         """
         data = message.value() or b""
         topic = message.topic()
@@ -143,7 +144,7 @@ class Decoder:
         if reader is None:
             reader = self._readers[topic] = self._readers[None]
             self._shortcuts[topic] = self._shortcuts[None]
-        if reader.layout.avro or reader.layout.cloudevents:
+        if reader.layout.registry_formats or reader.layout.cloudevents:
             found = self._open(reader, message, data, now)
         else:
             found = reader.read_record(data, now, message, _record_time)
@@ -176,7 +177,9 @@ class Decoder:
         attributes = framing.cloudevent_attributes(headers) if layout.cloudevents else {}
         if "type" in attributes and layout.kind_of(attributes["type"]) is None:
             return None  # Its data may be in any format, or absent.
-        document = self._avro.read(message.topic(), data, headers) if self._avro and layout.avro else None
+        document = None
+        if self._registry and layout.registry_formats:
+            document = self._registry.read(message.topic() or "", data, headers, layout.registry_formats)
         if document is None:
             if "type" not in attributes:
                 return reader.read_record(data, now, message, _record_time)

@@ -54,6 +54,7 @@ class Layout:
     """The vendor also logs users whom it gave no arm."""
     cloudevents: bool = False
     avro: bool = False
+    protobuf: bool = False
     unnamed: Kind | None = None
     """What a record with no event name is, on a topic that holds one kind."""
     kind_from_fields: bool = False
@@ -84,6 +85,11 @@ class Layout:
             yield from paths
 
     @cached_property
+    def registry_formats(self) -> tuple[str, ...]:
+        """What is read through a Schema Registry."""
+        return tuple(name for name, read in (("Avro", self.avro), ("Protobuf", self.protobuf)) if read)
+
+    @cached_property
     def reads_context(self) -> bool:
         return any(path[0] == "context" for path in self.paths())
 
@@ -108,7 +114,7 @@ _REGISTRY_VARIABLES = {
     "basic.auth.user.info": "TRACKSTOP_SCHEMA_REGISTRY_AUTH",
 }
 _ALIASES = ("experiments", "metrics", "segments")
-_FLAGS = ("skip_without_arm", "cloudevents", "avro")
+_FLAGS = ("skip_without_arm", "cloudevents", "avro", "protobuf")
 _LISTS = ("exposures", "conversions", "identifies", "batch", "envelope")
 _PLACEHOLDER_KEYS = ("placeholders", "extra_placeholders", "real_ids")
 _KEYS = (
@@ -161,8 +167,10 @@ def parse_mapping(document: object) -> TopicMapping:
         key: str(value) for key, value in _table("schema_registry", given.get("schema_registry")).items()
     }
     registry |= {key: os.environ[name] for key, name in _REGISTRY_VARIABLES.items() if os.environ.get(name)}
-    if "url" not in registry and any(layout.avro for layout in layouts.values()):
-        refuse("schema_registry.url", f"is needed for Avro; or set {_REGISTRY_VARIABLES['url']}")
+    if "url" not in registry and (
+        needs := [name for each in layouts.values() for name in each.registry_formats]
+    ):
+        refuse("schema_registry.url", f"is needed for {needs[0]}; or set {_REGISTRY_VARIABLES['url']}")
     return TopicMapping(layouts=layouts, registry=registry)
 
 

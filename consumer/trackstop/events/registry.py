@@ -1,7 +1,8 @@
-"""Avro records, through confluent-kafka's Schema Registry client."""
+"""Avro and Protobuf records, through confluent-kafka's Schema Registry client."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from importlib import import_module
 from typing import Any
 from urllib.parse import urlsplit
 from uuid import UUID
@@ -15,15 +16,24 @@ _PREFIX_BYTES = {0: 5, 1: 17}
 _CLIENT_DEFAULTS = {"timeout": 5, "max.retries": 0}  # The caller retries, and stays in its consumer group.
 _UNKNOWN_FOR_SECONDS = 60
 _MAX_UNKNOWN = 10_000
+_FORMATS = {None: "Avro", "AVRO": "Avro", "PROTOBUF": "Protobuf"}
+
+_Read = Callable[[bytes, Any, bytes], Any]
+"""From a record's data, its context, and the bytes that start with its schema's id."""
 
 
-class AvroReader:
-    def __init__(self, settings: Mapping[str, str]) -> None:
-        try:
-            from confluent_kafka.schema_registry import SchemaRegistryClient
-            from confluent_kafka.schema_registry.avro import AvroDeserializer
-        except ImportError:
-            raise InvalidInputError('Avro needs an extra: pip install "trackstop[avro]"') from None
+class RegistryReader:
+    """`formats` are those of any topic: "Avro", "Protobuf" or both."""
+
+    def __init__(self, settings: Mapping[str, str], formats: Collection[str]) -> None:
+        for name in formats:
+            try:
+                import_module(f"confluent_kafka.schema_registry.{name.lower()}")
+            except ImportError:
+                extra = f'pip install "trackstop[{name.lower()}]"'
+                raise InvalidInputError(f"{name} needs an extra: {extra}") from None
+        from confluent_kafka.schema_registry import SchemaRegistryClient
+
         typed = {key: int(value) if value.isdecimal() else value for key, value in settings.items()}
         try:
             self._where = ", ".join(
@@ -35,12 +45,14 @@ class AvroReader:
             for value in settings.values():
                 problem = problem.replace(value, "…") if len(value) > 3 else problem
             raise InvalidInputError(f"schema_registry: {problem}") from None
-        self._deserialize = AvroDeserializer(self._client, conf={"subject.name.strategy.type": "TOPIC"})
-        self._is_avro: dict[bytes, bool] = {}
-        self._unknown_until: dict[bytes, float] = {}
+        # A client keeps a schema in the form in which it first asked for it, and Protobuf needs another.
+        self._protobuf_client = SchemaRegistryClient(_CLIENT_DEFAULTS | typed)
+        # An id means a schema only within a context of the registry, which the topic's subject selects.
+        self._known: dict[tuple[str, bytes], tuple[str, _Read] | None] = {}
+        self._unknown_until: dict[tuple[str, bytes], float] = {}
 
-    def read(self, topic: str | None, data: bytes, headers: Any) -> dict[str, Any] | None:
-        """The record's fields, or None if it is not Avro. Raises Rejected or UnavailableError."""
+    def read(self, topic: str, data: bytes, headers: Any, formats: Collection[str]) -> dict[str, Any] | None:
+        """The record's fields, or None if it may be JSON. Raises Rejected or UnavailableError."""
         from confluent_kafka.serialization import MessageField, SerializationContext
 
         in_header = next((value for name, value in headers or () if name == _SCHEMA_HEADER), None)
@@ -49,39 +61,54 @@ class AvroReader:
             return None
         if len(framed) < size:
             raise Rejected("malformed", "the record ends inside its schema id")
-        if not self._has_avro_schema(framed[:size]):
+        key = (topic, framed[:size])
+        if key not in self._known:
+            self._known[key] = self._fetch(*key, formats)
+        if (known := self._known[key]) is None:
             return None
+        name, read = known
         try:
-            document = self._deserialize(data, SerializationContext(topic or "", MessageField.VALUE, headers))
-        except Exception as error:  # Damaged Avro raises nearly anything.
+            document = read(data, SerializationContext(topic, MessageField.VALUE, headers), framed)
+        except Exception as error:  # A damaged record raises nearly anything.
             if self._is_registry_fault(error):
                 raise self._unavailable(error) from None
             raise Rejected(
-                "malformed", f"the record does not fit its Avro schema ({type(error).__name__})"
+                "malformed", f"the record does not fit its {name} schema ({type(error).__name__})"
             ) from None
         if not isinstance(document, dict):
-            raise Rejected("malformed", "the record is not an Avro record")
+            raise Rejected("malformed", f"the record is a single {name} value, with no fields")
         return document
 
-    def _has_avro_schema(self, prefix: bytes) -> bool:
-        if prefix in self._is_avro:
-            return self._is_avro[prefix]
+    def _fetch(self, topic: str, prefix: bytes, formats: Collection[str]) -> tuple[str, _Read] | None:
+        name = _FORMATS.get(self._schema(self._client, topic, prefix).schema_type)
+        if name is None:
+            return None
+        if name not in formats:
+            raise Rejected("malformed", f"the record is {name}, and its topic lacks {name.lower()} = true")
+        if name == "Protobuf":
+            from trackstop.events.protobuf import ProtobufSchema
+
+            schema = self._schema(self._protobuf_client, topic, prefix, "serialized")
+            return name, ProtobufSchema(self._protobuf_client, schema).read
+        from confluent_kafka.schema_registry.avro import AvroDeserializer
+
+        deserialize = AvroDeserializer(self._client, conf={"subject.name.strategy.type": "TOPIC"})
+        return name, lambda data, context, _: deserialize(data, context)
+
+    def _schema(self, client: Any, topic: str, prefix: bytes, form: str | None = None) -> Any:
         identity = UUID(bytes=prefix[1:]) if prefix[0] else int.from_bytes(prefix[1:], signed=True)
-        if time.monotonic() >= self._unknown_until.get(prefix, 0):
+        if time.monotonic() >= self._unknown_until.get((topic, prefix), 0):
             try:
                 if isinstance(identity, UUID):
-                    schema = self._client.get_schema_by_guid(str(identity))
-                else:
-                    schema = self._client.get_schema(identity)
+                    return client.get_schema_by_guid(str(identity), form)
+                return client.get_schema(identity, f"{topic}-value", form)
             except Exception as error:
                 # A bare 404 is a wrong address or a proxy's answer, and says nothing about the record.
                 if getattr(error, "error_code", None) != _SCHEMA_NOT_FOUND:
                     raise self._unavailable(error) from None
                 if len(self._unknown_until) >= _MAX_UNKNOWN:
                     self._unknown_until.clear()
-                self._unknown_until[prefix] = time.monotonic() + _UNKNOWN_FOR_SECONDS
-            else:
-                return self._is_avro.setdefault(prefix, schema.schema_type in (None, "AVRO"))
+                self._unknown_until[topic, prefix] = time.monotonic() + _UNKNOWN_FOR_SECONDS
         raise Rejected("malformed", f"the Schema Registry has no schema {identity}")
 
     @staticmethod
