@@ -168,6 +168,8 @@ class History(Struct, frozen=True, kw_only=True):
     unbalanced: tuple[str, ...] = ()
     """The covariates that have differed between the arms. No metric is adjusted by them any more."""
     withdrawn: tuple[Withdrawal, ...] = ()
+    serve_traffic: float = 1.0
+    """The part of the audience that gets `serve`. The rest get the control."""
 
     @property
     def open_arms(self) -> list[int]:
