@@ -7,7 +7,7 @@ import typer
 from typer.core import TyperGroup
 
 from trackstop import __version__
-from trackstop.cli import experiments, files, local, services, statistics
+from trackstop.cli import applying, experiments, files, local, services, statistics
 from trackstop_allocator.errors import TrackstopError
 
 _SECTIONS = {
@@ -39,7 +39,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (local, services, experiments, files, statistics):
+for group in (local, services, applying, experiments, files, statistics):
     app.add_typer(group.commands)
 
 
