@@ -42,6 +42,7 @@ def experiments(lateness):
     return [
         experiment("several", **shared, **SEVERAL_METRICS),
         experiment("money", family="gaussian", window="30s", cap=25.5, overrides={"u3": "b"}, **shared),
+        experiment("later", metric={"name": "purchase", "opens": "20s", "window": "60s"}, **shared),
     ]
 
 

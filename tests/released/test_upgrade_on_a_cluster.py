@@ -1,9 +1,11 @@
 """Today's consumer starts on a Redis Cluster where the released one is still at work."""
 
+import pytest
+
 from tests.released.visits import QUICK_GROUP, Visits, apply, expect_cells
 from tests.support import redis_servers
 from tests.support.commands import Trackstop
-from tests.support.released import ReleasedTrackstop
+from tests.support.released import RELEASES, ReleasedTrackstop
 from tests.support.topics import produce
 from trackstop.store import layout
 from trackstop.store.database import Database
@@ -25,14 +27,15 @@ def visitors(visits, prefix):
 
 
 def primaries_with_a_released_writer(redis):
-    return sum(bool(node.client.keys("trackstop:{[0-9]*}:writer:*")) for node in redis.nodes)
+    return sum(bool(node.client.keys("trackstop:{[0-9]*}:writ[ei]*:*")) for node in redis.nodes)
 
 
-def test_the_released_consumer_is_shut_out_of_every_primary_and_counts_stay(released_source, kafka):
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.version)
+def test_the_released_consumer_is_shut_out_of_every_primary_and_counts_stay(release, released_source, kafka):
     visits = Visits(REVENUE)
     with (
         redis_servers.cluster() as redis,
-        ReleasedTrackstop(redis_url=redis.url, kafka=kafka) as released,
+        ReleasedTrackstop(release=release, redis_url=redis.url, kafka=kafka) as released,
         Trackstop(redis_url=redis.url, kafka=kafka) as trackstop,
     ):
         apply(released, REVENUE)

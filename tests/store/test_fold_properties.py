@@ -116,7 +116,7 @@ def test_a_replay_mends_one_shard_that_went_back_in_time(redis_url, ids):
         client = store.database.client
 
         def keys():
-            return [key for key in client.scan_iter("trackstop:{1}:*", 10_000) if b":writing:" not in key]
+            return [key for key in client.scan_iter("trackstop:{1}:*", 10_000) if b":step:" not in key]
 
         store.apply(*items)
         store.fold(*events[:500])

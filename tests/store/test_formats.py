@@ -2,18 +2,21 @@
 
 import gzip
 import json
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import pytest
 import redis
 
 from tests.store.formats.make import LATER, early_events, late_events
-from tests.store.harness import PARTITION, Store
+from tests.store.harness import PARTITION, Store, experiment
 from trackstop.kafka.clients import make_producer
 from trackstop.kafka.journal import Journal
 from trackstop.model.events import Conversion, Exposure
+from trackstop.service.experiments import Experiments
 from trackstop.store import layout
 from trackstop_allocator import Allocator
+from trackstop_allocator.errors import RefusedError
 
 
 @pytest.fixture(params=range(1, layout.FORMAT + 1))
@@ -77,3 +80,29 @@ def test_the_journal_holds_the_same_experiments(store, fixture, kafka):
     assert producer.flush(60) == 0
     journalled = Journal(kafka).read(store.database.id).entries
     assert {entry.name: entry for entry in journalled} == store.experiments.catalog.entries()
+
+
+@pytest.mark.parametrize(
+    ("keys", "needs"),
+    [
+        ({}, 1),
+        ({"guardrails": {"errors": {"tolerance": "5%"}}}, 2),
+        ({"metric": {"name": "purchase", "covariate": "spend"}}, 2),
+        ({"metrics": {"shoes": {"where": {"category": "shoes"}}}}, 3),
+        ({"metric": {"name": "purchase", "opens": "1m"}}, 3),
+        ({"unit": "account"}, 3),
+    ],
+)
+def test_a_key_that_the_running_consumers_would_skip_is_refused(redis_url, keys, needs):
+    with closing(Experiments(redis_url)) as experiments:
+        database = experiments.database
+        database.call("SET", database.keys.lease, "an older consumer", "EX", 600)
+        for stored in (1, 2):
+            database.call("HSET", database.keys.meta, "format", stored)
+            with (
+                pytest.raises(RefusedError, match="upgrade the consumers")
+                if needs > stored
+                else nullcontext()
+            ):
+                experiments.apply(experiment(f"on {stored}", **keys), by="test")
+            assert int(database.call("HGET", database.keys.meta, "format")) == stored

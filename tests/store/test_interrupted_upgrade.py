@@ -60,7 +60,7 @@ def connected(url, *, cut_after=None):
 def contents(client):
     """Every key and value. A hash's fields come in no fixed order."""
     found = {}
-    for text in dump_commands(client, leave_out=lambda key: b":writing:" in key):
+    for text in dump_commands(client, leave_out=lambda key: b":step:" in key):
         command, key, *parts = (part.encode("latin-1") for part in text)
         found[key] = dict(zip(parts[::2], parts[1::2], strict=True)) if command == b"HSET" else parts
     return found

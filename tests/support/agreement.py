@@ -14,6 +14,7 @@ SEVERAL_METRICS = {
         "orders": {"name": "purchase", "family": "poisson", "window": "60s", "cap": 3},
         "order_value": {"name": "purchase", "family": "gaussian", "per": "orders"},
         "revenue": {"name": "purchase", "family": "gaussian", "window": "150s", "covariate": "spend"},
+        "returns": {"name": "error", "family": "poisson", "opens": "10s", "window": "40s"},
         "errors_an_order": {"name": "error", "family": "poisson", "window": "20s", "per": "orders"},
         "visited": {"name": "visit", "covariate": "age"},
     },

@@ -75,7 +75,7 @@ def count(experiment, events, *, epoch_of=lambda exposure: 0):
         for metric in experiment.all_metrics:
             values = []
             for ts, value, currency in _distinct(experiment, metric, conversions[person]):
-                fate = _fate(first.ts, metric.window, ts)
+                fate = _fate(first.ts, metric, ts)
                 fates[fate] += metric is experiment.metric
                 if fate == "counted":
                     values.append(value)
@@ -211,10 +211,12 @@ def _distinct(experiment, metric, conversions):
     return list(standing.values())
 
 
-def _fate(exposed_at, window, ts):
+def _fate(exposed_at, metric, ts):
     if ts < exposed_at:
         return "before_exposure"
-    return "counted" if ts <= exposed_at + window else "after_window"
+    if ts < exposed_at + metric.opens:
+        return "before_window"
+    return "counted" if ts <= exposed_at + metric.window else "after_window"
 
 
 def _outcome(metric, values):

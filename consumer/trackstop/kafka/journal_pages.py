@@ -28,7 +28,7 @@ from trackstop.store.catalog import with_epochs
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop_allocator.errors import NewerFormatError
 
-FORMAT = max(2, layout.FORMAT)
+FORMAT = layout.FORMAT
 
 _KEY = re.compile(
     rb"(?P<store>[0-9a-f]+)"

@@ -52,6 +52,8 @@ class Conversions(Struct, frozen=True, kw_only=True):
     before_exposure: int = 0
     after_window: int = 0
     no_exposure: int = 0
+    before_window: int = 0
+    """After the exposure, but before the goal `opens`."""
 
 
 class Lines(Struct, frozen=True, kw_only=True):

@@ -55,7 +55,7 @@ def _stream(metric: Metric, counted: MetricCounts, counts: Counts, lateness: Mic
     activity = counted.activity
     if activity and activity.events.any():
         # A guardrail's zeros would let an arm ship, so its first events get no time to come.
-        first_delay = 0 if metric.label else metric.window
+        first_delay = metric.opens if metric.label else metric.window
         return Stream(
             metric=metric,
             from_strangers=bool(counted.mature.users.any() and not counted.everyone.nonzero.any()),
@@ -65,7 +65,7 @@ def _stream(metric: Metric, counted: MetricCounts, counts: Counts, lateness: Mic
         return Stream(metric=metric)
     is_due = counted.mature.users.any() or counts.mature_users.any()
     if activity and not is_due:
-        waited = (activity.bins + 1) * activity.width + lateness <= activity.until
+        waited = (activity.bins + 1) * activity.width + metric.opens + lateness <= activity.until
         is_due = activity.exposures[waited].sum() >= _EXPOSURES_TO_WARN
     return Stream(metric=metric, unseen=bool(is_due), from_table=activity is None)
 
@@ -76,9 +76,10 @@ def touched_epochs(history: History, counts: Counts, streams: list[Stream]) -> N
     for stream in streams:
         if stream.gaps and (counted := counts.of(stream.metric)) and counted.activity:
             starts, ends = _times_of_epochs(history, counts, counted.activity)
+            opens, window = stream.metric.opens, stream.metric.window
             for gap in stream.gaps:
-                reach = min(stream.metric.window, _GAPS_BEFORE * (gap.end - gap.start))
-                touched |= (starts < gap.end) & (ends + reach > gap.start)
+                reach = min(window, opens + _GAPS_BEFORE * (gap.end - gap.start))
+                touched |= (starts + opens < gap.end) & (ends + reach > gap.start)
     return touched
 
 

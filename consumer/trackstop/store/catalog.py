@@ -291,12 +291,13 @@ def _name_hash(name: str) -> str:
     return xxh3_64_hexdigest(name.encode())
 
 
-# Raises a store of format 1 to today's format.
+# Raises an older store to today's format.
 #
-# Nothing is rewritten here. The scripts read a record of format 1 as it is, and write it anew when it
+# Nothing is rewritten here. The scripts read an older record as it is, and write it anew when it
 # changes. So an upgrade only has to shut released consumers out, which can be done again from any point.
 
-_RELEASED_WRITERS = b"writer:*"
+_RELEASED_WRITERS = b"writ[ei]*:*"
+"""Format 1 has `writer:`, and format 2 `writing:`."""
 _KEYS_A_SCAN = 2_000
 
 
@@ -322,7 +323,8 @@ def upgrade_for(database: Database, experiment: Experiment) -> None:
 
     Raises RefusedError while such a consumer is running.
     """
-    if not _is_released(experiment):
+    database.identify()
+    if database.format < _format_of(experiment):
         upgrade_unless_in_use(
             database, f"{experiment.name!r} uses keys that the running consumers do not know"
         )
@@ -336,10 +338,16 @@ def upgrade_unless_in_use(database: Database, why: str) -> None:
     upgrade(database)
 
 
-def _is_released(experiment: Experiment) -> bool:
-    """Whether every key that came after format 1 has its default."""
-    plain = Experiment(name="", arms=(), metric=Metric(name=""))
-    keys = Experiment.__struct_fields__
-    later = keys[keys.index("external") + 1 :]
-    has_later_key = any(getattr(experiment, key) != getattr(plain, key) for key in later)
-    return not has_later_key and experiment.metric.per is None and experiment.metric.covariate is None
+def _format_of(experiment: Experiment) -> int:
+    """The first whose consumers know every key that it sets."""
+
+    def sets_after(value: Experiment | Metric, last_known: str) -> bool:
+        known = value.__struct_fields__.index(last_known) + 1
+        later = (field for field in msgspec.structs.fields(value)[known:] if field.name != "goal_is_assumed")
+        return any(getattr(value, field.name) != field.default for field in later)
+
+    if sets_after(experiment, "values") or any(
+        sets_after(each, "tolerance") for each in experiment.all_metrics
+    ):
+        return 3
+    return 2 if sets_after(experiment, "external") or sets_after(experiment.metric, "spread") else 1

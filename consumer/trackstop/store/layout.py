@@ -51,7 +51,7 @@ from trackstop.model.events import Reason
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 
-FORMAT = 2
+FORMAT = 3
 
 FIRST_BUCKETS = 1 << 17
 """The buckets of a new store, over all its shards."""

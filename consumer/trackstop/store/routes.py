@@ -21,6 +21,7 @@ class _MetricSpec(msgspec.Struct, kw_only=True, omit_defaults=True):
     longest: Micros
     """The window that its users wait for: a ratio's longer one."""
     cap: float
+    opens: Micros = 0
     per: int | None = None
     covariate: int | None = None
 
@@ -65,6 +66,7 @@ def encode(entry: StoredExperiment, tally: Tally) -> bytes:
             event=event_number(metric.source),
             family=metric.reducer.code,
             window=metric.window,
+            opens=metric.opens,
             longest=longest_window(metric, metrics),
             cap=math.inf if metric.cap is None else metric.cap,
             per=None if metric.per is None else labels.index(metric.per) + 1,

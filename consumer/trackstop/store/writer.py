@@ -101,7 +101,7 @@ class _ShardConnection:
     """A connection to one shard, whose calls are numbered: see `take_step` in shard.lua."""
 
     def __init__(self, database: Database, shard: int, writer: str) -> None:
-        self.key = database.keys.in_shard(shard, b"writing:" + writer.encode())
+        self.key = database.keys.in_shard(shard, b"step:" + writer.encode())
         self._keys = [*database.keys.shard(shard), self.key]
         server: Any = database.client
         if isinstance(database.client, RedisCluster):

@@ -124,6 +124,7 @@ def segment_shares(report: Report) -> dict[str, float]:
 _WORDS = {
     "counted": ("Counted", "within the window after the user's first exposure"),
     "before_exposure": ("Before the exposure", "the user had not yet seen an arm"),
+    "before_window": ("Before the window", "after the user's first exposure, but before the window opens"),
     "after_window": ("After the window", "too long after the user's first exposure"),
     "no_exposure": ("Not in the experiment", "the user was never exposed, which is normal for many"),
 }
@@ -146,4 +147,5 @@ def conversion_rows(report: Report) -> list[ConversionRow]:
     return [
         ConversionRow(name, meaning, counts[key], counts[key] / total)
         for key, (name, meaning) in _WORDS.items()
+        if counts[key] or key != "before_window"
     ]

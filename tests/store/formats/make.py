@@ -60,10 +60,11 @@ def main():
     with servers.valkey() as redis, servers.tansu() as broker, Store(redis.url, shards=2) as store:
         kafka, assigned = fresh_topics(broker.address), fill(store, redis.url)
         journal = Journal(kafka)
-        journal.write(store.database.id, store.experiments.catalog.entries().values())
+        journal.begin(store.database.id)
+        journal.write(store.experiments.catalog.entries().values())
         journal.flush()
         fixture = {
-            "redis": dump_commands(store.database.client, leave_out=lambda key: b":writing:" in key),
+            "redis": dump_commands(store.database.client, leave_out=lambda key: b":step:" in key),
             "journal": [
                 [page.key().decode(), page.value().decode()]
                 for page in read_topic(kafka, kafka.journal_topic)

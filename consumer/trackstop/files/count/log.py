@@ -403,15 +403,22 @@ def _counts(experiment: Experiment, metric: Metric) -> str:
 
 
 def _account_for_conversions(database: Database, goal: Metric) -> Conversions:
-    before, counted, after = database.row(f"""
-        SELECT count(*) FILTER (delay < 0), count(*) FILTER (delay BETWEEN 0 AND {goal.window}),
+    before, early, counted, after = database.row(f"""
+        SELECT count(*) FILTER (delay < 0), count(*) FILTER (delay >= 0 AND delay < {goal.opens}),
+            count(*) FILTER (delay BETWEEN {goal.opens} AND {goal.window}),
             count(*) FILTER (delay > {goal.window}) FROM matched WHERE {_stands([goal.source], goal)}""")
     usable = "NOT unusable" if goal.reducer.takes_values else "true"
     unmatched = (
         f"SELECT DISTINCT user_id, {_IDENTITY} FROM candidates WHERE delay IS NULL AND name = 0 AND {usable}"
     )
     (no_exposure,) = database.row(f"SELECT count(*) FROM ({unmatched})")
-    return Conversions(counted=counted, before_exposure=before, after_window=after, no_exposure=no_exposure)
+    return Conversions(
+        counted=counted,
+        before_exposure=before,
+        before_window=early,
+        after_window=after,
+        no_exposure=no_exposure,
+    )
 
 
 def _currencies(database: Database, experiment: Experiment, metric: Metric) -> tuple[str, ...]:

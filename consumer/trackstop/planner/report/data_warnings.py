@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from math import ceil, sqrt
 
 import numpy as np
+from msgspec.structs import replace
 
 from trackstop.model.counts import (
     ANONYMOUS,
@@ -58,6 +59,8 @@ def broken_join(
     conversions: Conversions, clues: JoinClues, *, window: Micros, mature_users: float
 ) -> str | None:
     """The warning's text, or None if the join looks healthy."""
+    # Conversions before the window opens have met their exposure as well as those that count.
+    conversions = replace(conversions, counted=conversions.counted + conversions.before_window)
     return (
         _letter_case(conversions, clues)
         or _same_ids_in_another_case(conversions, clues)

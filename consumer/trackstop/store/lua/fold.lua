@@ -79,8 +79,12 @@ local function take_into_part(record, view, conversions, sign)
   for _, conversion in ipairs(conversions) do
     local event, ts = event_of(spec, conversion), conversion.ts
     for _, index in ipairs(event and event.metrics or NONE) do
-      local window = spec.metrics[index].window
-      if ts <= start + window then earliest = max(earliest, ts < start and ts + 1 or ts - window) end
+      local opens, window = spec.metrics[index].opens or 0, spec.metrics[index].window
+      if ts < start + opens then
+        earliest = max(earliest, ts < start and ts + 1 or ts - opens + 1)
+      elseif ts <= start + window then
+        earliest = max(earliest, ts - window)
+      end
     end
   end
   part.earliest = earliest > -math.huge and earliest or nil

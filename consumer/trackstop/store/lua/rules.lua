@@ -276,11 +276,12 @@ end
 -- Adds a conversion that stands to one metric's outcome, and adds `sign` to the `details` that it concerns.
 local function take_conversion(spec, first, outcomes, index, conversion, details, sign)
   local metric, delay = spec.metrics[index], conversion.ts - first.ts
-  local counts, reducer = delay >= 0 and delay <= metric.window, metric.reducer
+  local counts, reducer = delay >= (metric.opens or 0) and delay <= metric.window, metric.reducer
   if index == 1 and details then
-    add_to(details, counts and 'counted' or delay < 0 and 'before_exposure' or 'after_window', sign)
+    local missed = delay < 0 and 'before_exposure' or delay > metric.window and 'after_window'
+    add_to(details, missed or counts and 'counted' or 'before_window', sign)
     local gap = floor(delay / GAP_STEP)
-    if not counts and gap >= -MOST_GAP_STEPS and gap < MOST_GAP_STEPS then add_to(details, 'gap:' .. gap, sign) end
+    if missed and gap >= -MOST_GAP_STEPS and gap < MOST_GAP_STEPS then add_to(details, 'gap:' .. gap, sign) end
   end
   if not counts then return end
   add_to_outcome(reducer, outcomes, 2 * index - 1, reducer.takes_values and conversion.value or 1, 0)

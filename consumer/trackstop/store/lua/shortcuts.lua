@@ -8,6 +8,7 @@ local EXPOSURE_RECORD, LINK_RECORD = '>B' .. EXPOSURE_FIELDS, '>B' .. LINK_FIELD
 local ONE_EXPOSURE, ONE_LINK = struct.size(EXPOSURE_RECORD), struct.size(LINK_RECORD)
 local WITH_COVARIATES, LAST_PLAIN_CONVERSION, VERSION = EXPOSURE + COVARIATES, CONVERSION + VALUE + CURRENCY, byte(RECORD)
 local KNOWN_REDUCERS = {any = true, count = true, sum = true}
+local BYTES_A_WORK = 200 -- of a long record, which is copied whole for each conversion
 local A_RUN = 2 -- operations that ended alike, after which the next is expected to
 
 -- The items in hand. They are used again, since a new table costs a tenth of an operation.
@@ -53,7 +54,7 @@ local function plain_window(spec, event)
   local window = event.window
   for _, index in ipairs(event.changes) do
     local metric = spec.metrics[index]
-    window = (metric.per or not KNOWN_REDUCERS[metric.reducer.name]) and -1 or min(window, metric.window)
+    window = (metric.per or metric.opens or not KNOWN_REDUCERS[metric.reducer.name]) and -1 or min(window, metric.window)
     metric.is_whole = not metric.reducer.takes_values and metric.cap == floor(metric.cap)
   end
   event.plain_window = window
@@ -244,7 +245,10 @@ local function add_conversion(outcome, bucket, user, stored, text)
       is_plain = outcomes and read_plain_conversion(text, 2)
     end
   end
-  if not is_plain then return merge(outcome, bucket, user, stored, text) end
+  if not is_plain then
+    spend(#held / BYTES_A_WORK)
+    return merge(outcome, bucket, user, stored, text)
+  end
   store(bucket, user, stored, held .. sub(text, 2))
   note_conversion(user, spec and convert(spec, outcomes))
   return outcome
