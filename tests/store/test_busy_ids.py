@@ -127,7 +127,8 @@ def work_of(url, events):
     with Store(url) as store:
         store.apply(item)
         with counted_work(store) as calls:
-            for first in range(0, len(events), 1_000):
+            store.fold(*events[:50])  # A batch's exposures go first, and would find no earlier conversions.
+            for first in range(50, len(events), 1_000):
                 store.fold(*events[first : first + 1_000])
         check(store, [item], events)
         store.database.client.flushall()
