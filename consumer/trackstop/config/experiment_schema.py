@@ -170,6 +170,7 @@ def parse_experiment(document: object) -> Experiment:
 def _check_decision(experiment: Experiment) -> None:
     if experiment.method == "glr":
         beyond_the_paper = {
+            "metric.tolerance": experiment.no_harm,
             "power": experiment.power is not None,
             "find": experiment.find != "all",
             "guardrails": bool(experiment.guardrails),
@@ -181,6 +182,8 @@ def _check_decision(experiment: Experiment) -> None:
                 refuse(key, 'needs method = "epoch": the paper\'s rule has no such thing')
     if experiment.no_harm and experiment.power is None:
         refuse("metric.tolerance", "needs `power`, the chance that a harmless arm ships, such as power = 0.8")
+    if experiment.no_harm and experiment.find == "best":
+        refuse("find", '"best" has no place in a test of no harm, which ranks no arms. Use "all" or "any"')
     if experiment.power is not None and not experiment.margin.size:
         refuse("power", 'needs a margin, the gain that is to be found, such as margin = "2%"')
     if experiment.find == "best" and not experiment.margin.size:

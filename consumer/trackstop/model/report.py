@@ -9,7 +9,7 @@ from trackstop.model.experiment import Goal
 from trackstop.model.warnings import WarningKind
 
 State = Literal["running", "paused", "decided", "stopped"]
-Verdict = Literal["undecided", "better", "worse", "no_gain", "beaten"]
+Verdict = Literal["undecided", "better", "worse", "no_gain", "beaten", "no_harm", "may_harm"]
 Action = Literal["wait", "ship", "keep_control"]
 GuardrailStatus = Literal["open", "passed", "failed"]
 Interval = tuple[float, float]
@@ -131,7 +131,7 @@ class ArmReport(Struct, frozen=True, kw_only=True):
     delta_hat: float | None = None
     verdict: Verdict | None = None
     harmful: bool = False
-    """The verdict is `worse`, or `no_gain` with a clearly negative estimate."""
+    """The verdict is `worse`, or `no_gain` or `may_harm` with a clearly negative estimate."""
     disabled: bool = False
     standard_error: float | None = None
     expected_lift: float | None = None
@@ -195,9 +195,15 @@ class Report(Struct, frozen=True, kw_only=True):
     goal: Goal = "increase"
     margin: float | None = None
     """In the metric's units. Null without one, or while the mean that it is a part of is unknown."""
+    no_harm: bool = False
+    """It is a test of no harm. It then has no `margin`, and `better` is empty."""
+    tolerance: float | None = None
+    """How much worse than the control an arm may be in such a test, given as `margin` is."""
     description: str = ""
+    scope: tuple[str, ...] = ()
+    """Sentences on the audience, the unit, and each metric's `where`, `sum` and `opens`."""
     winners: tuple[str, ...] = ()
-    """The arms that can ship: the verdict `better`, and every guardrail passed."""
+    """The arms that can ship: the verdict `better` or `no_harm`, and every guardrail passed."""
     decision: Decision = Decision(action="wait", reason="")
     conversions: Conversions | None = None
     """Null for data that holds no events."""

@@ -105,6 +105,15 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
     earlier: Verdict | None = None
     """`better`, for an arm that had that verdict before it was beaten or proven worse."""
     basis: Basis | None = None
+    no_harm: bool = False
+    """`verdict` is then about the gain with the tolerance added, and only `name` may be shown."""
+
+    @property
+    def name(self) -> Verdict:
+        """What reports and the audit trail call it."""
+        if not self.no_harm:
+            return self.verdict
+        return "no_harm" if self.verdict == "better" else "may_harm"
 
     @property
     def label(self) -> str:
@@ -112,7 +121,7 @@ class StoredVerdict(Struct, frozen=True, kw_only=True):
         return ""
 
     def __str__(self) -> str:
-        return f"{self.arm}'s verdict {self.verdict}"
+        return f"{self.arm}'s verdict {self.name}"
 
 
 class StoredGuardrail(Struct, frozen=True, kw_only=True):

@@ -101,6 +101,20 @@ def why(report: Report) -> str:
     return " ".join(f"{clause[0].upper()}{clause[1:]}." for clause in clauses)
 
 
+def aim(report: Report) -> str:
+    """The words that go before the goal's name."""
+    return "do no harm to" if report.no_harm else report.goal
+
+
+def tolerance_note(report: Report, amount: str | None = None) -> str | None:
+    """What a test of no harm asks. `amount` is the tolerance in the reader's units."""
+    if not report.no_harm:
+        return None
+    change = "fall" if report.goal == "increase" else "rise"
+    size = f", {amount or figures.number(report.tolerance)}" if report.tolerance else ""
+    return f"An arm can ship once any {change} is shown to be less than the tolerance{size}."
+
+
 def expectation(report: Report) -> Expectation | None:
     """What shipping the decision's arm is likely to bring."""
     if report.decision.action != "ship":

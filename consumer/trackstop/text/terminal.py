@@ -101,7 +101,7 @@ def audit_view(changes: Sequence[AuditLine]) -> RenderableType:
 def _heading(report: Report) -> list[Text]:
     users = f"{figures.users(report.users)} ({figures.count(report.mature_users)} mature)"
     title = Text.assemble(plain(report.experiment, "bold"), f"  {report.state}  {users}")
-    return [title, *map(plain, report.description.splitlines())]
+    return [title, *map(plain, report.description.splitlines()), *map(plain, report.scope)]
 
 
 def _decision(report: Report, *, live: bool) -> list[Text]:
@@ -146,7 +146,9 @@ def _goal(report: Report) -> list[RenderableType]:
         rows.append((row.arm, result, figures.count(arm.users), *measures, figures.risk(arm.delta_hat)))
         if sentences := [*comparisons.lift_notes(arm), *filter(None, [arm.lift_note])]:
             notes.append(plain(f"{row.arm}: {' '.join(sentences)}"))
-    aim = plain(f"Goal: {report.goal} {report.metric}", "bold")
+    aim = plain(f"Goal: {summary.aim(report)} {report.metric}", "bold")
+    if tolerance := summary.tolerance_note(report):
+        notes.append(plain(tolerance))
     notes += map(plain, filter(None, (comparisons.serving_note(report), comparisons.missing_note(report))))
     return [aim, table(("arm", "verdict", ">users", ">mean", ">lift", ">interval", ">δ̂"), rows), *notes]
 

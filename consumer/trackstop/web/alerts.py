@@ -27,7 +27,9 @@ START_LABEL = "experiment_start"
 
 _ACTIONS = ("stop", "pause", "disable", "ship", "none")
 """In the order in which one notification's alerts are obeyed: whatever protects users comes before a ship."""
-_GOOD_NEWS = frozenset({("verdict", "better"), ("action", "ship"), ("status", "passed")})
+_GOOD_NEWS = frozenset(
+    {("verdict", "better"), ("verdict", "no_harm"), ("action", "ship"), ("status", "passed")}
+)
 """Labels of our own series. An alert that inherits one names an arm, but cannot mean to switch it off."""
 _GRAFANA_FAILURES = ("DatasourceError", "DatasourceNoData")
 """Grafana fires these, with a rule's own labels, when it could not evaluate the rule."""
