@@ -45,7 +45,16 @@ class Difference:
         return f"{self.key} from {_spell(self.field, self.old)} to {_spell(self.field, self.new)}"
 
 
+def _as_written(experiment: Experiment) -> Experiment:
+    """With the tolerance of a test of no harm where its file has it."""
+    if not experiment.no_harm:
+        return experiment
+    metric = replace(experiment.metric, tolerance=experiment.margin)
+    return replace(experiment, metric=metric, margin=Margin(), no_harm=False)
+
+
 def differences(old: Experiment, new: Experiment) -> list[Difference]:
+    old, new = _as_written(old), _as_written(new)
     found = [
         Difference(field=field, old=getattr(old, field), new=getattr(new, field))
         for field in Experiment.__struct_fields__
@@ -119,7 +128,16 @@ def _spell(field: str, value: object) -> str:
 
 
 _COUNTING_FIELDS = ("name", "family", "window", "cap", "per", "covariate", "where", "sum", "opens")
-_QUESTION_KEYS = ("method", "threshold", "margin", "no_harm", "power", "find", "metric.goal", "metric.spread")
+_QUESTION_KEYS = (
+    "method",
+    "threshold",
+    "margin",
+    "metric.tolerance",
+    "power",
+    "find",
+    "metric.goal",
+    "metric.spread",
+)
 _COUNTED = "users have been counted by the old value"
 _ASKED = "it changes the question after evidence has been seen, which voids the error guarantee"
 
