@@ -13,6 +13,7 @@ import msgspec
 
 from trackstop.api.results import Report
 from trackstop.config.experiment_file import Spec, document_of
+from trackstop.config.experiment_schema import read_fraction
 from trackstop.model import report as model
 from trackstop.model.report import Preview
 from trackstop.text.audit import AuditLine, AuditTrail
@@ -196,9 +197,21 @@ class Client:
     def resume(self, name: str, *, by: str = "", reason: str = "") -> Report:
         return self._change(name, "resume", by=by, reason=reason)
 
-    def stop(self, name: str, *, serve: str | None = None, by: str = "", reason: str = "") -> Report:
-        """End the experiment, and give everyone the arm `serve`, or else the control."""
-        return self._change(name, "stop", serve=serve, by=by, reason=reason)
+    def stop(
+        self,
+        name: str,
+        *,
+        serve: str | None = None,
+        traffic: str | float | None = None,
+        by: str = "",
+        reason: str = "",
+    ) -> Report:
+        """End the experiment, and give everyone the arm `serve`, or else the control.
+
+        With `traffic`, such as "25%" or 0.25, only that part gets the arm. Call it again to change the part.
+        """
+        part = {} if traffic is None else {"traffic": read_fraction("traffic", traffic)}
+        return self._change(name, "stop", serve=serve, by=by, reason=reason, **part)
 
     def disable(self, name: str, arm: str, *, by: str = "", reason: str = "") -> Report:
         """Switch one arm off for good. Its users get the control."""
@@ -208,7 +221,7 @@ class Client:
         """Remove the experiment with its counts, assignments and audit trail. This cannot be undone."""
         self._transport.call("DELETE", _EXPERIMENT, dict[str, object], name=name)
 
-    def _change(self, name: str, verb: str, **options: str | None) -> Report:
+    def _change(self, name: str, verb: str, **options: str | float | None) -> Report:
         return Report._of(
             self._transport.call("POST", f"{_EXPERIMENT}/{verb}", model.Report, name=name, body=options)
         )

@@ -54,8 +54,8 @@ class OnRedis:
     def resume(self, name: str, *, by: str, reason: str) -> History:
         return self._experiments.resume(name, by=by, reason=reason)
 
-    def stop(self, name: str, *, serve: str | None, by: str, reason: str) -> Report:
-        report = self._experiments.stop(name, serve=serve, by=by, reason=reason).final_report
+    def stop(self, name: str, *, serve: str | None, traffic: str | None, by: str, reason: str) -> Report:
+        report = self._experiments.stop(name, serve=serve, traffic=traffic, by=by, reason=reason).final_report
         assert report is not None
         return report
 

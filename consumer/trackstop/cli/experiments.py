@@ -40,6 +40,7 @@ def status(
     where: ControlFlags,
 ) -> None:
     """Show an experiment's report, from current counts."""
+    from trackstop.cli.control import OnRedis
     from trackstop.text import terminal
 
     experiments = _control(where)
@@ -76,16 +77,24 @@ def stop(
     serve: Annotated[
         str | None, typer.Option(metavar="ARM", help="The arm that everyone gets. [default: the control]")
     ] = None,
+    traffic: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PART", help="Serve it only to this part, such as 25%. Repeat to change it."
+        ),
+    ] = None,
     reason: Reason = "",
     by: By = None,
     *,
     where: ControlFlags,
 ) -> None:
-    """End an experiment, freeze its report and give everyone one arm."""
+    """End an experiment, freeze its report and serve one arm to everyone or to a part."""
+    from trackstop.text.audit import who_gets
     from trackstop.text.figures import risk
 
-    report = _control(where).stop(name, serve=serve, by=actor(by), reason=reason)
-    _say(f"{name} is stopped at δ̂ = {risk(report.delta_hat)}. Everyone gets {report.serving}.")
+    report = _control(where).stop(name, serve=serve, traffic=traffic, by=actor(by), reason=reason)
+    served = who_gets(report.serving or "", report.serving_traffic)
+    _say(f"{name} is stopped at δ̂ = {risk(report.delta_hat)}. {served[0].upper()}{served[1:]}.")
 
 
 @commands.command()

@@ -215,6 +215,10 @@ class Report(Struct, frozen=True, kw_only=True):
     """An estimate of the further users until every test's lines meet, or `max_users` if that is sooner."""
     seconds_at_most: float | None = None
     """The time for those users, or until the deadline if that is sooner. Null if nothing bounds it."""
+    serving_traffic: float = 1.0
+    """The part of the audience that gets `serving`. The rest get the control."""
+    run: int = 1
+    """Rises with each restart."""
 
 
 class Preview(Struct, frozen=True, kw_only=True):

@@ -15,7 +15,9 @@ from trackstop.model.experiment import Experiment
 from trackstop.model.report import GuardrailStatus, Interval, PathPoint, Report, State, Verdict
 from trackstop.model.units import Micros
 
-Action = Literal["start", "edit", "pause", "resume", "stop", "disable", "verdict", "decide", "rebuild"]
+Action = Literal[
+    "start", "edit", "pause", "resume", "stop", "disable", "verdict", "decide", "rebuild", "restart"
+]
 
 PLANNER = "planner"
 """Who made a change that nobody asked for."""
@@ -70,6 +72,9 @@ class Change(Struct, frozen=True, kw_only=True):
     by: str
     action: Action
     reason: str = ""
+    serve: str | None = None
+    traffic: float | None = None
+    """The arm that it served, and to what part of the audience. Releases up to 0.2 stored neither."""
 
 
 class Basis(Struct, frozen=True, kw_only=True):
@@ -179,6 +184,16 @@ class History(Struct, frozen=True, kw_only=True):
     withdrawn: tuple[Withdrawal, ...] = ()
     serve_traffic: float = 1.0
     """The part of the audience that gets `serve`. The rest get the control."""
+    run: int = 1
+    """Rises with each restart. The fields above are of this run alone."""
+    earlier_changes: tuple[Change, ...] = ()
+    earlier_reports: tuple[Report, ...] = ()
+    """The audit trail of the runs before this one, and the last reports of the latest of them."""
+
+    @property
+    def trail(self) -> tuple[Change, ...]:
+        """The changes of every run."""
+        return (*self.earlier_changes, *self.changes)
 
     @property
     def open_arms(self) -> list[int]:
@@ -270,7 +285,14 @@ class History(Struct, frozen=True, kw_only=True):
         return len(self.guardrails_with(arm, "passed")) == len(self.experiment.guardrails)
 
     def changed(self, change: Change, **fields: object) -> "History":
-        """A copy with new values for `fields`, and the change in its audit trail."""
+        """A copy with new values for `fields`, and the change in its audit trail.
+
+        A stop, or a change of `serve`, serves that arm to `change.traffic` of the audience, or else to all.
+        """
+        serve = fields.get("serve")
+        if isinstance(serve, str) and (change.action == "stop" or serve != self.serve):
+            change = replace(change, serve=serve, traffic=change.traffic or 1.0)
+            fields["serve_traffic"] = change.traffic
         return replace(self, changes=(*self.changes, change), **fields)
 
     def without(self, settled: Sequence[StoredVerdict | StoredGuardrail], now: Micros, why: str) -> "History":

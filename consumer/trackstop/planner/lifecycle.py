@@ -87,22 +87,34 @@ def resume(history: History, *, now: Micros, by: str, reason: str = "") -> Histo
 
 
 def stop(
-    history: History, counts: Counts, *, serve: str | None = None, now: Micros, by: str, reason: str = ""
+    history: History,
+    counts: Counts,
+    *,
+    serve: str | None = None,
+    traffic: float | None = None,
+    now: Micros,
+    by: str,
+    reason: str = "",
 ) -> History:
-    """End the experiment for good, freeze its report, and give everyone `serve`, or else the control.
+    """End the run, and freeze its report. All the audience, or the part `traffic`, gets `serve`.
 
-    Naming another arm later changes what is served, and nothing else.
+    The rest get the control. Naming another arm or part later changes what is served, and nothing else.
     """
+    control = history.experiment.arms[0]
+    if serve is None and traffic is not None:
+        raise InvalidInputError("traffic: needs `serve`, the arm that this part gets")
     if serve is not None:
         _require_arm(history, serve)
         if serve in history.disabled:
             raise RefusedError(f"arm {serve!r} was disabled, so it cannot be served")
-    change = Change(at=now, by=by, action="stop", reason=reason)
+    if traffic == 0 or serve == control:
+        serve, traffic = control, None
+    change = Change(at=now, by=by, action="stop", reason=reason, traffic=traffic)
     if history.state == "stopped":
-        if serve in (None, history.serve):
+        if serve is None or (serve, traffic or 1.0) == (history.serve, history.serve_traffic):
             return history
         return reroute(history.changed(change, serve=serve), now)
-    return stopped(history, counts, change, serve=serve or history.experiment.arms[0])
+    return stopped(history, counts, change, serve=serve or control)
 
 
 def disable(history: History, arm: str, *, now: Micros, by: str, reason: str = "") -> History:
@@ -130,7 +142,13 @@ def reroute(history: History, now: Micros) -> History:
     history = open_epoch(history, now)
     if history.final_report is None:
         return history
-    report = replace(history.final_report, serving=history.serve, epoch=history.epochs[-1].number)
+    report = replace(
+        history.final_report,
+        serving=history.serve,
+        serving_traffic=history.serve_traffic,
+        epoch=history.epochs[-1].number,
+        run=history.run,
+    )
     return replace(history, final_report=report)
 
 
@@ -232,7 +250,8 @@ def _obey(
 ) -> History:
     match order.action:
         case "stop":
-            return stop(history, counts_of(history), serve=source.serve, now=now, by=order.by)
+            serve, traffic = source.serve, source.serve_traffic
+            return stop(history, counts_of(history), serve=serve, traffic=traffic, now=now, by=order.by)
         case "pause":
             return pause(history, now=now, by=order.by)
         case "resume":

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from trackstop import clock as wall_clock
 from trackstop.clock import Clock
+from trackstop.config.experiment_schema import read_fraction
 from trackstop.model import limits
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
@@ -32,6 +33,7 @@ from trackstop.store.catalog import (
     ReportStore,
     has_live_planner,
     upgrade_for,
+    upgrade_unless_in_use,
     with_epochs,
 )
 from trackstop.store.database import Database, DiskError, ReadOnlyError
@@ -209,11 +211,24 @@ class Experiments:
             name, lambda entry, now: lifecycle.resume(entry.history, now=now, by=by, reason=reason)
         )
 
-    def stop(self, name: str, *, serve: str | None = None, by: str, reason: str = "") -> History:
+    def stop(
+        self,
+        name: str,
+        *,
+        serve: str | None = None,
+        traffic: str | float | None = None,
+        by: str,
+        reason: str = "",
+    ) -> History:
+        part = None if traffic is None else read_fraction("traffic", traffic)
+
         def stop(entry: StoredExperiment, now: Micros) -> History:
-            return lifecycle.stop(
-                entry.history, self.counts(entry), serve=serve, now=now, by=by, reason=reason
+            history = lifecycle.stop(
+                entry.history, self.counts(entry), serve=serve, traffic=part, now=now, by=by, reason=reason
             )
+            if history.serve_traffic < 1:
+                upgrade_unless_in_use(self.database, "the running consumers would serve the arm to everyone")
+            return history
 
         return self.change(name, stop)
 

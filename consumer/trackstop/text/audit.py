@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from trackstop.model.units import to_iso
-from trackstop.planner.history import Action, History
+from trackstop.planner.history import Action, Change, History
 
 MAX_REASON_LENGTH = 1_000
 
@@ -13,6 +13,9 @@ class AuditLine(Struct, frozen=True):
     action: Action
     by: str
     reason: str
+    serve: str | None = None
+    traffic: float | None = None
+    """The arm that the change served, and to what part of the audience."""
 
 
 class AuditTrail(Struct, frozen=True):
@@ -21,5 +24,18 @@ class AuditTrail(Struct, frozen=True):
 
 
 def audit_trail(history: History) -> AuditTrail:
-    lines = (AuditLine(to_iso(item.at), item.action, item.by, item.reason) for item in history.changes)
+    lines = (
+        AuditLine(to_iso(item.at), item.action, item.by, item.reason, item.serve, item.traffic)
+        for item in history.trail
+    )
     return AuditTrail(history.experiment.name, tuple(lines))
+
+
+def what(change: AuditLine | Change) -> str:
+    if change.serve is None:
+        return change.action
+    return f"{change.action}: {who_gets(change.serve, change.traffic or 1)}"
+
+
+def who_gets(arm: str, part: float) -> str:
+    return f"everyone gets {arm}" if part == 1 else f"{100 * part:.10g}% get {arm}, and the rest the control"

@@ -12,7 +12,7 @@ from rich.text import Text
 from trackstop.model.report import Report
 from trackstop.planner.history import History
 from trackstop.text import comparisons, figures, summary
-from trackstop.text.audit import AuditLine
+from trackstop.text.audit import AuditLine, what
 from trackstop.text.comparisons import Comparison, Row
 from trackstop.text.figures import conversion_rows
 from trackstop.text.summary import WarningText, warnings_of
@@ -94,13 +94,14 @@ def list_view(reports: Sequence[Report]) -> RenderableType:
 
 
 def audit_view(changes: Sequence[AuditLine]) -> RenderableType:
-    rows = ((change.at, change.action, change.by, change.reason) for change in changes)
+    rows = ((change.at, what(change), change.by, change.reason) for change in changes)
     return table(("when", "what", "who", "why"), rows)
 
 
 def _heading(report: Report) -> list[Text]:
     users = f"{figures.users(report.users)} ({figures.count(report.mature_users)} mature)"
-    title = Text.assemble(plain(report.experiment, "bold"), f"  {report.state}  {users}")
+    run = f"  run {report.run}" if report.run > 1 else ""
+    title = Text.assemble(plain(report.experiment, "bold"), f"{run}  {report.state}  {users}")
     return [title, *map(plain, report.description.splitlines()), *map(plain, report.scope)]
 
 

@@ -36,6 +36,9 @@ class ChangeOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
 
 class StopOptions(ChangeOptions, frozen=True, kw_only=True):
     serve: Annotated[str | None, Meta(description="The arm that everyone gets; else the control.")] = None
+    traffic: Annotated[
+        str | float | None, Meta(description='The part of the audience that gets it, as "25%" or 0.25.')
+    ] = None
 
 
 class DisableOptions(ChangeOptions, frozen=True, kw_only=True):

@@ -100,7 +100,7 @@ def _experiment_paths() -> _Json:
         },
         **_change("pause", "Give everyone the control until the experiment is resumed", ChangeOptions),
         **_change("resume", "Go on with a paused experiment", ChangeOptions),
-        **_change("stop", "Freeze the report, and give everyone one arm", StopOptions),
+        **_change("stop", "Freeze the report, and serve one arm to everyone or to a part", StopOptions),
         **_change("disable", "Switch one arm off for good", DisableOptions),
         "/v1/audit/{name}": {
             "parameters": [_NAME],
