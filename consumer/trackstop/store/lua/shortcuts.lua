@@ -8,7 +8,7 @@ local EXPOSURE_RECORD, LINK_RECORD = '>B' .. EXPOSURE_FIELDS, '>B' .. LINK_FIELD
 local ONE_EXPOSURE, ONE_LINK = struct.size(EXPOSURE_RECORD), struct.size(LINK_RECORD)
 local WITH_COVARIATES, LAST_PLAIN_CONVERSION, VERSION = EXPOSURE + COVARIATES, CONVERSION + VALUE + CURRENCY, byte(RECORD)
 local KNOWN_REDUCERS = {any = true, count = true, sum = true}
-local BYTES_A_WORK = 100 -- of a long record, which is copied whole for each conversion
+local BYTES_A_WORK = 200 -- of a long record, which is copied whole for each conversion
 local A_RUN = 2 -- operations that ended alike, after which the next is expected to
 
 -- The items in hand. They are used again, since a new table costs a tenth of an operation.
@@ -234,6 +234,7 @@ end
 
 -- Adds the conversion in hand, of which `text` is a record, to a plain record. Returns the outcome to report.
 local function add_conversion(outcome, bucket, user, stored, text)
+  if stored == STUB and work_done >= WORK_A_CALL then return merge(outcome, bucket, user, stored, text) end
   local held = text_of(user, stored) or ''
   local at, spec = open_plain(held)
   local is_plain, outcomes = at, nil
