@@ -21,6 +21,7 @@ Reason = Literal[
     "forced",
     "placeholder_id",
     "unsupported_plan",
+    "not_in_audience",
 ]
 
 

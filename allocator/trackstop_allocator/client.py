@@ -16,7 +16,7 @@ from trackstop_allocator.common import settings
 from trackstop_allocator.common.fields import UserId
 from trackstop_allocator.common.settings import KafkaSettings
 from trackstop_allocator.engine import Engine, wait, wait_async
-from trackstop_allocator.errors import UnavailableError, UnknownExperimentError
+from trackstop_allocator.errors import InvalidInputError, UnavailableError, UnknownExperimentError
 from trackstop_allocator.events import encode_event, encode_events
 
 P = ParamSpec("P")
@@ -73,6 +73,7 @@ class Allocator(_Client):
         user: UserId,
         segment: str | None = None,
         *,
+        attributes: Mapping[str, Any] | None = None,
         token: str | None = None,
         expose: bool = True,
         covariates: Mapping[str, float | None] | None = None,
@@ -82,6 +83,7 @@ class Allocator(_Client):
         """The user's arm. Blocks, for the deadline at most, only if this process does not know the user.
 
         Args:
+            attributes: what the experiment's `audience` and `segment_by` read.
             token: the one from this user's last assignment.
             expose: False holds back the exposure that `publish_to` would send.
             covariates: numbers known before the exposure, by name, to publish with it.
@@ -92,7 +94,7 @@ class Allocator(_Client):
         UnknownExperimentError, or UnavailableError if no plan could be read yet.
         """
         try:
-            step = self._engine.begin(experiment, user, segment, token, expose, covariates)
+            step = self._engine.begin(experiment, user, segment, token, expose, covariates, attributes)
         except (UnknownExperimentError, UnavailableError):
             if fallback is None:
                 raise
@@ -111,12 +113,15 @@ class Allocator(_Client):
         experiment: str | None = None,
         anonymous_id: UserId | None = None,
         ts: datetime | float | str | None = None,
+        properties: Mapping[str, Any] | None = None,
     ) -> None:
         """Publishes a conversion in the background. The arguments are the native event's fields.
 
         It never waits for Kafka, and `send` does. Raises InvalidInputError for an event that cannot be used,
         or without `publish_to`.
         """
+        if not isinstance(properties, Mapping | None):
+            raise InvalidInputError(f"properties must be a mapping, not {type(properties).__name__}")
         self._publish(
             "conversion",
             user,
@@ -127,6 +132,7 @@ class Allocator(_Client):
             experiment=experiment,
             anonymous_id=anonymous_id,
             ts=ts,
+            properties=properties,
         )
 
     def identify(self, user: UserId, anonymous_id: UserId) -> None:
@@ -172,6 +178,7 @@ class AsyncAllocator(_Client):
         user: UserId,
         segment: str | None = None,
         *,
+        attributes: Mapping[str, Any] | None = None,
         token: str | None = None,
         expose: bool = True,
         covariates: Mapping[str, float | None] | None = None,
@@ -180,7 +187,7 @@ class AsyncAllocator(_Client):
     ) -> Assignment:
         """As `Allocator.assign`."""
         try:
-            step = self._engine.begin(experiment, user, segment, token, expose, covariates)
+            step = self._engine.begin(experiment, user, segment, token, expose, covariates, attributes)
         except (UnknownExperimentError, UnavailableError):
             if fallback is None:
                 raise

@@ -9,12 +9,13 @@ experiment would bias it: see `plans.gates`.
 import asyncio
 import atexit
 import os
+from collections.abc import Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 from threading import Lock
 from time import monotonic
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -107,14 +108,17 @@ class Engine:
         token: str | None,
         expose: bool,
         covariates: object = None,
+        attributes: Mapping[str, Any] | None = None,
     ) -> Assignment | Pending:
         """Never blocks. A Pending's claim goes to the writer, and then the Pending to `finish`."""
         user = user_text(user)
+        if attributes is not None and not isinstance(attributes, (dict, Mapping)):  # The first is quicker.
+            raise InvalidInputError(f"attributes must be a mapping, not {type(attributes).__name__}")
         route = self.plan_cache.routes.get(experiment)
         if route is None:
             raise self._missing(experiment)
         user_hash = hash_user(user)
-        visit = Visit(user, user_hash, segment, expose, covariates)
+        visit = Visit(user, user_hash, segment, expose, covariates, attributes)
         plan = route.plan
         remembered, confirmed = self._cache.get(plan.uid, user_hash)
         if (outside := route.leave_out(visit, confirmed)) is not None:

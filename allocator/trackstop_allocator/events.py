@@ -2,8 +2,8 @@
 
 A list is checked whole before any of it is sent. `_check_fully` is the definition of a usable event.
 
-A currency and covariates are not checked, since the consumer counts an event without them. A value is: no
-sidecar knows whether a metric sums it, and the sender can still mend it.
+A currency, covariates and properties are not checked, since the consumer counts an event without them. A
+value is: no sidecar knows whether a metric sums it, and the sender can still mend it.
 """
 
 import codecs

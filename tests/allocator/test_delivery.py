@@ -239,13 +239,16 @@ def test_both_clients_track_identify_and_send(server, open_allocator, kafka):
     async def go_on():
         async with AsyncAllocator(server.url, publish_to=kafka) as allocator:
             await allocator.send([PURCHASE | {"id": 1}])
-            await allocator.track("u", "purchase", value=2.5, id=2)
+            await allocator.track("u", "purchase", value=2.5, id=2, properties={"tags": ("a",)})
+            with pytest.raises(InvalidInputError, match="properties must be a mapping"):
+                await allocator.track("u", "purchase", properties="shoes")
             await allocator.identify("u", "d")
 
     asyncio.run(go_on())
     assert without_times(stored_in(kafka, "exposures")) == [EXPOSURE | {"epoch": 0}, IDENTIFY, IDENTIFY]
     *undated, dated = stored_in(kafka, "conversions")
-    assert without_times(undated) == [PURCHASE, PURCHASE | {"id": 1}, PURCHASE | {"id": 2, "value": 2.5}]
+    tracked = PURCHASE | {"id": 2, "value": 2.5, "properties": {"tags": ["a"]}}
+    assert without_times(undated) == [PURCHASE, PURCHASE | {"id": 1}, tracked]
     spelled = {"id": str(UUID(int=7)), "currency": "EUR", "ts": "2026-01-01T00:00:00+00:00"}
     assert dated == PURCHASE | {"user": 42, "value": "19.90"} | spelled
 

@@ -15,6 +15,7 @@ from tests.support.commands import Process
 from tests.support.ports import free_port
 from tests.support.tools import REPOSITORY, require_tool
 from tests.support.waiting import wait_for, wait_until_equal
+from trackstop_allocator.plans.plan import Requirement
 
 EXPERIMENT = {"experiment": "checkout-copy", "segments": ("mobile", "desktop")}
 ECHO = "|".join(f"$http_x_trackstop_{name}" for name in ("user", "segment", "epoch", "in_experiment"))
@@ -113,6 +114,16 @@ def test_the_upstream_learns_the_reason_and_the_value(server, commands, open_sit
     assert visit("undefined") == ("control", "placeholder_id", values[0])
     assert visit("qa-1") == ("short", "forced", values[1])
     assert visit("qa-2") == ("long", "forced", None)  # Too long for a header.
+
+
+def test_a_crawler_is_outside_an_audience_of_people(server, commands, open_site):
+    people = Requirement(
+        features=("audience",), audience='{"bot":false}', split=all_to("long", **EXPERIMENT).split
+    )
+    publish(server.client, make_plan(None, requires=people, **EXPERIMENT))
+    site = open_site(commands.allocator().port)
+    assert site.visit(path="/flag", User_Agent="Mobile Safari")[0][:2] == ["long", "assigned"]
+    assert site.visit(path="/flag", User_Agent="Googlebot/2.1")[0][:2] == ["control", "not_in_audience"]
 
 
 def test_the_control_serves_when_the_sidecar_has_no_plan_hangs_or_is_gone(server, commands, open_site):

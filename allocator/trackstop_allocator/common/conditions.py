@@ -17,7 +17,7 @@ from datetime import date, time
 from decimal import Decimal
 from functools import lru_cache
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 from uuid import UUID
 
 import msgspec
@@ -38,6 +38,7 @@ MAX_SEARCHED_TEXT = 8_192
 """If a condition must search a value that holds more items or characters, it is false, also under `$not`."""
 
 _Test = Callable[[Any], bool]
+_T = TypeVar("_T")
 
 _ORDERS = {"$lt": operator.lt, "$lte": operator.le, "$gt": operator.gt, "$gte": operator.ge}
 _VERSIONS = {"$veq": operator.eq, "$vne": operator.ne} | {f"$v{k[1:]}": v for k, v in _ORDERS.items()}
@@ -372,10 +373,15 @@ def _not(test: _Test) -> _Test:
     return lambda value: not test(value)
 
 
-def _at(name: str, test: _Test) -> _Test:
+def value_at(name: str) -> Callable[[Any], Any]:
+    """Reads one field by its dotted name, as a condition does. A missing one is None."""
+    return _at(name, lambda value: value)
+
+
+def _at(name: str, test: Callable[[Any], _T]) -> Callable[[Any], _T]:
     steps = [(step, int(step) if _INDEX.fullmatch(step) else None) for step in name.split(".")]
 
-    def nested(value: Any) -> bool:
+    def nested(value: Any) -> _T:
         for step, index in steps:
             if isinstance(value, dict | Mapping):
                 value = value.get(step)
@@ -387,7 +393,7 @@ def _at(name: str, test: _Test) -> _Test:
                 value = value[index] if index is not None and index < len(value) else None
         return test(_plain(value))
 
-    def flat(fields: Any) -> bool:
+    def flat(fields: Any) -> _T:
         if type(fields) is not dict:
             return nested(fields)
         value = fields.get(name)

@@ -28,6 +28,7 @@ from trackstop_allocator.http.server import (
     read_query,
     send_json,
 )
+from trackstop_allocator.plans.gates import Texts
 
 MAX_VALUE_HEADER_LENGTH = 2_000
 """Proxies refuse an answer with long headers: nginx, by default, past 4 KiB in all."""
@@ -38,6 +39,7 @@ _READING = ("GET", "HEAD")
 _encode = json.Encoder().encode
 
 _COVARIATE = "covariate."
+_ATTRIBUTE = "attribute."
 _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 _MOST_REMEMBERED = 2_048
 _LONGEST_REMEMBERED = 500
@@ -102,7 +104,13 @@ class App:
         try:
             user, wanted = read_assign_query(scope.query_string)
             step = self._engine.begin(
-                wanted.experiment, user, wanted.segment, wanted.token, wanted.expose, wanted.covariates
+                wanted.experiment,
+                user,
+                wanted.segment,
+                wanted.token,
+                wanted.expose,
+                wanted.covariates,
+                wanted.attributes,
             )
         except InvalidInputError as error:
             metrics.refuse(protocol, 400, error)
@@ -115,6 +123,7 @@ class App:
             headers = _arm_headers(answer.arm) if is_get or scope.method == "GET" else _all_headers(answer)
             protocol.response_bytes(200, headers, _encode(answer))
             metrics.answers[answer.reason] += 1
+            metrics.requests[answer.experiment] += 1
             metrics.observe(perf_counter() - began)
 
     async def _no_events(self, _: Scope, protocol: HTTPProtocol) -> None:
@@ -169,6 +178,7 @@ class Wanted(Struct, frozen=True, gc=False):
     token: str | None
     expose: bool
     covariates: dict[str, str] | None
+    attributes: Texts | None = None
 
 
 _remembered: dict[tuple[str, str], Wanted] = {}
@@ -200,14 +210,13 @@ def _read_afresh(text: str) -> tuple[str, Wanted]:
         raise InvalidInputError(f"the {'user' if experiment else 'experiment'} parameter is missing")
     if (expose := _SWITCH.get(query.get("expose", "true").lower())) is None:
         raise InvalidInputError("the expose parameter must be true or false")
-    covariates = _covariates(query) if _COVARIATE in text else None
-    return user, Wanted(experiment, query.get("segment"), query.get("token"), expose, covariates)
+    covariates = _under(_COVARIATE, query) if _COVARIATE in text else None
+    attributes = Texts(_under(_ATTRIBUTE, query)) if _ATTRIBUTE in text else None
+    return user, Wanted(experiment, query.get("segment"), query.get("token"), expose, covariates, attributes)
 
 
-def _covariates(query: dict[str, str]) -> dict[str, str]:
-    return {
-        name.removeprefix(_COVARIATE): text for name, text in query.items() if name.startswith(_COVARIATE)
-    }
+def _under(prefix: str, query: dict[str, str]) -> dict[str, str]:
+    return {name.removeprefix(prefix): text for name, text in query.items() if name.startswith(prefix)}
 
 
 class _Events:

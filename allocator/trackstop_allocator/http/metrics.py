@@ -1,7 +1,7 @@
 """The sidecar's metrics. Requests add to plain numbers, as prometheus_client's own take a lock each."""
 
 from bisect import bisect_left
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import accumulate
 from time import monotonic
@@ -27,6 +27,8 @@ class Metrics(Collector):
 
     def __init__(self, engine: Engine) -> None:
         self.answers: dict[str, int] = dict.fromkeys(get_args(Reason), 0)
+        self.requests: dict[str, int] = defaultdict(int)
+        """By experiment. A bulk request names none, and so does not show that any code reads a flag."""
         self.errors = Counter({400: 0, 404: 0, 503: 0})
         self._engine = engine
         self._buckets = [0] * (len(_BOUNDS) + 1)
@@ -56,6 +58,8 @@ class Metrics(Collector):
             sum_value=self._seconds,
         )
         yield _counters("answers", "Assignments given.", "reason", self.answers)
+        requests = {name: self.requests.get(name, 0) for name in engine.plan_cache.routes}
+        yield _counters("requests", "Answered requests that named an experiment.", "experiment", requests)
         errors = {str(status): count for status, count in self.errors.items()}
         yield _counters("errors", "Requests that got an error.", "status", errors)
         links = [part.link for part in (engine.poller, engine.writer) if part]

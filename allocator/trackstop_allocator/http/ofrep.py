@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Any
 
 from granian.rsgi import HTTPProtocol, Scope
-from msgspec import DecodeError, Struct, ValidationError, field, json
+from msgspec import DecodeError, Struct, ValidationError, convert, field, json
 from xxhash import xxh3_64_hexdigest
 
 from trackstop_allocator.assignment import Assignment
@@ -19,10 +19,11 @@ PATH = "/ofrep/v1/evaluate/flags"
 
 _REASONS = {
     "forced": "TARGETING_MATCH",
-    **dict.fromkeys(("paused", "external", "disabled"), "DISABLED"),
-    **dict.fromkeys(("stopped", "decided", "user_limit", "unknown_segment"), "STATIC"),
-    **dict.fromkeys(("not_in_traffic", "other_layer", "placeholder_id"), "STATIC"),
+    **dict.fromkeys(("redis_unavailable", "stale_plan", "unsupported_plan"), "UNKNOWN"),
 }
+"""Outside the experiment; any other is STATIC. On DISABLED, Go's provider would throw the value away."""
+
+_decode = json.Decoder(float_hook=float).decode  # A number out of range must not fail the request.
 
 
 class _Context(Struct):
@@ -31,6 +32,8 @@ class _Context(Struct):
     token: str | None = field(default=None, name="trackstopToken")
     expose: bool = field(default=True, name="trackstopExpose")
     covariates: dict[str, Any] | None = field(default=None, name="trackstopCovariates")
+    attributes: Any = None
+    """The whole context, set once it is read."""
 
 
 class _Request(Struct):
@@ -55,6 +58,7 @@ class Ofrep:
             context = await _read_context(scope, protocol)
             if key:
                 send_json(protocol, 200, await self._one(key, context, expose=context.expose))
+                self._metrics.requests[key] += 1
             else:
                 _send_unless_held(scope, protocol, json.encode({"flags": await self._all(context)}))
         except _Failure as failure:
@@ -65,7 +69,13 @@ class Ofrep:
     async def _one(self, key: str, context: _Context, *, expose: bool) -> dict[str, object]:
         try:
             step = self._engine.begin(
-                key, context.user, context.segment, context.token, expose, context.covariates
+                key,
+                context.user,
+                context.segment,
+                context.token,
+                expose,
+                context.covariates,
+                context.attributes,
             )
         except UnknownExperimentError as error:
             raise _Failure(404, "FLAG_NOT_FOUND", error) from None
@@ -94,10 +104,11 @@ class Ofrep:
 
 async def _read_context(scope: Scope, protocol: HTTPProtocol) -> _Context:
     try:
-        context = json.decode(await read_body(scope, protocol), type=_Request).context
+        document = _decode(await read_body(scope, protocol))
+        context = convert(document, _Request).context
         if context.user is None or context.user == "":
             raise _Failure(400, "TARGETING_KEY_MISSING", "the context has no targetingKey")
-        context.user = user_text(context.user)
+        context.user, context.attributes = user_text(context.user), document["context"]
     except (ValidationError, InvalidInputError) as error:
         raise _Failure(400, "INVALID_CONTEXT", error) from None
     except (DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -117,7 +128,7 @@ def _evaluation(answer: Assignment) -> dict[str, object]:
         "key": answer.experiment,
         "value": answer.arm if answer.value is None else answer.value,
         "variant": answer.arm,
-        "reason": "SPLIT" if answer.in_experiment else _REASONS.get(answer.reason, "UNKNOWN"),
+        "reason": "SPLIT" if answer.in_experiment else _REASONS.get(answer.reason, "STATIC"),
         "metadata": {name: value for name, value in metadata.items() if value is not None},
     }
 

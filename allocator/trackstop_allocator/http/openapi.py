@@ -50,7 +50,8 @@ def _assign() -> Json:
         "get": {
             "operationId": "assign",
             "summary": "The arm to show a user.",
-            "description": "Each `covariate.NAME=NUMBER` in the query is published with the exposure.",
+            "description": "Each `covariate.NAME=NUMBER` in the query is published with the exposure. "
+            "Each `attribute.NAME=TEXT` is for the experiment's `audience` and `segment_by`.",
             "parameters": parameters,
             "responses": {"200": _answer("The user's arm.", "Assignment"), **_errors(errors)},
         },
@@ -131,6 +132,7 @@ def _event_schemas() -> Json:
         "epoch": _COUNT,
         "covariates": _COVARIATES,
         "value": {"type": "number"},
+        "properties": {"type": "object", "description": "A conversion's, for `where`, `sum` and `unit`."},
     }
     kind = {"type": {"enum": ["exposure", "conversion", "identify"]}}
     return {"Event": _object(kind, fields, closed=False), "Accepted": _object({"accepted": _COUNT})}
@@ -144,10 +146,11 @@ def _flag_schemas() -> Json:
         "trackstopCovariates": _COVARIATES,
     }
     context = _object({"targetingKey": _ID}, attributes, closed=False)
+    context["description"] = "Every key is an attribute, for an experiment's `audience` and `segment_by`."
     metadata = _object(
         {"in_experiment": _BOOLEAN, "reason": _REASON, "epoch": _COUNT}, {"segment": _TEXT, "token": _TEXT}
     )
-    reason = {"enum": ["SPLIT", "TARGETING_MATCH", "STATIC", "DISABLED", "UNKNOWN"]}
+    reason = {"enum": ["SPLIT", "TARGETING_MATCH", "STATIC", "UNKNOWN"]}
     flags = {"type": "array", "items": {"oneOf": [_named("Flag"), _named("FlagFailure")]}}
     return {
         "FlagRequest": _object({"context": context}, closed=False),

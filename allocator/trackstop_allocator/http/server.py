@@ -104,6 +104,8 @@ def read_query(query: str) -> dict[str, str]:
     is_escaped = "%" in query or "+" in query
     for pair in query.split("&"):
         name, _, value = pair.partition("=")
+        if is_escaped:  # The name of an attribute or a covariate may need escapes too.
+            name = unquote(name.replace("+", " "))
         if name in fields and name:
             raise InvalidInputError(f"the parameter {name[:50]!r} is given twice")
         try:

@@ -8,11 +8,12 @@ from typing import Any, Literal
 
 from msgspec import UNSET, DecodeError, Struct, UnsetType, json
 
+from trackstop_allocator.common.conditions import load_condition
 from trackstop_allocator.common.fields import loosely
 from trackstop_allocator.errors import InvalidInputError, NewerFormatError
 
 PLAN_FORMAT = 1
-FEATURES: frozenset[str] = frozenset()
+FEATURES: frozenset[str] = frozenset({"audience", "segment_by", "serve_traffic"})
 """Those that a plan may require of this release."""
 
 Probabilities = tuple[tuple[float, ...], ...]
@@ -37,6 +38,15 @@ class Requirement(Struct, frozen=True, kw_only=True):
     features: tuple[str, ...]
     split: Probabilities | None = None
     serve: str | None = None
+    audience: str | None = None
+    """A condition's text. A request whose attributes do not meet it gets the control, also after a ship."""
+    segment_by: str | None = None
+    """The attribute that gives the segment, where a request names none."""
+    serve_traffic: float = 1.0
+    """The part of the audience that gets `serve`. The rest get the control."""
+
+
+_NOTHING = Requirement(features=())
 
 
 class Plan(Struct, frozen=True, kw_only=True):
@@ -91,8 +101,13 @@ class Plan(Struct, frozen=True, kw_only=True):
         return set() if self.requires is UNSET else set(self.requires.features) - FEATURES
 
     @property
+    def supported(self) -> Requirement:
+        """What this sidecar goes by of `requires`: all of it, or nothing."""
+        return _NOTHING if self.requires is UNSET or self.missing_features else self.requires
+
+    @property
     def served(self) -> str | None:
-        """The arm that this sidecar gives to everyone, if any."""
+        """The arm that this sidecar gives in place of an assignment, if any."""
         return self.serve if self.requires is UNSET or self.missing_features else self.requires.serve
 
     @property
@@ -152,10 +167,14 @@ def _faults(plan: Plan) -> Iterator[str]:
         yield "its default segment is not one of its segments"
     if plan.values is not None and not len(plan.values) == len(plan.values_by_arm()) == len(plan.arms):
         yield "its values do not match its arms"
-    if not 0 <= plan.traffic <= plan.highest_traffic <= 1:
+    if not (0 <= plan.traffic <= plan.highest_traffic <= 1 and 0 <= plan.supported.serve_traffic <= 1):
         yield "its traffic is out of range"
     if plan.layer and not 0 <= plan.layer.start < plan.layer.end <= 1:
         yield "its layer's range is out of order"
+    try:
+        load_condition(plan.supported.audience or "{}")
+    except (InvalidInputError, ValueError, RecursionError) as error:
+        yield f"its audience cannot be read: {error}"
     if plan.split is None:
         return
     columns = len(plan.segments) or 1
@@ -187,6 +206,8 @@ class SegmentIndex:
         """The segment's index, which is 0 in a plan without segments. None if nothing matches."""
         if not self._exact:
             return 0
+        if isinstance(segment, float) and segment.is_integer():
+            segment = int(segment)
         if isinstance(segment, int):
             segment = str(segment).lower()  # As events spell numbers and booleans.
         if not isinstance(segment, str):

@@ -7,8 +7,8 @@ from struct import Struct
 
 from trackstop_allocator.assignment import Assignment, Reason
 from trackstop_allocator.common.keys import ASSIGNMENT, user_field
-from trackstop_allocator.plans.gates import Visit, gates_of
-from trackstop_allocator.plans.plan import Plan, SegmentIndex
+from trackstop_allocator.plans.gates import Visit, beyond_ship, gates_of, segment_finder
+from trackstop_allocator.plans.plan import Plan
 
 _MAX_REMEMBERED_ANSWERS = 1_024
 
@@ -21,7 +21,8 @@ class Route:
         self.salt = plan.salt
         self._arm_draws = [Draw(column) for column in zip(*plan.split or (), strict=True)]
         self._segment_draw = Draw(plan.segment_probabilities) if plan.segment_probabilities else None
-        self._segments = SegmentIndex(plan)
+        self._find_segment = segment_finder(plan)
+        self._beyond_ship = beyond_ship(plan)
         self._outside_arm = plan.arms[0] if plan.served is None else plan.served
         self._values = plan.values_by_arm()
         self._gates_for_anyone = gates_of(plan, "anyone")
@@ -34,6 +35,8 @@ class Route:
         """The answer for a user who is outside the experiment, whether or not they are known."""
         for reason, excludes in self._gates_for_cached if is_cached else self._gates_for_anyone:
             if excludes(visit):
+                if reason == "not_in_audience" or (self._beyond_ship and self._beyond_ship(visit)):
+                    return self.outside(reason, self.plan.arms[0])
                 return self.outside(reason, self.plan.overrides[visit.user] if reason == "forced" else None)
         return None
 
@@ -44,7 +47,7 @@ class Route:
                 return self.outside(reason)
         seed = self.salt + user_field(visit.user_hash)
         drawn = self._segment_draw
-        column = drawn.winner(b"segment" + seed) if drawn else self._segments.find(visit.segment)
+        column = drawn.winner(b"segment" + seed) if drawn else self._find_segment(visit)
         assert column is not None
         return ASSIGNMENT.pack(self._arm_draws[column].winner(b"arm" + seed), column, self.plan.epoch)
 

@@ -153,7 +153,7 @@ def parse_experiment(document: object) -> Experiment:
         "min_users": lambda key, value: read_count(key, value, least=0),
         "traffic": read_fraction,
         "unit": read_name,
-        "audience": read_condition,
+        "audience": lambda key, value: None if value == {} else read_condition(key, value),
         "segment_by": read_name,
         "layer": read_layer,
         "overrides": lambda key, value: read_overrides(key, value, arms),
@@ -219,8 +219,21 @@ def _check_together(experiment: Experiment) -> None:
         refuse("cycle", "must be at least one second")
     if experiment.method == "glr" and experiment.margin.size:
         refuse("margin", 'needs method = "epoch": the paper\'s rule has no margin')
-    if experiment.external and (experiment.traffic < 1 or experiment.layer):
-        refuse("layer" if experiment.layer else "traffic", "cannot apply where another system assigns arms")
+    for_the_allocator = {
+        "layer": experiment.layer,
+        "traffic": experiment.traffic < 1,
+        "audience": experiment.audience,
+        "segment_by": experiment.segment_by,
+    }
+    for key, given in for_the_allocator.items():
+        if given and experiment.external:
+            refuse(key, "cannot apply where another system assigns arms")
+    if experiment.segment_by and not segments:
+        refuse("segment_by", "needs `segments`, named after the attribute's values")
+    if experiment.segment_by and experiment.mode in ("active", "oblivious"):
+        refuse(
+            "segment_by", f'cannot apply in mode "{experiment.mode}", which reads no segment from a request'
+        )
     if experiment.mode == "active" and experiment.external:
         refuse("mode", '"active" picks segments, which an external experiment cannot')
     if (

@@ -10,7 +10,7 @@ from trackstop.model.units import DAY, Micros
 from trackstop.planner.history import Epoch, History, Look
 from trackstop.planner.methods import Allocation
 from trackstop.planner.population import declared_importances, with_guardrails_served
-from trackstop_allocator.plans.plan import LayerRange, Plan
+from trackstop_allocator.plans.plan import LayerRange, Plan, Requirement
 
 _DECIMALS = 6
 """Every epoch is stored for good, and short numbers keep the history small."""
@@ -130,7 +130,7 @@ def plan_of(history: History, *, uid: int, shards: int) -> Plan:
     split = epoch.probabilities if epoch.enrols else None
     layer = experiment.layer
     is_gated = experiment.traffic < 1 or layer is not None
-    return Plan(
+    plan = Plan(
         experiment=experiment.name,
         uid=uid,
         shards=shards,
@@ -151,3 +151,27 @@ def plan_of(history: History, *, uid: int, shards: int) -> Plan:
         overrides=dict(experiment.overrides),
         values=experiment.values,
     )
+    return _with_requirement(plan, history)
+
+
+def _with_requirement(plan: Plan, history: History) -> Plan:
+    """Moves the split and the served arm to where a sidecar that would misapply them does not look.
+
+    One that skipped `segment_by` would enrol users in the default segment.
+    """
+    experiment, control = history.experiment, plan.arms[0]
+    ships = plan.serve not in (None, control)
+    part = history.serve_traffic if ships else 1.0
+    used = {"audience": experiment.audience, "segment_by": experiment.segment_by, "serve_traffic": part < 1}
+    if not any(used.values()):
+        return plan
+    requires = Requirement(
+        features=tuple(feature for feature, is_used in used.items() if is_used),
+        split=plan.split,
+        serve=plan.serve,
+        audience=experiment.audience,
+        segment_by=experiment.segment_by,
+        serve_traffic=part,
+    )
+    serve = control if ships and (experiment.audience or part < 1) else plan.serve
+    return replace(plan, probabilities=None, gated_probabilities=None, serve=serve, requires=requires)

@@ -17,6 +17,8 @@ PARTS = [
         "expose=maybe",
         "token=t",
         "covariate.x=1",
+        "attribute.x=1",
+        "us%65r=3",
     ),
     *(
         "user=1",

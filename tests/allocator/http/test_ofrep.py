@@ -99,7 +99,7 @@ def test_the_schema_check_can_fail(description):
         (NAME, "mobile", "long", "SPLIT"),
         (NAME, 7, "long", "SPLIT"),
         (NAME, "watch", "control", "STATIC"),
-        ("paused", None, "control", "DISABLED"),
+        ("paused", None, "control", "STATIC"),
         ("shipped", None, "short", "STATIC"),
         (ODD_NAME, None, "short", "SPLIT"),
     ],
@@ -182,7 +182,7 @@ def test_openfeatures_client_gets_the_arm_and_what_an_exposure_needs(client):
     details = client.get_string_details(NAME, "default", EvaluationContext("sdk", {"segment": "mobile"}))
     assert (details.value, details.variant, details.reason) == ("long", "long", Reason.SPLIT)
     assert details.flag_metadata.items() >= {"in_experiment": True, "epoch": 3, "segment": "mobile"}.items()
-    assert client.get_string_details("paused", "default", EvaluationContext("sdk")).reason == Reason.DISABLED
+    assert client.get_string_details("paused", "default", EvaluationContext("sdk")).reason == Reason.STATIC
 
 
 @pytest.mark.parametrize(
