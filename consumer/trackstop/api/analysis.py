@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from trackstop.api.results import Report
-from trackstop.config.experiment_file import Spec, experiment_of
+from trackstop.config.experiment_file import Spec, load_experiment
 from trackstop.files import analysis
 from trackstop.files.read.options import Flags
 
@@ -18,5 +18,5 @@ def analyze(spec: Spec, data: object, **flags: Unpack[Flags]) -> Report:
 
     Raises InvalidInputError, which names the cause.
     """
-    result = analysis.analyze(experiment_of(spec), data, **flags)
+    result = analysis.analyze(load_experiment(spec), data, **flags)
     return Report._of(result.report, result.history)

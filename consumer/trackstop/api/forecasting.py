@@ -3,7 +3,7 @@
 from typing import Any
 
 from trackstop.api.results import as_preformatted, as_text, extended, json_form
-from trackstop.config.experiment_file import Spec, experiment_of
+from trackstop.config.experiment_file import Spec, load_experiment
 from trackstop.model.experiment import Experiment
 from trackstop.simulation import api
 from trackstop.simulation.forecast import answer
@@ -63,7 +63,7 @@ def plan(
 
     Raises InvalidInputError, which names the cause.
     """
-    experiment = experiment_of(spec)
+    experiment = load_experiment(spec)
     result = api.plan(experiment, means, daily_users=daily_users, days=days)
     return extended(Forecast, result, _experiment=experiment)
 
@@ -85,7 +85,7 @@ def simulate(
     `spec` and `means` are as for `plan`, and the keywords are the flags of `trackstop simulate`. Raises
     InvalidInputError, which names the cause.
     """
-    experiment = experiment_of(spec)
+    experiment = load_experiment(spec)
     result = api.simulate(
         experiment,
         means,

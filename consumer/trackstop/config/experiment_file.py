@@ -7,6 +7,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
+from trackstop.config.definitions import filled_in
 from trackstop.config.documents import load_document, unique_keys
 from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
@@ -48,34 +49,47 @@ Spec = str | os.PathLike[str] | Mapping[str, Any]
 """An experiment as the path of its file, or as a dict with the same keys."""
 
 
-def load_experiment(path: str | Path) -> Experiment:
-    """Raises InvalidInputError with the file's name, and the key or line at fault."""
-    return _read(path)[0]
+def load_experiment(spec: Spec) -> Experiment:
+    """Raises InvalidInputError with the file's name, and the key or line at fault.
+
+    A dict's `include` starts from the working folder.
+    """
+    return _read(spec, Path())[0]
 
 
-def experiment_of(spec: Spec) -> Experiment:
-    """Raises InvalidInputError with the key at fault."""
-    return _read(spec)[0]
+def experiment_of(document: Mapping[str, Any]) -> Experiment:
+    """For what came over the network: it reads no file. Raises InvalidInputError with the key at fault."""
+    return _read(document, None)[0]
 
 
 def document_of(spec: Spec) -> tuple[str, object]:
-    """A valid experiment's name, and its content in a form that JSON can hold. Raises InvalidInputError."""
-    experiment, document = _read(spec)
+    """A valid experiment's name, and its content with the definitions filled in. Raises InvalidInputError."""
+    experiment, document = _read(spec, Path())
     return experiment.name, document
 
 
-def _read(spec: Spec) -> tuple[Experiment, object]:
+def load_tidily(path: Path) -> object:
+    """The content of an experiment's file or an included one, not yet judged."""
+    content = load_document(path)
+    try:
+        return _tidy(content)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}") from None
+
+
+def _read(spec: Spec, working_folder: Path | None) -> tuple[Experiment, object]:
     if isinstance(spec, Mapping):
         try:
             document = _tidy(_plain(spec))
         except RecursionError:
             raise InvalidInputError("the experiment's values are nested too deeply") from None
+        document = filled_in(document, working_folder, load_tidily)
         return parse_experiment(document), document
     if not isinstance(spec, str | os.PathLike):
         raise InvalidInputError(f"the experiment must be a path or a dict, not {type(spec).__name__}")
-    content = load_document(Path(spec))
+    content = load_tidily(Path(spec))
     try:
-        document = _tidy(content)
+        document = filled_in(content, Path(spec).parent, load_tidily)
         return parse_experiment(document), document
     except InvalidInputError as error:
         raise InvalidInputError(f"{spec}: {error}") from None
@@ -89,6 +103,8 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, timedelta):
         return format_duration(value // timedelta(microseconds=1))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, date):
         return value.isoformat()
     return _plain(value.tolist()) if hasattr(value, "tolist") else value
@@ -106,7 +122,7 @@ def _tidy(table: object) -> object:
             tidied[key] = _FLAGS.get(str(value).strip().lower(), value)
         elif key in ("metric", "layer"):
             tidied[key] = _tidy(value)
-        elif key in ("segments", "metrics", "guardrails") and isinstance(value, dict):
+        elif key in ("segments", "metrics", "guardrails", "definitions") and isinstance(value, dict):
             tidied[key] = {name: _tidy(entry) for name, entry in value.items()}
     return tidied
 
