@@ -45,6 +45,8 @@ class _Place(NamedTuple):
     targets: Sequence[Target]
     lateness: Micros
     overridden: frozenset[str]
+    first_epoch: int
+    """Lower ones are of the runs before a restart."""
 
 
 class Encoder:
@@ -89,7 +91,7 @@ class Encoder:
         found = self._places.get((event.experiment, event.arm, event.segment)) or self._place(event)
         if found is None:
             return False
-        entry, cell, targets, lateness, overridden = found
+        entry, cell, targets, lateness, overridden, first_epoch = found
         if overridden and (event.user in overridden or event.anonymous_id in overridden):
             return False
         ts, epoch, watermark = event.ts, event.epoch, self.watermark
@@ -100,6 +102,8 @@ class Encoder:
             epoch = _epoch_in_force(entry, ts)
             if not entry.history.experiment.external:
                 queues = batch.lookups
+        elif epoch < first_epoch:
+            return False
         for target in targets:
             if ts < target.counts_from:
                 continue
@@ -221,6 +225,7 @@ class Encoder:
             targets=routes.targets(entry, holds_backfills=not self._private),
             lateness=experiment.lateness,
             overridden=frozenset(user for user, _ in experiment.overrides),
+            first_epoch=entry.history.epochs[0].number,
         )
         return found
 

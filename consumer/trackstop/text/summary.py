@@ -7,6 +7,7 @@ from typing import Literal
 from trackstop.model.report import ArmReport, Report
 from trackstop.model.warnings import MEANINGS, WarningKind
 from trackstop.text import figures
+from trackstop.text.audit import who_gets
 from trackstop.text.figures import quoted
 
 Tone = Literal["good", "bad", "neutral", "open"]
@@ -78,7 +79,7 @@ def headline(report: Report) -> Headline:
     decision = report.decision
     if report.state == "stopped":
         shipped = decision.action == "ship" and decision.arm == report.serving
-        served = f": everyone gets {quoted(report.serving)}" if report.serving else ""
+        served = f": {who_gets(quoted(report.serving), report.serving_traffic)}" if report.serving else ""
         return Headline("good" if shipped else "neutral", f"Stopped{served}")
     if decision.action == "ship":
         return Headline("good", f"Ship {quoted(decision.arm or '')}")

@@ -28,7 +28,9 @@ GAUGES = {
     "experiment_info": "Always 1. The start tells apart the experiments that have had one name.",
     "experiment_state": "1 for the experiment's state, 0 for the others.",
     "decision": "Always 1. The action is wait, ship or keep_control, and the arm is empty while waiting.",
-    "shipped": "Always 1. Everyone gets this arm, which is not the control.",
+    "shipped": "Always 1. This arm is served, and is not the control.",
+    "shipped_ratio": "The part of the audience that gets that arm.",
+    "run": "The number of the run, which rises with each restart.",
     "delta_hat": "It falls as evidence gathers, and reaches its target when that settles the decision.",
     "delta_target": "The value of delta_hat at which the experiment is decided.",
     "decided": "1 once the evidence has settled the decision.",
@@ -94,6 +96,8 @@ def _samples(latest: ExperimentStatus, now: Micros) -> Iterator[_Sample]:
         yield "plan_age_seconds", labels, max(0, now - latest.planned_at) / SECOND
     if history.serve and history.serve != history.experiment.arms[0]:
         yield "shipped", f"{labels},{_label('arm', history.serve)}", 1
+        yield "shipped_ratio", f"{labels},{_label('arm', history.serve)}", history.serve_traffic
+    yield "run", labels, history.run
     yield from _report_samples(report, labels)
     for name, arm in report.arms.items():
         arm_labels = f"{labels},{_label('arm', name)}"

@@ -16,7 +16,7 @@ from trackstop.model.report import Report
 from trackstop.model.units import DAY, SECOND, Micros, to_iso
 from trackstop.planner.history import History
 from trackstop.service.experiments import ExperimentStatus
-from trackstop.text import comparisons, figures, summary
+from trackstop.text import audit, comparisons, figures, summary
 from trackstop.text.figures import conversion_rows
 from trackstop.text.summary import distrusts_counts, has_serious_warning, warnings_of
 from trackstop.web import charts
@@ -174,6 +174,7 @@ _templates.globals.update(
     comparisons=comparisons,
     figures=figures,
     summary=summary,
+    audit=audit,
     traffic=figures,
     conversion_rows=conversion_rows,
     distrusts_counts=distrusts_counts,

@@ -50,6 +50,8 @@ def write_report(history: History, assessment: Assessment, now: Micros) -> Repor
         warnings=warnings_of(history, assessment, harms),
         epoch=history.epochs[-1].number,
         serving=history.serve,
+        serving_traffic=history.serve_traffic,
+        run=history.run,
         users_needed=ahead.users_needed,
         seconds_needed=ahead.seconds_needed,
         users_at_most=ahead.users_at_most,
