@@ -1,4 +1,4 @@
-"""The commands on experiment files: `init` and `apply`."""
+"""The commands on experiment files: `init`, `validate` and `apply`."""
 
 from importlib.resources import files
 from pathlib import Path
@@ -8,13 +8,18 @@ import typer
 
 from trackstop.cli import options
 from trackstop.cli.options import with_flag_groups
-from trackstop_allocator.errors import InvalidInputError, RefusedError
+from trackstop_allocator.errors import InvalidInputError, RefusedError, TrackstopError
 
 if TYPE_CHECKING:
     from trackstop.model.report import Preview
 
 
 commands = typer.Typer()
+
+_Paths = Annotated[
+    list[Path],
+    typer.Argument(metavar="PATH...", help="Experiment files (TOML, YAML or JSON), or folders of them."),
+]
 
 
 @commands.command()
@@ -40,6 +45,29 @@ def init(
     except OSError as error:
         raise InvalidInputError(f"cannot write {file}: {error.strerror}") from None
     say(f"Wrote {file}. Edit it, then run: trackstop apply {shlex.quote(str(file))}")
+
+
+@commands.command()
+def validate(paths: _Paths) -> None:
+    """Report every mistake in experiment files, with no server."""
+    from trackstop.config.folder import read_folder
+    from trackstop.planner.edits import overlaps_among
+    from trackstop.text.terminal import say
+
+    folder = read_folder(paths)
+    _refuse_any([*folder.mistakes, *overlaps_among(folder.experiments)], InvalidInputError)
+    say(f"No mistake in {_counted(len(folder.experiments), 'experiment')}.")
+
+
+def _refuse_any(mistakes: list[str], error: type[TrackstopError], outcome: str = "") -> None:
+    if mistakes:
+        raise error("\n  ".join([f"{_counted(len(mistakes), 'mistake')}{outcome}:", *mistakes]))
+
+
+def _counted(number: int, noun: str) -> str:
+    from trackstop.planner.wording import plural
+
+    return f"{number:,} {plural(noun, number)}"
 
 
 @commands.command()

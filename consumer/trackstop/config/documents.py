@@ -77,6 +77,10 @@ _MISTAKES = {
 }
 
 
+def is_document(path: str | Path) -> bool:
+    return Path(path).suffix.lower() in _PARSERS
+
+
 def load_document(path: str | Path) -> object:
     """The file's content. YAML scalars stay text, so `no`, `on` and `010` are what they look like.
 

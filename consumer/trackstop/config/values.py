@@ -12,8 +12,18 @@ from trackstop_allocator.common.conditions import parse_condition
 from trackstop_allocator.errors import InvalidInputError
 
 
+class BadKeyError(InvalidInputError):
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(f"{key}: {problem}")
+        self.key, self.problem = key, problem
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        """So that it can leave a worker process."""
+        return type(self), (self.key, self.problem)
+
+
 def refuse(key: str, problem: str) -> NoReturn:
-    raise InvalidInputError(f"{key}: {problem}") from None
+    raise BadKeyError(key, problem) from None
 
 
 def unknown_key(name: object, known: Collection[str]) -> str:

@@ -1,8 +1,10 @@
 """Edits to an experiment: how two versions differ, and which differences keep its evidence sound."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
@@ -77,7 +79,7 @@ def differences(old: Experiment, new: Experiment) -> list[Difference]:
 
 def summary_of(found: Sequence[Difference]) -> str:
     """For the audit trail: every key, with the values of those that say who gets an arm or what ships."""
-    audited = ("guardrails", "metrics", "overrides", "traffic", "layer")
+    audited = ("guardrails", "metrics", "overrides", "traffic", "layer", "audience")
     phrases = (str(one) if (one.table or one.field) in audited else one.key for one in found)
     return f"changed {', '.join(phrases)}"
 
@@ -85,7 +87,7 @@ def summary_of(found: Sequence[Difference]) -> str:
 def _of_metric(table: str, old: Metric, new: Metric) -> Iterator[Difference]:
     for field in Metric.__struct_fields__:
         before, after = getattr(old, field), getattr(new, field)
-        if before != after and field != "goal_is_assumed":
+        if before != after and field not in ("goal_is_assumed", "unit"):
             yield Difference(table=table, label=old.label, field=field, old=before, new=after)
 
 
@@ -180,6 +182,14 @@ def _against_counts(old: Experiment, new: Experiment) -> Iterator[tuple[str, str
 
 
 def _against_users(old: Experiment, new: Experiment) -> Iterator[tuple[str, str]]:
+    if new.audience != old.audience:
+        yield (
+            "audience",
+            "a narrower one would take arms from users who stay counted, "
+            "and a wider one would ship to users on whom there is no evidence",
+        )
+    if new.segment_by != old.segment_by:
+        yield "segment_by", "users have been counted in the segments that the old value gave"
     if new.layer is None or new.layer == old.layer:
         return
     held = old.layer or replace(new.layer, start=0.0, end=1.0)
@@ -241,6 +251,21 @@ def _same_importances(old: Experiment, new: Experiment, metric: Metric | None = 
     return before.shape == after.shape and bool(np.allclose(before, after, rtol=1e-9, atol=0))
 
 
+def _overlap(one: Layer | None, other: Layer | None) -> bool:
+    return bool(one and other and one.name == other.name and one.start < other.end and other.start < one.end)
+
+
+def overlaps_among(experiments: Mapping[Path, Experiment]) -> Iterator[str]:
+    """One sentence for each pair of files that want a part of the same range."""
+    for (first, one), (second, other) in combinations(experiments.items(), 2):
+        if one.name != other.name and _overlap(one.layer, other.layer):
+            yield f"{second}: layer: {_spell('', other.layer)} overlaps {_spell('', one.layer)} in {first}"
+
+
+class RangeHeldError(RefusedError):
+    holders: tuple[str, ...] = ()
+
+
 def require_free_range(experiment: Experiment, others: Iterable[History]) -> None:
     """Raises RefusedError, naming every other experiment that holds a part of the range.
 
@@ -250,17 +275,17 @@ def require_free_range(experiment: Experiment, others: Iterable[History]) -> Non
     wanted = experiment.layer
     if wanted is None:
         return
-    holders = []
-    for other in others:
-        held = other.experiment.layer
-        if held is None or held.name != wanted.name or other.experiment.name == experiment.name:
-            continue
-        if other.state != "stopped" and held.start < wanted.end and wanted.start < held.end:
-            holders.append(
-                f"{other.experiment.name!r}, which is {other.state} on [{held.start:g}, {held.end:g}]"
-            )
+    holders = {
+        other.experiment.name: f"which is {other.state} on [{held.start:g}, {held.end:g}]"
+        for other in others
+        if other.state != "stopped" and other.experiment.name != experiment.name
+        if (held := other.experiment.layer) and _overlap(held, wanted)
+    }
     if holders:
-        raise RefusedError(
+        error = RangeHeldError(
             f"layer: the range [{wanted.start:g}, {wanted.end:g}] of {wanted.name!r} overlaps "
-            f"{' and '.join(holders)}. A range is free again once its experiment is stopped or deleted"
+            f"{' and '.join(f'{name!r}, {where}' for name, where in holders.items())}. "
+            "A range is free again once its experiment is stopped or deleted"
         )
+        error.holders = tuple(holders)
+        raise error
