@@ -10,7 +10,7 @@ import numpy as np
 from msgspec import structs
 
 from benchmarks import study
-from benchmarks.cells import cycles, misleading, one_metric, several_metrics
+from benchmarks.cells import cycles, misleading, no_harm, one_metric, several_metrics
 from benchmarks.cells.with_power import POWER, gaining, tie_and_win
 from benchmarks.study import Checks, experiment_with, lifted, measure, print_header, print_row, wanted
 from trackstop.model.units import DAY
@@ -96,6 +96,25 @@ def _guardrails(given: argparse.Namespace, checks: Checks) -> None:
             ships = [run.shipped == 1 for run in measure(name, trial, given).runs]
             rate = checks.at_least(name, ships, 1 - DELTA) if harmless else checks.at_most(name, ships, DELTA)
             print_row([name, "ship" if harmless else "not ship", rate])
+
+
+def _no_harm(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("traffic", "ships an arm exactly at the tolerance", "a harmless arm passes")
+    for name, trial in no_harm.cells():
+        if wanted(name, given):
+            harmful = gaining(trial, *[-1] * (len(trial.experiment.arms) - 1))
+            ships = (run.shipped > 0 for run in measure(f"{name}, at the tolerance", harmful, given).runs)
+            passes = (run.won[1] for run in measure(f"{name}, harmless", trial, given).runs)
+            print_row([name, checks.at_most(name, ships, DELTA), checks.at_least(name, passes, LEAST_POWER)])
+
+
+def _accounts(given: argparse.Namespace, checks: Checks) -> None:
+    print_header("traffic", "ships wrongly", "decided")
+    for name, trial in no_harm.accounts():
+        if wanted(name, given):
+            runs = measure(name, gaining(trial, -1) if trial.experiment.no_harm else trial, given).runs
+            wrong = checks.at_most(name, (run.wrong for run in runs), DELTA)
+            print_row([name, wrong, f"{np.mean([run.decided for run in runs]):.0%}"])
 
 
 def _cycles(given: argparse.Namespace, checks: Checks) -> None:
@@ -217,6 +236,8 @@ TABLES: dict[str, Callable[[argparse.Namespace, Checks], None]] = {
     "without-power": _without_power,
     "misleading": _misleading,
     "guardrails": _guardrails,
+    "no-harm": _no_harm,
+    "accounts": _accounts,
     "cycles": _cycles,
     "covariates": _covariates,
     "best": _best,

@@ -35,6 +35,13 @@ _LOSERS = {
     "no_gain": ("brings no gain that matters", "bring no gain that matters"),
     "beaten": ("was beaten by another arm", "were beaten by other arms"),
 }
+_HARMFUL = {
+    "worse": (
+        "is worse than the control by more than the tolerance",
+        "are worse than the control by more than the tolerance",
+    ),
+    "no_gain": ("may do more harm than the tolerance allows",) * 2,
+}
 
 
 def winners_of(history: History, assessment: Assessment) -> tuple[str, ...]:
@@ -51,7 +58,7 @@ def best_arm(history: History, assessment: Assessment) -> str | None:
     if history.experiment.find == "best":  # They may have run on together after the control left.
         trailing = {rivalry.arm for rivalry in assessment.rivals.among(arms)}
         arms = [arm for arm in arms if arm not in trailing] or arms
-    best = max(arms, key=lambda arm: assessment.goal.evidence[arm - 1].gain or 0.0, default=None)
+    best = max(arms, key=lambda arm: assessment.goal.evidence[arm - 1].plain_gain, default=None)
     return None if best is None else names[best]
 
 
@@ -94,7 +101,8 @@ def _gaps(history: History, assessment: Assessment) -> Iterator[Clause]:
 
 def _caveats(history: History, assessment: Assessment, best: str | None) -> Iterator[Clause]:
     if refuted := standing.refuted(history, assessment):
-        yield _clause("{} had won, but later users turned the estimate round", refuted)
+        had = "had passed" if history.experiment.no_harm else "had won"
+        yield _clause("{} " + f"{had}, but later users turned the estimate round", refuted)
     if best and (segments := harmed_segments(assessment, best)):
         yield _clause(f"it is proven worse in {_slot('segment', segments)}", segments)
     streams = (stream for found in assessment.streams.values() for stream in found)
@@ -158,7 +166,8 @@ def _final(
         history.state == "stopped",
     )
     if doubt and best is not None:
-        held = _clause("{} looks better than the control, but " + doubt.words, [best], *doubt.names)
+        looks = "harmless" if history.experiment.no_harm else "better than the control"
+        held = _clause("{} " + f"looks {looks}, but {doubt.words}", [best], *doubt.names)
         return _decision("keep_control", control, [held]) if is_stopped else _decision("wait", None, [held])
     if doubt and not is_stopped:
         return _decision("wait", None, [_clause(f"no arm can ship, but {doubt.words}", *doubt.names)])
@@ -169,15 +178,20 @@ def _final(
         return _decision("keep_control", control, clauses)
     clauses = [*map(Clause, _merits(history)), *caveats, *failures]
     if best in short:
-        clauses.append(Clause(f"{_SHORT}, so it may be a novelty that wears off"))
+        slow = "harm that takes time was not seen" if history.experiment.no_harm else None
+        clauses.append(Clause(f"{_SHORT}, so {slow or 'it may be a novelty that wears off'}"))
     return _decision("ship", best, clauses)
 
 
 def _merits(history: History) -> Iterator[str]:
     passed = " and has passed every guardrail" if history.experiment.guardrails else ""
-    yield f"it is better than the control{passed}"
+    if history.experiment.no_harm:
+        yield f"it does no harm beyond the tolerance{passed}"
+    else:
+        yield f"it is better than the control{passed}"
     if len(history.winners) > 1:
-        yield f"it is one of {len(history.winners)} winners, and is not proven the best of them"
+        kind = "arms that can ship" if history.experiment.no_harm else "winners"
+        yield f"it is one of {len(history.winners)} {kind}, and is not proven the best of them"
     elif not history.decided:
         yield "the experiment stopped before the other arms were settled"
     elif any(stored.verdict == "beaten" for stored in history.verdicts):
@@ -194,7 +208,7 @@ def _failures(history: History) -> Iterator[Clause]:
 
 
 def _losers(history: History) -> Iterator[Clause]:
-    for verdict, (one, several) in _LOSERS.items():
+    for verdict, (one, several) in (_HARMFUL if history.experiment.no_harm else _LOSERS).items():
         if arms := [stored.arm for stored in history.verdicts if stored.verdict == verdict]:
             yield _clause("{} " + (several if len(arms) > 1 else one), arms)
     if arms := [arm for arm in history.disabled if _is_better(history, arm) or not history.verdicts]:
@@ -217,7 +231,10 @@ def _awaited(history: History, assessment: Assessment) -> Iterator[Clause]:
     if history.state == "paused":
         yield _PAUSED
     for labels, arms in _pending(history).items():
-        verbs = "are better on the goal, and wait" if len(arms) > 1 else "is better on the goal, and waits"
+        merit = "within the tolerance" if experiment.no_harm else "better"
+        verbs = (
+            f"are {merit} on the goal, and wait" if len(arms) > 1 else f"is {merit} on the goal, and waits"
+        )
         yield _clause("{} " + f"{verbs} for the {_slot('guardrail', labels)}", arms, labels)
     if winners := history.winners:
         rivalry = ", but the best arm is not known yet" if experiment.find == "best" else ""

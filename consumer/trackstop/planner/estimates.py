@@ -73,7 +73,7 @@ def final_estimate(history: History, arm: int, question: Question, *, upper: boo
     ]
     if sizes:
         low, median, high = stagewise.estimate(lines, end, first=min(sizes), previous=sizes[-1])
-    elif metric.tolerance is None and lift.variance > 0:
+    elif metric.tolerance is None and lift.variance > 0 and not question.boundary.cautious:
         reach = hypotheses.reach(lift, metric)
         return FinalEstimate(
             expected_lift=lift.value,
@@ -88,7 +88,7 @@ def final_estimate(history: History, arm: int, question: Question, *, upper: boo
         low, high = median - radius, median + radius
     if upper:
         low = max(low, _NEXT_TO_ZERO)
-    offset = 0 if metric.tolerance is None else 1
+    offset = 1 if question.guards else 0
     low, median, high = (metric.sign * margin * (gain - offset) for gain in (low, median, high))
     low, high = sorted((low, high))
     return FinalEstimate(

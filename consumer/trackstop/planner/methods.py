@@ -30,7 +30,7 @@ class Evidence:
     """One arm against the control, by the present counts alone."""
 
     gain: float | None
-    """The lift, with its sign turned so that more is better."""
+    """The lift, with its sign turned so that more is better. A test of no harm adds its tolerance."""
     margin: float
     """In the metric's units."""
     log_risks: Mapping[Verdict, float]
@@ -43,6 +43,12 @@ class Evidence:
     @property
     def log_risk(self) -> float:
         return min(self.log_risks.values(), default=0.0)
+
+    @property
+    def plain_gain(self) -> float:
+        """Without any tolerance, and 0 if it is unknown."""
+        question = self.question
+        return question.metric.sign * question.lift.value if question else self.gain or 0.0
 
     def log_risk_of(self, verdict: Verdict) -> float:
         """ln of the risk in recommending the arm, or else in leaving it out."""

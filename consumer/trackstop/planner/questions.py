@@ -40,6 +40,7 @@ class Rule:
     harm: Mixture
     """Gives `worse`. A lower line is slow when the harm is many margins, which is when speed matters most."""
     guards: bool
+    """It tests the gain with a tolerance added, as for a guardrail or the goal of a test of no harm."""
 
     def log_risks(self, gain: Gain) -> dict[Verdict, float]:
         risks = self.boundary.log_risks(gain)
@@ -73,13 +74,13 @@ def rule_of(
     delta, guardrails = experiment.delta, len(experiment.guardrails)
     mixture = Mixture(delta=delta, multiplicity=multiplicity, scales=scales)
     boundary: Boundary = mixture
-    harm, guards = mixture, metric.tolerance is not None
-    if guards:
+    harm, guards = mixture, metric.tolerance is not None or experiment.no_harm
+    if metric.tolerance is not None:
         lines = triangle(delta / multiplicity, delta / guardrails)
         boundary = Triangular(delta=delta, lines=lines, cautious=thin)
         harm = Mixture(delta=delta, multiplicity=multiplicity * guardrails)
     elif experiment.power is not None:
-        boundary = Triangular.of_goal(delta, multiplicity, experiment.power)
+        boundary = replace(Triangular.of_goal(delta, multiplicity, experiment.power), cautious=thin)
     return Rule(boundary=boundary, mixture=mixture, harm=harm, guards=guards)
 
 
@@ -89,9 +90,10 @@ def race_of(experiment: Experiment) -> Race:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Question:
-    """Whether an arm gains on the goal, or stays within a guardrail's tolerance.
+    """Whether an arm gains on the goal, or stays within a tolerance: a guardrail's, or that of the goal.
 
-    A guardrail's gain has the tolerance added, so `better` stands for passed, and the others for failed.
+    A tolerance is added to the gain, so `better` stands for passed or `no_harm`, and the others for failed or
+    `may_harm`.
     """
 
     metric: Metric
@@ -100,6 +102,7 @@ class Question:
     boundary: Boundary
     mixture: Mixture
     """Gives the interval while the question is open, under either boundary."""
+    guards: bool
     held: bool
     """No verdict may fall yet, as before a whole cycle."""
     log_risks: dict[Verdict, float]
@@ -121,6 +124,8 @@ def goal_question(
 ) -> Question | None:
     if (lift := goal.lifts[arm - 1]) is None:
         return None
+    if experiment.no_harm:
+        return guardrail_question(experiment, goal, arm, multiplicity)
     metric, margin = goal.metric, goal.in_units(experiment.margin, lift)
     at_margin = 0.0
     if hypotheses.can_rule_out(lift, metric, margin):
@@ -153,13 +158,12 @@ def guardrail_question(
 ) -> Question | None:
     if (lift := guardrail.lifts[arm - 1]) is None:
         return None
-    metric = guardrail.metric
-    assert metric.tolerance is not None
-    tolerance, at_tolerance = guardrail.in_units(metric.tolerance, lift), 0.0
+    metric, allowed = guardrail.metric, guardrail.metric.tolerance or experiment.margin
+    tolerance, at_tolerance = guardrail.in_units(allowed, lift), 0.0
     # Bounded outcomes have a known variance at the tolerance, however few were seen.
     if metric.is_rate or metric.cap or hypotheses.can_rule_out(lift, metric, tolerance):
         at_tolerance = hypotheses.variance_at(
-            lift, metric, -metric.sign * tolerance, relative=metric.tolerance.relative, moved=True
+            lift, metric, -metric.sign * tolerance, relative=allowed.relative, moved=True
         )
     gain = Gain(
         value=metric.sign * lift.value + tolerance,
@@ -179,6 +183,7 @@ def _question(metric: Metric, lift: Lift, gain: Gain, rule: Rule, *, held: bool)
         gain=gain,
         boundary=rule.boundary,
         mixture=rule.mixture,
+        guards=rule.guards,
         held=held,
         log_risks={} if held else rule.log_risks(gain),
     )

@@ -109,7 +109,7 @@ def doubts(history: History, assessment: Assessment) -> Iterator[Doubt]:
         if stored.arm not in history.disabled and _contradicts(evidence, stored.verdict):
             yield Doubt(
                 stored.arm,
-                f"Arm {stored.arm!r} has the verdict {stored.verdict}, but the users counted "
+                f"Arm {stored.arm!r} has the verdict {stored.name}, but the users counted "
                 "since have turned its estimate round. Its effect may have changed.",
             )
     for status in history.guardrails:

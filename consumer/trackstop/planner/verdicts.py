@@ -57,7 +57,7 @@ def is_news(report: Report, history: History) -> bool:
         return False
     for name, arm in list(report.arms.items())[1:]:
         stored = history.stored_verdict(name)
-        if arm.verdict != (stored.verdict if stored else "undecided"):
+        if arm.verdict != (stored.name if stored else "undecided"):
             return True
         for label, guardrail in arm.guardrails.items():
             if label not in history.guardrails_with(name, guardrail.status or "open"):
@@ -68,7 +68,7 @@ def is_news(report: Report, history: History) -> bool:
 def _settled(history: History) -> list[str]:
     """As the audit trail puts it."""
     verdicts = dict.fromkeys(history.experiment.arms[1:], "undecided")
-    verdicts |= {stored.arm: stored.verdict for stored in history.verdicts}
+    verdicts |= {stored.arm: stored.name for stored in history.verdicts}
     return [
         *(f"{arm}: {verdict}" for arm, verdict in verdicts.items()),
         *(f"{stored.arm}: guardrail {stored.label} {stored.status}" for stored in history.guardrails),
@@ -115,6 +115,7 @@ def _stored(
     return StoredVerdict(
         arm=assessment.experiment.arms[arm],
         verdict=verdict,
+        no_harm=assessment.experiment.no_harm,
         at=now,
         log_delta_hat=log_risk,
         multiplicity=assessment.multiplicities[arm - 1],

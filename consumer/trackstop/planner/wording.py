@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from trackstop.model.experiment import Experiment
 from trackstop.model.report import name_list
 from trackstop.model.warnings import WarningKind
 
@@ -19,3 +20,8 @@ def listed(noun: str, names: Sequence[str]) -> str:
 
 def users(count: int) -> str:
     return f"{count:,} {plural('user', count)}"
+
+
+def margin_name(experiment: Experiment) -> str:
+    """What the experiment's file calls its `margin`."""
+    return "tolerance" if experiment.no_harm else "margin"

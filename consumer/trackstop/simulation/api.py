@@ -39,7 +39,7 @@ class Digest(Struct, frozen=True, kw_only=True):
     arm_users: tuple[float, ...]
     """The mean for each arm."""
     win_rate: tuple[float, ...]
-    """For each arm, the share of runs in which it got the verdict `better`."""
+    """For each arm, the share of runs in which it got the verdict `better` or `no_harm`."""
     ship_rate: tuple[float, ...]
     """For each arm, the share of runs that ship it. The control's is the share that ship nothing."""
     mean_days: float | None

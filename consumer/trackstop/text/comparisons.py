@@ -15,7 +15,10 @@ _VERDICTS: dict[str, tuple[Tone, str]] = {
     "worse": ("bad", "worse"),
     "no_gain": ("neutral", "no gain"),
     "beaten": ("neutral", "beaten by another arm"),
+    "no_harm": ("good", "no harm"),
+    "may_harm": ("neutral", "may harm"),
 }
+_CAN_SHIP = ("better", "no_harm")
 _STATUSES: dict[str | None, tuple[Tone, str]] = {
     "passed": ("good", "passed"),
     "failed": ("bad", "failed"),
@@ -38,7 +41,7 @@ class Row:
     baseline: float | None = None
     """The control's mean while this arm ran, of which `relative_lift` is a part."""
     limit: float | None = None
-    """The lift at a guardrail's tolerance. One in percent follows the arm's own baseline."""
+    """The lift at a tolerance. One in percent follows the arm's own baseline."""
     variance_reduction: float | None = None
 
 
@@ -54,9 +57,9 @@ class Comparison:
 
 
 def goal(report: Report) -> Comparison:
-    rows = []
+    rows, limit = [], -_sign(report.goal) * report.tolerance if report.tolerance else None
     for name, arm in _rivals(report).items():
-        row, (lift, relative) = _row(name, arm, *verdict(arm)), shown_lift(arm)
+        row, (lift, relative) = replace(_row(name, arm, *verdict(arm)), limit=limit), shown_lift(arm)
         rows.append(replace(row, lift=lift, relative_lift=relative, relative_interval=arm.relative_interval))
     return Comparison(
         name=report.metric,
@@ -119,10 +122,10 @@ def verdict(arm: ArmReport) -> tuple[Tone, str]:
         tone, words = "bad", f"{words}, seems harmful"
     if "failed" in statuses:
         tone = "bad"
-        words = f"{words}, {'but' if arm.verdict == 'better' else 'and'} failed a guardrail"
+        words = f"{words}, {'but' if arm.verdict in _CAN_SHIP else 'and'} failed a guardrail"
         words = words.removeprefix("undecided, and ")
-    elif arm.verdict == "better" and "open" in statuses:
-        tone, words = "open", "better, but a guardrail is open"
+    elif arm.verdict in _CAN_SHIP and "open" in statuses:
+        tone, words = "open", f"{words}, but a guardrail is open"
     if arm.early_harm and tone != "bad":
         tone, words = "bad", f"{words}, early sign of harm"
     if arm.disabled:
@@ -133,7 +136,7 @@ def verdict(arm: ArmReport) -> tuple[Tone, str]:
 def is_in_the_running(arm: ArmReport) -> bool:
     """Whether nothing has ruled the arm out."""
     failed = any(guardrail.status == "failed" for guardrail in arm.guardrails.values())
-    return arm.verdict in ("undecided", "better") and not failed and not arm.disabled
+    return arm.verdict in ("undecided", *_CAN_SHIP) and not failed and not arm.disabled
 
 
 def lift_notes(arm: ArmReport) -> list[str]:

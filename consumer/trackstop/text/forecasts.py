@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from rich.console import Group, RenderableType
 
 from trackstop.model.experiment import Experiment
+from trackstop.planner.wording import margin_name
 from trackstop.simulation.api import Digest
 from trackstop.simulation.forecast.answer import Forecast
 from trackstop.simulation.forecast.designs import Duration
@@ -58,20 +59,23 @@ def digest_view(experiment: Experiment, digest: Digest) -> RenderableType:
     def runs_with(rate: float) -> str:
         return f"{figures.percent(rate)} ({round(rate * digest.runs):,} of {digest.runs:,})"
 
+    error, wins = "any wrong verdict" if experiment.power is None else "any false win", ">wins"
+    if experiment.no_harm:
+        error, wins = "any false pass", ">no harm"
     rows = (
         ("mean users", f"{figures.count(digest.mean_users)} ± {figures.count(digest.users_standard_error)}"),
         *([("mean days", _days(digest.mean_days))] if digest.mean_days else []),
         ("half end within", figures.count(digest.median_users)),
         ("nine in ten within", figures.count(digest.users_90th_percentile)),
         ("decided", runs_with(digest.decided_rate)),
-        ("any wrong verdict" if experiment.power is None else "any false win", runs_with(digest.error_rate)),
+        (error, runs_with(digest.error_rate)),
     )
     return Group(
         _heading(experiment, f"seed {digest.seed}"),
         "",
         table(("measure", ">result"), rows),
         "",
-        _arms(experiment, digest.arm_users, {">wins": digest.win_rate, ">ships": digest.ship_rate}),
+        _arms(experiment, digest.arm_users, {wins: digest.win_rate, ">ships": digest.ship_rate}),
         "",
         plain('The control "ships" in the runs that ship no other arm.'),
         *_notes(digest.notes),
@@ -89,7 +93,7 @@ def _sentences(experiment: Experiment, forecast: Forecast) -> Iterator[str]:
         yield f"The {role} {forecast.slowest_metric!r} sets the duration."
     if (margin := forecast.smallest_margin) is not None:
         size = f"{100 * margin:.3g}%" if forecast.smallest_margin_is_relative else f"{margin:.3g}"
-        yield f"The smallest margin that fits in the days given is {size}."
+        yield f"The smallest {margin_name(experiment)} that fits in the days given is {size}."
     if forecast.expected_users is not None:
         yield "Runs vary widely about these figures: `trackstop simulate` shows by how much."
         if forecast.days is None:

@@ -126,7 +126,7 @@ def expectation(report: Report) -> Expectation | None:
         change = figures.percent(relative_lift, signed=True), figures.relative_interval(arm.relative_interval)
     else:
         change = figures.number(lift, signed=True), figures.interval(arm.interval)
-    return Expectation(*change, interval_name(arm.level), zero_note(arm))
+    return Expectation(*change, interval_name(arm.level), zero_note(arm) or _limit_note(report, arm))
 
 
 def shown_lift(arm: ArmReport) -> tuple[float | None, float | None]:
@@ -144,6 +144,13 @@ def zero_note(arm: ArmReport) -> str | None:
     if arm.verdict != "better" or arm.interval is None or not arm.interval[0] <= 0 <= arm.interval[1]:
         return None
     return "With the users who matured after the verdict, the interval includes 0. There may be no gain."
+
+
+def _limit_note(report: Report, arm: ArmReport) -> str | None:
+    if not report.tolerance or arm.interval is None:
+        return None
+    harm = -arm.interval[0] if report.goal == "increase" else arm.interval[1]
+    return "The interval now reaches past the tolerance." if harm > report.tolerance else None
 
 
 def is_waiting(report: Report) -> bool:

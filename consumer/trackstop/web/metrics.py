@@ -53,7 +53,7 @@ GAUGES = {
     "arm_lift_upper": "The upper end of the lift's interval.",
     "arm_expected_lift": "After a verdict, the lift corrected for the stop. The interval then belongs to it.",
     "arm_early_harm": "1 if the goal or a guardrail is clearly down among all users, mature or not.",
-    "arm_harmful": "1 if the arm is worse, or has no gain and a clearly negative estimate.",
+    "arm_harmful": "1 if the arm is worse, or is out with a clearly negative estimate.",
     "arm_disabled": "1 if the arm is switched off.",
     "guardrail_status": "Always 1. The status is open, passed or failed.",
     "guardrail_tolerance": "How much worse than the control an arm may be, in the guardrail's units.",
@@ -68,7 +68,8 @@ GAUGES = {
 """By name, without the prefix."""
 
 _STATES = get_args(State)
-_VERDICTS = get_args(Verdict)
+_NO_HARM_VERDICTS = ("undecided", "no_harm", "may_harm")
+_VERDICTS = tuple(verdict for verdict in get_args(Verdict) if verdict not in _NO_HARM_VERDICTS[1:])
 
 _Sample = tuple[str, str, float | None]
 """A gauge, its labels, and a value; None leaves the series out."""
@@ -101,7 +102,7 @@ def _samples(latest: ExperimentStatus, now: Micros) -> Iterator[_Sample]:
     yield from _report_samples(report, labels)
     for name, arm in report.arms.items():
         arm_labels = f"{labels},{_label('arm', name)}"
-        yield from _arm_samples(arm, arm_labels)
+        yield from _arm_samples(arm, arm_labels, _NO_HARM_VERDICTS if report.no_harm else _VERDICTS)
         if arm.verdict and history.state != "stopped":  # Stopped experiments pile up, and never change.
             yield from _further_metric_samples(arm, arm_labels)
     yield from _allocation_samples(history, labels)
@@ -129,13 +130,13 @@ def _report_samples(report: Report, labels: str) -> Iterator[_Sample]:
         yield "warnings", f"{labels},{_label('kind', kind)}", warnings
 
 
-def _arm_samples(arm: ArmReport, labels: str) -> Iterator[_Sample]:
+def _arm_samples(arm: ArmReport, labels: str, verdicts: Iterable[str]) -> Iterator[_Sample]:
     yield "arm_users", labels, arm.users
     yield "arm_mean", labels, arm.mean
     if arm.verdict is None:  # The control.
         return
     yield "arm_delta_hat", labels, arm.delta_hat
-    for verdict in _VERDICTS:
+    for verdict in verdicts:
         yield "arm_verdict", f'{labels},verdict="{verdict}"', verdict == arm.verdict
     yield from _lift_samples("arm_lift", arm, labels)
     yield "arm_expected_lift", labels, arm.expected_lift

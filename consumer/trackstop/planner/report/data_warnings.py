@@ -281,7 +281,7 @@ def _late_message(late: LateExposures) -> str:
 
 def assumed_goal_message(guardrail: Metric) -> str:
     return (
-        f"The guardrail {guardrail.label!r} has no goal, so more of it counts as better, and a rise passes. "
+        f"The guardrail {guardrail.label!r} has no goal, so more of it counts as good, and a rise passes. "
         'Say goal = "increase" if that is meant. For errors or delays, it must be goal = "decrease".'
     )
 

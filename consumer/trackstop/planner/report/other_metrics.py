@@ -194,6 +194,8 @@ def early_harm(history: History, assessment: Assessment) -> list[tuple[int, Metr
             # A pass has accepted harm up to the tolerance.
             if metric.tolerance and history.stored_guardrail(experiment.arms[arm], metric.label):
                 harm -= comparison.in_units(metric.tolerance, lift)
+            elif experiment.no_harm and not metric.label and history.stored_verdict(experiment.arms[arm]):
+                harm -= comparison.in_units(experiment.margin, lift)
             variance = hypotheses.variance_at_zero(lift, metric) if harm > 0 else 0.0
             if variance and sequences.log_e_value(harm**2 / variance, lift.size) >= level:
                 found.append((arm, metric))

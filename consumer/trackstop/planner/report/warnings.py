@@ -60,6 +60,8 @@ def evidence_warnings(history: History, assessment: Assessment) -> Warnings:
 
 def _withheld(evidence: Evidence) -> bool:
     """Whether a verdict that the estimate points to is not even being tested."""
+    if evidence.question and evidence.question.guards:
+        return "better" not in evidence.log_risks
     below_margin = evidence.margin > max(evidence.gain or 0, 0)
     return not evidence.log_risks or (below_margin and "no_gain" not in evidence.log_risks)
 
@@ -90,11 +92,12 @@ def _thin_goal(history: History, assessment: Assessment) -> Warnings:
     if experiment.margin.relative and (
         empty := [arm for arm in history.open_arms if _lacks_baseline(goal.evidence[arm - 1])]
     ):
+        margin = wording.margin_name(experiment)
         yield (
             "empty_baseline",
-            "The margin is a percentage, and the control's mean is still indistinguishable from 0, so "
+            f"The {margin} is a percentage, and the control's mean is still indistinguishable from 0, so "
             f"{listed('arm', [names[arm] for arm in empty])} may never end. "
-            "If that lasts, use an absolute margin.",
+            f"If that lasts, use an absolute {margin}.",
         )
     if flat := [names[arm] for arm in stuck if arm not in small]:
         yield (
@@ -168,19 +171,22 @@ def _limits_of_verdicts(history: History, assessment: Assessment) -> Warnings:
             "been seen, such as a time-out or a big order, could turn a verdict round, and delta does not "
             "cover that. Set cap to the most that one user can count for.",
         )
+    merit = "within the tolerance" if experiment.no_harm else "better"
     if (best := best_arm(history, assessment)) and (segments := harmed_segments(assessment, best)):
         yield (
             "segment_harm",
-            f"Arm {best!r} is better over all, but proven worse in {listed('segment', segments)}. "
+            f"Arm {best!r} is {merit} over all, but proven worse in {listed('segment', segments)}. "
             "Find out why before everyone there gets it.",
         )
     if short := short_runs(history, assessment):
+        risk = "miss harm that takes time" if experiment.no_harm else "be a novelty that wears off"
         yield (
             "short_run",
-            f"The verdict on {listed('arm', short)} rests on under a week of users. It may be a novelty that "
-            'wears off, or hold on some weekdays only. Set cycle = "7d" to wait for a whole week.',
+            f"The verdict on {listed('arm', short)} rests on under a week of users. It may {risk}, "
+            'or hold on some weekdays only. Set cycle = "7d" to wait for a whole week.',
         )
-    if len(winners := history.winners) > 1 and (experiment.find != "best" or history.state == "stopped"):
+    winners = () if experiment.no_harm else history.winners  # A test of no harm ranks no arms.
+    if len(winners) > 1 and (experiment.find != "best" or history.state == "stopped"):
         remedy = "" if experiment.find == "best" else ' Set find = "best" to compare them with each other.'
         yield (
             "best_unproven",

@@ -1,13 +1,14 @@
 """Puts the report together."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from trackstop.inference.boundaries import Triangular
-from trackstop.model.experiment import Metric
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import ArmReport, CellReport, Lines, PathPoint, Report
-from trackstop.model.units import Micros
+from trackstop.model.units import Micros, format_duration
 from trackstop.planner import decision
 from trackstop.planner.assessment import Assessment, arm_delta_hat, delta_hat
 from trackstop.planner.estimates import after_verdict
@@ -32,7 +33,10 @@ def write_report(history: History, assessment: Assessment, now: Micros) -> Repor
         description=experiment.description,
         metric=experiment.metric.name,
         goal=experiment.metric.goal,
-        margin=_margin(assessment),
+        margin=None if experiment.no_harm else _margin(assessment),
+        no_harm=experiment.no_harm,
+        tolerance=_margin(assessment) if experiment.no_harm else None,
+        scope=tuple(_scope(experiment)),
         state=history.state,
         users=int(counts.users.sum()),
         mature_users=int(counts.mature_users.sum()),
@@ -40,7 +44,7 @@ def write_report(history: History, assessment: Assessment, now: Micros) -> Repor
         delta_hat=delta_hat(history, assessment),
         decided=history.decided,
         decision=decision.decision_of(history, assessment),
-        better=_recommended(history, assessment),
+        better=() if experiment.no_harm else _recommended(history, assessment),
         winners=decision.winners_of(history, assessment),
         best=decision.best_arm(history, assessment),
         arms=_arms(history, assessment, estimates, harms),
@@ -73,7 +77,7 @@ def _arms(
     for arm, (name, estimate) in enumerate(zip(experiment.arms[1:], estimates, strict=True), start=1):
         stored, evidence = history.stored_verdict(name), assessment.goal.evidence[arm - 1]
         verdict = stored.verdict if stored else "undecided"
-        clearly_negative = (evidence.gain or 0) < -_CLEARLY * (estimate.error or math.inf)
+        clearly_negative = evidence.plain_gain < -_CLEARLY * (estimate.error or math.inf)
         figure = after_verdict(history, stored, evidence, estimate) if stored else estimate
         arms[name] = ArmReport(
             users=int(users[arm]),
@@ -90,7 +94,7 @@ def _arms(
             relative_interval=figure.relative_interval,
             glr=_finite(assessment.pooled.statistics[arm - 1]) if experiment.metric.per is None else None,
             delta_hat=arm_delta_hat(history, assessment, arm),
-            verdict=verdict,
+            verdict=stored.name if stored else verdict,
             harmful=verdict == "worse" or (verdict == "no_gain" and clearly_negative),
             early_harm=any(harmed == arm for harmed, _ in harms),
             disabled=name in history.disabled,
@@ -110,6 +114,21 @@ def _margin(assessment: Assessment) -> float | None:
     if in_force:
         return sum(in_force) / len(in_force)
     return margin.size if margin.size and not margin.relative else None
+
+
+def _scope(experiment: Experiment) -> Iterator[str]:
+    if experiment.audience:
+        yield f"The audience is those whose attributes match {experiment.audience}."
+    if experiment.unit:
+        yield f"Each {experiment.unit!r} is assigned as one, and counts as one user here."
+    for metric in experiment.all_metrics:
+        if metric.where or metric.sum or metric.opens:
+            takes = f"adds up {metric.sum!r} over" if metric.sum else "counts"
+            where = f" that match {metric.where}" if metric.where else ""
+            window = f"from {format_duration(metric.opens)} to {format_duration(metric.window)}"
+            when = f", {window} after the exposure" if metric.opens else ""
+            subject = f"The metric {metric.label!r}" if metric.label else "The goal"
+            yield f"{subject} {takes} the {metric.name!r} events{where}{when}."
 
 
 def _cells(assessment: Assessment) -> tuple[CellReport, ...]:

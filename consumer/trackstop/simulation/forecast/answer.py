@@ -12,6 +12,7 @@ from trackstop.model.experiment import Experiment, Margin, Mode
 from trackstop.model.sums import Floats
 from trackstop.model.units import DAY, Micros, to_iso
 from trackstop.planner.population import enrolled_part
+from trackstop.planner.wording import margin_name
 from trackstop.simulation.forecast import designs, limits
 from trackstop.simulation.forecast.designs import Design, Duration
 from trackstop.simulation.problem import Problem, as_counted, true_problem
@@ -28,7 +29,7 @@ def on_means(experiment: Experiment, traffic: Traffic) -> Iterator[str]:
             remedy = "The control's mean is 0, so give it in the metric's units, not as a percentage"
         yield (
             f"{', '.join(map(repr, ties))} {'ties' if len(ties) == 1 else 'tie'} with the control, and no "
-            f"number of users settles a tie: it needs a margin. {remedy}."
+            f"number of users settles a tie: it needs a {margin_name(experiment)}. {remedy}."
         )
     yield from _on_metrics(experiment, traffic)
     if len(experiment.segments) > 1 and experiment.segments[0].share is None and traffic.shares is None:
@@ -145,7 +146,9 @@ def forecast(
     margin = None
     if days is not None:
         margin, obstacle = _smallest_margin(own, days)
-        remarks += [f"No margin fits in {days:g} days: {obstacle}."] if margin is None else []
+        remarks += (
+            [f"No {margin_name(experiment)} fits in {days:g} days: {obstacle}."] if margin is None else []
+        )
     return Forecast(
         **structs.asdict(actual),
         fixed_test_users=_count(max(fixed)),

@@ -50,8 +50,9 @@ def smallest_margin(goal: Measure, fits: Callable[[Measure], bool]) -> Margin | 
     baseline = abs(float(goal.means[0]))
     relative = goal.margin.relative if goal.margin.size else baseline > 0
     low, high = _LEAST_MARGIN, _MOST_RELATIVE_MARGIN if relative else _MOST_MARGIN
-    if goal.shape != "free" and (goal.metric.sign < 0 or goal.shape == "rate"):
-        room = baseline if goal.metric.sign < 0 else 1 - baseline  # No arm can gain more.
+    falls = (goal.metric.sign < 0) != goal.guards
+    if goal.shape != "free" and (falls or goal.shape == "rate"):
+        room = baseline if falls else 1 - baseline  # No arm can move further.
         high = min(high, room / (baseline or 1) if relative else room)
 
     def fits_at(size: float) -> bool:
@@ -127,8 +128,11 @@ def at_limit(
     if lines is not None and users < goal_most:
         information = max(lines.most_information * users / goal_most, 1e-9)
         power, _ = lines.chances_within(information, 1.0, above=lines.upper(0), below=-lines.lower(0))
+        event = (
+            "A harmless arm then passes" if experiment.no_harm else "An arm that gains the margin then wins"
+        )
         sentence += (
-            f" An arm that gains the margin then wins with a chance of at most {max(float(power), 0):.2f}, "
+            f" {event} with a chance of at most {max(float(power), 0):.2f}, "
             f"where the power is {experiment.power:g}."
         )
     yield sentence

@@ -40,7 +40,7 @@ class Run:
     Under either rule, so is a winner that is not within the tolerance of a guardrail.
     """
     won: tuple[bool, ...]
-    """For each arm, whether it got the verdict `better`, even if it was beaten later."""
+    """For each arm, whether it got the verdict `better` or `no_harm`, even if it was beaten later."""
     shipped: int
     """The index of the arm that the decision ships, or 0 if it ships none."""
     arm_users: tuple[int, ...]
@@ -57,7 +57,7 @@ def score(last: Step, traffic: Traffic, won: Set[str], *, elapsed: Micros, keep_
     experiment, arms = history.experiment, history.experiment.arms
     goal = _Gains(experiment, traffic, experiment.metric)
     holds = {
-        "better": goal.above(Margin()),
+        "better": goal.within(experiment.margin) if experiment.no_harm else goal.above(Margin()),
         "worse": goal.below(Margin()),
         "no_gain": goal.below(experiment.margin),
         "beaten": ~goal.leads_by(experiment.margin) | bool(experiment.guardrails),
@@ -68,8 +68,7 @@ def score(last: Step, traffic: Traffic, won: Set[str], *, elapsed: Micros, keep_
     wrong = not all(holds[verdict][arms.index(arm)] for arm, verdict in claims)
     for guardrail in experiment.guardrails:
         assert guardrail.tolerance is not None
-        least = Margin(size=-guardrail.tolerance.size, relative=guardrail.tolerance.relative)
-        within = _Gains(experiment, traffic, guardrail).above(least)
+        within = _Gains(experiment, traffic, guardrail).within(guardrail.tolerance)
         wrong |= not all(within[arms.index(arm)] for arm in report.winners)
     return Run(
         users=report.users,
@@ -98,6 +97,9 @@ class _Gains:
 
     def below(self, line: Margin) -> NDArray[np.bool_]:
         return self._gains < self._in_units(line) - self._slack
+
+    def within(self, tolerance: Margin) -> NDArray[np.bool_]:
+        return self.above(Margin(size=-tolerance.size, relative=tolerance.relative))
 
     def leads_by(self, margin: Margin) -> NDArray[np.bool_]:
         """Whether the arm is at least the margin above all others."""
