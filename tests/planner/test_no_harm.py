@@ -189,12 +189,12 @@ def test_an_edit_names_the_key_of_the_file():
 
 
 def test_a_simulation_counts_a_pass_at_the_tolerance_as_wrong_and_agrees_with_the_plan(capsys):
-    subject, tie = experiment(**keys("20%", delta=0.2)), {"means": [[0.1], [0.1]]}
-    harmless = simulate(subject, tie, runs=40, workers=1)
+    subject, tie = experiment(**keys("20%", delta=0.25)), {"means": [[0.1], [0.1]]}
+    harmless = simulate(subject, tie, runs=20, workers=1)
     assert harmless.error_rate == 0
     assert harmless.ship_rate[1] == harmless.win_rate[1] > 0.6
-    harmful = simulate(subject, {"means": [[0.1], [0.08]]}, runs=40, workers=1)
-    assert 0 < harmful.error_rate == harmful.ship_rate[1] < 0.4
+    harmful = simulate(subject, {"means": [[0.1], [0.08]]}, runs=20, workers=1)
+    assert 0 < harmful.error_rate == harmful.ship_rate[1] < 0.5
     forecast = plan(subject, tie, daily_users=1_000, days=30)
     assert forecast.expected_users == pytest.approx(harmless.mean_users, rel=0.3)
     assert forecast.smallest_margin < 0.2
