@@ -8,8 +8,8 @@ from tests.planner.builders import A_WINS, THREE, after, analyze, counts, starte
 from trackstop.model.counts import LateExposures
 from trackstop.model.units import HOUR
 from trackstop.planner import lifecycle
-from trackstop.planner.history import Change
 from trackstop.planner.lifecycle import merge
+from trackstop.planner.standing import before_recount
 from trackstop.planner.step import report_of, step
 
 GUARDED = {"guardrails": {"errors": {"goal": "decrease", "tolerance": 0.02}}}
@@ -92,11 +92,13 @@ def test_a_move_of_under_a_standard_error_withdraws_nothing(total, verdict):
     assert report_of(history, mended, 2).arms["a"].verdict == verdict
 
 
-def test_many_more_users_in_a_verdicts_epoch_withdraw_it_only_after_a_rebuild():
+def test_many_more_users_in_a_verdicts_epoch_withdraw_it_only_if_a_rebuild_changes_their_lift():
     history, later = after(started(), A_WINS), counts([50_000] * 2, [5_000] * 2)
     assert report_of(history, later, 3).arms["a"].verdict == "better"
-    rebuilt = history.changed(Change(at=2, by="test", action="rebuild"))
+    assert report_of(before_recount(history, later), later, 3).arms["a"].verdict == "better"
+    rebuilt = before_recount(history, A_WINS)
     assert report_of(rebuilt, later, 3).arms["a"].verdict == "undecided"
+    assert report_of(after(rebuilt, A_WINS), later, 3).arms["a"].verdict == "better"
 
 
 def test_nothing_falls_or_is_withdrawn_while_late_exposures_are_a_fault():

@@ -227,3 +227,20 @@ def test_an_external_experiment_is_rebuilt_by_period_and_as_analyze_counts_it(se
         assert np.array_equal(live.mature_total, offline.mature_total)
         store.fold(Exposure("test", "straggler", "a", first + 90 * MINUTE, None, None))
         assert len(store.counts().epochs) == len(offline.epochs)
+
+
+def test_a_verdict_on_dropped_conversions_is_judged_again_after_a_rebuild(server, kafka):
+    """10% against 20% buy, but only every tenth purchase was counted."""
+    users = [(f"u{number}", "ab"[number % 2]) for number in range(2_000)]
+    buyers = [user for number, (user, arm) in enumerate(users) if number // 2 % 10 < (1 if arm == "a" else 2)]
+    with Store(server.url) as store:
+        store.apply(experiment(arms=["a", "b"], margin=0.05, power=0.8))
+        store.fold(*(Exposure("test", user, arm, START, None, 0) for user, arm in users))
+        store.fold(*(Conversion(user, START, "purchase") for user in buyers[::10]))
+        store.pass_time(1_000)
+        assert store.experiments.report("test").arms["b"].verdict == "no_gain"
+        produce(kafka, [SEEN | {"user": user, "arm": arm} for user, arm in users])
+        produce(kafka, [BOUGHT | {"user": user} for user in buyers])
+        run(store, kafka)
+        assert store.experiments.report("test").decision.action == "ship"
+        assert any("withdrawn" in change.reason for change in store.experiments.history("test").changes)

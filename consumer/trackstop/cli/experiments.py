@@ -79,9 +79,7 @@ def stop(
     ] = None,
     traffic: Annotated[
         str | None,
-        typer.Option(
-            metavar="PART", help="Serve it only to this part, such as 25%. Repeat to change it."
-        ),
+        typer.Option(metavar="PART", help="Serve it only to this part, such as 25%. Repeat to change it."),
     ] = None,
     reason: Reason = "",
     by: By = None,

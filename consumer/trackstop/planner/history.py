@@ -84,6 +84,8 @@ class Basis(Struct, frozen=True, kw_only=True):
     users: int
     lift: float
     standard_error: float
+    recounted: bool = False
+    """A rebuild has just replaced these counts, so any change since is the rebuild's."""
 
 
 class StoredVerdict(Struct, frozen=True, kw_only=True):

@@ -1,7 +1,7 @@
 """Whether what has been settled still stands: passes checked again, mended counts, and later users."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace as with_fields
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from trackstop.inference.lift import Lift
-from trackstop.model.counts import MetricCounts
+from trackstop.model.counts import Counts, MetricCounts
 from trackstop.model.report import ReportWarning, Verdict
 from trackstop.model.sums import Floats
 from trackstop.model.units import Micros
@@ -84,18 +84,36 @@ def with_final_report_doubted(history: History, assessment: Assessment, now: Mic
 
 def with_bases(history: History, assessment: Assessment, *, before: History) -> History:
     """Note the counts behind each verdict and status that is new since `before`, or that a release stored."""
-
-    def based(stored: Settled, *, is_new: bool) -> Basis | None:
-        if stored.basis and not is_new:
-            return stored.basis
-        return _basis(stored, assessment)
-
     known = {(stored.arm, stored.verdict) for stored in before.verdicts}
-    verdicts = tuple(
-        replace(stored, basis=based(stored, is_new=(stored.arm, stored.verdict) not in known))
-        for stored in history.verdicts
-    )
-    guardrails = tuple(replace(stored, basis=based(stored, is_new=False)) for stored in history.guardrails)
+
+    def basis_of(stored: Settled) -> Basis | None:
+        is_new = isinstance(stored, StoredVerdict) and (stored.arm, stored.verdict) not in known
+        if stored.basis is None or is_new:
+            return _basis(stored, assessment)
+        if stored.basis.recounted and not assessment.counts.is_at_fault:
+            return _basis(stored, _through(history, assessment, stored.basis.last_epoch))
+        return stored.basis
+
+    return _with_each_basis(history, basis_of)
+
+
+def before_recount(history: History, counts: Counts) -> History:
+    """Note what the `counts` that a rebuild replaces say now, with the users who have joined since."""
+    assessment = Assessment(history, counts)
+
+    def basis_of(stored: Settled) -> Basis | None:
+        basis = stored.basis
+        if not counts.faults:
+            then = _through(history, assessment, basis.last_epoch) if basis else assessment
+            basis = _basis(stored, then) or basis
+        return basis and replace(basis, recounted=True)
+
+    return _with_each_basis(history, basis_of)
+
+
+def _with_each_basis(history: History, basis_of: Callable[[Settled], Basis | None]) -> History:
+    verdicts = tuple(replace(stored, basis=basis_of(stored)) for stored in history.verdicts)
+    guardrails = tuple(replace(stored, basis=basis_of(stored)) for stored in history.guardrails)
     if (verdicts, guardrails) == (history.verdicts, history.guardrails):
         return history
     return replace(history, verdicts=verdicts, guardrails=guardrails)
@@ -165,9 +183,8 @@ def _mended(history: History, assessment: Assessment) -> list[Settled]:
         if not stored.basis or stored.arm in history.disabled or _is_borne_out(stored, assessment):
             continue
         then = _through(history, assessment, stored.basis.last_epoch)
-        rebuilt = any(change.action == "rebuild" and change.at >= stored.at for change in history.changes)
         joined = 1 - stored.basis.users / max(_mature_users(stored, then).sum(), 1)
-        if not (rebuilt or 0 <= joined <= _MOST_JOINED):
+        if not (stored.basis.recounted or 0 <= joined <= _MOST_JOINED):
             continue
         lift, chance = _lift(stored, then), _BY_CHANCE * math.sqrt(max(joined, 0))
         move = abs(lift.value - stored.basis.lift) if lift else math.inf

@@ -14,6 +14,7 @@ from trackstop.kafka.topics import first_record_time
 from trackstop.model.counts import Counts
 from trackstop.model.units import SECOND, Micros, to_iso
 from trackstop.planner.history import Change
+from trackstop.planner.standing import before_recount
 from trackstop.service.consumer import event_topics
 from trackstop.service.experiments import Experiments
 from trackstop.store import faults, tallies
@@ -74,7 +75,7 @@ def rebuild(
         if old.recount is None or old.recount.id != tally.id:
             raise RefusedError(f"this rebuild of {name!r} fell silent for too long, or another took over")
         changes = (*old.history.changes, Change(at=experiments.clock(), by=by, action="rebuild"))
-        history = replace(old.history, changes=changes)
+        history = replace(before_recount(old.history, experiments.counts(old)), changes=changes)
         return replace(old, tally=old.recount, recount=None, history=history), old.tally
 
     def give_up(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
