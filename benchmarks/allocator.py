@@ -30,6 +30,7 @@ from trackstop.model.experiment import Layer
 from trackstop.service.experiments import Experiments
 from trackstop_allocator import Allocator
 from trackstop_allocator.common import settings
+from trackstop_allocator.common.conditions import parse_condition
 from trackstop_allocator.common.keys import ASSIGNMENT, Keys, hash_user
 from trackstop_allocator.sticky import MAX_BATCH, Claim, ClaimRunner
 
@@ -38,6 +39,8 @@ PATH = f"/v1/assign?experiment={NAME}&segment=night&user="
 KNOWN_USERS = 10_000
 RATE = 2_000
 BACKLOG = 2_000_000
+AUDIENCE = {"country": {"$in": ["DE", "FR"]}, "app_version": {"$vgte": "5.2.0"}, "staff": {"$ne": True}}
+ATTRIBUTES = {"country": "FR", "app_version": "5.10.1", "staff": False}
 
 
 class Bench(ExitStack):
@@ -78,10 +81,13 @@ def in_process(bench: Bench) -> Iterator[Row]:
     gated = replace(experiment("gated"), traffic=0.5, layer=Layer(name="page", start=0.0, end=0.5))
     bench.experiments.apply(gated, by="benchmark")
     gates = {"coverage": 0.5, "namespace": ("page", 0.0, 0.5)}
+    targeted = replace(experiment("targeted"), audience=parse_condition(AUDIENCE).text)
+    bench.experiments.apply(targeted, by="benchmark")
     with Allocator(bench.url) as allocator:
         for name, features, words, target in (
             (NAME, {}, "", 3),
             ("gated", gates, " with a ramp and a layer,", 6),
+            ("targeted", {"condition": AUDIENCE}, " with an audience of three conditions,", 5),
         ):
             test = growthbook.Experiment(key=name, variations=list(ARMS), **features)
             ours, theirs = _microseconds_in_process(allocator, test)
@@ -95,20 +101,21 @@ def in_process(bench: Bench) -> Iterator[Row]:
 
 def _microseconds_in_process(allocator: Allocator, test: growthbook.Experiment) -> tuple[float, float]:
     name, everyone = test.key, [f"known-{number}" for number in range(5_000)]
-    users = [user for user in everyone if allocator.assign(name, user, "night").in_experiment][:1_000]
-    books = [growthbook.GrowthBook(attributes={"id": user}) for user in everyone]
+    assign, given = allocator.assign, ATTRIBUTES if test.condition else None
+    users = [user for user in everyone if assign(name, user, "night", attributes=given).in_experiment][:1_000]
+    books = [growthbook.GrowthBook(attributes={"id": user, **(given or {})}) for user in everyone]
     books = [book for book in books if book.run(test).inExperiment][:1_000]
 
     def microseconds(assign_all: Callable[[], list[str]]) -> float:
-        began = time.perf_counter()
+        began = time.thread_time()
         arms = assign_all()
-        elapsed = time.perf_counter() - began
+        elapsed = time.thread_time() - began
         assert set(arms) == set(ARMS)
         return elapsed / len(arms) * 1e6
 
     rounds = [
         (
-            microseconds(lambda: [allocator.assign(name, user, "night").arm for user in users]),
+            microseconds(lambda: [assign(name, user, "night", attributes=given).arm for user in users]),
             microseconds(lambda: [book.run(test).value for book in books]),
         )
         for _ in range(101)

@@ -121,7 +121,7 @@ class Engine:
         visit = Visit(user, user_hash, segment, expose, covariates, attributes)
         plan = route.plan
         remembered, confirmed = self._cache.get(plan.uid, user_hash)
-        if (outside := route.leave_out(visit, confirmed)) is not None:
+        if (route.gates_for_cached or not confirmed) and (outside := route.leave_out(visit, confirmed)):
             return outside
         reason: Reason = "assigned" if monotonic() < self.poller.link.good_until else "redis_unavailable"
         if confirmed and remembered:

@@ -26,14 +26,14 @@ class Route:
         self._outside_arm = plan.arms[0] if plan.served is None else plan.served
         self._values = plan.values_by_arm()
         self._gates_for_anyone = gates_of(plan, "anyone")
-        self._gates_for_cached = gates_of(plan, "anyone", for_cached=True)
+        self.gates_for_cached = gates_of(plan, "anyone", for_cached=True)
         self._gates_for_new = gates_of(plan, "new")
         self._gates_for_enrolled = gates_of(plan, "enrolled")
         self._answers: dict[tuple[bytes, Reason], Assignment] = {}
 
     def leave_out(self, visit: Visit, is_cached: bool = False) -> Assignment | None:
         """The answer for a user who is outside the experiment, whether or not they are known."""
-        for reason, excludes in self._gates_for_cached if is_cached else self._gates_for_anyone:
+        for reason, excludes in self.gates_for_cached if is_cached else self._gates_for_anyone:
             if excludes(visit):
                 if reason == "not_in_audience" or (self._beyond_ship and self._beyond_ship(visit)):
                     return self.outside(reason, self.plan.arms[0])
