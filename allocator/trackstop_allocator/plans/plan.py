@@ -49,6 +49,13 @@ class Requirement(Struct, frozen=True, kw_only=True):
 _NOTHING = Requirement(features=())
 
 
+class Run(Struct, frozen=True, kw_only=True):
+    """Which run of an experiment a plan belongs to. Each has a `uid` of its own."""
+
+    first_uid: int
+    number: int
+
+
 class Plan(Struct, frozen=True, kw_only=True):
     """Sidecars of every release read format 1 and skip the keys that they do not know.
 
@@ -59,7 +66,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     format: int = PLAN_FORMAT
     experiment: str
     uid: int
-    """32 random bits, new each time that a name is created. It salts the draw and names the keys."""
+    """32 random bits, new for each run, and each time that a name is created. It salts draws and names keys."""
     shards: int
     """How many shards the store has."""
     epoch: int
@@ -95,6 +102,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     values: tuple[str, ...] | None = None
     """Each arm's flag value, as JSON text."""
     requires: Requirement | UnsetType = UNSET
+    run: Run | UnsetType = UNSET
+    """Set after a restart."""
 
     @property
     def missing_features(self) -> set[str]:

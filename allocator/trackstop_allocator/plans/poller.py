@@ -15,13 +15,13 @@ from threading import Event
 from time import monotonic, time
 from typing import cast
 
-from msgspec import DecodeError, Raw, Struct, json
+from msgspec import UNSET, DecodeError, Raw, Struct, json
 
 from trackstop_allocator.background import Link, log, start_thread
 from trackstop_allocator.common.connection import Client
 from trackstop_allocator.common.keys import Keys
 from trackstop_allocator.errors import InvalidInputError, TrackstopError
-from trackstop_allocator.plans.plan import Plan, read_plan
+from trackstop_allocator.plans.plan import Plan, Run, read_plan
 from trackstop_allocator.plans.route import Route
 
 GRACE = 30.0
@@ -139,7 +139,9 @@ class PlanCache:
 
 def _is_step_back(held: Plan, found: Plan) -> bool:
     """An order to halt is obeyed whatever its epoch: an operator may have given it after the restore."""
-    if found.uid != held.uid or found.epoch >= held.epoch:
+    ours, theirs = (Run(first_uid=p.uid, number=1) if p.run is UNSET else p.run for p in (held, found))
+    is_earlier_run = theirs.first_uid == ours.first_uid and theirs.number < ours.number
+    if not (found.epoch < held.epoch if found.uid == held.uid else is_earlier_run):
         return False
     disables_an_arm = any(arm not in held.disabled for arm in found.disabled)
     halts = disables_an_arm or _RESTRAINT[found.state] > _RESTRAINT[held.state]

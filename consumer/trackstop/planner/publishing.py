@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from trackstop.model.sums import Floats
@@ -10,7 +11,7 @@ from trackstop.model.units import DAY, Micros
 from trackstop.planner.history import Epoch, History, Look
 from trackstop.planner.methods import Allocation
 from trackstop.planner.population import declared_importances, with_guardrails_served
-from trackstop_allocator.plans.plan import LayerRange, Plan, Requirement
+from trackstop_allocator.plans.plan import LayerRange, Plan, Requirement, Run
 
 _DECIMALS = 6
 """Every epoch is stored for good, and short numbers keep the history small."""
@@ -124,7 +125,7 @@ def _rounded(probabilities: Floats) -> Floats:
     return rounded
 
 
-def plan_of(history: History, *, uid: int, shards: int) -> Plan:
+def plan_of(history: History, *, uid: int, shards: int, first_uid: int | None = None) -> Plan:
     """Nothing that this reads changes without a new epoch, so one epoch never has two plans."""
     experiment, epoch = history.experiment, history.epochs[-1]
     split = epoch.probabilities if epoch.enrols else None
@@ -150,6 +151,7 @@ def plan_of(history: History, *, uid: int, shards: int) -> Plan:
         layer=None if layer is None else LayerRange(name=layer.name, start=layer.start, end=layer.end),
         overrides=dict(experiment.overrides),
         values=experiment.values,
+        run=UNSET if first_uid is None else Run(first_uid=first_uid, number=history.run),
     )
     return _with_requirement(plan, history)
 

@@ -6,6 +6,7 @@ import pytest
 from msgspec import json
 
 from tests.allocator.example_plans import NAME, make_plan
+from trackstop_allocator.plans.plan import Run
 from trackstop_allocator.plans.poller import GRACE, PlanCache
 
 OURS = make_plan(epoch=5)
@@ -39,6 +40,14 @@ def test_a_name_made_anew_starts_again_from_its_first_epoch(plan_cache):
 def test_an_older_plan_is_ignored_until_the_repair(plan_cache):
     assert show(plan_cache, 1, OLDER) == OURS
     assert show(plan_cache, 2, make_plan(epoch=6)).epoch == 6
+
+
+def test_an_earlier_run_is_an_older_plan_and_a_name_made_anew_is_not(plan_cache):
+    show(plan_cache, 1, make_plan(epoch=6, state="stopped"))
+    restarted = make_plan(uid=8, epoch=4, run=Run(first_uid=OURS.uid, number=2))
+    assert show(plan_cache, 2, restarted) == restarted
+    assert show(plan_cache, 3, OURS) == restarted
+    assert show(plan_cache, 4, make_plan(uid=9)) == make_plan(uid=9)
 
 
 def test_an_older_plan_that_nobody_repairs_is_taken_in_the_end(plan_cache):
