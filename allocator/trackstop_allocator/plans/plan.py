@@ -66,7 +66,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     format: int = PLAN_FORMAT
     experiment: str
     uid: int
-    """32 random bits, new for each run, and each time that a name is created. It salts draws and names keys."""
+    """32 random bits, new for each run of a name. It salts the draw and names the keys."""
     shards: int
     """How many shards the store has."""
     epoch: int
