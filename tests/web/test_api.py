@@ -74,6 +74,8 @@ def test_the_audit_trail_says_who_when_and_why(api, experiments):
         "action": "pause",
         "by": "release-bot through the API, from 127.0.0.1",
         "reason": "a deploy",
+        "serve": None,
+        "traffic": None,
     }
 
 

@@ -87,6 +87,9 @@ def test_every_route_answers_as_the_document_says(server, experiments):
         server.status("POST", f"{ONE}/resume", "new"),
         server.status("POST", f"{ONE}/disable", query="arm=long"),
         server.status("POST", f"{ONE}/stop", body={"serve": "short"}),
+        server.status("POST", f"{ONE}/stop", body={"serve": "short", "traffic": "25%"}),
+        server.status("POST", f"{ONE}/restart", query="paused=true"),
+        server.status("GET", ONE, query="run=1"),
         server.status("POST", "/v1/hooks/alerts", body=ALERTS),
         server.status("DELETE", ONE, "new"),
     ]

@@ -149,7 +149,7 @@ class Client:
     Every call raises UnavailableError if the consumer does not answer in time, and UnauthorizedError if it
     wants another token. A call about one experiment may raise UnknownExperimentError, and a change may raise
     InvalidInputError or RefusedError. `by` and `reason` go into the audit trail. A change that timed out may
-    have been made, and is safe to repeat.
+    have been made, and all but `restart` are safe to repeat.
     """
 
     def __init__(
@@ -161,9 +161,10 @@ class Client:
     def __repr__(self) -> str:
         return f"Client({self._transport.url!r})"
 
-    def report(self, name: str) -> Report:
-        """The experiment's report, from current counts."""
-        return Report._of(self._transport.call("GET", _EXPERIMENT, model.Report, name=name))
+    def report(self, name: str, *, run: int | None = None) -> Report:
+        """The experiment's report, from current counts, or the last report of an earlier `run`."""
+        query = None if run is None else {"run": str(run)}
+        return Report._of(self._transport.call("GET", _EXPERIMENT, model.Report, name=name, query=query))
 
     def reports(self) -> list[Report]:
         """The latest report of every experiment, by name."""
@@ -212,6 +213,10 @@ class Client:
         """
         part = {} if traffic is None else {"traffic": read_fraction("traffic", traffic)}
         return self._change(name, "stop", serve=serve, by=by, reason=reason, **part)
+
+    def restart(self, name: str, *, paused: bool = False, by: str = "", reason: str = "") -> Report:
+        """End the run, keep its report, and start a new one, whose users are drawn anew."""
+        return self._change(name, "restart", paused=paused, by=by, reason=reason)
 
     def disable(self, name: str, arm: str, *, by: str = "", reason: str = "") -> Report:
         """Switch one arm off for good. Its users get the control."""

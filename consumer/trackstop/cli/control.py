@@ -30,8 +30,8 @@ class OnRedis:
 
         self._experiments = Experiments(redis_url, namespace=namespace, create=create)
 
-    def report(self, name: str) -> Report:
-        return self._experiments.report(name)
+    def report(self, name: str, *, run: int | None = None) -> Report:
+        return self._experiments.report(name, run=run)
 
     def reports(self) -> list[Report]:
         return self._experiments.reports()
@@ -58,6 +58,9 @@ class OnRedis:
         report = self._experiments.stop(name, serve=serve, traffic=traffic, by=by, reason=reason).final_report
         assert report is not None
         return report
+
+    def restart(self, name: str, *, paused: bool, by: str, reason: str) -> History:
+        return self._experiments.restart(name, paused=paused, by=by, reason=reason)
 
     def disable(self, name: str, arm: str, *, by: str, reason: str) -> History:
         return self._experiments.disable(name, arm, by=by, reason=reason)

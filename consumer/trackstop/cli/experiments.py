@@ -36,6 +36,9 @@ def status(
     name: Name,
     as_json: AsJson = False,
     html: Annotated[Path | None, typer.Option("--html", metavar="FILE", help="Also write the page.")] = None,
+    run: Annotated[
+        int | None, typer.Option(metavar="N", help="Show that run, from before a restart.")
+    ] = None,
     *,
     where: ControlFlags,
 ) -> None:
@@ -44,8 +47,10 @@ def status(
     from trackstop.text import terminal
 
     experiments = _control(where)
-    report = experiments.report(name)
+    report = experiments.report(name, run=run)
     history = experiments.history(name) if isinstance(experiments, OnRedis) else None
+    if history and history.run != report.run:
+        history = None
     if html:
         from trackstop import clock
         from trackstop.cli.page_file import write_page
@@ -97,6 +102,24 @@ def stop(
 
 @commands.command()
 @with_flag_groups
+def restart(
+    name: Name,
+    paused: Annotated[bool, typer.Option("--paused", help="Begin paused, to edit it first.")] = False,
+    reason: Reason = "",
+    by: By = None,
+    *,
+    where: ControlFlags,
+) -> None:
+    """End the run, keep its report, and start a new one with every arm. Users are drawn anew."""
+    import shlex
+
+    new = _control(where).restart(name, paused=paused, by=actor(by), reason=reason)
+    _say(f"{name} is {new.state}, in run {new.run}. Users are drawn anew, among all its arms.")
+    _say(f"For the report of the run before: trackstop status {shlex.quote(name)} --run {new.run - 1}")
+
+
+@commands.command()
+@with_flag_groups
 def disable(
     name: Name,
     arm: Annotated[str, typer.Argument(metavar="ARM", help="The arm to switch off.")],
@@ -118,7 +141,7 @@ def delete(
     *,
     where: ControlFlags,
 ) -> None:
-    """Remove an experiment with its counts, assignments and audit trail."""
+    """Remove an experiment with its counts, assignments, audit trail and earlier runs."""
     if not yes:
         if not sys.stdin.isatty():
             raise InvalidInputError(f"deleting {name!r} cannot be undone: add --yes to do it")

@@ -13,10 +13,11 @@ from msgspec.structs import replace
 from trackstop.model import limits
 from trackstop.model.counts import Counts
 from trackstop.model.experiment import Experiment
-from trackstop.model.units import Micros
-from trackstop.planner import edits
+from trackstop.model.report import Report
+from trackstop.model.units import Micros, to_iso
+from trackstop.planner import decision, edits
 from trackstop.planner.edits import differences, summary_of
-from trackstop.planner.history import Change, History, StoredVerdict, Withdrawal
+from trackstop.planner.history import PLANNER, Change, History, StoredVerdict, Withdrawal
 from trackstop.planner.methods import Allocation
 from trackstop.planner.population import enrolled_part
 from trackstop.planner.publishing import first_epoch, open_epoch
@@ -25,6 +26,8 @@ from trackstop_allocator.errors import InvalidInputError, RefusedError
 
 _RESERVED_EPOCHS = 2_000
 """Kept for growth, verdicts and whatever takes traffic away, none of which is ever refused."""
+KEPT_REPORTS = 20
+"""Of earlier runs. Every change to an experiment writes them again."""
 
 
 def start(experiment: Experiment, *, now: Micros, by: str, assigned_elsewhere: bool = False) -> History:
@@ -130,6 +133,55 @@ def disable(history: History, arm: str, *, now: Micros, by: str, reason: str = "
     return reroute(history.changed(change, disabled=(*history.disabled, arm), serve=serve), now)
 
 
+def restart(
+    history: History, counts: Counts, *, paused: bool = False, now: Micros, by: str, reason: str = ""
+) -> History:
+    """End the run, keep its report, and begin the next with every arm. Epoch numbers go on rising."""
+    experiment, last = history.experiment, history.epochs[-1]
+    _require_epochs_left(history, "restarted")
+    if experiment.deadline is not None and now >= experiment.deadline:
+        raise RefusedError(
+            f"{experiment.name!r} cannot be restarted: its deadline, {to_iso(experiment.deadline)}, has "
+            "passed. Apply the file with a later one under a new name, or delete the experiment first"
+        )
+    now = max(now, history.started_at + 1)  # Runs are ordered by their starts, whatever a clock says.
+    change = Change(at=now, by=by, action="restart", reason=reason)
+    if history.state == "stopped":
+        trail, report = history.trail, _last_report(history)
+    else:
+        ended = stopped(history, counts, change, serve=experiment.arms[0])
+        trail, report = ended.trail[:-1], replace(_last_report(ended), serving=None, epoch=last.number)
+    new = History(
+        experiment=experiment,
+        started_at=now,
+        changes=(change,),
+        run=history.run + 1,
+        earlier_changes=trail,
+        earlier_reports=(*history.earlier_reports, report)[-KEPT_REPORTS:],
+    )
+    if paused:
+        new = new.changed(replace(change, action="pause"), state="paused")
+    epoch = first_epoch(new, assigned_elsewhere=last.probabilities is None)
+    return replace(new, epochs=(replace(epoch, number=last.number + 1),))
+
+
+def earlier_report(history: History, run: int) -> Report:
+    name = history.experiment.name
+    for report in history.earlier_reports:
+        if report.run == run:
+            return report
+    if not 0 < run <= history.run:
+        raise InvalidInputError(
+            f"{name!r} has no run {run}: they count from 1, and it is in run {history.run}"
+        )
+    raise InvalidInputError(f"the report of run {run} of {name!r} is gone: at most {KEPT_REPORTS} are kept")
+
+
+def _last_report(history: History) -> Report:
+    assert history.final_report is not None
+    return decision.completed(history, history.final_report)
+
+
 def finished_at(history: History) -> Micros | None:
     """When the last user of a stopped experiment is mature, so that counting can end."""
     if history.stopped_at is None:
@@ -169,12 +221,16 @@ def _require_arm(history: History, arm: str) -> None:
 def _require_not_stopped(history: History, done: str) -> None:
     if history.state == "stopped":
         raise RefusedError(
-            f"{history.experiment.name!r} is stopped and cannot be {done}; use a new name, or delete it"
+            f"{history.experiment.name!r} is stopped and cannot be {done}; restart it, or use a new name"
         )
 
 
 def _require_room(history: History, done: str) -> None:
     _require_not_stopped(history, done)
+    _require_epochs_left(history, done)
+
+
+def _require_epochs_left(history: History, done: str) -> None:
     if history.epochs[-1].number >= limits.MAX_EPOCH - _RESERVED_EPOCHS:
         raise RefusedError(
             f"{history.experiment.name!r} cannot be {done}: it is near {limits.MAX_EPOCH:,} epochs, the limit"
@@ -220,6 +276,35 @@ def merge(first: History, second: History, counts_of: Callable[[History], Counts
         verdicts=_verdicts(first, second, history.experiment.arms),
         guardrails=tuple(statuses.values()),
         changes=tuple(changes),
+    )
+    return reroute(merged, now)
+
+
+def merge_runs(
+    later: History, earlier: History, counts_of: Callable[[History], Counts], now: Micros
+) -> History:
+    """`later` stands, with what it lacks of the other's trail and reports.
+
+    An order that somebody gave after `later` began, to a Redis that had gone back, holds for `later`.
+    """
+    seen = {(change.at, change.action) for change in later.trail}
+    if not (news := [change for change in earlier.trail if (change.at, change.action) not in seen]):
+        return later
+    history = replace(later, run=max(later.run, earlier.run + 1))
+    orders = [change for change in news if change.at > later.started_at and change.by != PLANNER]
+    for order in orders:
+        named = tuple(arm for arm in earlier.disabled if f"{order.reason}: ".startswith(f"{arm}: "))
+        with suppress(RefusedError, InvalidInputError):
+            history = _obey(history, order, replace(earlier, disabled=named), counts_of, now)
+    reports = {report.run: report for report in (*later.earlier_reports, *earlier.earlier_reports)}
+    if earlier.stopped_at is not None and earlier.stopped_at < later.started_at:
+        reports[earlier.run] = _last_report(earlier)
+    past = [*later.earlier_changes, *(change for change in news if change not in orders)]
+    merged = replace(
+        history,
+        changes=tuple(sorted([*later.changes, *orders], key=lambda change: change.at)),
+        earlier_changes=tuple(sorted(past, key=lambda change: change.at)),
+        earlier_reports=tuple(reports[run] for run in sorted(reports)[-KEPT_REPORTS:]),
     )
     return reroute(merged, now)
 

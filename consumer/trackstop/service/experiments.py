@@ -108,10 +108,12 @@ class Experiments:
         losses = partitions.losses_of(entry, partitions.losses(self.database))
         return tallies.read(self.database, entry, losses).counts
 
-    def report(self, name: str) -> Report:
+    def report(self, name: str, *, run: int | None = None) -> Report:
         """From current counts. A verdict is stored before it is shown, so none is shown and then lost."""
         while True:
             entry = self._entry(name)
+            if run is not None and run != entry.history.run:
+                return lifecycle.earlier_report(entry.history, run)
             counts, now = self.counts(entry), self.clock()
             if self.catalog.entry(name).tally != entry.tally:  # A rebuild ended, and those rows are going.
                 continue
@@ -237,6 +239,23 @@ class Experiments:
             return lifecycle.disable(entry.history, arm, now=now, by=by, reason=reason)
 
         return self.change(name, disable)
+
+    def restart(self, name: str, *, paused: bool = False, by: str, reason: str = "") -> History:
+        """The new run replaces the old in one step. A consumer then frees the old one's data."""
+        uid = secrets.randbits(32)
+        while (old := self._entry(name)).uid != uid:  # It is ours if Redis took it and its answer was lost.
+            if others := self._entries() if old.experiment.layer else None:
+                require_free_range(old.experiment, (other.history for other in others.values()))
+            before, counts = self._past_lost_epochs(old).history, self.counts(old)
+            history = lifecycle.restart(before, counts, paused=paused, now=self.clock(), by=by, reason=reason)
+            now = history.started_at
+            tally = Tally.new(old.experiment, now, counts_from=now)
+            new = StoredExperiment(uid=uid, first_uid=old.lineage, history=history, tally=tally)
+            upgrade_unless_in_use(self.database, "the running consumers cannot follow a restart")
+            with suppress(ConflictError):
+                deletion = PendingDeletion.of(old, now)
+                return self.catalog.commit(old, new, deletion=deletion, unchanged=others).history
+        return old.history
 
     def delete(self, name: str) -> None:
         """Returns once the data is freed. If it is cut short, a consumer frees the rest."""

@@ -48,7 +48,7 @@ def rebuild(
         raise RefusedError(
             f"{name!r} is finished, so its report is final; apply it under a new name and rebuild that"
         )
-    counts_from = _counts_from(experiments, entry, since)
+    uid, counts_from = entry.uid, _counts_from(experiments, entry, since)
     require_kafka(settings)
     ends_reader = PartitionEndsReader(settings, event_topics(settings, mapping), experiments.clock)
     ends = ends_reader.read()
@@ -69,9 +69,19 @@ def rebuild(
     )
     tallies.keep_rebuilding(experiments.database, tally.id)
     leaves_out_more = since is not None and since > entry.tally.counts_from
-    entry = _swap(experiments, name, lambda old: (replace(old, recount=tally), old.recount))
+
+    def require_same_run(old: StoredExperiment) -> None:
+        if old.uid != uid:
+            raise RefusedError(f"{name!r} began a new run during this rebuild")
+
+    def begin(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
+        require_same_run(old)
+        return replace(old, recount=tally), old.recount
+
+    entry = _swap(experiments, name, begin)
 
     def finish(old: StoredExperiment) -> tuple[StoredExperiment, Tally | None]:
+        require_same_run(old)
         if old.recount is None or old.recount.id != tally.id:
             raise RefusedError(f"this rebuild of {name!r} fell silent for too long, or another took over")
         changes = (*old.history.changes, Change(at=experiments.clock(), by=by, action="rebuild"))
@@ -107,7 +117,8 @@ def _counts_from(experiments: Experiments, entry: StoredExperiment, since: Micro
     if since is not None:
         if since > experiments.clock():
             raise InvalidInputError(f"--since {to_iso(since)} lies in the future")
-        return max(since, 1)  # 0 means that nobody chose a time.
+        # What came before a restart is an earlier run's, and 0 means that nobody chose a time.
+        return max(since, entry.history.started_at if entry.history.run > 1 else 1)
     # Releases up to 0.2 stored none.
     had_predecessor = experiments.catalog.had_predecessor(entry.name)
     return entry.tally.counts_from or (entry.history.started_at if had_predecessor else 0)

@@ -4,13 +4,16 @@ import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 import structlog
 from msgspec.structs import replace
 
 from trackstop.kafka.journal import Journal
 from trackstop.kafka.journal_pages import Contents, ForeignExperiment
-from trackstop.planner.lifecycle import includes, merge
+from trackstop.model.counts import Counts
+from trackstop.planner.history import History
+from trackstop.planner.lifecycle import includes, merge, merge_runs
 from trackstop.service.experiments import Experiments
 from trackstop.store import tallies
 from trackstop.store.catalog import ConflictError
@@ -134,6 +137,8 @@ class RecoveringCatalog:
             return True
         with suppress(FullError, DiskError):  # Reading must go on.
             catalog.note_predecessors(self._deleted_names)
+        if self._keep_latest_runs(stored):
+            return True
         for entry in stored.values():
             if entry.uid in self._deleted:
                 catalog.remove(entry, PendingDeletion.of(entry, self._experiments.clock()))
@@ -144,7 +149,7 @@ class RecoveringCatalog:
             found = stored.get(known.name)
             if found and found.uid == uid and _continues(found, known):
                 continue
-            if catalog.was_deleted(uid):
+            if catalog.was_deleted(known):
                 log.info("experiment removed", experiment=known.name, cause="an operator deleted it")
                 self._deleted.add(uid)
                 self._deleted_names.add(known.name)
@@ -162,13 +167,46 @@ class RecoveringCatalog:
             return True
         return repaired
 
+    def _keep_latest_runs(self, stored: Mapping[str, StoredExperiment]) -> bool:
+        """Of two runs of an experiment, the earlier leaves Redis and the journal. Whether there were two."""
+        experiments, latest = self._experiments, dict[int, StoredExperiment]()
+        for known in sorted(self._known.values(), key=lambda entry: -entry.history.started_at):
+            if latest.setdefault(known.lineage, known) is not known:
+                self._forget_run(known, latest[known.lineage])
+        for found in stored.values():
+            held = latest.get(found.lineage)
+            if held is None or held.uid == found.uid:
+                continue
+            later, earlier = (found, held) if found.succeeds(held) else (held, found)
+            if later is held:
+                later = replace(held, recount=None, finished_at=None)
+                log.warning("Redis lost a restart; it is restored", experiment=held.name)
+            now = experiments.clock()
+            history = merge_runs(later.history, earlier.history, partial(self._counts, later), now)
+            if later is not found or history != found.history:
+                deletion = PendingDeletion.of(earlier, now)
+                later = experiments.catalog.commit(found, replace(later, history=history), deletion=deletion)
+            self._forget_run(earlier, later)
+            return True
+        return False
+
+    def _forget_run(self, earlier: StoredExperiment, later: StoredExperiment) -> None:
+        self._known.pop(earlier.uid, None)
+        self._known[later.uid] = later
+        self._journal.write([later])  # First, so that the journal always holds one of them.
+        self._journal.note_deletion(earlier)
+        self._deleted.add(earlier.uid)
+
+    def _counts(self, entry: StoredExperiment, history: History) -> Counts:
+        return self._experiments.counts(replace(entry, history=history))
+
     def _copy_foreign(self) -> None:
         """Copy other stores' experiments into this one, but for names that are taken. The originals stay."""
         catalog = self._experiments.catalog
         # Once this store has read events, the replay has passed these experiments by.
         missed = tallies.watermark(self._experiments.database) > 0
         for source, entry in self._to_copy:
-            if catalog.was_deleted(entry.uid):
+            if catalog.was_deleted(entry) or any(other.succeeds(entry) for _, other in self._to_copy):
                 continue
             self._journal.note_source(source)
             tally = replace(entry.tally, rebuilt=missed, faults=())
@@ -177,7 +215,8 @@ class RecoveringCatalog:
                 log.warning("experiment restored from the journal", experiment=entry.name, store=source)
             except ConflictError:
                 found = catalog.entries().get(entry.name)
-                if found and found.uid == entry.uid:  # Another consumer was first, maybe with an older copy.
+                # Another consumer was first, maybe with an older copy. Another store's restart is not ours.
+                if found and (found.uid == entry.uid or (entry.succeeds(found) and not self._restore)):
                     self._known[entry.uid] = entry
                 else:
                     log.warning("experiment not restored, as its name is taken", experiment=entry.name)
@@ -197,12 +236,7 @@ class RecoveringCatalog:
             base = replace(found, tally=tally)
         if known.tally.id == base.tally.id and known.tally.faults:
             base = replace(base, tally=replace(base.tally, faults=known.tally.faults))
-        history = merge(
-            known.history,
-            found.history,
-            lambda at: experiments.counts(replace(base, history=at)),
-            experiments.clock(),
-        )
+        history = merge(known.history, found.history, partial(self._counts, base), experiments.clock())
         return replace(base, history=history, revision=known.revision)
 
 

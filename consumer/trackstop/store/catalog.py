@@ -190,14 +190,17 @@ class Catalog:
         arguments: list[Argument] = [new.name, old.stamp if old else "", lease, new.stamp]
         arguments += [encode(without_epochs(new)), encode(plan), encode(deletion) if deletion else b""]
         layer = new.experiment.layer
-        gains_layer = layer is not None and (old is None or old.experiment.layer != layer)
+        gains_layer = layer is not None and (not old or old.uid != new.uid or old.experiment.layer != layer)
+        keys = self._keys(new.uid)
+        if old and old.uid != new.uid:
+            keys.append(self._database.keys.epochs(old.uid))
         with self._lock:
             if unchanged is not None and unchanged is not self._view:
                 raise ConflictError
             arguments += [int(gains_layer), self._layers_stamp if unchanged is not None else b"*"]
             for first in (kept, 0):
                 epochs = map(encode, new.history.epochs[first:])
-                outcome = self._database.run("commit", self._keys(new.uid), [*arguments, first, *epochs])
+                outcome = self._database.run("commit", keys, [*arguments, first, *epochs])
                 if outcome != _EPOCHS_LOST:
                     break
             if outcome != 1:
@@ -207,7 +210,7 @@ class Catalog:
 
     def remove(self, entry: StoredExperiment, deletion: PendingDeletion) -> None:
         """Raises ConflictError."""
-        marks = (entry.uid, _name_hash(entry.name))
+        marks = (entry.lineage, _name_hash(entry.name))
         arguments = (entry.name, entry.stamp, secrets.token_hex(8), *marks, msgspec.json.encode(deletion))
         if not self._database.run("remove", self._keys(entry.uid), arguments):
             raise ConflictError
@@ -225,8 +228,9 @@ class Catalog:
             self._stamp = _NEVER_READ  # If the list of experiments went too, the next read finds none.
             return True
 
-    def was_deleted(self, uid: int) -> bool:
-        return bool(self._database.call("SISMEMBER", self._database.keys.deleted, uid))
+    def was_deleted(self, entry: StoredExperiment) -> bool:
+        """In this run or any other."""
+        return bool(self._database.call("SISMEMBER", self._database.keys.deleted, entry.lineage))
 
     def had_predecessor(self, name: str) -> bool:
         """Whether an experiment of this name was ever deleted."""

@@ -63,6 +63,18 @@ class StoredExperiment(Struct, frozen=True, kw_only=True):
     """Rises with every commit."""
     stamp: str = ""
     """Random for every commit, because a Redis that lost data can reach one revision twice."""
+    first_uid: int | None = None
+    """The first run's, after a restart. Each run has its own `uid`, so that its users are drawn anew."""
+
+    @property
+    def lineage(self) -> int:
+        """The same for all runs of one experiment."""
+        return self.uid if self.first_uid is None else self.first_uid
+
+    def succeeds(self, other: "StoredExperiment") -> bool:
+        """Whether this is a later run of the same experiment."""
+        ours, theirs = ((entry.history.started_at, entry.uid) for entry in (self, other))
+        return self.lineage == other.lineage and ours > theirs
 
     @property
     def experiment(self) -> Experiment:

@@ -76,7 +76,7 @@ class Outcome(Struct, frozen=True):
 
 
 def start_label(history: History) -> str:
-    """Tells apart the experiments that have had one name."""
+    """Tells apart the experiments and runs that have had one name."""
     return str(history.started_at)
 
 
@@ -147,8 +147,8 @@ def _require_current(alert: Alert, history: History, experiments: Experiments) -
     if start := alert.labels.get(START_LABEL):
         if start != start_label(history):
             raise RefusedError("the alert is about an earlier experiment of this name")
-    elif alert.began_before(history.started_at) and experiments.catalog.had_predecessor(
-        history.experiment.name
+    elif alert.began_before(history.started_at) and (
+        history.run > 1 or experiments.catalog.had_predecessor(history.experiment.name)
     ):
         raise RefusedError("the alert began before this experiment did")
     if history.state == "stopped":

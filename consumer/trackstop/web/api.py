@@ -41,6 +41,14 @@ class StopOptions(ChangeOptions, frozen=True, kw_only=True):
     ] = None
 
 
+class RestartOptions(ChangeOptions, frozen=True, kw_only=True):
+    paused: Annotated[bool, Meta(description="Begin the new run paused, so that it can be edited.")] = False
+
+
+class ReportOptions(Struct, frozen=True, kw_only=True):
+    run: Annotated[int | None, Meta(description="An earlier run, whose last report is wanted.")] = None
+
+
 class DisableOptions(ChangeOptions, frozen=True, kw_only=True):
     arm: Annotated[str, Meta(description="The arm to switch off.")]
 
@@ -94,7 +102,7 @@ def read_options(request: Request, kind: type[_Options], body: dict[str, object]
         if fields.setdefault(key, value) != value:
             raise InvalidInputError(f"{key!r} is given twice, with different values")
     try:
-        return msgspec.convert(fields, kind, strict=body is not None)  # A query holds only text.
+        return msgspec.convert(fields, kind, strict=False)  # A query holds only text.
     except msgspec.ValidationError as error:
         raise InvalidInputError(f"{error}; the options are {', '.join(kind.__struct_fields__)}") from None
 
@@ -123,7 +131,8 @@ def routes(experiments: Experiments) -> list[Route]:
         return json_response(Listing([status.report for status in experiments.overview()]))
 
     def report(request: Request) -> Response:
-        return json_response(experiments.report(request.path_params["name"]))
+        run = read_options(request, ReportOptions).run if "run" in request.query_params else None
+        return json_response(experiments.report(request.path_params["name"], run=run))
 
     def audit(request: Request) -> Response:
         return json_response(audit_trail(experiments.history(request.path_params["name"])))
@@ -173,6 +182,7 @@ def routes(experiments: Experiments) -> list[Route]:
         change("pause", ChangeOptions, experiments.pause),
         change("resume", ChangeOptions, experiments.resume),
         change("stop", StopOptions, experiments.stop),
+        change("restart", RestartOptions, experiments.restart),
         change("disable", DisableOptions, experiments.disable),
     ]
 

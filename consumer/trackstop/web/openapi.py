@@ -25,7 +25,7 @@ _ANSWERS = (
     api.HookAnswer,
     api.Problem,
 )
-_OPTIONS = (ApplyOptions, ChangeOptions, StopOptions, DisableOptions)
+_OPTIONS = (ApplyOptions, ChangeOptions, StopOptions, DisableOptions, api.RestartOptions, api.ReportOptions)
 _ERRORS = {
     400: "A bad or unknown option, or a bad body.",
     401: "The token is missing or wrong.",
@@ -90,7 +90,10 @@ def _experiment_paths() -> _Json:
         },
         "/v1/experiments/{name}": {
             "parameters": [_NAME],
-            "get": _read("getReport", "The report, from current counts", _json(_schema(Report)), 404, 503),
+            "get": _read(
+                "getReport", "The report, from current counts", _json(_schema(Report)), 400, 404, 503
+            )
+            | {"parameters": _query(api.ReportOptions)},
             "put": _write("apply", "Create and start the experiment, or edit it", either, 409, 413)
             | {
                 "parameters": _query(ApplyOptions),
@@ -101,6 +104,7 @@ def _experiment_paths() -> _Json:
         **_change("pause", "Give everyone the control until the experiment is resumed", ChangeOptions),
         **_change("resume", "Go on with a paused experiment", ChangeOptions),
         **_change("stop", "Freeze the report, and serve one arm to everyone or to a part", StopOptions),
+        **_change("restart", "End the run, keep its report, and start a new one", api.RestartOptions),
         **_change("disable", "Switch one arm off for good", DisableOptions),
         "/v1/audit/{name}": {
             "parameters": [_NAME],

@@ -36,6 +36,7 @@ return {call('HGET', REVISIONS, ARGV[1]), call('HGET', ENTRIES, ARGV[1]), call('
 -- Stores an experiment and publishes its plan together, if nobody changed it first. It runs even when
 -- Redis is out of memory, since an operator must always be able to stop an experiment.
 -- Returns 1, 0 if the experiment has changed, -1 if the lease was lost, or -2 if epochs to be kept are gone.
+-- A key after EPOCHS holds the epochs of the run that this one replaces.
 --include control
 local name, expected, lease, stamp, entry, plan, deletion, gains_layer, layers, kept_epochs = unpack(ARGV, 1, 10)
 if lease ~= '' and call('GET', LEASE) ~= lease then return -1 end
@@ -48,6 +49,7 @@ call('HSET', ENTRIES, name, entry)
 call('HSET', REVISIONS, name, stamp)
 call('HSET', META, 'stamp', stamp)
 if kept_epochs == '0' then call('UNLINK', EPOCHS) end
+if KEYS[#KEYS] ~= EPOCHS then call('UNLINK', KEYS[#KEYS]) end
 for index = 11, #ARGV do call('RPUSH', EPOCHS, ARGV[index]) end
 if call('HGET', PLANS, name) ~= plan then
   call('HSET', PLANS, name, plan)
