@@ -226,7 +226,7 @@ local function note_exposure(spec, user, ts)
   end
   call('HINCRBY', details_key(spec.tally), 'late_users', 1)
   note_dropped(spec, user, ts)
-  for index = 1, min(#record.links, MOST_LINKS_PROBED) do
+  for index = 1, spec.accounts and 0 or min(#record.links, MOST_LINKS_PROBED) do
     local link = record.links[index]
     if link.origin == user then for_linked[#for_linked + 1] = pack(LATE, LINKED_EXPOSURE, link.user, spec.tally, ts) end
   end

@@ -92,7 +92,7 @@ local function event_of(spec, conversion)
 end
 
 local function takes_link(spec, link)
-  if not spec then return false end
+  if not spec or spec.accounts then return false end
   if not link.keep then return link.scope == spec.tally end
   return link.generation >= spec.generation and (link.scope == EVERY_EVENT or spec.events[link.scope] ~= nil)
 end
