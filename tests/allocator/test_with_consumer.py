@@ -95,3 +95,27 @@ def test_the_manuals_python_examples_run(experiments, redis_url, kafka, capsys, 
         names["allocator"].close()
         api.clear_providers()
         assert re.findall(r"^\w+ \w+$", capsys.readouterr().out, re.MULTILINE) == [f"{arm} True"] * 2
+
+
+def test_a_gradual_ship_and_a_restart_reach_the_allocator(experiments, redis_url):
+    name, order, inside = "checkout", {"by": "test", "reason": ""}, {"country": "DE"}
+    experiments.apply(experiment(name, audience=inside), by="test")
+    with Allocator(redis_url, deadline=PATIENT) as allocator:
+
+        def given(arm, attributes=inside):
+            return {
+                u for u in users(200) if allocator.assign(name, u, "mobile", attributes=attributes).arm == arm
+            }
+
+        def follow(history):
+            wait_until_equal(lambda: allocator.assign(name, "probe").epoch, history.epochs[-1].number)
+
+        drawn = given("short")
+        parts = []
+        for traffic in ("25%", "75%", "25%"):
+            follow(experiments.stop(name, serve="short", traffic=traffic, **order))
+            parts.append(given("short"))
+            assert not given("short", {"country": "US"})
+        assert set() < parts[0] == parts[2] < parts[1] < set(users(200))
+        follow(experiments.restart(name, **order))
+        assert given("long") and given("short") != drawn
