@@ -191,3 +191,14 @@ def test_dropped_conversions_that_are_sent_again_end_the_fault_and_a_replay_rais
     live.send(events)
     report = live.report()
     assert (report.decision.action, messages(report, "late_events")) == ("ship", [])
+
+
+def test_exposures_are_still_known_to_be_late_once_the_slots_have_expired(live):
+    events = list(visits(3))
+    live.send(event for event in events if event["type"] == "conversion")
+    live.report()
+    slots = live.store.keys("dropped")
+    assert all(live.store.database.client.ttl(key) > 0 for key in slots)
+    live.store.database.client.delete(*slots)
+    live.send(event for event in events if event["type"] == "exposure")
+    assert "No verdict falls" in messages(live.report(), "late_events")[0]

@@ -165,19 +165,40 @@ return 0
 
 --part dropped
 -- Remembers, in a fixed size, whose conversions were dropped: see activity.py. A slot holds the second of the last
--- one. Users share slots, so it can say only that a conversion may have been dropped.
+-- one. Users share slots, so it can say only that a conversion may have been dropped. Once drops cease, the slots
+-- expire, and all that is left is the latest second at which anyone's may have been.
 local DROPPED, DROPPED_SLOTS = PREFIX .. 'dropped', 65536
+local KEPT_FOR_WAITS, LONGEST_KEPT = 3, 7 * 86400
+local has_slots, latest_drop, drop_before_slots = nil, 0, 0
+
+local function read_drops()
+  if has_slots ~= nil then return end
+  local latest, before = unpack(call('HMGET', NOTES, 'latest_drop', 'drop_before_slots'))
+  has_slots, latest_drop = call('EXISTS', DROPPED) == 1, tonumber(latest) or 0
+  drop_before_slots = has_slots and (tonumber(before) or 0) or latest_drop
+end
 
 local function dropped_slot(user, event) return 4 * ((read('>I4', user) + event) % DROPPED_SLOTS) end
 
-local function set_dropped(user, event, ts)
-  call('SETRANGE', DROPPED, dropped_slot(user, event), pack('>I4', max(floor(ts / 1e6), 0)))
+local is_renewed = false
+local function set_dropped(user, conversion)
+  read_drops()
+  local second = max(floor(conversion.ts / 1e6), 0)
+  call('SETRANGE', DROPPED, dropped_slot(user, conversion.event), pack('>I4', second))
+  if not is_renewed then
+    is_renewed = call('EXPIRE', DROPPED, min(KEPT_FOR_WAITS * max(conversion.keep - second, 1), LONGEST_KEPT))
+    call('HSET', NOTES, 'drop_before_slots', drop_before_slots)
+  end
+  if second > latest_drop then
+    latest_drop = second
+    call('HSET', NOTES, 'latest_drop', second)
+  end
 end
 
 local function dropped_second(user, event)
   local slot = dropped_slot(user, event)
-  local text = call('GETRANGE', DROPPED, slot, slot + 3)
-  return #text == 4 and read('>I4', text) or 0
+  local text = has_slots and call('GETRANGE', DROPPED, slot, slot + 3) or ''
+  return max(#text == 4 and read('>I4', text) or 0, drop_before_slots)
 end
 
 --part note_late
@@ -189,7 +210,8 @@ end
 --include records
 --include dropped
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
-if call('EXISTS', DROPPED) == 0 then return {} end
+read_drops()
+if latest_drop == 0 then return {} end
 local LATE, LATE_EXPOSURE, LINKED_EXPOSURE = '>Bc8I4i8', 0, 1 -- or else a conversion
 local MOST_LINKS_PROBED = 4
 local horizon, for_linked = watermark() / 1e6, {}
@@ -236,7 +258,7 @@ end
 local function note_conversion(event, user, ts)
   local dropped, second = dropped_second(user, event), floor(ts / 1e6)
   if dropped < second then return end
-  if dropped == second then set_dropped(user, event, 0) end
+  if has_slots and dropped == second then call('SETRANGE', DROPPED, dropped_slot(user, event), pack('>I4', 0)) end
   for _, exposure in ipairs(latest_exposures(record_of(user))) do
     call('ZREM', tally_key('touched', tally_name(exposure.tally)), member(user, event))
   end

@@ -38,7 +38,7 @@ local function tidy_conversions(record, page)
     local needed, is_young = is_needed(record, conversion), conversion.keep >= horizon and has_taker(conversion)
     if needed or is_young then kept[#kept + 1] = conversion.text end
     if not (needed or is_young) and conversion.keep > 0 and has_taker(conversion) then
-      set_dropped(record.user, conversion.event, conversion.ts)
+      set_dropped(record.user, conversion)
       if conversion.keep >= watermark_second then dropped_until = max(dropped_until, conversion.keep + 1) end
     end
     if is_young and not needed then waits[page_number(conversion.id)] = conversion end
