@@ -55,6 +55,7 @@ def test_a_restart_keeps_the_report_and_begins_with_no_users_and_every_arm(store
     assert (second.run, second.state, second.users) == (2, "running", 0)
     assert (first.arms["b"].disabled, second.arms["b"].disabled) == (True, False)
     assert (plan(store)["uid"] != old["uid"], plan(store)["epoch"]) == (True, old["epoch"] + 1)
+    assert plan(store)["run"] == {"first_uid": old["uid"], "number": 2}
     assert actions(history) == ["start", "disable", "restart"]
     for run in (0, 3):
         with pytest.raises(InvalidInputError, match=f"no run {run}"):

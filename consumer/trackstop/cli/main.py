@@ -13,7 +13,7 @@ from trackstop_allocator.errors import TrackstopError
 _SECTIONS = {
     "Try it": ("demo", "up"),
     "Design an experiment": ("init", "validate", "plan", "simulate"),
-    "Run it": ("apply", "list", "status", "pause", "resume", "disable", "stop", "delete", "audit"),
+    "Run it": ("apply", "list", "status", "pause", "resume", "disable", "stop", "restart", "delete", "audit"),
     "Work with data": ("analyze", "check", "send", "export", "rebuild", "dead-letters"),
     "Run the services": ("consumer", "allocator", "doctor"),
 }

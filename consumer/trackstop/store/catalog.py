@@ -185,7 +185,7 @@ class Catalog:
         new = replace(new, revision=revision, stamp=secrets.token_hex(8))
         stored = old.history.epochs if old and old.uid == new.uid else ()
         kept = len(stored) if new.history.epochs[: len(stored)] == stored else 0
-        plan = plan_of(new.history, uid=new.uid, shards=self._database.shards)
+        plan = plan_of(new.history, uid=new.uid, shards=self._database.shards, first_uid=new.first_uid)
         encode = msgspec.json.encode
         arguments: list[Argument] = [new.name, old.stamp if old else "", lease, new.stamp]
         arguments += [encode(without_epochs(new)), encode(plan), encode(deletion) if deletion else b""]
