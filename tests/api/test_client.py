@@ -57,8 +57,8 @@ def test_each_mistake_has_its_error(url):
         trackstop.Client(url, token="wrong").delete("copy")
     with pytest.raises(trackstop.InvalidInputError, match="no arm 'tall'"):
         client.stop("copy", serve="tall")
-    with pytest.raises(trackstop.RefusedError, match=r"metric\.name"):
-        client.apply(SPEC | {"metric": {"name": "signup"}})
+    with pytest.raises(trackstop.RefusedError, match="arms"):
+        client.apply(SPEC | {"arms": ["other", "arms"]})
     with pytest.raises(trackstop.UnknownExperimentError):
         client.delete("other")
     assert client.report("copy").state == "running"

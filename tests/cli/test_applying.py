@@ -69,8 +69,8 @@ def test_a_dry_run_says_what_would_change_and_changes_nothing(apply, redis_url):
             "  metrics.orders added",
         ]
         assert lines[-1] == "To count orders, run: trackstop rebuild copy"
-        with pytest.raises(RefusedError, match=r"not allowed.*metric\.name"):
-            apply("--dry-run", metric={"name": "other"})
+        with pytest.raises(RefusedError, match=r"not allowed.*arms"):
+            apply("--dry-run", arms=["b", "a"])
         assert everything() == before
 
 
@@ -85,6 +85,63 @@ def test_a_range_is_held_until_its_experiment_is_stopped(apply, run):
     assert "layer from checkout [0.5, 0.8] to checkout [0.4, 0.8]" in apply(
         name="next", layer=layer(0.4, 0.8)
     )
+
+
+def write(**by_name):
+    Path("all").mkdir(exist_ok=True)
+    for name, keys in by_name.items():
+        Path(f"all/{name}.json").write_text(json.dumps(SPEC | {"name": name} | keys))
+
+
+def test_a_folder_is_applied_in_the_order_that_frees_its_ranges(run):
+    write(z={"layer": layer(0, 1)})
+    run("apply", "all")
+    write(a={"layer": layer(0.5, 1), "guardrails": {"g": {"tolerance": 1}}}, z={"layer": layer(0, 0.5)})
+    assert run("apply", "all", "--dry-run").startswith("z would change:\n")
+    done = json.loads(run("apply", "all", "--json", "--reason", "pull request 12"))["experiments"]
+    assert [(one["file"], one["action"], one["state"], len(one["notes"])) for one in done] == [
+        ("all/z.json", "edit", "running", 0),
+        ("all/a.json", "create", "running", 1),
+    ]
+    for name in "az":
+        assert json.loads(run("audit", name, "--json"))["changes"][-1]["reason"].endswith("pull request 12")
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({"z": {"delta": 2}}, "all/z.json: delta"),
+        ({"z": {"arms": ["b", "a"], "layer": layer(0.3, 0.6)}, "y": {}}, "all/z.json: 'z' cannot take"),
+        ({"b": {"layer": layer(0.9, 1)}}, "all/b.json: layer: .* overlaps 'copy'"),
+        (
+            {"b": {"layer": layer(0.7, 0.8)}, "c": {"layer": layer(0.7, 0.8)}},
+            "all/c.json: layer: .* in all/b",
+        ),
+        ({"y": {"layer": layer(0, 0.3)}, "z": {"layer": layer(0.3, 0.6)}}, "move one of them first"),
+    ],
+)
+def test_nothing_of_a_folder_is_applied_unless_all_of_it_can_be(run, apply, files, message):
+    apply(layer=layer(0.9, 1))
+    write(y={"layer": layer(0.3, 0.6)}, z={"layer": layer(0, 0.3)})
+    run("apply", "all")
+    write(a={}, **files)
+    with pytest.raises((InvalidInputError, RefusedError), match=rf"(?s)^1 mistake, so nothing.*{message}"):
+        run("apply", "all")
+    reports = json.loads(run("list", "--json"))["experiments"]
+    assert [(one["experiment"], one["epoch"]) for one in reports] == [("copy", 0), ("y", 0), ("z", 0)]
+
+
+def test_a_folder_leaves_a_stopped_experiment_alone_and_takes_its_range(run):
+    write(old={"layer": layer(0, 1)})
+    run("apply", "all")
+    run("stop", "old")
+    write(old={"layer": layer(0, 1), "traffic": "5%"}, new={"layer": layer(0, 1)})
+    assert run("apply", "all").splitlines() == [
+        "new is running (just started).",
+        "old is stopped (left alone; its file differs).",
+    ]
+    with pytest.raises(RefusedError, match="is stopped"):
+        run("apply", "all/old.json")
 
 
 def test_of_two_applies_that_race_for_a_range_one_is_refused(redis_url):

@@ -73,9 +73,10 @@ def test_some_edits_apply_only_before_there_is_data(keys, key):
         ({"metric": {"per": "orders"}}, "metric.per"),
     ],
 )
-def test_what_is_counted_never_changes(keys, key):
+def test_what_is_counted_changes_only_until_it_has_counted_somebody(keys, key):
+    assert edited(keys, no_counts(started(**BEFORE))).experiment == experiment(**BEFORE | keys)
     with pytest.raises(RefusedError, match=rf"\({key}: "):
-        edited(keys, no_counts(started(**BEFORE)))
+        edited(keys, replace(SOME_USERS, metrics=dict.fromkeys(("errors", "orders"), SOME_USERS.goal)))
 
 
 @pytest.mark.parametrize("guardrails", [{}, {"errors": ERRORS | {"tolerance": "900%"}}])

@@ -183,10 +183,6 @@ def test_a_new_on_decision_takes_back_a_ship(on_decision, serve):
     [
         ("arms", {"arms": ("a", "control")}),
         ("arms", {"arms": ("control", "b", "a")}),
-        ("metric.name", {"metric": {"name": "other"}}),
-        ("metric.window", {"metric": {"window": "2h"}}),
-        ("metric.family", {"metric": {"family": "poisson"}}),
-        ("metric.cap", {"metric": {"cap": 5}}),
         ("segments", {"segments": dict(reversed(HALVES.items()))}),
         ("mode", {"mode": "oblivious"}),
         ("external", {"external": True}),
@@ -217,6 +213,34 @@ def test_the_question_changes_only_before_there_is_evidence(key, keys):
     )
     assert lifecycle.edit(history, new, counts=no_counts(history), **WHO).experiment == new
     with pytest.raises(RefusedError, match=rf"\({re.escape(key)}: .*voids"):
+        lifecycle.edit(history, new, counts=counts([[1, 0], [0, 0]], [[0, 0]] * 2), **WHO)
+
+
+@pytest.mark.parametrize(
+    ("key", "keys"),
+    [
+        ("metric.name", {"metric": {"name": "other"}}),
+        ("metric.window", {"metric": {"window": "2h"}}),
+        ("metric.family", {"metric": {"family": "poisson"}}),
+        ("metric.cap", {"metric": {"cap": 5}}),
+        ("metric.where", {"metric": {"where": {"size": 1}}}),
+        ("unit", {"unit": "account"}),
+    ],
+)
+def test_a_metric_changes_only_while_it_has_counted_nobody_and_no_verdict_rests_on_it(key, keys):
+    new, zeros = experiment(**keys), counts([500, 500], [0, 0])
+    assert lifecycle.edit(started(), new, counts=zeros, **WHO).experiment == new
+    with pytest.raises(RefusedError, match=rf"\({re.escape(key)}: users have been counted"):
+        lifecycle.edit(started(), new, counts=counts([500, 500], [0, 1]), **WHO)
+    with pytest.raises(RefusedError, match=rf"\({re.escape(key)}: a verdict rests on it"):
+        lifecycle.edit(after(started(), A_WINS), new, counts=zeros, **WHO)
+
+
+@pytest.mark.parametrize("keys", [{"audience": {"country": "DE"}}, {"segment_by": "country"}])
+def test_who_takes_part_and_in_which_segment_changes_only_before_the_first_user(keys):
+    history, new = started(segments=HALVES), experiment(segments=HALVES, **keys)
+    assert lifecycle.edit(history, new, counts=no_counts(history), **WHO).experiment == new
+    with pytest.raises(RefusedError, match=rf"\({next(iter(keys))}: .*trackstop restart"):
         lifecycle.edit(history, new, counts=counts([[1, 0], [0, 0]], [[0, 0]] * 2), **WHO)
 
 

@@ -177,11 +177,12 @@ class Client:
         """Who changed the experiment, when and why."""
         return self._transport.call("GET", "/v1/audit/{name}", AuditTrail, name=name).changes
 
-    def apply(self, spec: Spec, *, by: str = "") -> Report:
+    def apply(self, spec: Spec, *, by: str = "", reason: str = "") -> Report:
         """Create and start the experiment, or edit the one with its name. `spec` is a path or a dict."""
         name, document = document_of(spec)
+        query = {"by": by} | ({"reason": reason} if reason else {})  # A consumer of 0.2 knows no `reason`.
         return Report._of(
-            self._transport.call("PUT", _EXPERIMENT, model.Report, name=name, query={"by": by}, body=document)
+            self._transport.call("PUT", _EXPERIMENT, model.Report, name=name, query=query, body=document)
         )
 
     def preview(self, spec: Spec) -> Preview:

@@ -45,8 +45,8 @@ class OnRedis:
     def preview(self, spec: Path) -> Preview:
         return self._experiments.preview(load_experiment(spec))
 
-    def apply(self, spec: Path, *, by: str) -> History:
-        return self._experiments.apply(load_experiment(spec), by=by)
+    def apply(self, spec: Path, *, by: str, reason: str) -> History:
+        return self._experiments.apply(load_experiment(spec), by=by, reason=reason)
 
     def pause(self, name: str, *, by: str, reason: str) -> History:
         return self._experiments.pause(name, by=by, reason=reason)

@@ -235,3 +235,7 @@ class Preview(Struct, frozen=True, kw_only=True):
     """Why it is not allowed."""
     notes: tuple[str, ...] = ()
     """What the operator should know or do next."""
+    state: State | None = None
+    """That of the experiment now, if there is one."""
+    range_held_by: tuple[str, ...] = ()
+    """If a range that is held is the only reason, the experiments that hold it."""

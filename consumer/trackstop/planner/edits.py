@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from trackstop.model.counts import slice_width
+from trackstop.model.counts import Counts, slice_width
 from trackstop.model.experiment import Experiment, Layer, Margin, Metric, Segment
 from trackstop.model.units import format_duration, to_iso
 from trackstop.planner.history import History
@@ -80,7 +80,10 @@ def differences(old: Experiment, new: Experiment) -> list[Difference]:
 def summary_of(found: Sequence[Difference]) -> str:
     """For the audit trail: every key, with the values of those that say who gets an arm or what ships."""
     audited = ("guardrails", "metrics", "overrides", "traffic", "layer", "audience")
-    phrases = (str(one) if (one.table or one.field) in audited else one.key for one in found)
+    phrases = (
+        str(one) if (one.table or one.field) in audited or one.field in _COUNTING_FIELDS else one.key
+        for one in found
+    )
     return f"changed {', '.join(phrases)}"
 
 
@@ -144,10 +147,12 @@ _COUNTED = "users have been counted by the old value"
 _ASKED = "it changes the question after evidence has been seen, which voids the error guarantee"
 
 
-def check(history: History, new: Experiment, *, has_evidence: bool, has_users: bool) -> None:
-    """Raises RefusedError with every key at fault, and why."""
+def check(history: History, new: Experiment, counts: Counts | None, *, has_evidence: bool) -> None:
+    """Raises RefusedError with every key at fault, and why. With no `counts`, all may be counted."""
     problems = dict(_against_counts(history.experiment, new))
-    if has_users:
+    restart = "" if problems else ". Or run `trackstop restart` with --paused, apply the file, and resume"
+    problems = dict(_against_outcomes(history, new, counts)) | problems
+    if counts is None or counts.faults or counts.users.any():
         problems |= dict(_against_users(history.experiment, new))
     if has_evidence:
         problems = dict(_against_evidence(history, new)) | problems
@@ -155,19 +160,51 @@ def check(history: History, new: Experiment, *, has_evidence: bool, has_users: b
         reasons = "; ".join(f"{key}: {reason}" for key, reason in problems.items())
         raise RefusedError(
             f"{history.experiment.name!r} cannot take this edit ({reasons}). "
-            "Apply the file under a new name, or delete the experiment first"
+            f"Apply the file under a new name, or delete the experiment first{restart}"
         )
+
+
+def _against_outcomes(history: History, new: Experiment, counts: Counts | None) -> Iterator[tuple[str, str]]:
+    old = history.experiment
+    reasons = {metric.label: _why_fixed(history, metric, counts) for metric in old.all_metrics}
+    for difference in differences(old, new):
+        if difference.key == "unit" and (reason := next(filter(None, reasons.values()), None)):
+            yield "unit", reason
+        elif (
+            difference.table
+            and difference.field in _COUNTING_FIELDS
+            and (reason := reasons[difference.label])
+        ):
+            yield difference.key, reason + ("; add the metric under a new label" if difference.label else "")
+        elif (
+            difference.label == old.metric.per == new.metric.per
+            and not difference.field  # The goal's denominator moves between `metrics` and `guardrails`.
+            and old.labelled(difference.label).outcome != new.labelled(difference.label).outcome
+            and (reason := reasons[difference.label])
+        ):
+            yield difference.key, reason
+
+
+def _why_fixed(history: History, metric: Metric, counts: Counts | None) -> str | None:
+    """A metric has counted nobody while every outcome is 0, which tells nothing about the arms."""
+    if counts is None or ((counted := counts.of(metric)) and counted.everyone.nonzero.any()):
+        return _COUNTED
+    if counts.faults:
+        return "the counts are not whole, so run `trackstop rebuild` to see whether it has counted anybody"
+    judged = {*history.judged_guardrails, *([""] if history.verdicts else [])}
+    if any(
+        metric.label in (each.label, each.per)
+        for each in history.experiment.all_metrics
+        if each.label in judged
+    ):
+        return "a verdict rests on it, and is final"
+    return None
 
 
 def _against_counts(old: Experiment, new: Experiment) -> Iterator[tuple[str, str]]:
     for difference in differences(old, new):
-        if difference.key in ("name", "external", "unit"):
+        if difference.key in ("name", "external"):
             yield difference.key, _COUNTED
-        elif difference.table and difference.field in _COUNTING_FIELDS:
-            yield (
-                difference.key,
-                _COUNTED + ("; add the metric under a new label" if difference.label else ""),
-            )
     if new.arms[: len(old.arms)] != old.arms:
         yield (
             "arms",

@@ -30,16 +30,25 @@ KEPT_REPORTS = 20
 """Of earlier runs. Every change to an experiment writes them again."""
 
 
-def start(experiment: Experiment, *, now: Micros, by: str, assigned_elsewhere: bool = False) -> History:
+def start(
+    experiment: Experiment, *, now: Micros, by: str, reason: str = "", assigned_elsewhere: bool = False
+) -> History:
     """`assigned_elsewhere` is for data that none of this history's plans assigned, such as a file."""
-    history = History(experiment=experiment, started_at=now, changes=(Change(at=now, by=by, action="start"),))
+    change = Change(at=now, by=by, action="start", reason=reason)
+    history = History(experiment=experiment, started_at=now, changes=(change,))
     return replace(
         history, epochs=(first_epoch(history, assigned_elsewhere=assigned_elsewhere or experiment.external),)
     )
 
 
 def edit(
-    history: History, experiment: Experiment, *, now: Micros, by: str, counts: Counts | None = None
+    history: History,
+    experiment: Experiment,
+    *,
+    now: Micros,
+    by: str,
+    reason: str = "",
+    counts: Counts | None = None,
 ) -> History:
     """The question asked may change only if `counts` show that there is no evidence yet."""
     old = history.experiment
@@ -49,11 +58,9 @@ def edit(
         return history if history.state == "stopped" else replace(history, experiment=experiment)
     _require_room(history, "edited")
     has_evidence = counts is None or _has_evidence(history, counts)
-    edits.check(
-        history, experiment, has_evidence=has_evidence, has_users=counts is None or counts.users.any().item()
-    )
-    reason = summary_of(differences(old, experiment))
-    change = Change(at=now, by=by, action="edit", reason=reason)
+    edits.check(history, experiment, counts, has_evidence=has_evidence)
+    summary = summary_of(differences(old, experiment))
+    change = Change(at=now, by=by, action="edit", reason=f"{summary}: {reason}" if reason else summary)
     serve = history.serve
     if experiment.on_decision != old.on_decision:
         # A winner takes counts to choose, so that is left to the next step.
@@ -208,7 +215,7 @@ def _has_evidence(history: History, counts: Counts) -> bool:
     """Whether anyone could have seen an outcome, of any metric."""
     metrics = (counts.goal, *counts.metrics.values())
     seen = any(metric.mature.users.any() or metric.everyone.total.any() for metric in metrics)
-    return seen or bool(history.verdicts or history.guardrails)
+    return seen or bool(history.verdicts or history.guardrails or counts.faults)
 
 
 def _require_arm(history: History, arm: str) -> None:

@@ -20,12 +20,12 @@ from trackstop.model.experiment import Experiment
 from trackstop.model.report import Preview, Report
 from trackstop.model.units import SECOND, Micros
 from trackstop.planner import lifecycle
-from trackstop.planner.edits import Difference, differences, require_free_range, summary_of
+from trackstop.planner.edits import RangeHeldError, differences, require_free_range, summary_of
 from trackstop.planner.history import History
 from trackstop.planner.report.data_warnings import assumed_goal_message
 from trackstop.planner.step import report_of, step
 from trackstop.planner.verdicts import is_news
-from trackstop.store import faults, partitions, tallies
+from trackstop.store import faults, partitions, routes, tallies
 from trackstop.store.catalog import (
     Catalog,
     ConflictError,
@@ -42,9 +42,9 @@ from trackstop_allocator.common.settings import DEFAULT_NAMESPACE
 from trackstop_allocator.errors import RefusedError, UnknownExperimentError
 
 
-def advice_on(experiment: Experiment, changes: Sequence[Difference], now: Micros) -> Iterator[str]:
-    if added := [change.label for change in changes if change.label and not change.field and change.new]:
-        yield f"To count {', '.join(added)}, run: trackstop rebuild {shlex.quote(experiment.name)}"
+def advice_on(experiment: Experiment, uncounted: Sequence[str], now: Micros) -> Iterator[str]:
+    if uncounted:
+        yield f"To count {', '.join(uncounted)}, run: trackstop rebuild {shlex.quote(experiment.name)}"
     yield from (assumed_goal_message(metric) for metric in experiment.guardrails if metric.goal_is_assumed)
     if experiment.power is not None or experiment.cycle:
         from trackstop.simulation.forecast.limits import (
@@ -54,6 +54,14 @@ def advice_on(experiment: Experiment, changes: Sequence[Difference], now: Micros
 
         yield from without_means(experiment, now)
         yield from within_cycle(experiment, now)
+
+
+def _require_range(
+    old: StoredExperiment | None, experiment: Experiment, others: Mapping[str, StoredExperiment] | None
+) -> None:
+    """`others` is needed only for an experiment in a layer."""
+    if others and (old is None or old.experiment.layer != experiment.layer):
+        require_free_range(experiment, (other.history for other in others.values()))
 
 
 _EPOCH_GAP = 500
@@ -167,19 +175,24 @@ class Experiments:
         self._interim_reports = interim_reports
         return statuses
 
-    def apply(self, experiment: Experiment, *, by: str) -> History:
+    def apply(self, experiment: Experiment, *, by: str, reason: str = "") -> History:
         """Create and start the experiment, or edit the one with its name."""
         while True:
             others = self._entries() if experiment.layer else None
             old = self._find(experiment.name)
-            new = self._applied(old, experiment, others, by=by)
+            new = self._applied(old, experiment, by=by, reason=reason)
+            _require_range(old, experiment, others)
             if old and new.history == old.history:
                 return old.history
             if old and (safe := self._past_lost_epochs(old)) is not old:
-                new = self._applied(safe, experiment, others, by=by)
+                new = self._applied(safe, experiment, by=by, reason=reason)
             upgrade_for(self.database, experiment)
+            deletion = None
+            if old and old.tally.id != new.tally.id:
+                upgrade_unless_in_use(self.database, "the running consumers cannot follow an edited metric")
+                deletion = PendingDeletion(at=self.clock(), tallies=tuple(each.id for each in old.tallies))
             with suppress(ConflictError):
-                return self.catalog.commit(old, new, unchanged=others).history
+                return self.catalog.commit(old, new, deletion=deletion, unchanged=others).history
 
     def preview(self, experiment: Experiment) -> Preview:
         """What `apply` would do. It changes nothing."""
@@ -190,18 +203,28 @@ class Experiments:
             action="create" if old is None else "edit" if changes else "none",
             changes=tuple(map(str, changes)),
             summary=summary_of(changes) if changes else "",
+            state=old.history.state if old else None,
         )
         try:
-            new = self._applied(old, experiment, self._entries() if experiment.layer else None, by="")
+            preview = replace(preview, notes=self._notes(old, self._applied(old, experiment, by="")))
+            _require_range(old, experiment, self._entries() if experiment.layer else None)
         except RefusedError as error:
-            return replace(preview, allowed=False, reason=str(error))
-        notes = list(advice_on(experiment, changes, self.clock()))
+            holders = error.holders if isinstance(error, RangeHeldError) else ()
+            return replace(preview, allowed=False, reason=str(error), range_held_by=holders)
+        return preview
+
+    def _notes(self, old: StoredExperiment | None, new: StoredExperiment) -> tuple[str, ...]:
+        experiment, counted = new.experiment, routes.counted_metrics(new).values()
+        uncounted = [metric.title for metric in experiment.all_metrics if metric not in counted]
+        if routes.RECOUNT_NEEDED in new.tally.faults:
+            uncounted = ["the users from before the goal's edit, without whom no verdict falls"]
+        notes = list(advice_on(experiment, uncounted, self.clock()))
         if old is None and new.tally.counts_from:
             notes.append(
                 "A deleted experiment had this name, so events dated before the start are left out. "
                 f"To count them, run: trackstop rebuild {shlex.quote(experiment.name)} --since TIME"
             )
-        return replace(preview, notes=tuple(notes))
+        return tuple(notes)
 
     def pause(self, name: str, *, by: str, reason: str = "") -> History:
         return self.change(
@@ -288,22 +311,20 @@ class Experiments:
         self,
         old: StoredExperiment | None,
         experiment: Experiment,
-        others: Mapping[str, StoredExperiment] | None,
         *,
         by: str,
+        reason: str = "",
     ) -> StoredExperiment:
-        """What to store in place of `old`. `others` is needed only for an experiment in a layer."""
+        """What to store in place of `old`."""
         now = self.clock()
-        if others and (old is None or old.experiment.layer != experiment.layer):
-            require_free_range(experiment, (other.history for other in others.values()))
         if old is None:
-            history = lifecycle.start(experiment, now=now, by=by)
+            history = lifecycle.start(experiment, now=now, by=by, reason=reason)
             counts_from = now if self.catalog.had_predecessor(experiment.name) else 0
             tally = Tally.new(experiment, now, counts_from=counts_from)
             return StoredExperiment(uid=secrets.randbits(32), history=history, tally=tally)
-        return replace(
-            old, history=lifecycle.edit(old.history, experiment, now=now, by=by, counts=self.counts(old))
-        )
+        counts = self.counts(old)
+        history = lifecycle.edit(old.history, experiment, now=now, by=by, reason=reason, counts=counts)
+        return routes.edited(old, history, now, has_users=bool(counts.faults or counts.users.any()))
 
     def _find(self, name: str) -> StoredExperiment | None:
         try:

@@ -15,7 +15,7 @@ from trackstop.model.counts import Counts
 from trackstop.planner.history import History
 from trackstop.planner.lifecycle import includes, merge, merge_runs
 from trackstop.service.experiments import Experiments
-from trackstop.store import tallies
+from trackstop.store import routes, tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.database import DiskError, FullError
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment
@@ -237,7 +237,8 @@ class RecoveringCatalog:
         if known.tally.id == base.tally.id and known.tally.faults:
             base = replace(base, tally=replace(base.tally, faults=known.tally.faults))
         history = merge(known.history, found.history, partial(self._counts, base), experiments.clock())
-        return replace(base, history=history, revision=known.revision)
+        base = replace(base, revision=known.revision)
+        return routes.edited(base, history, experiments.clock(), has_users=True)
 
 
 def _continues(found: StoredExperiment, known: StoredExperiment) -> bool:

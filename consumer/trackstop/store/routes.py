@@ -6,10 +6,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import replace
 from xxhash import xxh32_intdigest
 
 from trackstop.model.experiment import Metric, sums_values
 from trackstop.model.units import Micros
+from trackstop.planner.history import History
 from trackstop.store import layout
 from trackstop.store.stored_experiment import StoredExperiment, Tally
 
@@ -105,6 +107,31 @@ def counted_metrics(entry: StoredExperiment) -> dict[int, Metric]:
     indices = {(metric.label, _meaning(metric, counted)): index for index, metric in enumerate(counted)}
     found = {indices.get((metric.label, _meaning(metric, wanted))): metric for metric in wanted[1:]}
     return {0: wanted[0]} | {index: metric for index, metric in found.items() if index is not None}
+
+
+RECOUNT_NEEDED = "The goal was edited, so the users from before are missing: run `trackstop rebuild`."
+
+
+def edited(entry: StoredExperiment, history: History, now: Micros, *, has_users: bool) -> StoredExperiment:
+    """With a new tally if the goal has another meaning now, or if any metric has and no user is lost by it.
+
+    Users who come back would count from a later exposure, which their arm may have caused. So a tally that
+    lacks earlier users has a fault, and no verdict falls until a rebuild.
+    """
+    old, wanted = entry.tally, history.experiment.all_metrics
+    before, after = (
+        {metric.label: _meaning(metric, among) for metric in among}
+        for among in (entry.metrics_in(old), wanted)
+    )
+    changed = {label for label in before.keys() & after.keys() if before[label] != after[label]}
+    if not changed or (has_users and "" not in changed):
+        return replace(entry, history=history)
+    tally = replace(
+        Tally.new(history.experiment, now, counts_from=old.counts_from),
+        generation=old.generation,
+        faults=(RECOUNT_NEEDED,) if has_users else (),
+    )
+    return replace(entry, history=history, tally=tally, recount=None)
 
 
 def _meaning(metric: Metric, among: Sequence[Metric]) -> tuple[object, ...]:

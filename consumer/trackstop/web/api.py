@@ -53,8 +53,7 @@ class DisableOptions(ChangeOptions, frozen=True, kw_only=True):
     arm: Annotated[str, Meta(description="The arm to switch off.")]
 
 
-class ApplyOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    by: _By = ""
+class ApplyOptions(ChangeOptions, frozen=True, kw_only=True):
     dry_run: Annotated[bool, Meta(description="Answer with a preview, and change nothing.")] = False
 
 
@@ -145,7 +144,9 @@ def routes(experiments: Experiments) -> list[Route]:
             raise InvalidInputError(f"name: the file has {experiment.name!r}, but the URL has {name!r}")
         if options.dry_run:
             return json_response(await run_in_threadpool(experiments.preview, experiment))
-        await run_in_threadpool(experiments.apply, experiment, by=_actor(request, options.by))
+        await run_in_threadpool(
+            experiments.apply, experiment, by=_actor(request, options.by), reason=options.reason
+        )
         return json_response(await run_in_threadpool(experiments.report, name))
 
     def delete(request: Request) -> Response:
