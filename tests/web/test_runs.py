@@ -41,8 +41,8 @@ def test_the_commands_ship_to_a_part_and_restart(run, api, experiments):
 
     assert "copy is running, in run 2." in run("restart", "copy", "--reason", "a bug")
     assert run("status", "copy", "--run", "1", "--json") == frozen
-    assert "copy  run 2  running" in run("status", "copy")
-    assert "new users" not in run("status", "copy", "--run", "1")
+    assert run("status", "copy", "--run", "1").startswith("Run 1 has ended.")
+    assert run("status", "copy", "--run", "2").startswith("copy  run 2  running")
     assert 'trackstop_run{experiment="copy"} 2.0' in http(f"{api.url}/metrics")[1]
     trail = [
         (line["action"], line["serve"], line["traffic"]) for line in run("audit", "copy", "--json")["changes"]

@@ -49,8 +49,10 @@ def status(
     experiments = _control(where)
     report = experiments.report(name, run=run)
     history = experiments.history(name) if isinstance(experiments, OnRedis) else None
-    if history and history.run != report.run:
+    if report.run < (history or (report if run is None else experiments.report(name))).run:
         history = None
+        if not as_json:
+            _say(f"Run {report.run} has ended. This is its report as it stood then.")
     if html:
         from trackstop import clock
         from trackstop.cli.page_file import write_page
