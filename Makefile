@@ -7,7 +7,7 @@ HELM := .cache/bin/helm
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
 # More workers than a small machine has cores, because most tests wait on a server.
-WORKERS ?= 10
+WORKERS ?= 6
 TESTS ?=
 SEEDS ?= 1 2 3
 FAULTS ?= 100

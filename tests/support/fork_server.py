@@ -75,6 +75,7 @@ def become(request, streams):
     for descriptor in streams:
         os.close(descriptor)
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests themselves may run under nohup.
     os.chdir(request["cwd"])
     os.environ.clear()
     os.environ.update(request["env"])
