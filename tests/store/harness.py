@@ -18,6 +18,7 @@ from trackstop.store.writer import Progress, Writer
 START = 1_796_000_000 * SECOND
 PARTITION = "events 0 id"
 _ALREADY_DECODED = SimpleNamespace(read=lambda record, _: record.event)
+_ALREADY_DECODED.with_properties = _ALREADY_DECODED
 
 
 def experiment(name="test", *, family="bernoulli", window="100s", cap=None, **keys):

@@ -74,7 +74,7 @@ def check(
         mapped = mappings.load_mapping(mapping)
         if preset:
             mapped = replace(mapped, layouts={topic: mappings.preset(preset)})
-        latest, related = _latest(kafka.settings(), mapped, topic, last)
+        latest, related = _latest(kafka.settings(), mapped, topic, last, experiment)
         result = checking.check(
             latest, experiment=experiment, samples=samples, now=clock.now(), related=related
         )
@@ -106,7 +106,7 @@ def _check_files(paths: list[str], flags: "Flags", experiment: "Experiment | Non
 
 
 def _latest(
-    kafka: KafkaSettings, mapping: "TopicMapping", topic: str, last: int
+    kafka: KafkaSettings, mapping: "TopicMapping", topic: str, last: int, experiment: "Experiment | None"
 ) -> "tuple[list[tuple[str, Checked]], list[Checked]]":
     """The topic's latest records, and those of the other topics that a consumer would read with it."""
     from trackstop import clock
@@ -114,6 +114,8 @@ def _latest(
     from trackstop.kafka.topics import reader, scan, topic_names
 
     decoder = Decoder(mapping, kafka)
+    if experiment and experiment.reads_properties:
+        decoder = decoder.with_properties
     with reader(kafka) as consumer:
 
         def read(name: str) -> "list[tuple[str, Checked]]":
@@ -159,6 +161,8 @@ def _print(result: "Check", *, as_json: bool) -> None:
     for title, counts in tables.items():
         if counts:
             say(f"{title}s: " + ", ".join(f"{name} ({count:,})" for name, count in counts.items()))
+    for title, found in result.matches.items():
+        say(f"{title}: matched {found.matched:,} of {found.events:,} events")
     for warning in result.warnings:
         say(f"warning: {warning.kind}: {warning.message}")
 

@@ -74,6 +74,9 @@ def read_metrics(document: Mapping[str, object], *, arms: int, segments: int) ->
             f"an experiment may have at most {limits.MAX_METRICS} metrics, with the goal and guardrails, "
             f"and this one has {len(by_key)}",
         )
+    if document.get("unit") is not None:
+        unit = read_name("unit", document["unit"])
+        by_key = {key: replace(metric, unit=unit) for key, metric in by_key.items()}
     for key, metric in by_key.items():
         if metric.opens >= metric.window > 0 or metric.opens > metric.window:
             refuse(f"{key}.opens", "must be before the end of `window`, which also counts from the exposure")

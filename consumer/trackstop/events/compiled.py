@@ -6,12 +6,13 @@ The result gives what `reading` would give, or declines. It never rejects a reco
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from functools import cache, lru_cache
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
 import msgspec
 from msgspec import Meta
 
 from trackstop.events.mapping import FIELDS, FieldPath, Kind, Layout
+from trackstop.events.reading import read_properties
 from trackstop.model import limits
 from trackstop.model.events import Conversion, Event, Exposure, Identify
 from trackstop.model.units import Micros
@@ -82,6 +83,7 @@ def compile_layout(layout: Layout) -> Shortcut:
         bool(metrics or experiments),
         bool(arms or experiments or segments),
     )
+    properties_in = _compile_properties(layout) if layout.reads_properties and layout.properties else None
     placeholders, ahead = layout.placeholders, limits.MAX_AHEAD
     several_user_places, several_other_places = (len(layout.fields[f]) > 1 for f in ("user", "anonymous_id"))
 
@@ -161,8 +163,9 @@ def compile_layout(layout: Layout) -> Shortcut:
                 if id_.strip().lower() in placeholders:
                     raise Declined
             currency = found.currency and currency_of(found.currency)
+            properties = properties_in(data) if properties_in else None
             return Conversion(
-                user, ts, metric, named, value or 0.0, id_, other, currency, None, had_placeholder
+                user, ts, metric, named, value or 0.0, id_, other, currency, None, had_placeholder, properties
             )
 
         if found.previous_id is not None and str(found.previous_id) != other:
@@ -176,6 +179,22 @@ def compile_layout(layout: Layout) -> Shortcut:
 
 def _decline(*_: object) -> None:
     raise Declined
+
+
+def _compile_properties(layout: Layout) -> Callable[[bytes], dict[str, Any] | None]:
+    """A second pass over the record, since the first has typed some of the same places."""
+    keys = {path[0]: Any for path in layout.properties if path}
+    wanted: Any = TypedDict("wanted", keys, total=False) if all(layout.properties) else dict  # type: ignore[misc]
+    decode = msgspec.json.Decoder(wanted).decode
+    only_key = layout.properties[0][0] if [len(path) for path in layout.properties] == [1] else None
+
+    def properties_in(data: bytes) -> dict[str, Any] | None:
+        document = decode(data)
+        if type(table := document.get(only_key)) is dict:
+            return table or None
+        return read_properties(layout, document) if document else None
+
+    return properties_in
 
 
 def _compile_fields(layout: Layout) -> tuple[Callable[[bytes], Any], Callable[[Any], Any] | None]:

@@ -1,7 +1,9 @@
 """Turns Kafka records, and the lines of a log, into events."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import msgspec
@@ -110,14 +112,26 @@ class Decoder:
         if exposures != conversions:
             layouts |= {exposures: native_topic("exposure"), conversions: native_topic("conversion")}
         layouts.update(mapping.layouts.items())
+        self._compile(layouts)
+        formats = sorted({name for layout in layouts.values() for name in layout.registry_formats})
+        self._registry = RegistryReader(mapping.registry, formats) if formats else None
+
+    @cached_property
+    def with_properties(self) -> "Decoder":
+        """A slower one, whose conversions have their `properties`."""
+        other = copy(self)
+        other._compile(
+            {topic: replace(each.layout, reads_properties=True) for topic, each in self._readers.items()}
+        )
+        return other
+
+    def _compile(self, layouts: dict[str | None, Layout]) -> None:
         self._readers = {topic: JsonReader(layout) for topic, layout in layouts.items()}
         self._shortcuts: dict[str | None, Shortcut] = {
             topic: compile_layout(layout)
             for topic, layout in layouts.items()
             if not layout.registry_formats and not layout.cloudevents
         }
-        formats = sorted({name for layout in layouts.values() for name in layout.registry_formats})
-        self._registry = RegistryReader(mapping.registry, formats) if formats else None
 
     def decode(self, message: "Message", now: Micros) -> Exposure | Conversion | None:
         return _released(self.read(message, now))

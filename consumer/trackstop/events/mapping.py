@@ -34,6 +34,10 @@ class Layout:
     """For each of FIELDS, the places to look. The first that is neither null nor empty wins."""
     covariates: Mapping[str, tuple[FieldPath, ...]] = field(default_factory=dict)
     """The places of single covariates, by name. They come before those in the field `covariates`."""
+    properties: tuple[FieldPath, ...] = ()
+    """The tables that a conversion's properties are taken from. Of equal names, the first wins."""
+    reads_properties: bool = False
+    """They take time to read, so a reader asks for them."""
     exposures: tuple[str, ...]
     """Event names, in any letter case and spacing; * stands for anything."""
     conversions: tuple[str, ...]
@@ -91,7 +95,7 @@ class Layout:
 
     @cached_property
     def reads_context(self) -> bool:
-        return any(path[0] == "context" for path in self.paths())
+        return any(path[:1] == ("context",) for path in (*self.paths(), *self.properties))
 
 
 def _matches(patterns: tuple[str, ...], name: str) -> bool:
@@ -188,8 +192,13 @@ def _layout(key: str, table: object, base: Layout) -> Layout:
     if "preset" in given:
         base = preset(_name(f"{key}.preset", given["preset"]))
     defaults = _table(f"{key}.defaults", given.get("defaults"), ("event", "experiment", "metric", "segment"))
+    fields = dict(_table(f"{key}.fields", given.get("fields"), (*FIELDS, "properties")))
+    if "properties" in fields:
+        where = f"{key}.fields.properties"
+        tables = _names(where, fields.pop("properties"))
+        base = replace(base, properties=tuple(() if path == "." else _path(where, path) for path in tables))
     changes: dict[str, Any] = {
-        "fields": {**base.fields, **_places(f"{key}.fields", given.get("fields"), FIELDS)},
+        "fields": {**base.fields, **_places(f"{key}.fields", fields)},
         "covariates": {**base.covariates, **_places(f"{key}.covariates", given.get("covariates"))},
         "placeholders": _placeholders(key, given, base.placeholders),
         "defaults": {name: _name(f"{key}.defaults.{name}", value) for name, value in defaults.items()},
@@ -214,12 +223,10 @@ def _placeholders(key: str, given: dict[str, Any], inherited: frozenset[str]) ->
     return ((whole_list if "placeholders" in given else inherited) | extra) - real | blank
 
 
-def _places(
-    key: str, table: object, known: Collection[str] | None = None
-) -> dict[str, tuple[FieldPath, ...]]:
+def _places(key: str, table: object) -> dict[str, tuple[FieldPath, ...]]:
     return {
         _name(key, name): tuple(_path(f"{key}.{name}", path) for path in _names(f"{key}.{name}", value))
-        for name, value in _table(key, table, known).items()
+        for name, value in _table(key, table).items()
     }
 
 

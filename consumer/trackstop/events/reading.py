@@ -1,6 +1,9 @@
 """Reads an event out of a parsed document. This is the definition; `compiled` is a shortcut to it."""
 
+import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date, time
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -15,6 +18,7 @@ from trackstop_allocator.common.fields import is_placeholder, loosely
 T = TypeVar("T")
 
 _TYPED_VALUES = ("string_value", "int_value", "double_value", "float_value")
+_WHOLE = re.compile(r"-?[0-9]{1,19}")
 
 
 def read_event(layout: Layout, document: Mapping[str, Any], record_time: Micros, now: Micros) -> Event | None:
@@ -81,6 +85,7 @@ def _conversion(record: "_Record", experiment: str | None, metric: str | None) -
         currency=record.read("currency", lambda _, found: fields.read_currency(found)),
         id=record.id("id"),
         had_placeholder=had_placeholder,
+        properties=record.properties(),
     )
 
 
@@ -163,6 +168,9 @@ class _Record:
                 given[name] = value
         return fields.read_covariates(given)
 
+    def properties(self) -> dict[str, Any] | None:
+        return read_properties(self.layout, self._document) if self.layout.reads_properties else None
+
     def name(self, field: str, aliases: Mapping[str, str] | None = None) -> str | None:
         name = self.read(field, fields.read_name) or self.layout.defaults.get(field)
         return aliases.get(name, name) if aliases and name else name
@@ -226,14 +234,59 @@ def _opened(node: object) -> object:
 
 
 def _parameter(parameters: list[Any], key: str) -> object:
-    """Looks in a list of keys and values. Google Analytics keeps each value under the name of its type."""
+    """Looks in a list of keys and values."""
     for parameter in parameters:
         if isinstance(parameter, dict) and parameter.get("key") == key:
-            value = parameter.get("value")
-            if isinstance(value, dict) and not value.keys().isdisjoint(_TYPED_VALUES):
-                return next((value[name] for name in _TYPED_VALUES if value.get(name) is not None), None)
-            return value
+            return _untyped(parameter.get("value"))
     return None
+
+
+def _untyped(value: object) -> object:
+    """Google Analytics keeps each value under the name of its type."""
+    if isinstance(value, dict) and not value.keys().isdisjoint(_TYPED_VALUES):
+        return next((value[name] for name in _TYPED_VALUES if value.get(name) is not None), None)
+    return value
+
+
+def read_properties(layout: Layout, document: Mapping[str, Any]) -> dict[str, Any] | None:
+    """A place that holds no table gives none, and the conversion counts without them."""
+    found: dict[str, Any] = {}
+    for path in reversed(layout.properties):
+        try:
+            table = _opened(_find(document, path))
+        except Rejected:
+            continue
+        if isinstance(table, list):
+            pairs = (each for each in reversed(table) if isinstance(each, dict) and "key" in each)
+            table = {str(pair["key"]): _parameter_value(pair.get("value")) for pair in pairs}
+        if isinstance(table, dict):
+            found |= _as_json(table)
+    return found or None
+
+
+def _parameter_value(value: object) -> object:
+    """BigQuery's JSON has whole numbers as text."""
+    plain = _untyped(value)
+    is_whole = isinstance(value, dict) and isinstance(plain, str) and value.get("int_value") is plain
+    return int(str(plain)) if is_whole and _WHOLE.fullmatch(str(plain)) else plain
+
+
+def _as_json(node: Any) -> Any:
+    """So a filter sees the same in any format, and in a replayed event. What JSON lacks becomes text."""
+    if isinstance(node, dict):
+        return {_as_json(str(key)): _as_json(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return list(map(_as_json, node))
+    if isinstance(node, str):
+        return node if node.isascii() else node.encode(errors="backslashreplace").decode()
+    if isinstance(node, Decimal):
+        is_whole = node.as_tuple().exponent == 0 and node.adjusted() < fields.MAX_ID_LENGTH
+        node = int(node) if is_whole else float(node)
+    if node is None or isinstance(node, int) or (isinstance(node, float) and math.isfinite(node)):
+        return node
+    if isinstance(node, bytes):
+        return node.decode(errors="backslashreplace")
+    return node.isoformat().replace("+00:00", "Z") if isinstance(node, date | time) else str(node)
 
 
 def place(experiment: Experiment, arm: str, segment: str | None) -> tuple[int, int]:

@@ -29,6 +29,7 @@ from trackstop.model.counts import Counts
 from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.report import Conversions, ReportWarning
+from trackstop.model.sources import expand, property_of
 from trackstop.model.units import DAY, Micros, to_iso
 from trackstop.planner.report.data_warnings import broken_join, currencies_message, placeholder_message
 from trackstop_allocator.common.fields import loosely
@@ -46,9 +47,17 @@ _EXPERIMENTS_TRIED = 3
 _NAMES_TRIED = 5
 _ASSUMED_WINDOW = DAY
 
+_PROPERTIES_SHOWN = 10
 _BY_CHANCE = 0.02
 """Short ids of different users may differ only in case. This many for each counted conversion pass."""
 _SPELLING = re.compile(r"""^[\s"'{]*0*|(\.0+)?[\s"'}]*$|-""")
+
+
+class Matches(Struct, frozen=True, kw_only=True):
+    events: int
+    """Those with the metric's name, repeats included."""
+    matched: int
+    """Those of them that meet its filter, and have the account if there is a `unit`."""
 
 
 class EventFaults:
@@ -59,7 +68,7 @@ class EventFaults:
         self._exposures: defaultdict[str, list[Exposure]] = defaultdict(list)
         """By experiment."""
         self._conversions: defaultdict[str | None, list[Conversion]] = defaultdict(list)
-        """By source, or without an experiment by event name."""
+        """By event name."""
         self._links: list[Identify] = []
         """Those of events of every kind."""
         self._added: Counter[type] = Counter()
@@ -99,6 +108,7 @@ class EventFaults:
             yield from self._values()
         elif self._has_events:
             yield from self._absences(self._experiment)
+            yield from dict.fromkeys(self._properties(self._experiment))
             yield from self._similar_names(self._experiment)
         try:
             for name in _busiest(self._exposures, _EXPERIMENTS_TRIED):
@@ -120,14 +130,40 @@ class EventFaults:
         self._added[type(event)] += 1
         if self._added[type(event)] > MOST_EVENTS:
             return
-        if event.anonymous_id:
+        if event.anonymous_id and not (self._experiment and self._experiment.unit):
             self._links.append(Identify(event.user, event.anonymous_id, event.ts))
         if isinstance(event, Exposure):
             self._exposures[event.experiment].append(event)
         elif isinstance(event, Conversion):
-            sources = self._experiment.sources_of(event) if self._experiment else [event.metric]
-            for source in sources:
-                self._conversions[source].append(event)
+            goal = self._experiment.metric.name if self._experiment else None
+            self._conversions[event.metric or goal].append(event)
+
+    def matches(self) -> dict[str, Matches]:
+        """By the metric's title, if the experiment reads properties."""
+        if not (self._experiment and self._experiment.reads_properties):
+            return {}
+        found = {}
+        for metric in self._experiment.all_metrics:
+            events, sources = self._conversions.get(metric.name, []), [metric.events]
+            taken = sum(isinstance(part, Conversion) for event in events for part in expand(event, sources))
+            title = metric.title if metric.title not in found else f"metrics.{metric.title}"
+            found[title] = Matches(events=len(events), matched=taken)
+        return found
+
+    def _properties(self, experiment: Experiment) -> Iterator[Fault]:
+        for source in {metric.source: metric.events for metric in experiment.all_metrics}.values():
+            if not (events := self._conversions.get(source.name)):
+                continue
+            for name in source.properties:
+                if all(property_of(event, name) is None for event in events):
+                    seen = Counter(key for event in events for key in event.properties or ())
+                    others = ", ".join(repr(key) for key, _ in seen.most_common(_PROPERTIES_SHOWN)) or "none"
+                    yield (
+                        "no_property",
+                        f"No {source.name!r} event had the property {name!r}. They had {others}.",
+                    )
+            if source.condition and not any(map(source.matches, events)):
+                yield "no_match", f"No {source.name!r} event matched the filter {source.condition.text}."
 
     def _devices(self) -> Iterator[Fault]:
         pairs = dict.fromkeys((link.anonymous_id, link.user) for link in self._links)
@@ -162,7 +198,7 @@ class EventFaults:
         elif not exposures:
             yield "no_exposures", f"No event was an exposure to {experiment.name!r}."
         else:
-            for name in experiment.sources:
+            for name in dict.fromkeys(metric.name for metric in experiment.all_metrics):
                 if name not in self._conversions:
                     yield "no_conversions", f"No event was a conversion of {name!r}."
             for name in experiment.covariates:
@@ -191,7 +227,7 @@ class EventFaults:
             metric = next(each for each in experiment.all_metrics if each.source == source)
             goal = replace(metric, label="", per=None)
             trial = replace(experiment, metric=goal, guardrails=(), metrics=())
-            yield from self._counted(trial, self._conversions.get(source, ()), title=metric.title)
+            yield from self._counted(trial, self._conversions.get(metric.name, ()), title=metric.title)
 
     def _guessed(self, experiment: str) -> Iterator[Fault]:
         arms = Counter(exposure.arm for exposure in self._exposures[experiment])
@@ -292,7 +328,7 @@ class CheckWarning(Struct, frozen=True, kw_only=True):
     message: str
 
 
-class Check(Struct, frozen=True, kw_only=True):
+class Check(Struct, frozen=True, kw_only=True, omit_defaults=True):
     samples: list[Sample]
     """The first records of each outcome, and of each reason for a rejection."""
     outcomes: dict[str, int]
@@ -302,6 +338,8 @@ class Check(Struct, frozen=True, kw_only=True):
     warnings: list[CheckWarning]
     conversions: Conversions | None
     """What would become of the goal's conversions. None without an experiment, or without its exposures."""
+    matches: dict[str, Matches] = {}
+    """By metric, for an experiment that reads properties."""
 
 
 def check(
@@ -318,9 +356,10 @@ def check(
     """
     faults = EventFaults(experiment, now)
     overridden = experiment.overridden if experiment else frozenset()
+    unit = experiment.unit if experiment else None
 
     def judged(record: Checked) -> Checked:
-        if isinstance(record, Event) and is_overridden(record, overridden):
+        if isinstance(record, Event) and is_overridden(record, overridden, unit):
             return record
         outcome = _placed(record, experiment)
         # A conversion whose value is unusable still counts for the metrics that do not sum it.
@@ -361,13 +400,14 @@ def check(
         names={field: dict(found.most_common()) for field, found in names.items() if found},
         warnings=warnings,
         conversions=faults.conversions,
+        matches=faults.matches(),
     )
 
 
 def _placed(record: Checked, experiment: Experiment | None) -> Checked:
-    """The record, or its rejection if the experiment has no cell for it or needs its unusable value."""
-    if experiment and isinstance(record, Conversion) and record.value_problem:
-        return Rejected("bad_value", record.value_problem) if experiment.needs_value_of(record) else record
+    """The record, or its rejection if the experiment has no cell for it or cannot use its value or account."""
+    if experiment and isinstance(record, Conversion):
+        return experiment.refusal_of(record) or record
     if experiment and isinstance(record, Exposure | UserRow | CountRow):
         try:
             if getattr(record, "experiment", experiment.name) == experiment.name:

@@ -124,7 +124,13 @@ def table_records(
     data: Data, topics: Topics, name: str, *, known: Experiment | None, family: FamilyName | None, now: Micros
 ) -> Iterator[Outgoing]:
     """An exposure for each row, and its conversions. Sending the same table again changes no count."""
-    content = xxhash.xxh3_64()
+    for metric in known.all_metrics if known else ():
+        if metric.where or metric.sum or metric.opens:
+            raise InvalidInputError(
+                f"the metric {metric.title!r} has `where`, `sum` or `opens`, and a table's outcomes do not say "
+                "which events gave them. Send a log of the events, or `analyze` the table"
+            )
+    content, unit = xxhash.xxh3_64(), known.unit if known else None
 
     def checked() -> Iterator[tuple[Any, ...]]:
         for table in data.tables:
@@ -141,7 +147,7 @@ def table_records(
         for index, (fields, conversions) in enumerate(rows, 1):
             row = UserRow(*fields)
             user = row.user or f"{prefix}-{index}"
-            yield from _events(row, user, map(RowConversion._make, conversions), topics, name, now)
+            yield from _events(row, user, map(RowConversion._make, conversions), topics, name, now, unit)
 
 
 def _route(line: bytes, topics: Topics) -> tuple[str, bytes | None]:
@@ -199,8 +205,17 @@ def _note_unplaced(table: Table, row: UserRow, known: Experiment | None) -> None
 
 
 def _events(
-    row: UserRow, user: str, conversions: Iterable[RowConversion], topics: Topics, name: str, now: Micros
+    row: UserRow,
+    user: str,
+    conversions: Iterable[RowConversion],
+    topics: Topics,
+    name: str,
+    now: Micros,
+    unit: str | None,
 ) -> Iterator[Outgoing]:
+    properties: object = user
+    for step in reversed(unit.split(".") if unit else ()):
+        properties = {step: properties}
     ts = to_unix(now if row.ts is None else row.ts)
     optional = {"segment": row.segment, "epoch": row.epoch, "covariates": row.covariates}
     exposure = {"type": "exposure", "experiment": name, "user": user, "arm": row.arm, "ts": ts}
@@ -221,6 +236,7 @@ def _events(
                 "ts": ts,
             }
             conversion |= {"metric": each.metric} if each.metric else {}
+            conversion |= {"properties": properties} if unit else {}
             yield Outgoing(topics.conversions, user.encode(), msgspec.json.encode(conversion), row.line)
 
 

@@ -12,6 +12,7 @@ from trackstop.clock import Clock
 from trackstop.events.decoding import Decoder
 from trackstop.model.events import Conversion, Exposure, Identify, Rejected
 from trackstop.model.experiment import deciding_streams
+from trackstop.model.sources import expand
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop.store import activity, layout, routes
 from trackstop.store.operations import Encoder
@@ -35,7 +36,7 @@ class Streams:
         self.exposures: dict[str, list[Micros]] = defaultdict(list)
         """By experiment."""
         self.conversions: dict[tuple[str | None, str | None, bool], list[Micros]] = defaultdict(list)
-        """By experiment, event name, and whether they have a value."""
+        """By experiment, source, and whether they have a value."""
         self.horizon: Micros = 0
         """Waiting conversions have expired as if the watermark were here. Set it before each batch."""
         self.least_lateness = min((entry.experiment.lateness for entry in entries.values()), default=0)
@@ -124,7 +125,8 @@ class Pipeline:
     def read(self, partition: str, records: Iterable[Message]) -> Read:
         """Add the records' events to the batch."""
         batch = self._batch or self._begin_batch()
-        read = _read_records(records, self._decoder, self._encoder, self._streams, batch, Read())
+        decoder = self._decoder.with_properties if self._encoder.expansions else self._decoder
+        read = _read_records(records, decoder, self._encoder, self._streams, batch, Read())
         for (tally, kind), offsets in read.notes.items():
             self._notes[partition, tally, kind] += offsets
         return read
@@ -186,7 +188,7 @@ def _read_records(
     decode, exposure, conversion, now = decoder.read, encoder.exposure, encoder.conversion, encoder.now
     times, exposure_times, conversion_times = read.times, streams.exposures, streams.conversions
     late_before = streams.horizon - streams.least_lateness
-    covariates = encoder.covariates
+    covariates, expansions = encoder.covariates, encoder.expansions
     for record in records:
         try:
             event = decode(record, now)
@@ -201,14 +203,19 @@ def _read_records(
                         _note_exposure(read, encoder, event, record)
                 times.append(event.ts)
             elif type(event) is Conversion:
-                if not conversion(event, batch):
+                if expansions and (expansion := expansions.get((event.experiment, event.metric))):
+                    if event.anonymous_id:
+                        encoder.link(event, expansion, batch)
+                    parts = expand(event, expansion.sources)
+                    read.skipped += not _read_parts(parts, record, encoder, streams, batch, read)
+                elif not conversion(event, batch):
                     read.skipped += 1
                 else:
                     conversion_times[event.experiment, event.metric, event.value != 0].append(event.ts)
                     if event.ts < late_before:
                         streams.late_conversion(event, batch)
                     if event.had_placeholder or event.value_problem:
-                        _note_conversion(read, encoder, event, record)
+                        _note_conversions(read, encoder, [event], record)
                 times.append(event.ts)
             elif type(event) is Identify:
                 read.skipped += not encoder.identify(event, batch)
@@ -220,6 +227,29 @@ def _read_records(
         except Rejected as refusal:
             _note_refusal(read, encoder, refusal.with_traceback(None), record)
     return read
+
+
+def _read_parts(
+    parts: list[Conversion | Rejected],
+    record: Message,
+    encoder: Encoder,
+    streams: Streams,
+    batch: Batch,
+    read: Read,
+) -> bool:
+    """Whether the record was counted or rejected. It is reported once, however many sources take it."""
+    is_reported = False
+    for part in parts:
+        if isinstance(part, Rejected) or part.had_placeholder or part.value_problem:
+            is_reported = _note_conversions(read, encoder, parts, record)
+            break
+    for part in parts:
+        if type(part) is Conversion and encoder.conversion(part, batch, True, is_reported):
+            is_reported = True
+            streams.conversions[part.experiment, part.metric, part.value != 0].append(part.ts)
+            if part.ts < streams.horizon - streams.least_lateness:
+                streams.late_conversion(part, batch)
+    return is_reported
 
 
 def _note(read: Read, tallies: Iterable[Tally], kind: str, record: Message) -> None:
@@ -238,15 +268,29 @@ def _note_exposure(read: Read, encoder: Encoder, event: Exposure, record: Messag
             _note(read, tallies, layout.MISSING_COVARIATES, record)
 
 
-def _note_conversion(read: Read, encoder: Encoder, event: Conversion, record: Message) -> None:
-    listeners = encoder.listeners(event.experiment, event.metric, event.user, event.anonymous_id)
-    for listener in listeners:
-        if event.had_placeholder:
-            _note(read, [listener.tally], layout.PLACEHOLDERS, record)
-        if event.value_problem and listener.sums_values:
-            _note(read, [listener.tally], "bad_value", record)
-    if event.value_problem and any(listener.sums_values for listener in listeners):
-        read.rejected.append((record, Rejected("bad_value", event.value_problem, event.experiment)))
+def _note_conversions(
+    read: Read, encoder: Encoder, parts: Iterable[Conversion | Rejected], record: Message
+) -> bool:
+    """Notes what the sources made of one record, once for each tally. Returns whether it was rejected."""
+    notes: dict[tuple[int, str], Tally] = {}
+    refusal = None
+    for part in parts:
+        if isinstance(part, Rejected):
+            refusal = refusal or part
+            for listener in encoder.listeners(part.experiment, part.metric):
+                notes[listener.tally.id, part.reason] = listener.tally
+            continue
+        for listener in encoder.listeners(part.experiment, part.metric, part.user, part.anonymous_id):
+            if part.had_placeholder:
+                notes[listener.tally.id, layout.PLACEHOLDERS] = listener.tally
+            if part.value_problem and listener.sums_values:
+                notes[listener.tally.id, "bad_value"] = listener.tally
+                refusal = refusal or Rejected("bad_value", part.value_problem, part.experiment)
+    for (_, kind), tally in notes.items():
+        _note(read, [tally], kind, record)
+    if refusal:
+        read.rejected.append((record, refusal))
+    return refusal is not None
 
 
 def _note_refusal(read: Read, encoder: Encoder, refusal: Rejected, record: Message) -> None:
@@ -254,5 +298,7 @@ def _note_refusal(read: Read, encoder: Encoder, refusal: Rejected, record: Messa
     if entry := encoder.entries.get(refusal.experiment or ""):
         _note(read, entry.tallies, refusal.reason, record)
     elif refusal.reason == "placeholder_id" and not refusal.experiment:
-        listeners = encoder.listeners(None, refusal.metric)
-        _note(read, [listener.tally for listener in listeners], refusal.reason, record)
+        expansion = encoder.expansions.get((None, refusal.metric))
+        keys = [source.key for source in expansion.sources] if expansion else [refusal.metric]
+        tallies = {each.tally.id: each.tally for key in keys for each in encoder.listeners(None, key)}
+        _note(read, tallies.values(), refusal.reason, record)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, cast
 
 import msgspec
@@ -15,6 +16,7 @@ from trackstop.kafka import clients
 from trackstop.kafka.topics import Outgoing
 from trackstop.model.events import Conversion, Event, Exposure, Identify, Rejected
 from trackstop.model.experiment import Experiment
+from trackstop.model.sources import account_of
 from trackstop.model.units import MILLISECOND, Micros
 from trackstop_allocator.common.fields import is_placeholder, to_unix
 from trackstop_allocator.common.logs import Throttle
@@ -145,10 +147,13 @@ class Replay:
         self._kafka = kafka
         self._now = now
         self._experiments = {experiment.name: experiment for experiment in experiments}
-        self._decoder = Decoder(mapping, kafka)
+        self._decoder = Decoder(mapping, kafka).with_properties
         self._has_native_topics = {kafka.exposures_topic, kafka.conversions_topic}.isdisjoint(mapping.topics)
         self._ids: set[str] = set()
-        self._found: set[Conversion | Identify] = set()
+        self._accounts: set[tuple[str, str]] = set()
+        """Each with the property that holds it."""
+        self._units = {each.unit for each in self._experiments.values() if each.unit}
+        self._found: set[bytes] = set()
 
     def add_letters(self, letters: Iterable[DeadLetter]) -> None:
         for letter in letters:
@@ -164,29 +169,41 @@ class Replay:
                     self.still_rejected[reason] += 1
                 else:
                     self.fixed.append(self._outgoing(record, outcome))
-                    if not isinstance(outcome, Conversion) or outcome.anonymous_id:
+                    experiment = isinstance(outcome, Exposure) and self._experiments.get(outcome.experiment)
+                    if experiment and experiment.unit:
+                        self._accounts.add((experiment.unit, outcome.user))
+                    elif not isinstance(outcome, Conversion) or outcome.anonymous_id:
                         self._ids.update(_ids(outcome))
 
     def add_related(self, read_topics: Callable[[], Iterable[Message]]) -> None:
-        """Adds the conversions and links of the users whose exposures or links are replayed.
+        """Adds the conversions and links of the users or accounts whose exposures or links are replayed.
 
         Those may have expired while they had no exposure, which would make their arm look worse. The topics
         are read again for as long as links bring further ids.
         """
         searched = 0
         for _ in range(_LINKS_FOLLOWED + 1):
-            if len(self._ids) == searched:
+            if len(self._ids) + len(self._accounts) == searched:
                 return
-            searched = len(self._ids)
+            searched = len(self._ids) + len(self._accounts)
             for message in read_topics():
                 for record, event in self._decoder.outcomes(message, self._now):
                     if isinstance(event, Conversion | Identify) and not self._ids.isdisjoint(_ids(event)):
+                        self._ids.update(_ids(event))
+                        self._add_related(record, event)
+                    elif self._accounts and isinstance(event, Conversion) and self._is_of_an_account(event):
                         self._add_related(record, event)
 
+    def _is_of_an_account(self, event: Conversion) -> bool:
+        for unit in self._units:
+            with suppress(Rejected):
+                if (unit, account_of(event, unit)) in self._accounts:
+                    return True
+        return False
+
     def _add_related(self, record: Message, event: Conversion | Identify) -> None:
-        if event not in self._found:
-            self._found.add(event)
-            self._ids.update(_ids(event))
+        if (whole := _as_native(event)) not in self._found:
+            self._found.add(whole)
             kept = self.links if isinstance(event, Identify) else self.conversions
             kept.append(self._outgoing(record, event))
 
@@ -197,9 +214,9 @@ class Replay:
                 place(experiment, event.arm, event.segment)
             except Rejected as rejection:
                 return rejection.reason
-        if isinstance(event, Conversion) and event.value_problem and first_reason == "bad_value":
-            is_needed = any(experiment.needs_value_of(event) for experiment in self._experiments.values())
-            return "bad_value" if is_needed else None
+        if isinstance(event, Conversion):
+            refusals = (experiment.refusal_of(event) for experiment in self._experiments.values())
+            return first_reason if any(each and each.reason == first_reason for each in refusals) else None
         return None
 
     def _outgoing(self, record: Message, event: Event) -> Outgoing:

@@ -1,6 +1,7 @@
 """The events, the refusal of a record that is none, and the order of those at one instant."""
 
 import hashlib
+from typing import Any
 
 from msgspec import Struct
 from xxhash import xxh3_64_digest
@@ -40,6 +41,8 @@ class Conversion(Struct, frozen=True, gc=False):
     value_problem: str | None = None
     """Why the record's value cannot be used. `value` is then 0, and only a metric that sums values minds."""
     had_placeholder: bool = False
+    properties: dict[str, Any] | None = None
+    """As JSON can carry them. They are read only for an experiment that needs them."""
 
 
 class Identify(Struct, frozen=True, gc=False):

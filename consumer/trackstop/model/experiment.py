@@ -8,8 +8,9 @@ from typing import Literal
 
 from msgspec import Struct
 
-from trackstop.model.events import Conversion
+from trackstop.model.events import Conversion, Rejected
 from trackstop.model.outcomes import REDUCERS, FamilyName, Outcome, Reducer
+from trackstop.model.sources import Source, expand, source_of
 from trackstop.model.units import HOUR, MINUTE, Micros
 
 Mode = Literal["active", "proportional", "agnostic", "oblivious"]
@@ -63,14 +64,20 @@ class Metric(Struct, frozen=True, kw_only=True):
     """The property that it adds up, in place of `value`."""
     opens: Micros = 0
     """From the exposure until its conversions begin to count."""
+    unit: str | None = None
+    """Its experiment's."""
 
     @property
     def reducer(self) -> Reducer:
         return REDUCERS[self.family]
 
     @property
+    def events(self) -> Source:
+        return source_of(self.name, self.where, self.sum, self.unit)
+
+    @property
     def source(self) -> str:
-        return self.name
+        return self.events.key
 
     @property
     def outcome(self) -> Outcome:
@@ -227,14 +234,24 @@ class Experiment(Struct, frozen=True, kw_only=True):
         name = self.metric.name if event_name is None else event_name
         return tuple(metric for metric in self.all_metrics if metric.name == name)
 
-    def sources_of(self, conversion: Conversion) -> list[str]:
-        """The sources that the conversion counts in."""
+    @property
+    def reads_properties(self) -> bool:
+        return not all(metric.events.is_plain for metric in self.all_metrics)
+
+    def sources_of(self, conversion: Conversion) -> list[Source]:
+        """Those that the conversion is offered to, whatever its properties."""
         if conversion.experiment not in (None, self.name):
             return []
-        return list(dict.fromkeys(metric.source for metric in self.metrics_of(conversion.metric)))
+        return list({metric.source: metric.events for metric in self.metrics_of(conversion.metric)}.values())
 
-    def needs_value_of(self, conversion: Conversion) -> bool:
-        return any(sums_values(self.all_metrics, source) for source in self.sources_of(conversion))
+    def refusal_of(self, conversion: Conversion) -> Rejected | None:
+        """Why a metric that wants the conversion cannot use it. Others may still count it."""
+        for part in expand(conversion, self.sources_of(conversion)):
+            if isinstance(part, Rejected):
+                return part
+            if part.value_problem and sums_values(self.all_metrics, part.metric or ""):
+                return Rejected("bad_value", part.value_problem)
+        return None
 
     @property
     def reads_segments(self) -> bool:

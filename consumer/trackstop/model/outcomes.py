@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     """All that decides a user's number. Metrics with equal outcomes have equal counts."""
 
     source: str
-    """The name under which its conversions are counted: see `Experiment.sources_of`."""
+    """The name under which its conversions are counted: see `Source.key`."""
     opens: Micros
     closes: Micros
     """From the user's first exposure, both included."""

@@ -99,7 +99,11 @@ def _times_of_epochs(history: History, counts: Counts, activity: Activity) -> ND
 
 def silence_warnings(stream: Stream) -> Warnings:
     metric = stream.metric
-    event = f"{metric.name!r} event" + (" with a value" if metric.reducer.takes_values else "")
+    source = metric.events
+    event = source.description
+    if metric.reducer.takes_values and not source.summed:
+        event += " with a value" if source.is_plain else " and has a value"
+    advice = "" if source.is_plain else " `trackstop check --spec` shows what the events' properties match."
     way_out = "If it can be so quiet, set may_be_empty = true."
     if stream.unseen and stream.from_table:
         yield (
@@ -111,7 +115,7 @@ def silence_warnings(stream: Stream) -> Warnings:
         yield (
             "silent_metric",
             f"No {event} has come from anyone, so no verdict rests on {metric.title!r}. "
-            f"Check the event's name and its producer. {way_out}",
+            f"Check the event's name and its producer.{advice} {way_out}",
         )
     if closed := [gap for gap in stream.gaps if not gap.is_open]:
         times = ", or ".join(f"from {to_iso(gap.start)} to {to_iso(gap.end)}" for gap in closed[:_GAPS_SHOWN])
@@ -141,6 +145,7 @@ def silent_arm_warnings(history: History, counts: Counts) -> Warnings:
         if arms := [history.experiment.arms[arm] for arm in np.flatnonzero(silent)]:
             yield (
                 "silent_metric",
-                f"The control has {metric.name!r} events, and there is none in {listed('arm', arms)}. "
+                f"The control has {metric.name!r} events{' that match the filter' if metric.where else ''}, "
+                f"and there is none in {listed('arm', arms)}. "
                 f"Check that they are logged there before you trust the guardrail {metric.label!r}.",
             )

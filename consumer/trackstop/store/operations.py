@@ -6,6 +6,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from msgspec.structs import replace
 from xxhash import xxh3_64_intdigest
 
 from trackstop.events.reading import place
@@ -14,7 +15,7 @@ from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import DAY, SECOND, Micros
 from trackstop.store import layout, routes
 from trackstop.store.layout import CONVERSION, EXPOSURE, LINK, RECORD, VALUE
-from trackstop.store.routes import Listener, Route, Target
+from trackstop.store.routes import Expansion, Listener, Route, Target
 from trackstop.store.stored_experiment import StoredExperiment
 from trackstop.store.writer import COUNTED, LATE, LOW_BITS, OPERATION, SILENT, Batch
 from trackstop_allocator.common.keys import hash_user
@@ -70,6 +71,7 @@ class Encoder:
         self._private = private
         self._places: dict[tuple[str, str, str | None], _Place] = {}
         self._routes = routes.conversion_routes(self.entries.values(), private=private)
+        self.expansions = routes.expansions(self.entries.values(), self._routes)
         self._identify_route = routes.identify_route(self.entries.values(), private=private)
 
     def specs(self) -> dict[bytes, bytes]:
@@ -81,7 +83,7 @@ class Encoder:
         }
 
     def listeners(self, experiment: str | None, metric: str | None, *ids: str | None) -> Sequence[Listener]:
-        """The tallies that take a conversion with these fields."""
+        """The tallies that take a conversion with these fields. `metric` is the key of its source."""
         route = self._routes.get((experiment, metric))
         route = route and route.for_ids(*ids)
         return route.listeners if route else ()
@@ -92,6 +94,8 @@ class Encoder:
         if found is None:
             return False
         entry, cell, targets, lateness, overridden, first_epoch = found
+        if event.anonymous_id and entry.experiment.unit:
+            event = replace(event, anonymous_id=None)
         if overridden and (event.user in overridden or event.anonymous_id in overridden):
             return False
         ts, epoch, watermark = event.ts, event.epoch, self.watermark
@@ -138,17 +142,26 @@ class Encoder:
             batch.clues[entry.tally.id].sample(event)
         return True
 
-    def conversion(self, event: Conversion, batch: Batch) -> bool:
+    def link(self, event: Conversion, expansion: Expansion, batch: Batch) -> None:
+        """Links the ids of a conversion that is to be expanded."""
+        for route in expansion.linked:
+            if event.anonymous_id and (wanted := route.for_ids(event.user, event.anonymous_id)):
+                self._link(wanted, event.anonymous_id, hash_user(event.user), event.ts, SILENT, batch)
+
+    def conversion(
+        self, event: Conversion, batch: Batch, is_part: bool = False, silent: bool = False
+    ) -> bool:
+        """`is_part` is for one that `expand` gave, and `silent` leaves it out of the numbers of events."""
         route = self._routes.get((event.experiment, event.metric))
         if route and route.overridden:
             route = route.for_ids(event.user, event.anonymous_id)
         if route is None:
             return False
         ts, value, user = event.ts, event.value + 0.0, hash_user(event.user)  # -0.0 and 0.0 are one value.
-        if event.anonymous_id:
+        if event.anonymous_id and not is_part:
             self._link(route, event.anonymous_id, user, ts, SILENT, batch)
 
-        outcome = LATE if ts + route.lateness < self.watermark else COUNTED
+        outcome = SILENT if silent else LATE if ts + route.lateness < self.watermark else COUNTED
         tag, rest = CONVERSION, b""
         if route.sums_values:
             if event.value_problem:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from xxhash import xxh32_intdigest
 
 from trackstop.model.experiment import Metric, sums_values
+from trackstop.model.sources import Source
 from trackstop.model.units import Micros
 from trackstop.planner.history import History
 from trackstop.store import layout
@@ -36,7 +37,7 @@ class _EventSpec(msgspec.Struct, kw_only=True):
     """Its metrics, and the ratios that are divided by one of them."""
 
 
-class _Spec(msgspec.Struct, kw_only=True):
+class _Spec(msgspec.Struct, kw_only=True, omit_defaults=True):
     """Stored as MessagePack, for the scripts. Indices count from 1, as Lua's do."""
 
     tally: int
@@ -49,6 +50,8 @@ class _Spec(msgspec.Struct, kw_only=True):
     since: int
     metrics: list[_MetricSpec]
     events: dict[int, _EventSpec]
+    accounts: bool = False
+    """It takes no link. An account shares its record with any user of the same id, but none of their items."""
 
 
 def event_number(name: str) -> int:
@@ -88,6 +91,7 @@ def encode(entry: StoredExperiment, tally: Tally) -> bytes:
             since=tally.since,
             metrics=specs,
             events={spec.event: _event_spec(spec.event, specs) for spec in specs},
+            accounts=entry.experiment.unit is not None,
         )
     )
 
@@ -176,7 +180,7 @@ class Listener:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Route:
-    """Where the conversions of one event name go, or the identify events."""
+    """Where the conversions of one source go, or the identify events."""
 
     event: int
     listeners: Sequence[Listener]
@@ -238,7 +242,7 @@ def targets(entry: StoredExperiment, *, holds_backfills: bool) -> tuple[Target, 
 def conversion_routes(
     entries: Iterable[StoredExperiment], *, private: bool
 ) -> dict[tuple[str | None, str | None], Route]:
-    """By a conversion's experiment and metric."""
+    """By a conversion's experiment and the key of its source."""
     listeners: dict[tuple[str | None, str], list[Listener]] = defaultdict(list)
     goals = {}
     for entry in entries:
@@ -258,6 +262,42 @@ def conversion_routes(
     return routes | {(experiment, None): routes[experiment, goal] for experiment, goal in goals.items()}
 
 
+@dataclass(frozen=True, slots=True)
+class Expansion:
+    """For an event that some metric filters, sums a property of, or counts by account."""
+
+    sources: Sequence[Source]
+    linked: Sequence[Route]
+    """As few as reach every tally of users. They get the event's link, whatever the filters say."""
+
+
+def expansions(
+    entries: Iterable[StoredExperiment], routes: Mapping[tuple[str | None, str | None], Route]
+) -> dict[tuple[str | None, str | None], Expansion]:
+    """By a conversion's experiment and metric. Any other conversion is its own source."""
+    sources: dict[tuple[str | None, str | None], dict[str, Source]] = defaultdict(dict)
+    for entry in entries:
+        for metric in (metric for tally in entry.tallies for metric in entry.metrics_in(tally)):
+            for experiment in (None, entry.name):
+                sources[experiment, metric.name][metric.source] = metric.events
+        sources[entry.name, None] = sources[entry.name, entry.experiment.metric.name]
+
+    def linked(experiment: str | None, among: Iterable[Source]) -> Iterator[Route]:
+        reached: set[int] = set()
+        of_users = [routes[experiment, source.key] for source in among if not source.unit]
+        for route in sorted(of_users, key=lambda route: -len(route.listeners)):
+            if not (tallies := {listener.tally.id for listener in route.listeners}) <= reached:
+                reached |= tallies
+                yield route
+
+    return {
+        (experiment, name): Expansion(list(found.values()), list(linked(experiment, found.values())))
+        for (experiment, name), found in sources.items()
+        if not all(source.is_plain for source in found.values())
+    }
+
+
 def identify_route(entries: Iterable[StoredExperiment], *, private: bool) -> Route | None:
-    listeners = [Listener(entry=entry, tally=tally) for entry in entries for tally in entry.tallies]
+    of_users = (entry for entry in entries if not entry.experiment.unit)
+    listeners = [Listener(entry=entry, tally=tally) for entry in of_users for tally in entry.tallies]
     return Route.of(layout.EVERY_EVENT, listeners, is_shared=not private) if listeners else None

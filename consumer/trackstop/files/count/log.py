@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -37,6 +38,7 @@ from trackstop.model.events import Conversion, Event, Exposure, Identify, Reject
 from trackstop.model.experiment import Experiment, Metric, deciding_streams
 from trackstop.model.limits import BUSY_IDS
 from trackstop.model.report import Conversions
+from trackstop.model.sources import account_of, expand
 from trackstop.model.units import Micros, to_iso
 
 SMALLEST_SCAN = 100_000
@@ -74,8 +76,13 @@ class _Loaded(Struct, gc=False, omit_defaults=True):
     currency: str | None = None
 
 
-def is_overridden(event: Event, users: frozenset[str]) -> bool:
-    return event.user in users or event.anonymous_id in users
+def is_overridden(event: Event, users: frozenset[str], unit: str | None) -> bool:
+    if unit is None:
+        return event.user in users or event.anonymous_id in users
+    if isinstance(event, Conversion):
+        with suppress(Rejected):
+            return account_of(event, unit) in users
+    return isinstance(event, Exposure) and event.user in users
 
 
 def concerns(experiment: Experiment, rejection: Rejected) -> bool:
@@ -161,17 +168,19 @@ class LogLoader:
                 self._reject(line, event)
             else:
                 self.last_time = max(self.last_time, event.ts)
-                if self._overridden and is_overridden(event, self._overridden):
+                if self._overridden and is_overridden(event, self._overridden, self._experiment.unit):
                     self._notes.note("skipped the users whom `overrides` keeps outside the experiment", line)
                 elif isinstance(event, Identify):
-                    yield _Loaded(IDENTIFY, event.user, event.anonymous_id, event.ts)
-                elif loaded := (
-                    self._exposure(line, event)
-                    if isinstance(event, Exposure)
-                    else self._conversion(line, event)
-                ):
-                    self._notes.placeholder_ids += event.had_placeholder
-                    yield from loaded
+                    yield from self._link(event)
+                elif isinstance(event, Exposure):
+                    yield from self._exposure(line, event)
+                else:
+                    yield from self._conversion(line, event)
+
+    def _link(self, event: Event) -> list[_Loaded]:
+        if self._experiment.unit or not event.anonymous_id:
+            return []
+        return [_Loaded(IDENTIFY, event.user, event.anonymous_id, event.ts)]
 
     def _exposure(self, line: int, event: Exposure) -> list[_Loaded]:
         if event.experiment != self._experiment.name:
@@ -184,27 +193,40 @@ class LogLoader:
             return []
         given = event.covariates or {}
         covariates = [given.get(name) for name in self._covariate_names] if self._covariate_names else None
-        return [_Loaded(EXPOSURE, event.user, event.anonymous_id, event.ts, cell, event.epoch, covariates)]
+        self._notes.placeholder_ids += event.had_placeholder
+        other = None if self._experiment.unit else event.anonymous_id
+        return [_Loaded(EXPOSURE, event.user, other, event.ts, cell, event.epoch, covariates)]
 
     def _conversion(self, line: int, event: Conversion) -> list[_Loaded]:
         sources = self._experiment.sources_of(event)
         if not sources:
             self._skip(line, None, None if self._experiment.metrics_of(event.metric) else event.metric)
-        elif event.value_problem and self._experiment.needs_value_of(event):
-            self._notes.reject(line, Rejected("bad_value", event.value_problem))
+            return []
+        parts = expand(event, sources)
+        taken = [part for part in parts if isinstance(part, Conversion)]
+        has_problem = len(taken) < len(parts) or any(part.value_problem for part in taken)
+        if has_problem and (refusal := self._experiment.refusal_of(event)):
+            self._notes.reject(line, refusal)
+        elif not parts and (unit := self._experiment.unit) and any(each.matches(event) for each in sources):
+            self._notes.note(f"skipped conversions that lack the property {unit!r}", line)
+        elif not parts:
+            self._notes.note("skipped conversions that match no filter", line)
+        if not taken:
+            return self._link(event)
+        self._notes.placeholder_ids += taken[0].had_placeholder
         return [
             _Loaded(
                 CONVERSION,
-                event.user,
-                event.anonymous_id,
-                event.ts,
-                name=self._names[source],
-                value=event.value + 0.0,
-                unusable=event.value_problem is not None,
-                id=event.id,
-                currency=event.currency,
+                part.user,
+                part.anonymous_id,
+                part.ts,
+                name=self._names[part.metric or ""],
+                value=part.value + 0.0,
+                unusable=part.value_problem is not None,
+                id=part.id,
+                currency=part.currency,
             )
-            for source in sources
+            for part in taken
         ]
 
     def _skip(self, line: int, experiment: str | None, metric: str | None, count: int = 1) -> None:
@@ -471,6 +493,8 @@ def _explain_absences(
         notes.doubt(f"there is no usable exposure of {experiment.name!r}{seen}")
         if notes.rejected.keys() & {"bad_field", "missing_field"}:
             notes.note("if the events have another format, name it with --preset or --mapping")
+    elif conversions == Conversions() and not experiment.metric.events.is_plain:
+        notes.doubt(f"there is no {experiment.metric.events.description}")
     elif conversions == Conversions() and other_metric:
         notes.doubt(
             f"there is no conversion of {experiment.metric.name!r}; there are some of {other_metric!r}"

@@ -1,7 +1,8 @@
 """Event logs: their lines, and the events that the live service would read from them."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any
@@ -17,13 +18,16 @@ from trackstop.files.read.options import ReadNotes, ReadOptions
 from trackstop.files.read.sheet import Sheet, loose
 from trackstop.files.read.source import Chunk, Line, Source, chunks_of
 from trackstop.model.events import Event, Rejected
+from trackstop.model.sources import Source as MetricSource
 from trackstop.model.units import Micros
+from trackstop_allocator.common.conditions import Condition
 from trackstop_allocator.common.fields import to_unix
 
 Reading = Event | Rejected | None
 """None is a record of some other kind."""
 
 KINDS = ("exposure", "conversion", "identify")
+_JSON_SCALAR = re.compile(r"-?(0|[1-9][0-9]{0,39})(\.[0-9]{1,40})?|true|false", re.IGNORECASE | re.ASCII)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,7 @@ class Log:
     """None for native events."""
     chunks: Iterator[Chunk] | None = None
     """None if the lines are made from the rows of a sheet, where a later one may yet stop the reading."""
+    reads_properties: bool = False
 
     def events(self, now: Micros) -> Iterator[tuple[int, Reading]]:
         return self.read(self.lines, now)
@@ -47,7 +52,7 @@ class Log:
 
     @cached_property
     def _reader(self) -> JsonReader:
-        return JsonReader(self.layout or native_log())
+        return JsonReader(replace(self.layout or native_log(), reads_properties=self.reads_properties))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +79,13 @@ def json_log(source: Source, options: ReadOptions, notes: ReadNotes) -> Log:
         )
     lines = enumerate(chain.from_iterable(map(bytes.splitlines, blocks)), 1)
     filled = (line for line in lines if line[1].strip())
-    return Log(name=source.name, lines=filled, layout=options.layout, chunks=chunks_of(blocks))
+    return Log(
+        name=source.name,
+        lines=filled,
+        layout=options.layout,
+        chunks=chunks_of(blocks),
+        reads_properties=_needs_properties(options),
+    )
 
 
 def sheet_log(sheet: Sheet) -> Log:
@@ -95,7 +106,16 @@ def sheet_log(sheet: Sheet) -> Log:
             else:
                 yield number, msgspec.json.encode(record)
 
-    return Log(name=sheet.name, lines=lines(), layout=sheet.options.layout)
+    return Log(
+        name=sheet.name,
+        lines=lines(),
+        layout=sheet.options.layout,
+        reads_properties=_needs_properties(sheet.options),
+    )
+
+
+def _needs_properties(options: ReadOptions) -> bool:
+    return options.experiment is not None and options.experiment.reads_properties
 
 
 def is_log(sheet: Sheet) -> bool:
@@ -129,7 +149,61 @@ def _readers(sheet: Sheet) -> dict[FieldPath, tuple[int, Callable[[str], object]
             readers[path] = index, _reader(sheet, field, index)
         elif len(path) > 1 and (index := sheet.column(path[0])) is not None:
             readers[path[:1]] = index, _reader(sheet, "", index)
+    if options.experiment is None or options.experiment.reads_properties:
+        return dict(_property_readers(sheet, layout)) | readers
     return readers
+
+
+def _property_readers(
+    sheet: Sheet, layout: Layout
+) -> Iterator[tuple[FieldPath, tuple[int, Callable[[str], object]]]]:
+    """For a column that holds all the properties, and for those such as properties.plan."""
+    experiment = sheet.options.experiment
+    sources = [metric.events for metric in experiment.all_metrics] if experiment else []
+    for parent in layout.properties:
+        if parent and (whole := sheet.column(".".join(parent))) is not None:
+            yield parent, (whole, _nested)
+        for index, header in enumerate(sheet.headers):
+            path = tuple(header.split("."))
+            if len(path) > len(parent) and path[: len(parent)] == parent:
+                yield path, (index, _property_reader(sheet, index, ".".join(path[len(parent) :]), sources))
+
+
+def _property_reader(
+    sheet: Sheet, index: int, name: str, sources: list[MetricSource]
+) -> Callable[[str], object]:
+    """A cell has no type, so it gets the one that the experiment wants, or else the one that it looks like."""
+    conditions = [source.condition for source in sources if source.condition and name in source.properties]
+
+    def typed(condition: Condition, text: str) -> Any:
+        found: Any = condition.from_texts({name: text}) or None
+        for step in name.split("."):
+            found = found and found[step]
+        return text if found is None else found
+
+    def as_compared(text: str) -> object:
+        readings = (typed(condition, text.strip()) for condition in conditions)
+        found = next((each for each in readings if not isinstance(each, str)), text.strip())
+        if wants_number and not isinstance(found, bool | list | dict) and "," in text:
+            return numbers.read(text)
+        return found
+
+    if index in sheet.nested:
+        return _nested
+    if any(source.unit == name for source in sources):
+        return partial(read_cell_id, sheet.headers[index])
+    if not conditions and not any(source.summed == name for source in sources):
+        return _as_it_looks
+    numbers = sheet.numbers(index)
+    wants_number = any(type(typed(condition, "0.125")) is float for condition in conditions)
+    return numbers.read if any(source.summed == name for source in sources) else as_compared
+
+
+def _as_it_looks(text: str) -> object:
+    text = text.strip()
+    if _JSON_SCALAR.fullmatch(text):
+        return msgspec.json.decode(text.lower())
+    return _nested(text) if text.startswith(("[", "{")) else text
 
 
 def _reader(sheet: Sheet, field: str, index: int) -> Callable[[str], object]:
