@@ -14,6 +14,7 @@ from msgspec import structs
 
 from tests.events.records import Record, decoder_for
 from tests.store.harness import PARTITION, START, Store, experiment
+from tests.support import reference
 from tests.support.agreement import SEVERAL_METRICS, assert_agrees, random_events
 from trackstop.files.analysis import analyze
 from trackstop.files.count import log as log_counting
@@ -44,6 +45,43 @@ def experiments(lateness):
         experiment("money", family="gaussian", window="30s", cap=25.5, overrides={"u3": "b"}, **shared),
         experiment("later", metric={"name": "purchase", "opens": "20s", "window": "60s"}, **shared),
     ]
+
+
+def experiments_on_properties(lateness):
+    """Beside a plain one, with which they share an event and ids. Two have the same filter."""
+    shared = {"lateness": f"{lateness}s", "segments": {"x": {}, "y": {}}}
+    purchase = {"name": "purchase", "window": "100s"}
+    shoes, profit = (
+        purchase | {"where": {"kind": "shoes"}},
+        purchase | {"family": "gaussian", "sum": "net.profit"},
+    )
+    metrics = {
+        "orders": purchase | {"family": "poisson"},
+        "large": purchase | {"family": "gaussian", "where": {"value": {"$gte": 1}}, "per": "orders"},
+        "profit": profit | {"where": {"kind": {"$ne": "hats"}}},
+        "failed": {"name": "error", "where": {"kind": {"$in": ["hats", "shoes"]}}, "opens": "10s"},
+    }
+    return [
+        experiment("plain", family="gaussian", **shared),
+        experiment("shoes", metric=shoes | {"family": "poisson"}, overrides={"u3": "b"}, **shared),
+        experiment("profit", metric=profit, metrics={"shoes": shoes, "failed": metrics["failed"]}, **shared),
+        experiment("accounts", unit="account", metrics=metrics, overrides={"u4": "b"}, **shared),
+    ]
+
+
+def with_properties(rng, events, people):
+    """Accounts have the ids of users, of devices and of the whole numbers that `as_sent` makes."""
+    for event in events:
+        if isinstance(event, Conversion) and rng.random() < 0.9:
+            number = rng.randrange(people)
+            properties = {
+                "kind": rng.choice(["shoes", "shoes", "hats", None]),
+                "net": rng.choice([{}, *({"profit": each} for each in (2, -0.7, "3.5", "a lot"))]),
+                "account": rng.choice([event.user, f"u{number}", f"d{number}", number, "null", None]),
+            }
+            yield structs.replace(event, properties=properties)
+        else:
+            yield event
 
 
 def as_sent(rng, event):
@@ -102,14 +140,25 @@ def expected_notes(item, arrived):
         if isinstance(event, Identify) or event.experiment not in (None, item.name):
             continue
         metrics = item.metrics_of(event.metric) if isinstance(event, Conversion) else [item.metric]
-        is_outside = not is_lost and {event.user, event.anonymous_id} & dict(item.overrides).keys()
-        if is_outside or not (metrics or (is_lost and event.experiment)):
-            continue
-        placeholders += has_placeholder and not is_lost
-        sums_values = any(metric.family == "gaussian" for metric in metrics)
         if is_lost:
+            rejected.update(["placeholder_id"] if metrics or event.experiment else [])
+            continue
+        fields, is_conversion = structs.asdict(event), isinstance(event, Conversion)
+        ids = {event.user} if item.unit else {event.user, event.anonymous_id}
+        if is_conversion:
+            metrics = [metric for metric in metrics if reference.matches(metric, fields)]
+            if item.unit:
+                ids, has_placeholder = {reference.property_of(fields, item.unit)}, False
+        if not metrics or ids == {None} or ids & dict(item.overrides).keys():
+            continue
+        placeholders += has_placeholder
+        if ids == {"null"}:
             rejected["placeholder_id"] += 1
-        elif sums_values and isinstance(event, Conversion) and event.value_problem:
+        elif is_conversion and any(
+            reference.property_of(fields, metric.sum) == "a lot" if metric.sum else event.value_problem
+            for metric in metrics
+            if metric.family == "gaussian"
+        ):
             rejected["bad_value"] += 1
     return placeholders, dict(rejected)
 
@@ -148,13 +197,23 @@ def test_any_order_of_arrival_gives_the_same_counts(compare, seed, ids, people):
     compare(rng, items, events, lambda _: lateness, live_accounting=True)
 
 
+@pytest.mark.parametrize(("ids", "people"), [("devices", 60), ("tangled", 150)])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_what_a_consumer_forgets_on_the_way_changes_no_metric(compare, seed):
+def test_filters_sums_and_accounts_give_the_same_counts(compare, seed, ids, people):
+    rng, lateness = random.Random(f"properties {ids} {seed}"), 2 * STREAM_SECONDS
+    items = experiments_on_properties(lateness)
+    events = list(with_properties(rng, random_events(rng, items, START, people=people, ids=ids), people))
+    compare(rng, items, events, lambda _: lateness, live_accounting=True)
+
+
+@pytest.mark.parametrize("of", [experiments, experiments_on_properties])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_what_a_consumer_forgets_on_the_way_changes_no_metric(compare, seed, of):
     """The stream lasts ten times the lateness. A forgotten conversion may be booked under another fate."""
     rng, lateness = random.Random(seed), STREAM_SECONDS // 10
-    items = experiments(lateness)
+    items = of(lateness)
     events = [
         structs.replace(event, id=f"{event.id} {event.ts}") if getattr(event, "id", None) else event
-        for event in random_events(rng, items, START, people=200)
+        for event in with_properties(rng, random_events(rng, items, START, people=200), 200)
     ]
     compare(rng, items, events, lambda event: (event.ts - START) / SECOND + lateness, live_accounting=False)

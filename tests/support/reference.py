@@ -1,4 +1,6 @@
-"""A slow and obvious count, written from docs/counting.md. It shares only the ties' hashes with the product.
+"""A slow and obvious count, written from docs/counting.md.
+
+It shares only the ties' hashes and the conditions with the product.
 
 It sees the whole set of events at once, so it describes events that all arrive within `lateness`.
 
@@ -16,6 +18,7 @@ import msgspec
 
 from trackstop.model.events import exposure_rank, link_rank
 from trackstop.model.report import Conversions
+from trackstop_allocator.common.conditions import load_condition
 
 MOST_LINKS_FOLLOWED = 3
 BUSY_IDS = 100
@@ -58,7 +61,10 @@ class Count:
 
 
 def count(experiment, events, *, epoch_of=lambda exposure: 0):
-    records = [record for record in map(_as_record, events) if _is_for(experiment, record)]
+    records = list(map(_as_record, events))
+    if experiment.unit:
+        records = list(_of_accounts(experiment.unit, records))
+    records = [record for record in records if _is_for(experiment, record)]
     person_of = _people(records)
     exposures, conversions = defaultdict(list), defaultdict(list)
     exposed_under = defaultdict(set)
@@ -136,6 +142,27 @@ def _as_record(event):
     return event
 
 
+def property_of(conversion, name):
+    found = conversion.get("properties")
+    for step in name.split("."):
+        found = (found or {}).get(step)
+    return found
+
+
+def matches(metric, conversion):
+    fields = (conversion.get("properties") or {}) | {"value": conversion.get("value") or 0}
+    return metric.where is None or load_condition(metric.where).matches(fields)
+
+
+def _of_accounts(unit, records):
+    """Nothing is linked, and a conversion is its account's."""
+    for record in records:
+        if record["type"] == "exposure":
+            yield record | {"anonymous_id": None}
+        elif record["type"] == "conversion" and (account := property_of(record, unit)) not in (None, "null"):
+            yield record | {"user": str(account), "anonymous_id": None}
+
+
 def _is_for(experiment, record):
     if {record["user"], record.get("anonymous_id")} & dict(experiment.overrides).keys():
         return False
@@ -202,10 +229,20 @@ def _distinct(experiment, metric, conversions):
     """The time, value and currency of each conversion that stands for this metric."""
     standing = {}
     for conversion in conversions:
-        unusable = metric.family == "gaussian" and conversion.get("value_problem")
-        if _event_name(experiment, conversion) == metric.name and not unusable:
-            ts, value = conversion["ts"], conversion.get("value") or 0
-            identity = (ts, value) if conversion.get("id") is None else conversion["id"]
+        ts, own_value = conversion["ts"], conversion.get("value") or 0
+        value = property_of(conversion, metric.sum) or 0 if metric.sum else own_value
+        unusable = (
+            value == "a lot"
+            if metric.sum
+            else metric.family == "gaussian" and conversion.get("value_problem")
+        )
+        if (
+            _event_name(experiment, conversion) == metric.name
+            and matches(metric, conversion)
+            and not unusable
+        ):
+            value = float(value)
+            identity = (ts, own_value, value) if conversion.get("id") is None else conversion["id"]
             this = (ts, value, conversion.get("currency") or "")
             standing[identity] = min(this, standing.get(identity, this))
     return list(standing.values())

@@ -184,7 +184,7 @@ def _decline(*_: object) -> None:
 def _compile_properties(layout: Layout) -> Callable[[bytes], dict[str, Any] | None]:
     """A second pass over the record, since the first has typed some of the same places."""
     keys = {path[0]: Any for path in layout.properties if path}
-    wanted: Any = TypedDict("wanted", keys, total=False) if all(layout.properties) else dict  # type: ignore[misc]
+    wanted: Any = TypedDict("wanted", keys, total=False) if all(layout.properties) else dict  # type: ignore[operator]
     decode = msgspec.json.Decoder(wanted).decode
     only_key = layout.properties[0][0] if [len(path) for path in layout.properties] == [1] else None
 

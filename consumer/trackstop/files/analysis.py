@@ -77,10 +77,10 @@ def _count(experiment: Experiment, data: Data, options: ReadOptions, now: Micros
         raise InvalidInputError(f"{data.name} is no table of users, so it takes no --missing drop")
     if isinstance(first, Log):
         return count_log(experiment, data.logs, data.database, notes, now=now, as_of=options.as_of)
-    if experiment.reads_properties:
+    if experiment.reads_properties or any(metric.opens for metric in experiment.all_metrics):
         notes.note(
-            "a table has no events, so `where`, `sum` and `unit` are not applied: "
-            "its outcomes must follow them already"
+            "a table has no events, so its outcomes are taken as they stand: "
+            "they must already follow `where`, `sum`, `opens` and `unit`"
         )
     if holds_counts:
         counts = count_cells(experiment, data.tables, data.name)

@@ -405,8 +405,8 @@ def check(
 
 
 def _placed(record: Checked, experiment: Experiment | None) -> Checked:
-    """The record, or its rejection if the experiment has no cell for it or cannot use its value or account."""
-    if experiment and isinstance(record, Conversion):
+    """The record, or its rejection if the experiment cannot use its cell, value or account."""
+    if experiment and isinstance(record, Conversion) and (record.value_problem or record.properties):
         return experiment.refusal_of(record) or record
     if experiment and isinstance(record, Exposure | UserRow | CountRow):
         try:

@@ -39,6 +39,8 @@ class RowConversion(NamedTuple):
     later_value: float
     outcomes: str
     """The outcomes that they stand for, as text for their ids."""
+    delay: Micros = 0
+    """After the exposure: when their window opens."""
 
 
 def conversions_of(row: UserRow, known: Experiment | None, family: FamilyName | None) -> list[RowConversion]:
@@ -81,6 +83,7 @@ def _of_one_name(name: str | None, outcomes: dict[Metric, float]) -> RowConversi
         first_value=value,
         later_value=0.0 if sums else value,
         outcomes=":".join(map(repr, outcomes.values())),
+        delay=max(metric.opens for metric in outcomes),
     )
 
 
@@ -124,17 +127,13 @@ def table_records(
     data: Data, topics: Topics, name: str, *, known: Experiment | None, family: FamilyName | None, now: Micros
 ) -> Iterator[Outgoing]:
     """An exposure for each row, and its conversions. Sending the same table again changes no count."""
-    for metric in known.all_metrics if known else ():
-        if metric.where or metric.sum or metric.opens:
-            raise InvalidInputError(
-                f"the metric {metric.title!r} has `where`, `sum` or `opens`, and a table's outcomes do not say "
-                "which events gave them. Send a log of the events, or `analyze` the table"
-            )
+    if known:
+        _require_events_for(known)
     content, unit = xxhash.xxh3_64(), known.unit if known else None
 
     def checked() -> Iterator[tuple[Any, ...]]:
         for table in data.tables:
-            for row, conversions in _sendable(table, name, known, family):
+            for row, conversions in _sendable(table, name, known, family, now):
                 content.update(
                     msgspec.msgpack.encode((row.arm, row.segment, row.value, row.user, row.ts, row.epoch))
                 )
@@ -148,6 +147,20 @@ def table_records(
             row = UserRow(*fields)
             user = row.user or f"{prefix}-{index}"
             yield from _events(row, user, map(RowConversion._make, conversions), topics, name, now, unit)
+
+
+def _require_events_for(known: Experiment) -> None:
+    for metric in known.all_metrics:
+        if metric.where or metric.sum:
+            problem = "has `where` or `sum`"
+        elif any(other.opens != metric.opens for other in known.metrics_of(metric.name)):
+            problem = "shares its event with a metric that `opens` at another time"
+        else:
+            continue
+        raise InvalidInputError(
+            f"the metric {metric.title!r} {problem}, so a table does not say which events to send. "
+            "Send a log of the events, or `analyze` the table"
+        )
 
 
 def _route(line: bytes, topics: Topics) -> tuple[str, bytes | None]:
@@ -167,7 +180,7 @@ def _key_part(value: object) -> str:
 
 
 def _sendable(
-    table: Table, name: str, known: Experiment | None, family: FamilyName | None
+    table: Table, name: str, known: Experiment | None, family: FamilyName | None, now: Micros
 ) -> Iterator[tuple[UserRow, list[RowConversion]]]:
     notes = table.sheet.notes
     if table.holds_counts:
@@ -185,6 +198,8 @@ def _sendable(
             )
         try:
             conversions = conversions_of(row, known, family)
+            if any(each.delay and (row.ts is None or row.ts + each.delay > now) for each in conversions):
+                raise Rejected("bad_time", "an outcome with `opens` needs a ts at least that long ago")
         except Rejected as rejection:
             table.sheet.refuse(row.line, rejection)
             continue
@@ -216,9 +231,9 @@ def _events(
     properties: object = user
     for step in reversed(unit.split(".") if unit else ()):
         properties = {step: properties}
-    ts = to_unix(now if row.ts is None else row.ts)
+    start = now if row.ts is None else row.ts
     optional = {"segment": row.segment, "epoch": row.epoch, "covariates": row.covariates}
-    exposure = {"type": "exposure", "experiment": name, "user": user, "arm": row.arm, "ts": ts}
+    exposure = {"type": "exposure", "experiment": name, "user": user, "arm": row.arm, "ts": to_unix(start)}
     exposure |= {key: value for key, value in optional.items() if value is not None}
     yield Outgoing(
         topics.exposures, f"{name}:{row.segment or ''}".encode(), msgspec.json.encode(exposure), row.line
@@ -233,7 +248,7 @@ def _events(
                 "user": user,
                 "value": value,
                 "id": identity,
-                "ts": ts,
+                "ts": to_unix(start + each.delay),
             }
             conversion |= {"metric": each.metric} if each.metric else {}
             conversion |= {"properties": properties} if unit else {}

@@ -10,7 +10,9 @@ from functools import lru_cache
 
 from trackstop.model.events import Conversion, Rejected
 from trackstop_allocator.common import fields
-from trackstop_allocator.common.conditions import load_condition
+from trackstop_allocator.common.conditions import load_condition, value_at
+
+_reader_of = lru_cache(maxsize=4_096)(value_at)
 
 
 class Source:
@@ -44,6 +46,8 @@ class Source:
 
     def take(self, conversion: Conversion) -> Conversion | None:
         """The conversion as this source counts it, if it does. Raises Rejected for an unusable account."""
+        if self.is_plain and conversion.metric:
+            return conversion
         if not self.matches(conversion):
             return None
         user, other, had_placeholder = conversion.user, conversion.anonymous_id, conversion.had_placeholder
@@ -87,15 +91,7 @@ def expand(conversion: Conversion, sources: Iterable[Source]) -> list[Conversion
 
 def property_of(conversion: Conversion, name: str) -> object:
     """None if it is absent, null or empty."""
-    found: object = conversion.properties
-    for step in name.split("."):
-        if isinstance(found, dict):
-            found = found.get(step)
-        elif isinstance(found, list):  # As in a condition.
-            steps = {"length": len(found)} | {str(index): item for index, item in enumerate(found)}
-            found = steps.get(step)
-        else:
-            return None
+    found = _reader_of(name)(conversion.properties)
     return None if found == "" else found
 
 

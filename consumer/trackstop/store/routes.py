@@ -51,7 +51,7 @@ class _Spec(msgspec.Struct, kw_only=True, omit_defaults=True):
     metrics: list[_MetricSpec]
     events: dict[int, _EventSpec]
     accounts: bool = False
-    """It takes no link. An account shares its record with any user of the same id, but none of their items."""
+    """It takes no link. An account shares its record with a user of the same id, but no item."""
 
 
 def event_number(name: str) -> int:

@@ -20,7 +20,7 @@ from trackstop.files.read.source import Chunk, Line, Source, chunks_of
 from trackstop.model.events import Event, Rejected
 from trackstop.model.sources import Source as MetricSource
 from trackstop.model.units import Micros
-from trackstop_allocator.common.conditions import Condition
+from trackstop_allocator.common.conditions import Condition, value_at
 from trackstop_allocator.common.fields import to_unix
 
 Reading = Event | Rejected | None
@@ -172,13 +172,12 @@ def _property_readers(
 def _property_reader(
     sheet: Sheet, index: int, name: str, sources: list[MetricSource]
 ) -> Callable[[str], object]:
-    """A cell has no type, so it gets the one that the experiment wants, or else the one that it looks like."""
+    """A cell has no type, so it gets the one that the experiment wants, or else the one it looks like."""
     conditions = [source.condition for source in sources if source.condition and name in source.properties]
+    read_field = value_at(name)
 
     def typed(condition: Condition, text: str) -> Any:
-        found: Any = condition.from_texts({name: text}) or None
-        for step in name.split("."):
-            found = found and found[step]
+        found = read_field(condition.from_texts({name: text}))
         return text if found is None else found
 
     def as_compared(text: str) -> object:
