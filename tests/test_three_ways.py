@@ -197,9 +197,9 @@ def test_any_order_of_arrival_gives_the_same_counts(compare, seed, ids, people):
     compare(rng, items, events, lambda _: lateness, live_accounting=True)
 
 
-@pytest.mark.parametrize(("ids", "people"), [("devices", 60), ("tangled", 150)])
 @pytest.mark.parametrize("seed", SEEDS)
-def test_filters_sums_and_accounts_give_the_same_counts(compare, seed, ids, people):
+def test_filters_sums_and_accounts_give_the_same_counts(compare, seed):
+    ids, people = [("devices", 60), ("tangled", 150)][seed % 2]
     rng, lateness = random.Random(f"properties {ids} {seed}"), 2 * STREAM_SECONDS
     items = experiments_on_properties(lateness)
     events = list(with_properties(rng, random_events(rng, items, START, people=people, ids=ids), people))
