@@ -1,0 +1,28 @@
+"""A test of no harm from events, through a real store and in `analyze`. Missing events are not harmless."""
+
+import pytest
+
+from tests.ingest.test_streams import ERRORS, Live, analyzed, visits, without_errors
+from tests.store.harness import Store
+from trackstop.config.experiment_schema import parse_experiment
+
+
+def migration(window="10m"):
+    metric = ERRORS | {"window": window}
+    return parse_experiment(
+        {"name": "shop", "arms": ["a", "b"], "external": True, "power": 0.8, "metric": metric}
+    )
+
+
+@pytest.mark.parametrize(
+    ("errors", "until", "verdict", "action"),
+    [(0.1, 9, "no_harm", "ship"), (0.2, 9, "may_harm", "keep_control"), (0.1, 0, "undecided", "wait")],
+)
+def test_live_and_analyze_agree(redis_url, tmp_path, errors, until, verdict, action):
+    events = without_errors(visits(errors=(0.1, errors)), until, 9)
+    with Store(redis_url, 4) as store:
+        store.apply(migration())
+        live = Live(store)
+        live.send(events)
+        reports = live.report(), analyzed(events, tmp_path, migration())
+    assert [(each.arms["b"].verdict, each.decision.action) for each in reports] == [(verdict, action)] * 2
