@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from trackstop.inference.alarms import EVENTS_MISSED, Gap, gaps
 from trackstop.model.counts import FIRST_HOURLY_EPOCH, Activity, Counts, MetricCounts
-from trackstop.model.experiment import Metric
+from trackstop.model.experiment import Experiment, Metric
 from trackstop.model.units import HOUR, Micros, to_iso
 from trackstop.planner.history import History
 from trackstop.planner.wording import Warnings, listed
@@ -45,17 +45,17 @@ def streams_of(history: History, counts: Counts, metric: Metric) -> list[Stream]
         return []
     parts = [metric] if metric.per is None else [metric, experiment.labelled(metric.per)]
     return [
-        _stream(part, counted, counts, experiment.lateness)
+        _stream(part, counted, counts, experiment)
         for part in parts
         if not part.may_be_empty and (counted := counts.of(part))
     ]
 
 
-def _stream(metric: Metric, counted: MetricCounts, counts: Counts, lateness: Micros) -> Stream:
-    activity = counted.activity
+def _stream(metric: Metric, counted: MetricCounts, counts: Counts, experiment: Experiment) -> Stream:
+    activity, lateness = counted.activity, experiment.lateness
     if activity and activity.events.any():
-        # A guardrail's zeros would let an arm ship, so its first events get no time to come.
-        first_delay = metric.opens if metric.label else metric.window
+        # Under a tolerance, zeros would let an arm ship, so the first events get no time to come.
+        first_delay = metric.opens if metric.label or experiment.no_harm else metric.window
         return Stream(
             metric=metric,
             from_strangers=bool(counted.mature.users.any() and not counted.everyone.nonzero.any()),
@@ -135,7 +135,9 @@ def silence_warnings(stream: Stream) -> Warnings:
 
 def silent_arm_warnings(history: History, counts: Counts) -> Warnings:
     """An arm that has broken its own logging looks harmless."""
-    for metric in history.experiment.guardrails:
+    experiment = history.experiment
+    for metric in experiment.deciding_metrics if experiment.no_harm else experiment.guardrails:
+        role = f"guardrail {metric.label!r}" if metric.label else "verdict"
         counted = counts.of(metric)
         if counted is None or metric.may_be_empty:
             continue
@@ -147,5 +149,5 @@ def silent_arm_warnings(history: History, counts: Counts) -> Warnings:
                 "silent_metric",
                 f"The control has {metric.name!r} events{' that match the filter' if metric.where else ''}, "
                 f"and there is none in {listed('arm', arms)}. "
-                f"Check that they are logged there before you trust the guardrail {metric.label!r}.",
+                f"Check that they are logged there before you trust the {role}.",
             )

@@ -259,7 +259,7 @@ _EXPERIMENT_KEYS = (
     *("name", "arms", "metric", "guardrails", "metrics", "segments", "default_segment", "mode", "overrides"),
     *("method", "threshold", "tracking", "delta", "margin", "power", "find", "min_users", "max_users"),
     *("on_decision", "lateness", "cycle", "deadline", "split", "external", "traffic", "layer", "values"),
-    "description",
+    *("description", "no_harm"),
 )
 _METRIC_KEYS = (
     *("name", "covariate", "family", "window", "goal", "cap", "variances", "spread", "label", "per"),
