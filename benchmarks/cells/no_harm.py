@@ -1,4 +1,4 @@
-"""Tests of no harm, and a few hundred accounts of very unequal size. In each trial all arms tie."""
+"""Tests of no harm, and a few hundred accounts of very unequal size."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,8 +15,6 @@ from trackstop.simulation.traffic import Traffic
 from trackstop.simulation.trials.engine import Trial
 from trackstop.simulation.trials.runner import DEFAULT_MAX_USERS, closely
 
-ACCOUNTS = 400
-
 
 def cells() -> Iterator[tuple[str, Trial]]:
     rate = {"tolerance": "5%"}
@@ -32,28 +30,30 @@ def cells() -> Iterator[tuple[str, Trial]]:
 
 def accounts() -> Iterator[tuple[str, Trial]]:
     """A fifth of the accounts are idle. The largest of the others is over 200 times the median one."""
-    sizes = np.ceil(20 * tables.skewed(500, 1.8))
-    table = tables.baskets(np.tile(sizes, (2, 1)), mean=0.8 * sizes.mean())
-    uncapped = Traffic(**described(replace(table, drifts_in_value=True)))
-    cap = float(np.quantile(sizes, 0.9).round())
-    capped = Traffic(**described(replace(table, values=table.values.clip(max=cap))))
-    count: dict[str, Any] = {"family": "poisson"}
-    for name, metric, traffic, keys in (
-        ("orders, margin 50%", count, uncapped, {"margin": "50%"}),
-        ("orders, margin 50%, 80/20", count, uncapped, {"margin": "50%", "split": [80, 20]}),
-        ("capped orders, margin 50%", count | {"cap": cap}, capped, {"margin": "50%"}),
-        ("orders, tolerance 50%", count | {"tolerance": "50%"}, uncapped, {}),
-        ("orders, tolerance 50%, 20/80", count | {"tolerance": "50%"}, uncapped, {"split": [20, 80]}),
-        ("errors, tolerance 50%", count | {"tolerance": "50%", "goal": "decrease"}, uncapped, {}),
-        (
-            "errors, tolerance 100%, 80/20",
-            count | {"tolerance": "100%", "goal": "decrease"},
-            uncapped,
-            {"split": [80, 20]},
-        ),
-        ("capped orders, tolerance 50%", count | {"tolerance": "50%", "cap": cap}, capped, {}),
-    ):
-        yield f"accounts: {name}", replace(_trial(metric, traffic, **keys), visitors=ACCOUNTS, least_batch=10)
+    sizes, cap = np.ceil(20 * tables.skewed(500, 1.8)), 200
+
+    def counts(factor: float = 1.0, cap: float = np.inf) -> Traffic:
+        table = tables.baskets(np.tile(sizes, (2, 1)), mean=0.8 * sizes.mean())
+        values = (table.values * [[1], [factor]]).clip(max=cap)
+        return Traffic(**described(replace(table, values=values, drifts_in_value=True)))
+
+    def cell(
+        name: str, most: int, traffic: Traffic, metric: dict[str, Any], **keys: Any
+    ) -> tuple[str, Trial]:
+        trial = _trial({"family": "poisson", **metric}, traffic, unit="account", **keys)
+        return f"{most:,} accounts, {name}", replace(trial, visitors=most, least_batch=10)
+
+    def errors(name: str, most: int, traffic: Traffic, **metric: Any) -> tuple[str, Trial]:
+        metric |= {"goal": "decrease", "tolerance": float(np.ptp(traffic.means))}
+        return cell(f"{name}, an absolute tolerance, 80/20", most, traffic, metric, split=[80, 20])
+
+    yield cell("orders, margin 50%", 400, counts(), {}, margin="50%")
+    yield cell("orders, margin 50%, 80/20", 400, counts(), {}, margin="50%", split=[80, 20])
+    yield cell("capped orders, margin 50%", 400, counts(cap=cap), {"cap": cap}, margin="50%")
+    yield cell("capped orders, tolerance 50%", 400, counts(cap=cap), {"cap": cap, "tolerance": "50%"})
+    yield errors("capped errors", 400, counts(2.3, cap), cap=cap)
+    yield errors("errors", 400, counts(2.3))
+    yield errors("errors", 20_000, counts(2.3))
 
 
 def _trial(metric: dict[str, Any], traffic: Traffic, **keys: Any) -> Trial:

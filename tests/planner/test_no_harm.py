@@ -218,3 +218,17 @@ def test_the_page_and_the_terminal_say_who_and_what_is_counted(capsys):
     show(report_view(report))
     assert set(report.scope) <= set(capsys.readouterr().out.splitlines())
     assert "&lt;b&gt;[red]" in render_standalone(history, report)
+
+
+@pytest.mark.parametrize(("cap", "action"), [({}, "wait"), ({"cap": 50}, "ship")])
+@pytest.mark.parametrize("role", ["goal", "guardrail"])
+def test_a_few_accounts_pass_a_tolerance_on_counts_only_with_a_cap(role, cap, action):
+    errors = counts([200] * 2, [2_000] * 2, squares=[40_000] * 2)
+    metric = {"family": "poisson", "goal": "decrease", "tolerance": 10, **cap}
+    if role == "goal":
+        report = analyze(errors, metric=metric, power=0.8)
+    else:
+        data = with_metrics(counts([200] * 2, [20, 120]), errors=errors)
+        report = analyze(data, unit="account", guardrails={"errors": metric})
+    assert report.decision.action == action
+    assert ("With a cap" in warnings(report).get("thin_data", "")) == (action == "wait")

@@ -202,8 +202,11 @@ class Experiment(Struct, frozen=True, kw_only=True):
         """The same for the goal or a guardrail."""
         if self.min_users is not None:
             return self.min_users
-        unbounded = metric.reducer.takes_values and metric.cap is None
-        return UNCAPPED_MIN_USERS if self.power is not None and unbounded else 0
+        amounts = metric.reducer.takes_values and self.power is not None
+        # The first few users pass any tolerance if they miss the largest counts, as accounts often do.
+        guards = metric.tolerance is not None and self.unit is not None if metric.label else self.no_harm
+        unbounded = amounts or (guards and not metric.reducer.is_binary)
+        return UNCAPPED_MIN_USERS if unbounded and metric.cap is None else 0
 
     @property
     def wait(self) -> Micros:

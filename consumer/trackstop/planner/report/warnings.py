@@ -87,7 +87,8 @@ def _thin_goal(history: History, assessment: Assessment) -> Warnings:
         yield (
             "thin_data",
             f"No verdict falls on {listed('arm', [names[arm] for arm in small])} until each has "
-            f"{experiment.least_users:,} mature users, and the control too (min_users).",
+            f"{experiment.least_users:,} mature users, and the control too (min_users)."
+            + (" With a cap, fewer will do." if experiment.no_harm and experiment.min_users is None else ""),
         )
     if experiment.margin.relative and (
         empty := [arm for arm in history.open_arms if _lacks_baseline(goal.evidence[arm - 1])]
@@ -128,6 +129,14 @@ def _thin_guardrails(history: History, assessment: Assessment) -> Warnings:
                 f"The guardrail {metric.label!r} stays open, because its tolerance is a percentage and the "
                 "control has no such events. Give it an absolute tolerance, such as tolerance = 0.001.",
             )
+        elif history.experiment.unit and (small := _short_of_users(assessment, metric, waiting)):
+            yield (
+                "thin_data",
+                f"The guardrail {metric.label!r} stays open for {listed('arm', small)} until each has "
+                f"{history.experiment.least_users_for(metric):,} mature users, "
+                "and the control too (min_users)."
+                + (" With a cap, fewer will do." if history.experiment.min_users is None else ""),
+            )
         elif thin := [
             arm for arm, each in questions.items() if not each.held and "better" not in each.log_risks
         ]:
@@ -136,6 +145,11 @@ def _thin_guardrails(history: History, assessment: Assessment) -> Warnings:
                 f"Too few outcomes have been seen for {listed('arm', thin)} to pass the guardrail "
                 f"{metric.label!r}. With a cap, it can pass on few outcomes.",
             )
+
+
+def _short_of_users(assessment: Assessment, metric: Metric, arms: list[int]) -> list[str]:
+    comparison = assessment.comparison(metric)
+    return [assessment.experiment.arms[arm] for arm in arms if comparison and comparison.lacks_users(arm)]
 
 
 def _dispersion(assessment: Assessment) -> Warnings:
