@@ -43,7 +43,7 @@ class Checked:
         jsonschema.Draft202012Validator(schema | {"components": self.components}).validate(value)
 
     def status(self, method, route, name="copy", query="", body=None, headers=BEARER):
-        status, kind, text = self.send(method, f"{route.format(name=name)}?{query}", body, headers)
+        status, kind, text = self.send(method, f"{route.format(name=name, id=name)}?{query}", body, headers)
         operation = self.document["paths"][route][method.lower()]
         schema = operation["responses"][str(status)]["content"][kind]["schema"]
         self.conforms(json.loads(text) if kind == "application/json" else text, schema)
@@ -92,6 +92,7 @@ def test_every_route_answers_as_the_document_says(server, experiments):
         server.status("GET", ONE, query="run=1"),
         server.status("POST", "/v1/hooks/alerts", body=ALERTS),
         server.status("DELETE", ONE, "new"),
+        server.status("DELETE", "/v1/users/{id}", "alice", query="by=ci"),
     ]
     assert set(statuses) == {200}
     assert server.succeeded == server.operations

@@ -15,8 +15,10 @@ from trackstop.api.results import Report
 from trackstop.config.experiment_file import Spec, document_of
 from trackstop.config.experiment_schema import read_fraction
 from trackstop.model import report as model
+from trackstop.model.people import Erasure, Person
 from trackstop.model.report import Preview
 from trackstop.text.audit import AuditLine, AuditTrail
+from trackstop_allocator.common.fields import user_text
 from trackstop_allocator.errors import (
     InvalidInputError,
     RefusedError,
@@ -137,6 +139,7 @@ def _is_loopback(host: str) -> bool:
 
 
 _EXPERIMENT = "/v1/experiments/{name}"
+_USER = "/v1/users/{name}"
 
 
 class _Listing(msgspec.Struct):
@@ -226,6 +229,20 @@ class Client:
     def delete(self, name: str) -> None:
         """Remove the experiment with its counts, assignments and audit trail. This cannot be undone."""
         self._transport.call("DELETE", _EXPERIMENT, dict[str, object], name=name)
+
+    def user(self, user: str | int) -> Person:
+        """A person's arms, and what was counted for them. It changes nothing."""
+        return self._transport.call("GET", _USER, Person, name=user_text(user))
+
+    def forget(self, *users: str | int, by: str = "") -> Erasure:
+        """Erase what is stored about these people, and ignore their earlier events. This cannot be undone."""
+        names = tuple(dict.fromkeys(map(user_text, users)))
+        answers = [self._transport.call("DELETE", _USER, Erasure, name=n, query={"by": by}) for n in names]
+        return Erasure(
+            forgotten=names,
+            linked_ids=sum(answer.linked_ids for answer in answers),
+            overrides=tuple(override for answer in answers for override in answer.overrides),
+        )
 
     def _change(self, name: str, verb: str, **options: str | float | None) -> Report:
         return Report._of(

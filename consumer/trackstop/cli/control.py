@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from trackstop.cli.options import ControlFlags
 from trackstop.config.experiment_file import load_experiment
+from trackstop.model.people import Erasure, Person
 from trackstop.model.report import Preview, Report
 from trackstop.planner.history import History
 from trackstop.text.audit import AuditLine, audit_trail
@@ -67,3 +68,13 @@ class OnRedis:
 
     def delete(self, name: str) -> None:
         self._experiments.delete(name)
+
+    def user(self, user: str) -> Person:
+        from trackstop.service import people
+
+        return people.look_up(self._experiments, user)
+
+    def forget(self, *users: str, by: str) -> Erasure:
+        from trackstop.service import people
+
+        return people.forget(self._experiments, users, by=by)

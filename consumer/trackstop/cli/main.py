@@ -7,13 +7,14 @@ import typer
 from typer.core import TyperGroup
 
 from trackstop import __version__
-from trackstop.cli import applying, experiments, files, local, services, statistics
+from trackstop.cli import applying, experiments, files, local, people, services, statistics
 from trackstop_allocator.errors import TrackstopError
 
 _SECTIONS = {
     "Try it": ("demo", "up"),
     "Design an experiment": ("init", "validate", "plan", "simulate"),
     "Run it": ("apply", "list", "status", "pause", "resume", "disable", "stop", "restart", "delete", "audit"),
+    "Answer for one person": ("user", "forget"),
     "Work with data": ("analyze", "check", "send", "export", "rebuild", "dead-letters"),
     "Run the services": ("consumer", "allocator", "doctor"),
 }
@@ -39,7 +40,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
 )
-for group in (local, services, applying, experiments, files, statistics):
+for group in (local, services, applying, experiments, people, files, statistics):
     app.add_typer(group.commands)
 
 

@@ -14,12 +14,14 @@ import msgspec
 import structlog
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message
 from msgspec.structs import replace
+from xxhash import xxh3_128_hexdigest
 
 from trackstop.kafka import clients, cluster
 from trackstop.kafka.clients import Partition
 from trackstop.kafka.journal_pages import (
     FORMAT,
     Contents,
+    ForgottenPage,
     JournalIndex,
     Page,
     epoch_keys,
@@ -94,6 +96,7 @@ class Journal:
             f"{store}/{uid}": Page(FORMAT, deleted_name=contents.deleted_names.get(uid, ""))
             for uid in contents.deleted
         }
+        self._notes |= self._forgotten_pages(contents.forgotten.get(store, ()))
         self._pieces = contents.pieces
         return contents
 
@@ -141,6 +144,11 @@ class Journal:
         """This store has copied experiments from that one."""
         self._note(f"{self._store}<{source}", Page(FORMAT))
 
+    def note_forgotten(self, entries: Iterable[bytes]) -> None:
+        for key, page in self._forgotten_pages(entries).items():
+            if key not in self._notes:
+                self._note(key, page)
+
     def flush(self) -> None:
         self._producer.flush(2.0)
 
@@ -183,6 +191,9 @@ class Journal:
         self._producer = clients.make_producer(self._settings, _PRODUCER)  # The old one knows the old leader.
         self._written, self._failures, self._failed_at = {}, {}, -math.inf
         self._unsent_notes, self._queued_bytes = set(self._notes), 0
+
+    def _forgotten_pages(self, entries: Iterable[bytes]) -> dict[str, Page]:
+        return {f"{self._store}!{xxh3_128_hexdigest(e)}": ForgottenPage(FORMAT, forgotten=e) for e in entries}
 
     def _has_room(self) -> bool:
         return len(self._producer) < _MOST_QUEUED and self._queued_bytes < _MOST_QUEUED_BYTES

@@ -6,6 +6,7 @@
 | `STORE/UID/N-M` | a list of its epochs N to M, when that many are written at once |
 | `STORE` | an empty Page, written now and then to show that the store is in use |
 | `STORE<SOURCE` | an empty Page: this store has restored experiments from that one |
+| `STORE!HASH` | a ForgottenPage |
 | `KEY+HASH.I.N` | piece I of N of the compressed value of `KEY`, if that is too large for one record |
 
 An epoch may be both alone and in a list. Compaction keeps both records, and the later one holds.
@@ -16,7 +17,7 @@ import re
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import msgspec
 from confluent_kafka import Message
@@ -32,7 +33,8 @@ FORMAT = layout.FORMAT
 
 _KEY = re.compile(
     rb"(?P<store>[0-9a-f]+)"
-    rb"(?:/(?P<uid>[0-9]+)(?:/(?P<epoch>[0-9]+)(?P<list>-[0-9]+)?)?|<(?P<source>[0-9a-f]+))?"
+    rb"(?:/(?P<uid>[0-9]+)(?:/(?P<epoch>[0-9]+)(?P<list>-[0-9]+)?)?|<(?P<source>[0-9a-f]+)"
+    rb"|!(?P<forgotten>[0-9a-f]+))?"
 )
 _PIECE = re.compile(rb"(?P<whole>(?P<key>[0-9a-f/]+)\+[0-9a-f]+)\.(?P<index>[0-9]+)\.(?P<count>[0-9]+)")
 _MAX_RECORD_BYTES = 900_000
@@ -52,6 +54,14 @@ class Page(msgspec.Struct, frozen=True):
     replaced: bool = False
     """Redis lost the experiment, and another has its name now."""
     deleted_name: str = ""
+
+
+_Page = TypeVar("_Page", bound=Page)
+
+
+class ForgottenPage(Page, frozen=True):
+    forgotten: bytes = b""
+    """An entry of the list of forgotten ids: see store/people.py."""
 
 
 def records_of(key: str, value: bytes | None) -> dict[str, bytes | None]:
@@ -109,6 +119,8 @@ class Contents:
     """Experiments that this store has never held, the latest written first."""
     pieces: dict[str, set[str]] = field(default_factory=dict)
     """The keys of this store's pieces, by the key that they stand for."""
+    forgotten: dict[str, set[bytes]] = field(default_factory=dict)
+    """By store."""
 
 
 @dataclass
@@ -155,6 +167,7 @@ class JournalIndex:
         self._last_offsets: dict[str, int] = {}
         self._sources: dict[str, set[str]] = {}
         self._piece_keys: dict[str, set[str]] = {}
+        self._forgotten: dict[str, set[bytes]] = {}
         self._unjoined: dict[bytes, dict[int, bytes]] = {}
         for record in records:
             name, value = record.key() or b"", record.value()
@@ -164,7 +177,7 @@ class JournalIndex:
                 self._add(key, value, record.offset() or 0)
 
     def contents(self, store: str) -> Contents:
-        contents, foreign = Contents(), []
+        contents, foreign = Contents(forgotten=self._forgotten), []
         for uid, copies in self._copies.items():
             if name := max(copy.deleted_name for copy in copies.values()):
                 contents.deleted_names[uid] = name
@@ -220,6 +233,8 @@ class JournalIndex:
         self._last_offsets[store] = offset
         if key["source"]:
             self._sources.setdefault(store, set()).add(key["source"].decode())
+        elif key["forgotten"]:
+            self._forgotten.setdefault(store, set()).add(self._decode(value, ForgottenPage).forgotten)
         elif key["uid"]:
             copy = self._copies.setdefault(int(key["uid"]), {}).setdefault(store, _Copy())
             if key["list"]:
@@ -228,12 +243,12 @@ class JournalIndex:
             elif key["epoch"]:
                 copy.epochs[int(key["epoch"])] = value
             else:
-                copy.add(self._decode(value), offset)
+                copy.add(self._decode(value, Page), offset)
 
-    def _decode(self, value: bytes) -> Page:
+    def _decode(self, value: bytes, kind: type[_Page]) -> _Page:
         try:
             if msgspec.json.decode(value, type=_Format).format <= FORMAT:
-                return msgspec.json.decode(value, type=Page)
+                return msgspec.json.decode(value, type=kind)
         except msgspec.DecodeError:
             pass
         raise NewerFormatError(

@@ -22,7 +22,7 @@ from trackstop.service.experiments import Experiments
 from trackstop.service.health import STARTING, Health
 from trackstop.service.planning import ROUND_SECONDS, Finishing, Planning
 from trackstop.service.recovering_catalog import RecoveringCatalog
-from trackstop.store import faults, tallies
+from trackstop.store import faults, people, tallies
 from trackstop.store.catalog import upgrade
 from trackstop.store.database import FullError
 from trackstop_allocator.common.settings import KafkaSettings
@@ -185,6 +185,7 @@ class ConsumerService:
             database = self._experiments.database
             self._gently(faults.sweep_some(database))
             self._gently(tallies.expire(database))
+            self._gently(people.unlink(database, self._experiments.clock))
             settled = self._experiments.clock() - tallies.SETTLING
             self._gently(
                 tallies.free(

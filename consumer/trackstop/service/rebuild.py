@@ -17,7 +17,7 @@ from trackstop.planner.history import Change
 from trackstop.planner.standing import before_recount
 from trackstop.service.consumer import event_topics
 from trackstop.service.experiments import Experiments
-from trackstop.store import faults, tallies
+from trackstop.store import faults, people, tallies
 from trackstop.store.catalog import ConflictError, upgrade_unless_in_use
 from trackstop.store.stored_experiment import PendingDeletion, StoredExperiment, Tally
 from trackstop_allocator.common.settings import KafkaSettings
@@ -104,7 +104,8 @@ def rebuild(
         )
         if before:
             after = experiments.counts(replace(entry, tally=tally))
-            _require_as_much(name, before, after, counts_from, leaves_out_more=leaves_out_more)
+            erased = people.erased_users(experiments.database, entry.tally.id)
+            _require_as_much(name, before, after, counts_from, erased, leaves_out_more=leaves_out_more)
     except BaseException:
         with suppress(TrackstopError):
             _swap(experiments, name, give_up)
@@ -152,12 +153,12 @@ def _require_whole_history(
 
 
 def _require_as_much(
-    name: str, before: Counts, after: Counts, counts_from: Micros, *, leaves_out_more: bool
+    name: str, before: Counts, after: Counts, counts_from: Micros, erased: int, *, leaves_out_more: bool
 ) -> None:
-    """A topic that was made anew, or a forgotten mapping, shows only in the result."""
+    """A topic that was made anew, or a forgotten mapping, shows only in the result. `erased` users may go."""
     old, new = int(before.users.sum()), int(after.users.sum())
-    if new < (min(old, 1) if leaves_out_more else _NEARLY_ALL * old) or (
-        before.total.any() and not after.total.any()
+    if new < (min(old - erased, 1) if leaves_out_more else _NEARLY_ALL * (old - erased)) or (
+        before.total.any() and before.goal.everyone.nonzero.sum() > erased and not after.total.any()
     ):
         found = f"{new:,} users" + ("" if after.total.any() else " and no conversions")
         found += f" since {to_iso(counts_from)}" if counts_from else ""

@@ -12,9 +12,11 @@ from msgspec.structs import replace
 from trackstop.kafka.journal import Journal
 from trackstop.kafka.journal_pages import Contents, ForeignExperiment
 from trackstop.model.counts import Counts
+from trackstop.planner.erasure import with_erasures_of
 from trackstop.planner.history import History
 from trackstop.planner.lifecycle import includes, merge, merge_runs
 from trackstop.service.experiments import Experiments
+from trackstop.service.people import ForgottenIds
 from trackstop.store import routes, tallies
 from trackstop.store.catalog import ConflictError
 from trackstop.store.database import DiskError, FullError
@@ -43,6 +45,7 @@ class RecoveringCatalog:
         self._known: dict[int, StoredExperiment] = {}
         self._deleted: set[int] = set()
         self._deleted_names: set[str] = set()
+        self._forgotten = ForgottenIds(experiments.database, journal)
         self._checked: Mapping[str, StoredExperiment] | None = None
         self._to_copy: list[ForeignExperiment] = []
         self._unread_because: str | None = None
@@ -94,7 +97,7 @@ class RecoveringCatalog:
             self._unread_because = f"the journal cannot be read yet: {error}"
             raise UnavailableError(self._unread_because) from None
         self._known, self._deleted = {entry.uid: entry for entry in contents.entries}, contents.deleted
-        self._learn_deleted_names(contents)
+        self._learn_deletions(contents)
         if self._restore:
             self._to_copy = contents.foreign
         elif contents.foreign:
@@ -104,9 +107,12 @@ class RecoveringCatalog:
             )
         self._unread_because, self._looked_at = None, time.monotonic()
 
-    def _learn_deleted_names(self, contents: Contents) -> None:
+    def _learn_deletions(self, contents: Contents) -> None:
         named = contents.deleted_names.items()
         self._deleted_names.update(name for uid, name in named if self._restore or uid in contents.deleted)
+        for store, entries in contents.forgotten.items():
+            if self._restore or store == self._store:
+                self._forgotten.learn(entries)
 
     def _catch_up(self) -> None:
         """Learn what other consumers have seen. If Kafka is away too, Redis's word has to do."""
@@ -118,7 +124,7 @@ class RecoveringCatalog:
             for uid in contents.deleted & self._known.keys():
                 self._journal.note_deletion(self._known.pop(uid))
             self._deleted |= contents.deleted
-            self._learn_deleted_names(contents)
+            self._learn_deletions(contents)
             for entry in contents.entries:
                 known = self._known.get(entry.uid)
                 if entry.uid not in self._deleted and (not known or _continues(entry, known)):
@@ -135,6 +141,7 @@ class RecoveringCatalog:
             self._store, self._known = self._experiments.database.id, {}
             self._journal.begin(self._store)
             return True
+        self._forgotten.repair()
         with suppress(FullError, DiskError):  # Reading must go on.
             catalog.note_predecessors(self._deleted_names)
         if self._keep_latest_runs(stored):
@@ -226,6 +233,8 @@ class RecoveringCatalog:
         """Both copies' decisions, over the tally that goes with the counts that Redis has now."""
         if not found:
             return replace(known, recount=None, finished_at=None)
+        known = replace(known, history=with_erasures_of(known.history, found.history))
+        found = replace(found, history=with_erasures_of(found.history, known.history))
         experiments, base = self._experiments, found
         if tallies.is_retired(experiments.database, found.tally.id) and found.finished_at is None:
             base = replace(known, recount=None)  # In a Cluster, only the catalog went back.
@@ -243,5 +252,6 @@ class RecoveringCatalog:
 
 def _continues(found: StoredExperiment, known: StoredExperiment) -> bool:
     return found.stamp == known.stamp or (
-        found.revision > known.revision and includes(found.history, known.history)
+        found.revision > known.revision
+        and includes(found.history, with_erasures_of(known.history, found.history))
     )

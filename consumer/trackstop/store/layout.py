@@ -20,6 +20,7 @@ makes a new one. Each metric's rows are a *series*, named by the tally plus the 
 | `details:TALLY` | what became of conversions, currencies and clues (see rows.py) |
 | `activity:TALLY` | when exposures and events came (see activity.py) |
 | `dropped`, `touched:TALLY` | dropped conversions, and late exposures that needed them (see activity.py) |
+| `forgotten`     | user -> the time up to which their events are ignored, of all shards (see people.py) |
 | `partitions`    | topic/id/partition -> PROGRESS |
 | `watch`         | which of these keys exist, and whether any was lost (see faults.py) |
 
@@ -119,6 +120,7 @@ class StoreKeys(Keys):
         self.lease = prefix + b"lease"
         self.topics = prefix + b"topics"
         self.losses = prefix + b"losses"
+        self.forgotten = prefix + b"forgotten"
         self.control = (
             self.meta,
             self.entries,

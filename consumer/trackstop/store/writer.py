@@ -12,7 +12,7 @@ from redis import RedisCluster
 
 from trackstop.model.counts import JoinClues
 from trackstop.model.units import SECOND, Micros
-from trackstop.store import layout, rows
+from trackstop.store import layout, people, rows
 from trackstop.store.activity import Additions, LateOperations
 from trackstop.store.catalog import upgrade
 from trackstop.store.database import Argument, Database, script, script_command
@@ -175,6 +175,7 @@ class Writer:
                 _ShardConnection(database, shard, name) for shard in range(database.shards)
             )
         self.wait()
+        people.erase(database)  # A shard that went back in time must know who is forgotten before the replay.
 
     def install(self, specs: Mapping[bytes, bytes]) -> None:
         if new := {tally: spec for tally, spec in specs.items() if tally not in self._installed}:

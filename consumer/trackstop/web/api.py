@@ -15,12 +15,14 @@ from starlette.routing import Route
 from trackstop.config.experiment_file import experiment_of
 from trackstop.model.limits import MAX_NAME_LENGTH
 from trackstop.model.report import Report
+from trackstop.service import people
 from trackstop.service.experiments import Experiments
 from trackstop.text.audit import MAX_REASON_LENGTH, audit_trail
 from trackstop.web import alerts
 from trackstop.web.alerts import Outcome
 from trackstop_allocator.errors import InvalidInputError
 
+USERS = "/v1/users/"
 MAX_BODY_BYTES = 8_000_000
 """Room for one notification that groups thousands of alerts."""
 
@@ -55,6 +57,10 @@ class DisableOptions(ChangeOptions, frozen=True, kw_only=True):
 
 class ApplyOptions(ChangeOptions, frozen=True, kw_only=True):
     dry_run: Annotated[bool, Meta(description="Answer with a preview, and change nothing.")] = False
+
+
+class ForgetOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    by: _By = ""
 
 
 class Listing(Struct, frozen=True):
@@ -155,6 +161,13 @@ def routes(experiments: Experiments) -> list[Route]:
         experiments.delete(request.path_params["name"])
         return json_response(Deletion(request.path_params["name"]))
 
+    def user(request: Request) -> Response:
+        return json_response(people.look_up(experiments, request.path_params["id"]))
+
+    def forget(request: Request) -> Response:
+        by = _actor(request, read_options(request, ForgetOptions).by)
+        return json_response(people.forget(experiments, [request.path_params["id"]], by=by))
+
     async def hook(request: Request) -> Response:
         notification = alerts.read_notification(await read_body(request))
         outcomes = await run_in_threadpool(alerts.obey, experiments, notification, sender=_address(request))
@@ -179,6 +192,8 @@ def routes(experiments: Experiments) -> list[Route]:
         Route("/v1/experiments/{name:name}", put, methods=["PUT"]),
         Route("/v1/experiments/{name:name}", delete, methods=["DELETE"]),
         Route("/v1/audit/{name:name}", audit),
+        Route(USERS + "{id:name}", user),
+        Route(USERS + "{id:name}", forget, methods=["DELETE"]),
         Route("/v1/hooks/alerts", hook, methods=["POST"]),
         change("pause", ChangeOptions, experiments.pause),
         change("resume", ChangeOptions, experiments.resume),

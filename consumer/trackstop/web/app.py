@@ -56,7 +56,8 @@ class Access:
         scheme, _, credentials = headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer" and self._is_token(credentials.encode("latin-1").strip()):
             return
-        if self.private and method in _READS and path not in PROBES:
+        is_private = self.private or (self.token and path.startswith(api.USERS))
+        if is_private and method in _READS and path not in PROBES:
             # A browser adds a password to other pages' requests too, so it is never good for a change.
             if scheme.lower() == "basic" and self._is_token(_password_in(credentials)):
                 return
@@ -179,5 +180,6 @@ async def _error(request: Request, error: Exception) -> Response:
         return api.json_response(Problem(error.detail), error.status_code, error.headers)
     if isinstance(error, TrackstopError):
         return api.json_response(Problem(str(error)), _status_of(error))
-    _log.error("a request failed", path=request.scope["path"], exc_info=error)
+    path = request.scope["path"]
+    _log.error("a request failed", path=api.USERS if path.startswith(api.USERS) else path, exc_info=error)
     return api.json_response(Problem("internal error: see the consumer's log"), 500)

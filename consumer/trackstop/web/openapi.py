@@ -7,6 +7,7 @@ import msgspec
 
 from trackstop import __version__
 from trackstop.model.experiment import Experiment
+from trackstop.model.people import Erasure, Person
 from trackstop.model.report import Preview, Report
 from trackstop.text.audit import AuditTrail
 from trackstop.web import api
@@ -20,12 +21,22 @@ _ANSWERS = (
     Report,
     Preview,
     AuditTrail,
+    Person,
+    Erasure,
     api.Listing,
     api.Deletion,
     api.HookAnswer,
     api.Problem,
 )
-_OPTIONS = (ApplyOptions, ChangeOptions, StopOptions, DisableOptions, api.RestartOptions, api.ReportOptions)
+_OPTIONS = (
+    ApplyOptions,
+    ChangeOptions,
+    StopOptions,
+    DisableOptions,
+    api.RestartOptions,
+    api.ReportOptions,
+    api.ForgetOptions,
+)
 _ERRORS = {
     400: "A bad or unknown option, or a bad body.",
     401: "The token is missing or wrong.",
@@ -109,6 +120,13 @@ def _experiment_paths() -> _Json:
         "/v1/audit/{name}": {
             "parameters": [_NAME],
             "get": _read("getAudit", "Who changed what, when and why", _json(_schema(AuditTrail)), 404, 503),
+        },
+        "/v1/users/{id}": {
+            "parameters": [_NAME | {"name": "id"}],
+            "get": _read("getUser", "A person's arms, and what was counted", _json(_schema(Person)), 400, 503)
+            | {"security": [{"token": []}, {"password": []}, {}]},
+            "delete": _write("forget", "Erase what is stored about a person", _schema(Erasure), 409)
+            | {"parameters": _query(api.ForgetOptions)},
         },
         "/v1/hooks/alerts": {
             "post": _write(

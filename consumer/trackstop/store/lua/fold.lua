@@ -196,7 +196,7 @@ end
 
 local function count_part(spec, part, sign)
   if not part.first then return end
-  count_outcomes(spec, part.first, part.outcomes, part.arms.two or next(part.arms, (next(part.arms))), sign)
+  count_outcomes(spec, part.first, part.outcomes, has_two_arms(part), sign)
   for name, count in pairs(part.details) do add_detail(spec.tally, name, sign * count) end
 end
 
@@ -665,6 +665,7 @@ end
 --include busy
 --include merge
 --include shortcuts
+--include without_forgotten
 
 local function write_stamps(stamp)
   local changed, fields = {}, {}
@@ -677,7 +678,7 @@ end
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
 local kind = ARGV[3]
 local fold = SHORTCUTS[kind] or fold_any
-fold(ARGV[4], kind == 'lookups')
+fold(without_forgotten(ARGV[4], kind), kind == 'lookups')
 busy.write_records()
 book_plain_conversions()
 write_places()

@@ -209,6 +209,7 @@ end
 --include shard
 --include records
 --include dropped
+--include forgotten
 take_step(KEYS[SHARD_KEYS + 1], tonumber(ARGV[1]))
 read_drops()
 if latest_drop == 0 then return {} end
@@ -268,9 +269,10 @@ local at = 1
 while at <= #ARGV[3] do
   local kind, user, number, ts
   kind, user, number, ts, at = read(LATE, ARGV[3], at)
-  if kind > LINKED_EXPOSURE then
+  local counts = ts > forgotten_at(user)
+  if counts and kind > LINKED_EXPOSURE then
     note_conversion(number, user, ts)
-  elseif spec_of(number) then
+  elseif counts and spec_of(number) then
     local note = kind == LATE_EXPOSURE and note_exposure or note_dropped
     note(spec_of(number), user, ts)
   end

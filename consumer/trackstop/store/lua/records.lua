@@ -413,10 +413,7 @@ local function spend(work) work_done = work_done + work end
 
 local function pages_of_format_1(user)
   local pages = {}
-  for number = 0, PAGES - 1 do
-    pages[number + 1] = call('HGET', SPILL, user .. char(number)) or ''
-    call('HDEL', SPILL, user .. char(number))
-  end
+  for number = 0, PAGES - 1 do pages[number + 1] = call('HGET', SPILL, user .. char(number)) or '' end
   return concat(pages)
 end
 
@@ -449,12 +446,18 @@ local function save_record(record, bucket, existed)
 end
 
 -- `stored` is what the bucket holds for this user, or false.
-local function open_record(bucket, user, stored)
+local function read_record(user, stored)
   local spilled = stored == STUB
   local text = spilled and call('HGET', SPILL, user) or (not spilled and stored) or RECORD
   local record = byte(text) == byte(RECORD) and parse(text, user) or parse_format_1(text, user, pages_of_format_1)
   record.spilled = spilled
+  return record
+end
+
+local function open_record(bucket, user, stored)
+  local record = read_record(user, stored)
   if record.had_pages then
+    for number = 0, PAGES - 1 do call('HDEL', SPILL, user .. char(number)) end
     page_conversions(record)
     save_record(record, bucket, true)
   end

@@ -21,17 +21,25 @@ local function first_link(record, spec, id)
   return first
 end
 
--- Whether what was sent under `id` counts in this record.
-local function belongs(record, spec, id)
-  for _ = 1, record.links == NONE and not record.index and 0 or MOST_LINKS_FOLLOWED do
+-- In whose record what was sent under `id` counts, as far as this record can tell.
+local function owner_of(record, spec, id)
+  for _ = 1, MOST_LINKS_FOLLOWED do
     local link = first_link(record, spec, id)
     if not link then break end
     local back = first_link(record, spec, link.user)
     if back and back.user == id and link_precedes(back, link) then break end
     id = link.user
   end
-  return id == record.user
+  return id
 end
+
+local function belongs(record, spec, id)
+  if record.links == NONE and not record.index then return id == record.user end
+  return owner_of(record, spec, id) == record.user
+end
+
+-- Of a view's part: see `busy` in fold.lua.
+local function has_two_arms(part) return part.arms.two or next(part.arms, (next(part.arms))) end
 
 local function arm_of(spec, exposure) return floor(exposure.cell / spec.segments) end
 
