@@ -96,7 +96,7 @@ def test_early_harm_and_the_fate_of_conversions_show_before_anyone_is_mature(api
     experiments.counts = lambda _: replace(young, goal=goal, conversions=conversions)
     scrape = Scrape(api)
     assert (scrape.values("arm_early_harm"), scrape.values("arm_harmful")) == ([0, 1], [0, 0])
-    assert scrape.values("conversions") == [1205, 3, 0, 70]
+    assert scrape.values("conversions") == [1205, 3, 0, 70, 0]
     assert scrape.values("conversions", outcome="no_exposure") == [70]
 
 
