@@ -180,11 +180,15 @@ with Store(sys.argv[1]) as store:
 """
 
 
+def given_fields(event):
+    return {key: value for key, value in asdict(event).items() if value is not None}
+
+
 def test_a_busy_id_that_0_2_stored_recovers(redis_url):
     stored = [*cookies(120), *orders("bot", 12_000, SECOND)]
     subprocess.run(
         [sys.executable, "-c", FOLD_AS_RELEASED, redis_url],
-        input=pickle.dumps([(type(event).__name__, asdict(event)) for event in stored]),
+        input=pickle.dumps([(type(event).__name__, given_fields(event)) for event in stored]),
         cwd=released.install(released.V0_2),
         env=os.environ | released.environment(released.V0_2),
         check=True,
