@@ -76,6 +76,11 @@ def test_what_the_api_takes_reads_no_file():
         ("", {}, r"other.toml: the file: must hold \[definitions.NAME\]"),
         ("[definitions.crashes]", {}, "'crashes' is defined in both shared.toml and other.toml"),
         ('include = "x.toml"\n[definitions.x]', {}, "other.toml: include: an included file holds only"),
+        (
+            '[definitions.x]\nwindow = "soon"',
+            {"metric": {"use": "x"}},
+            r"metric.window: .* \(from 'x' in other.toml\)",
+        ),
         ("definitions = 3", {}, "other.toml: definitions: must be a table"),
         (
             "[definitions.x]\nwindw = 1",

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from trackstop.config.experiment_schema import parse_experiment
 from trackstop.config.metric_schema import GUARDRAIL_KEYS
-from trackstop.config.values import read_name, refuse, table_of
+from trackstop.config.values import BadKeyError, read_name, refuse, table_of
+from trackstop.model.experiment import Experiment
 from trackstop_allocator.errors import InvalidInputError
 
 
@@ -40,10 +42,12 @@ def included_files(document: Mapping[str, object], folder: Path) -> list[Path]:
     return list(files.values())
 
 
-def filled_in(document: object, folder: Path | None, load: Callable[[Path], object]) -> object:
-    """The experiment with no `include` or `use` left. With no `folder` to start from, no file is read."""
+def parse_including(
+    document: object, folder: Path | None, load: Callable[[Path], object]
+) -> tuple[Experiment, object]:
+    """The experiment, and its document with no `include` or `use` left. With no `folder`, no file is read."""
     if not isinstance(document, dict):
-        return document
+        return parse_experiment(document), document
     if "definitions" in document:
         refuse("definitions", "belong in a file of their own, which an experiment names in `include`")
     if folder is None and document.get("include") is not None:
@@ -60,14 +64,19 @@ def filled_in(document: object, folder: Path | None, load: Callable[[Path], obje
             definitions[name] = Definition(file, keys)
 
     filled = {key: value for key, value in document.items() if key != "include"}
+    origins: dict[str, str] = {}
     if "metric" in filled:
-        filled["metric"] = _using("metric", filled["metric"], definitions)
+        filled["metric"] = _using("metric", filled["metric"], definitions, origins)
     for kind in ("guardrails", "metrics"):
         if isinstance(tables := filled.get(kind), dict):
             filled[kind] = {
-                label: _using(f"{kind}.{label}", table, definitions) for label, table in tables.items()
+                label: _using(f"{kind}.{label}", table, definitions, origins)
+                for label, table in tables.items()
             }
-    return filled
+    try:
+        return parse_experiment(filled), filled
+    except BadKeyError as error:
+        refuse(error.key, error.problem + origins.get(error.key, ""))
 
 
 def _definitions_in(file: Path, load: Callable[[Path], object]) -> dict[str, Mapping[str, object]]:
@@ -81,7 +90,8 @@ def _definitions_in(file: Path, load: Callable[[Path], object]) -> dict[str, Map
         refuse("include", f"{file}: {error}")
 
 
-def _using(key: str, table: Any, definitions: Mapping[str, Definition]) -> object:
+def _using(key: str, table: Any, definitions: Mapping[str, Definition], origins: dict[str, str]) -> object:
+    """It notes in `origins` where each key that it fills in is from."""
     if not isinstance(table, dict) or "use" not in table:
         return table
     own = {name: value for name, value in table.items() if name != "use"}
@@ -94,4 +104,6 @@ def _using(key: str, table: Any, definitions: Mapping[str, Definition]) -> objec
     shared = dict(definitions[name].keys)
     if key.startswith("metrics."):  # It decides nothing, and may still share a guardrail's definition.
         shared.pop("tolerance", None)
+    origin = f" (from {name!r} in {definitions[name].file})"
+    origins.update({f"{key}.{taken}": origin for taken in shared.keys() - own.keys()})
     return shared | own

@@ -7,9 +7,8 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
-from trackstop.config.definitions import filled_in
+from trackstop.config.definitions import parse_including
 from trackstop.config.documents import load_document, unique_keys
-from trackstop.config.experiment_schema import parse_experiment
 from trackstop.model.experiment import Experiment
 from trackstop.model.units import format_duration
 from trackstop_allocator.errors import InvalidInputError
@@ -83,14 +82,12 @@ def _read(spec: Spec, working_folder: Path | None) -> tuple[Experiment, object]:
             document = _tidy(_plain(spec))
         except RecursionError:
             raise InvalidInputError("the experiment's values are nested too deeply") from None
-        document = filled_in(document, working_folder, load_tidily)
-        return parse_experiment(document), document
+        return parse_including(document, working_folder, load_tidily)
     if not isinstance(spec, str | os.PathLike):
         raise InvalidInputError(f"the experiment must be a path or a dict, not {type(spec).__name__}")
     content = load_tidily(Path(spec))
     try:
-        document = filled_in(content, Path(spec).parent, load_tidily)
-        return parse_experiment(document), document
+        return parse_including(content, Path(spec).parent, load_tidily)
     except InvalidInputError as error:
         raise InvalidInputError(f"{spec}: {error}") from None
 

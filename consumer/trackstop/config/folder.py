@@ -8,10 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from trackstop.config.definitions import filled_in, included_files, read_definitions
+from trackstop.config.definitions import included_files, parse_including, read_definitions
 from trackstop.config.documents import is_document
 from trackstop.config.experiment_file import load_tidily
-from trackstop.config.experiment_schema import parse_experiment
 from trackstop.config.values import BadKeyError
 from trackstop.model.experiment import Experiment
 from trackstop_allocator.errors import InvalidInputError
@@ -93,7 +92,7 @@ def _judge(document: object, folder: Path) -> tuple[Experiment | None, list[str]
     words: set[str] = set()
     for _ in range(_MOST_MISTAKES_A_FILE):
         try:
-            return parse_experiment(filled_in(document, folder, load_tidily)), mistakes
+            return parse_including(document, folder, load_tidily)[0], mistakes
         except BadKeyError as error:
             key, said = error.key, error.problem
         last = key.rpartition(".")[2]
