@@ -30,7 +30,7 @@ def cells() -> Iterator[tuple[str, Trial]]:
 
 def accounts() -> Iterator[tuple[str, Trial]]:
     """A fifth of the accounts are idle. The largest of the others is over 200 times the median one."""
-    sizes, cap = np.ceil(20 * tables.skewed(500, 1.8)), 200
+    sizes, cap = np.ceil(20 * tables.skewed(500, 1.8)), 40
 
     def counts(factor: float = 1.0, cap: float = np.inf) -> Traffic:
         table = tables.baskets(np.tile(sizes, (2, 1)), mean=0.8 * sizes.mean())
@@ -51,9 +51,9 @@ def accounts() -> Iterator[tuple[str, Trial]]:
     yield cell("orders, margin 50%, 80/20", 400, counts(), {}, margin="50%", split=[80, 20])
     yield cell("capped orders, margin 50%", 400, counts(cap=cap), {"cap": cap}, margin="50%")
     yield cell("capped orders, tolerance 50%", 400, counts(cap=cap), {"cap": cap, "tolerance": "50%"})
-    yield errors("capped errors", 400, counts(2.3, cap), cap=cap)
-    yield errors("errors", 400, counts(2.3))
-    yield errors("errors", 20_000, counts(2.3))
+    yield errors("capped errors", 400, counts(7, cap), cap=cap)
+    yield errors("errors", 400, counts(7))
+    yield errors("errors", 20_000, counts(7))
 
 
 def _trial(metric: dict[str, Any], traffic: Traffic, **keys: Any) -> Trial:

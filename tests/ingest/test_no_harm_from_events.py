@@ -7,8 +7,8 @@ from tests.store.harness import Store
 from trackstop.config.experiment_schema import parse_experiment
 
 
-def migration(window="10m"):
-    metric = ERRORS | {"window": window}
+def migration(**keys):
+    metric = ERRORS | {"window": "10m"} | keys
     return parse_experiment(
         {"name": "shop", "arms": ["a", "b"], "external": True, "power": 0.8, "metric": metric}
     )
@@ -38,3 +38,8 @@ def test_a_late_start_of_the_goals_events_does_not_dilute_the_harm(tmp_path):
 def test_an_arm_that_logs_none_of_the_goals_events_is_named(tmp_path):
     report = analyzed(visits(errors=(0.1, 0)), tmp_path, migration())
     assert "there is none in arm 'b'" in messages(report, "silent_metric")[0]
+
+
+def test_a_filter_that_matches_nothing_is_not_harmless(tmp_path):
+    decision = analyzed(visits(2), tmp_path, migration(where={"code": 500})).decision
+    assert decision.reason.startswith("Wait: no 'error' events that match the filter are coming")

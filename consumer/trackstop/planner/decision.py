@@ -13,6 +13,7 @@ from trackstop.planner.assessment import Assessment
 from trackstop.planner.estimates import with_levels
 from trackstop.planner.history import History
 from trackstop.planner.report import other_metrics
+from trackstop.planner.streams import Stream
 from trackstop.planner.wording import plural
 
 SHORT_RUN = 7 * DAY
@@ -87,16 +88,24 @@ def harmed_segments(assessment: Assessment, arm: str) -> list[str]:
 
 def _silences(assessment: Assessment) -> Iterator[Clause]:
     streams = (stream for found in assessment.streams.values() for stream in found)
-    if names := list(dict.fromkeys(stream.metric.name for stream in streams if stream.is_silent)):
-        yield _clause("no {} events are coming, so send them or set may_be_empty", names)
+    for events, names in _events_of(stream for stream in streams if stream.is_silent):
+        yield _clause(f"no {events} are coming, so send them or set may_be_empty", names)
+
+
+def _events_of(streams: Iterable[Stream]) -> Iterator[tuple[str, list[str]]]:
+    """The words for their events, and the names that go in them. Filtered ones are told apart."""
+    metrics = [stream.metric for stream in streams]
+    for filtered, words in ((False, "{} events"), (True, "{} events that match the filter")):
+        if names := list(dict.fromkeys(metric.name for metric in metrics if bool(metric.where) == filtered)):
+            yield words, names
 
 
 def _gaps(history: History, assessment: Assessment) -> Iterator[Clause]:
     """Those that keep users from a question that the decision waits for."""
     labels = [*([""] if history.open_arms else []), *(label for some in _pending(history) for label in some)]
     streams = (stream for label in labels for stream in assessment.streams[label])
-    if names := list(dict.fromkeys(each.metric.name for each in streams if each.gaps and not each.is_silent)):
-        yield _clause("the users of a gap in {} events are left out, so fill it or set may_be_empty", names)
+    for events, names in _events_of(each for each in streams if each.gaps and not each.is_silent):
+        yield _clause(f"the users of a gap in {events} are left out, so fill it or set may_be_empty", names)
 
 
 def _caveats(history: History, assessment: Assessment, best: str | None) -> Iterator[Clause]:
