@@ -1,6 +1,8 @@
 """`user` and `forget`, on the real store."""
 
 import json
+import random
+from itertools import chain
 
 import msgspec
 import pytest
@@ -8,14 +10,17 @@ from structlog.testing import capture_logs
 from typer.testing import CliRunner
 
 from tests.store.harness import START, Store, experiment
+from tests.support.topics import produce
 from trackstop import Client, InvalidInputError, RefusedError, UnauthorizedError, UnavailableError
 from trackstop.cli.main import app
+from trackstop.events.mapping import load_mapping
 from trackstop.kafka.journal import Journal
 from trackstop.model.events import Conversion, Exposure, Identify
 from trackstop.model.units import SECOND, to_iso
 from trackstop.service.experiments import Experiments
 from trackstop.service.health import Health
 from trackstop.service.people import forget, look_up
+from trackstop.service.rebuild import rebuild
 from trackstop.service.recovering_catalog import RecoveringCatalog
 from trackstop.store import faults, people
 from trackstop.store.catalog import Lease
@@ -229,6 +234,33 @@ def test_a_redis_that_goes_back_forgets_again(loss, server, kafka):
         assert sums(store)[0] == [0, 2 if "older" in loss else 1, 0]
 
 
+def test_a_rebuild_takes_them_out_of_the_sums_without_being_forced(store, kafka):
+    store.fold(seen("alice"), bought("alice"), seen("bob", "a"))
+    exposure = {"type": "exposure", "experiment": "test", "ts": at(1)}
+    purchase = {"type": "conversion", "metric": "purchase", "user": "alice", "value": 1, "ts": at(2)}
+    produce(
+        kafka, [exposure | {"user": "alice", "arm": "b"}, exposure | {"user": "bob", "arm": "a"}, purchase]
+    )
+    store.pass_time(10)
+    erase(store, "alice")
+    assert sums(store) == ([1, 1, 0], [0, 1, 0])
+    rebuild(store.experiments, "test", kafka, load_mapping(None), by="test", progress=lambda _: None)
+    assert (sums(store), traces(store, "alice")) == (([1, 0, 0], [0, 0, 0]), [])
+
+
+def test_an_account_is_looked_up_and_forgotten_by_its_own_id(store):
+    store.apply(experiment("teams", family="gaussian", unit="account_id"))
+    purchase = Conversion("alice", at(2), "purchase", value=3.0, properties={"account_id": "acme"})
+    events = seen("acme", name="teams"), purchase
+    store.fold(*events)
+    assert look_up(store.experiments, "acme").experiments["teams"].outcomes == {"purchase": 3.0}
+    store.pass_time(10)
+    assert erase(store, "acme").linked_ids == 0
+    store.fold(*events)
+    assert (traces(store, "acme"), store.counts("teams").total.sum()) == ([], 3.0)
+    assert traces(store, "alice")
+
+
 def test_the_routes_need_the_token_and_log_no_id(store, monkeypatch):
     user = "a/b ?é"
     store.fold(seen(user))
@@ -262,3 +294,46 @@ def test_the_commands(store, redis_url):
     assert "purchase 6.5" in run("user", "alice")
     assert "override of alice out of the file of other" in run("forget", "alice", "nobody")
     assert json.loads(run("user", "alice", "--json"))["experiments"] == {}
+
+
+def test_among_tangled_links_the_sums_stay_those_of_the_records_and_of_the_erased(store):
+    """Devices are shared, and links differ by experiment."""
+    store.apply(experiment("other", family="gaussian"))
+    draw = random.Random(0)
+    groups = [[f"{group}-{number}" for number in range(5)] for group in range(40)]
+
+    def events(first, last):
+        for ids in groups:
+            for _ in range(8):
+                (user, other), second = draw.sample(ids, 2), draw.uniform(first, last)
+                name, arm, ts = draw.choice(["test", "other"]), draw.choice("abc"), round(at(second))
+                yield draw.choice(
+                    [
+                        Exposure(name, user, arm, ts, anonymous_id=draw.choice([None, other])),
+                        Exposure(name, user, arm, ts),
+                        Conversion(user, ts, "purchase", value=float(draw.randrange(1, 9))),
+                        Identify(user, other, ts),
+                    ]
+                )
+
+    def unexplained():
+        users, totals = sums(store)
+        tally = store.experiments.catalog.entry("test").tally.id
+        found = (people.standings(store.database, hash_user(user), [tally]) for user in chain(*groups))
+        for counted in {s.owner: s.counted for one in found for s in one.values() if s.counted}.values():
+            users[counted.cell] -= 1
+            totals[counted.cell] -= counted.outcomes[0]
+        return users, totals
+
+    earlier = list(events(1, 9))
+    store.fold(*earlier)
+    assert unexplained() == ([0, 0, 0], [0, 0, 0])
+    store.pass_time(10)
+    before = sums(store)
+    erase(store, *(ids[0] for ids in groups))
+    erased = unexplained()
+    assert 0 < sum(erased[0]) < sum(before[0])
+    store.fold(*earlier)
+    assert (sums(store), unexplained()) == (before, erased)
+    store.fold(*events(5, 20))
+    assert unexplained() == erased

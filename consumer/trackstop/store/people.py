@@ -58,7 +58,7 @@ def standings(database: Database, user: int, tallies: Collection[int]) -> dict[i
     for _ in range(_MOST_RECORDS_READ):
         reading, to_read = to_read, {}
         for holder, wanted in reading.items():
-            for latest, (tally, field, origins, first) in _look_up(database, holder, wanted):
+            for latest, (tally, field, origins, first) in _look_up(database, holder, user, wanted):
                 owner, before = int.from_bytes(field), found.get(tally, Standing(user, {user}, None, 0))
                 ids, counted = before.ids | {owner}, None
                 if owner != holder:
@@ -70,10 +70,12 @@ def standings(database: Database, user: int, tallies: Collection[int]) -> dict[i
     return found
 
 
-def _look_up(database: Database, user: int, tallies: list[int]) -> Iterator[tuple[Micros, Any]]:
-    keys = database.keys.shard(user % database.shards)
+def _look_up(database: Database, holder: int, user: int, tallies: list[int]) -> Iterator[tuple[Micros, Any]]:
+    keys = database.keys.shard(holder % database.shards)
     for at in range(0, len(tallies), _AT_ONCE):
-        latest, answers = database.run("look_up", keys, [user_field(user), *tallies[at : at + _AT_ONCE]])
+        latest, answers = database.run(
+            "look_up", keys, [user_field(holder), user_field(user), *tallies[at : at + _AT_ONCE]]
+        )
         yield from ((latest, answer) for answer in answers)
 
 

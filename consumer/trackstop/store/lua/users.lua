@@ -106,13 +106,13 @@ end
 
 --part look_up
 #!lua flags=no-writes
--- ARGV: the user, then tallies.
--- Returns the record's latest time, and for each live tally: itself, the user's owner, the ids that belong to this
+-- ARGV: the user whose record is read, the id that is asked about, then tallies.
+-- Returns the record's latest time, and for each live tally: itself, the id's owner, the ids that belong to this
 -- record, and if it is counted the first exposure's time, cell, epoch and origin, two arms, and the capped outcomes.
 --include shard
 --include standing
 local MOST_ORIGINS = 32
-local user = ARGV[1]
+local user, id = ARGV[1], ARGV[2]
 local stored = call('HGET', bucket_of(low_bits(user)), user)
 if not stored then return {0, {}} end
 local record, origins, answers = read_record(user, stored), {}, {}
@@ -123,7 +123,7 @@ for position = max(first_position(record), OWN - MOST_ORIGINS), OWN - 1 do
   if items then origins[items.origin] = true end
 end
 
-for index = 2, #ARGV do
+for index = 3, #ARGV do
   local spec = spec_of(tonumber(ARGV[index]))
   if spec then
     local ids, counted, first, outcomes, two_arms = {}, {}, counted_in(record, spec)
@@ -134,7 +134,9 @@ for index = 2, #ARGV do
       counted = {first.ts, first.cell, first.epoch, first.origin, two_arms and 1 or 0}
       for metric = 1, #spec.metrics do counted[5 + metric] = format('%.17g', capped(spec, outcomes, metric)) end
     end
-    answers[#answers + 1] = {spec.tally, owner_of(record, spec, user), ids, counted}
+    -- An id that has only a link hands nothing over, so it stands for the user whose record this is.
+    local owner = owner_of(record, spec, first_link(record, spec, id) and id or user)
+    answers[#answers + 1] = {spec.tally, owner, ids, counted}
   end
 end
 return {latest_time(record), answers}
