@@ -21,8 +21,8 @@ from tests.support.waiting import wait_for
 PASSWORD = "s3cr3t-for-kafka"
 
 _HERE = Path(__file__).parent
-_COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
-_QUICK_START = ["-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
+QUICK_START = ["-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
 _LOG_THE_START = "-Dorg.slf4j.simpleLogger.log.kafka.server.KafkaRaftServer=info"
 
 
@@ -35,7 +35,7 @@ def jars():
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             partial = folder.with_suffix(".partial")
-            command = [require_tool("mvn"), "-B", "-q", "-f", pom, _COPY, f"-DoutputDirectory={partial}"]
+            command = [require_tool("mvn"), "-B", "-q", "-f", pom, COPY_JARS, f"-DoutputDirectory={partial}"]
             done = subprocess.run(command, capture_output=True, text=True)
             assert done.returncode == 0, f"Maven could not resolve Kafka:\n{done.stdout}{done.stderr}"
             partial.rename(folder)
@@ -46,7 +46,7 @@ def java(main, *arguments, log_level="warn", classes=""):
     """The command that runs one of Kafka's classes. `classes` is a folder of further ones."""
     logging = [f"-Dorg.slf4j.simpleLogger.defaultLogLevel={log_level}", _LOG_THE_START]
     path = f"{jars()}/*:{classes}".rstrip(":")
-    return [require_tool("java"), *_QUICK_START, *logging, "-cp", path, main, *map(str, arguments)]
+    return [require_tool("java"), *QUICK_START, *logging, "-cp", path, main, *map(str, arguments)]
 
 
 class ApacheKafka:
