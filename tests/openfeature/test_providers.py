@@ -1,6 +1,7 @@
 """OpenFeature's own providers for Go, Java and Node, against one sidecar."""
 
 import json
+import re
 import subprocess
 import threading
 import tomllib
@@ -14,6 +15,7 @@ from tests.openfeature import programs
 from tests.support.commands import Process, Trackstop, http
 from tests.support.ports import free_port
 from tests.support.redis_servers import RedisServer
+from tests.support.tools import REPOSITORY
 from tests.support.topics import fresh_topics, read_topic
 from tests.support.waiting import wait_for, wait_until_equal
 from trackstop.config.experiment_schema import parse_experiment
@@ -55,24 +57,46 @@ def sidecar(server, kafka):
         yield commands.allocator("--publish-exposures", "--accept-events")
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def experiments(server):
     with closing(Experiments(server.url)) as experiments:
         yield experiments
-        for name in experiments.names():
-            experiments.delete(name)
 
 
 def wait_for_reason(sidecar, name, reason):
-    """Until the sidecar has the plan, as a visitor outside every audience finds."""
+    """The reason is that for a visitor outside every audience, or None while the sidecar has no such plan."""
     url = f"{sidecar.url}/v1/assign?experiment={name}&user=nobody"
     wait_until_equal(lambda: json.loads(http(url)[1]).get("reason"), reason)
 
 
-def test_the_shop_follows_the_audience_a_pause_and_a_stop(language, built, sidecar, experiments, kafka):
+@pytest.fixture
+def pay_button(sidecar, experiments):
     file = tomllib.loads((programs.EXAMPLES / "pay-button.toml").read_text())
     experiments.apply(parse_experiment(file | {"values": TEXTS}), by="test")
     wait_for_reason(sidecar, "pay-button", "not_in_audience")
+    yield
+    experiments.delete("pay-button")
+    wait_for_reason(sidecar, "pay-button", None)
+
+
+@pytest.fixture(scope="module")
+def typed_flags(sidecar, experiments):
+    """By flag, its value and the reason for it. The getters' defaults differ from every value."""
+    audience = {"app.build": {"$gte": 7}, "tags": {"$in": ["beta"]}}
+    common = {"arms": ["control", "new"], "metric": {"name": "purchase"}, "audience": audience}
+    for name, value in TYPED.items():
+        own = {"name": name, "values": {"control": value, "new": value}}
+        experiments.apply(parse_experiment(common | own), by="test")
+    experiments.pause("boolean", by="test")
+    experiments.stop("integer", by="test")
+    reasons = {"boolean": "paused", "integer": "stopped", "float": "assigned", "object": "assigned"}
+    for name, reason in reasons.items():
+        wait_for_reason(sidecar, name, "not_in_audience" if reason == "assigned" else reason)
+    return {name: [value, reasons[name]] for name, value in TYPED.items()}
+
+
+@pytest.mark.usefixtures("pay_button")
+def test_the_shop_follows_the_audience_a_pause_and_a_stop(language, built, sidecar, experiments, kafka):
     inside = {f"{language} é&{number}": INSIDE for number in range(30)}
     visitors = inside | {f"{language} {name}": INSIDE | change for name, change in OUTSIDE.items()}
     port = free_port()
@@ -139,26 +163,18 @@ def recording(sidecar):
             relay.shutdown()
 
 
-def test_typed_getters_with_nested_attributes_and_track_sends_nothing(language, built, sidecar, experiments):
-    """Each flag is left in another state. The programs' defaults differ from every value."""
-    audience = {"app.build": {"$gte": 7}, "tags": {"$in": ["beta"]}}
-    for name, value in TYPED.items():
-        file = {
-            "name": name,
-            "arms": ["control", "new"],
-            "metric": {"name": "purchase"},
-            "audience": audience,
-        }
-        values = {"control": value, "new": value}
-        experiments.apply(parse_experiment(file | {"values": values}), by="test")
-    experiments.pause("boolean", by="test")
-    experiments.stop("integer", by="test")
-    reasons = {"boolean": "paused", "integer": "stopped", "float": "assigned", "object": "assigned"}
-    for name, reason in reasons.items():
-        wait_for_reason(sidecar, name, "not_in_audience" if reason == "assigned" else reason)
-
+def test_typed_getters_with_nested_attributes_and_track_sends_nothing(language, built, sidecar, typed_flags):
     with recording(sidecar) as (url, paths):
         done = subprocess.run([*built.getters, url, language], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == {name: [value, reasons[name]] for name, value in TYPED.items()}
-    assert paths == [f"/ofrep/v1/evaluate/flags/{name}" for name in TYPED]
+    assert json.loads(done.stdout) == typed_flags
+    assert paths == [f"/ofrep/v1/evaluate/flags/{name}" for name in typed_flags]
+
+
+@pytest.mark.parametrize("shop", ["go/main.go", "java/Shop.java", "node/shop.js"])
+def test_the_manuals_code_is_the_shops(shop):
+    page = (REPOSITORY / "docs" / "openfeature.md").read_text()
+    [example] = re.findall(rf"```{shop.partition('.')[2]}\n(.*?)```", page, re.DOTALL)
+    program = (programs.EXAMPLES / shop).read_text()
+    for part in re.split(r"\n// .*\n", example):
+        assert " ".join(part.split()) in " ".join(program.split())

@@ -6,6 +6,7 @@ _LONGEST_FIRST = (
     "tests/soak/test_soak.py",
     "tests/faults/test_broker_cluster.py",
     "tests/system/test_demo.py",
+    "tests/openfeature/",
     "tests/deploy/",
     "tests/released/test_upgrade",
     "tests/faults/",
