@@ -337,3 +337,18 @@ def test_among_tangled_links_the_sums_stay_those_of_the_records_and_of_the_erase
     assert (sums(store), unexplained()) == (before, erased)
     store.fold(*events(5, 20))
     assert unexplained() == erased
+
+
+def test_the_check_takes_the_fold_one_command_a_call_however_many_are_forgotten(store):
+    def commands(prefix):
+        store.database.client.config_resetstat()
+        store.fold(*(seen(f"{prefix}{number}") for number in range(400)))
+        stats = store.database.client.info("commandstats")
+        return stats["cmdstat_hget"]["calls"], stats["cmdstat_hmget"]["calls"]
+
+    store.fold(seen("first"))
+    single, several = commands("before")
+    people.note(store.database, ((number, START) for number in range(2_000)))
+    people.erase(store.database)
+    store.fold(seen("second"))
+    assert commands("after") == (single, several + store.database.shards)
