@@ -2,9 +2,11 @@
 
 import json
 import re
+from functools import partial
 
 import pytest
 
+import trackstop
 from tests.events.records import TEN
 from tests.files.reading import NOW, conversion, exposure, json_lines
 from tests.support.tools import REPOSITORY
@@ -61,3 +63,11 @@ def test_the_limits_and_operators_are_those_of_the_evaluator():
     table = PAGE[PAGE.index("| limit |") :]
     assert sorted(re.findall(r"(?<=[ ])\d[\d,]*", table)) == sorted(limits)
     assert set(re.findall(r"`(\$\w+)`", PAGE)) == set(conditions._OPERATORS)
+
+
+def test_a_forecast_takes_its_means_as_they_stand():
+    plain = {"name": "e", "arms": ["a", "b"], "margin": "50%", "power": 0.8, "metric": {"name": "buy"}}
+    narrowed = plain | {"unit": "account", "metric": {"name": "buy", "where": {"plan": "pro"}}}
+    means = {"means": [0.2, 0.4]}
+    for forecast in (trackstop.plan, partial(trackstop.simulate, runs=2, workers=1)):
+        assert forecast(narrowed, means).to_dict() == forecast(plain, means).to_dict()
