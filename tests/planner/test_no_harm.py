@@ -185,7 +185,7 @@ def test_an_edit_names_the_key_of_the_file():
     ]
     for new in (looser, experiment(margin=0.02, power=0.8)):
         with pytest.raises(RefusedError, match=r"metric\.tolerance: it changes the question"):
-            edits.check(history, new, has_evidence=True, has_users=True)
+            edits.check(history, new, TIE, has_evidence=True)
 
 
 def test_a_simulation_counts_a_pass_at_the_tolerance_as_wrong_and_agrees_with_the_plan(capsys):

@@ -203,22 +203,24 @@ def test_python_reads_none_of_an_ordinary_log(analyze, monkeypatch, whole_times)
 
 
 class LaterMetric(Metric, frozen=True, kw_only=True):
-    where: str | None = None
+    future_key: str | None = None
 
 
 class LaterSegment(Segment, frozen=True, kw_only=True):
-    where: str | None = None
+    future_key: str | None = None
 
 
 class LaterExperiment(Experiment, frozen=True, kw_only=True):
-    where: str | None = None
+    future_key: str | None = None
 
 
-@pytest.mark.parametrize("where", [None, "plan = pro"])
+@pytest.mark.parametrize("future_key", [None, "plan = pro"])
 @pytest.mark.parametrize("part", ["experiment", "metric", "metrics", "segments"])
-def test_python_reads_the_log_once_a_new_setting_is_used(analyze, monkeypatch, small_chunks, part, where):
+def test_python_reads_the_log_once_a_new_setting_is_used(
+    analyze, monkeypatch, small_chunks, part, future_key
+):
     def later(kind, value):
-        return kind(**structs.asdict(value), where=where)
+        return kind(**structs.asdict(value), future_key=future_key)
 
     changes = {
         "metric": later(LaterMetric, EXPERIMENT.metric),
@@ -230,7 +232,7 @@ def test_python_reads_the_log_once_a_new_setting_is_used(analyze, monkeypatch, s
         experiment = structs.replace(EXPERIMENT, **{part: changes[part]})
     calls = count_calls(monkeypatch, log.LogLoader, "_exposure")
     analyze([exposure("u1", segment="web")], experiment)
-    assert len(calls) == (1 if where else 0)
+    assert len(calls) == (1 if future_key else 0)
 
 
 def test_python_reads_the_lines_that_have_a_new_field(analyze, monkeypatch, small_chunks):
