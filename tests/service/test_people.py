@@ -151,15 +151,15 @@ def test_an_event_dated_ahead_does_not_count_twice(store):
     assert (sums(store), traces(store, "alice")) == (([0, 1, 0], [0, 1, 0]), [])
 
 
-@pytest.mark.parametrize(("gone", "stays"), [("first", "second"), ("second", "first")])
+@pytest.mark.parametrize(("gone", "stays"), [("user-one", "user-two"), ("user-two", "user-one")])
 def test_the_other_user_of_a_shared_device_stays(store, gone, stays):
-    store.fold(seen("device", second=1), bought("device"), seen("second", "c", 4, anonymous_id="device"))
-    store.fold(Identify("first", "device", at(3)), bought("first", 5), bought("second", 5))
+    store.fold(seen("device", second=1), bought("device"), seen("user-two", "c", 4, anonymous_id="device"))
+    store.fold(Identify("user-one", "device", at(3)), bought("user-one", 5), bought("user-two", 5))
     before, other = sums(store), member(store, stays)
     store.pass_time(10)
-    assert erase(store, gone).linked_ids == (gone == "first")
+    assert erase(store, gone).linked_ids == (gone == "user-one")
     assert (sums(store), member(store, stays), traces(store, gone)) == (before, other, [])
-    assert bool(traces(store, "device")) == (gone == "second")
+    assert bool(traces(store, "device")) == (gone == "user-two")
 
 
 def test_a_paged_record_is_read_and_erased_over_several_calls(store):
