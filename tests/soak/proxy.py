@@ -15,23 +15,25 @@ from tests.soak.sources import name_source
 from trackstop.store.database import script
 
 _HOST = "127.0.0.1"
-_FOLD, _ADVANCE = ([b"EVALSHA", script(name).sha.encode()] for name in ("fold", "advance"))
+_FOLD = [b"EVALSHA", script("fold").sha.encode()]
 
 
 class _Calls:
-    """What a consumer has asked of Redis on one connection. It sends `advance` between two batches."""
+    """What a consumer has asked of Redis on one connection. The folds of one batch share a stamp."""
 
     def __init__(self, proxy):
         self._proxy = proxy
         self._commands, self._replies = hiredis.Reader(), hiredis.Reader()
         self._unanswered = deque()
+        """Each call's stamp, or None if it is no fold."""
 
     def sent(self, data):
         self._commands.feed(data)
         while (command := self._commands.gets()) is not False:
-            if command[:2] == _FOLD and self._unanswered and self._unanswered[-1] == _ADVANCE:
-                self._proxy.overlaps += _FOLD in self._unanswered
-            self._unanswered.append(command[:2])
+            stamp = command[-3] if command[:2] == _FOLD else None
+            if stamp and stamp not in self._unanswered:
+                self._proxy.overlaps += any(self._unanswered)
+            self._unanswered.append(stamp)
 
     def answered(self, data):
         self._replies.feed(data)

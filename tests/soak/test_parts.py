@@ -49,7 +49,10 @@ def test_a_cut_holds_only_its_own_links_and_then_delivers_or_resets(reset):
 
 @pytest.mark.parametrize(("first_is_answered", "overlaps"), [(True, 0), (False, 1)])
 def test_two_batches_are_in_flight_only_if_the_first_has_no_answer_yet(first_is_answered, overlaps):
-    fold, advance = (hiredis.pack_command(("EVALSHA", script(name).sha)) for name in ("fold", "advance"))
+    advance = hiredis.pack_command(("EVALSHA", script("advance").sha))
+    fold, next_fold = (
+        hiredis.pack_command(("EVALSHA", script("fold").sha, stamp, "kind", "operations")) for stamp in "ab"
+    )
     first = hiredis.pack_command(("CLIENT", "SETNAME", "consumer-0")) + advance + fold + fold
     with Network() as network, socket.create_server(("127.0.0.1", 0)) as server:
         port = network.route("redis-0", server.getsockname()[1])
@@ -57,7 +60,7 @@ def test_two_batches_are_in_flight_only_if_the_first_has_no_answer_yet(first_is_
             assert redis.recv(len(first), socket.MSG_WAITALL) == first
             redis.sendall(b":1\r\n" * (4 if first_is_answered else 3))
             assert consumer.recv(99)
-            consumer.sendall(advance + fold + fold)
+            consumer.sendall(next_fold + next_fold)
             assert redis.recv(999)
             assert network.overlapping_batches() == overlaps
 
