@@ -174,6 +174,8 @@ FOLD_AS_RELEASED = """
 import pickle, sys
 from tests.store.harness import Store, experiment
 from trackstop.model import events
+from trackstop.store import database
+database._TIMEOUT = 600  # The release's calls for a busy id take seconds.
 with Store(sys.argv[1]) as store:
     store.apply(experiment(family="poisson"))
     store.fold(*(getattr(events, kind)(**keys) for kind, keys in pickle.load(sys.stdin.buffer)))
@@ -185,7 +187,7 @@ def given_fields(event):
 
 
 def test_a_busy_id_that_0_2_stored_recovers(redis_url):
-    stored = [*cookies(120), *orders("bot", 12_000, SECOND)]
+    stored = [*cookies(40), *orders("bot", 12_000, SECOND)]
     subprocess.run(
         [sys.executable, "-c", FOLD_AS_RELEASED, redis_url],
         input=pickle.dumps([(type(event).__name__, given_fields(event)) for event in stored]),
@@ -198,4 +200,4 @@ def test_a_busy_id_that_0_2_stored_recovers(redis_url):
         with counted_work(store) as calls:
             store.fold(*later)
         check(store, [experiment(family="poisson")], stored + later)
-    assert max(calls) <= MOST_WORK_A_CALL
+    assert max(calls) <= MOST_WORK_A_CALL < sum(calls)

@@ -96,7 +96,8 @@ def test_deleting_one_experiment_leaves_another_on_the_same_users_whole(store, m
     assert (store.counts("kept").users.sum(), store.counts("kept").total.sum()) == (100, 150)
     store.experiments.delete("kept")
     assert store.keys(*PER_USER, "rows", "index", "stamps", "details", "entries", "epochs", "plans") == []
-    assert store.database.call("HKEYS", *store.keys("notes")) == [b"watched"]
+    of_the_whole_shard = {b"watched", b"latest_drop", b"drop_before_slots"}
+    assert set(store.database.call("HKEYS", *store.keys("notes"))) == of_the_whole_shard
 
 
 def test_an_assignment_stored_after_a_delete_is_swept_later(store, monkeypatch):
