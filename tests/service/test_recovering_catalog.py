@@ -22,25 +22,6 @@ def store(server):
         yield opened
 
 
-@pytest.fixture(params=["the same consumer", "a new consumer"])
-def roll_back(request, server, store, kafka):
-    """A consumer sees the present state, Redis loses it, `meanwhile` runs, and a consumer looks again."""
-    journal = Journal(kafka)
-    catalog = RecoveringCatalog(Experiments(server.url), journal)
-    catalog.watch()
-
-    def run(meanwhile=lambda: None):
-        catalog.watch()
-        journal.flush()
-        server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
-        meanwhile()
-        return (
-            catalog if "same" in request.param else RecoveringCatalog(Experiments(server.url), Journal(kafka))
-        ).entries()
-
-    return run
-
-
 def test_a_lost_stop_and_a_lost_experiment_come_back(store, roll_back):
     stopped = store.experiments.stop("test", serve="b", by="test")
     store.apply(experiment("later"))

@@ -172,21 +172,16 @@ def test_a_bad_part_stops_nothing(store, serve, traffic):
     assert store.experiments.history("test").state == "running"
 
 
-@pytest.fixture(params=["the same consumer", "a new consumer"])
-def roll_back(request, server, store, kafka):
-    """A consumer sees the present state, Redis loses it, `meanwhile` runs, and a consumer looks again."""
-    journal = Journal(kafka)
-    catalog = RecoveringCatalog(Experiments(server.url), journal)
-    catalog.watch()
+@pytest.fixture
+def roll_back(roll_back, store):
+    """A second passes after the loss."""
 
     def run(meanwhile=lambda: None):
-        catalog.watch()
-        journal.flush()
-        server.client.execute_command("DEBUG", "RELOAD", "NOSAVE")
-        store.now += SECOND
-        meanwhile()
-        same = "same" in request.param
-        return (catalog if same else RecoveringCatalog(Experiments(server.url), Journal(kafka))).entries()
+        def later():
+            store.now += SECOND
+            meanwhile()
+
+        return roll_back(later)
 
     return run
 
